@@ -1,0 +1,1 @@
+"""How a pension saver should invest, contribute and annuitise, in JAX."""

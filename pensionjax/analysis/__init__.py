@@ -1,0 +1,1 @@
+"""Work on any model: solve, simulate, optimise, compare, differentiate, calibrate and sweep."""

@@ -1,0 +1,16 @@
+"""Finding the family that a model belongs to."""
+
+from typing import Any
+
+from pensionjax.core.errors import InputError
+from pensionjax.core.family import Family
+
+FAMILIES: tuple[Family[Any], ...] = ()
+
+
+def family_of(model: Any) -> Family[Any]:
+    """The family of `model`."""
+    for family in FAMILIES:
+        if isinstance(model, family.model_type):
+            return family
+    raise InputError(f"Expected a model, such as load_model returns, but got {type(model).__name__}.")

@@ -1,0 +1,89 @@
+"""`evaluate` and `simulate`, and the exact methods of `solve`: each is a compiled core between two eager checks."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+from jax import Array
+
+from pensionjax.analysis.families import family_of
+from pensionjax.core.errors import InputError
+from pensionjax.core.methods import Grid, Method, MonteCarlo
+from pensionjax.core.parts import Part, is_valid, known, require_valid
+from pensionjax.core.results import Result, Score, Simulation, Solution, Status, flagged, raise_for
+from pensionjax.core.trees import normalised
+
+R = TypeVar("R", bound=Result)
+
+
+def as_key(key: Array | int) -> Array:
+    """A JAX random key, from a key or a seed."""
+    return jax.random.key(key) if isinstance(key, int) else key
+
+
+@eqx.filter_jit
+def _compiled(core: Callable[..., R], model: Part, *arguments: Any) -> R:
+    valid = is_valid(model)
+    return flagged(core(model, *arguments), valid)
+
+
+def run_core(core: Callable[..., R], model: Part, *arguments: Any) -> R:
+    """Run one of a family's methods, compiled. A failure raises if it is known, and stays a status if not.
+
+    Parts check themselves when built, so conditions run again in Python only to name what the compiled check found.
+    """
+    result = _compiled(core, model, *arguments)
+    if known(result.status) == Status.INVALID_INPUT.value:
+        require_valid(model)
+    raise_for(result.status)
+    return result
+
+
+def solve_exactly(model: Part, method: Method | None, key: Array | int) -> Solution:
+    """`solve` for every method but gradient ascent."""
+    family = family_of(model)
+    model = normalised(model)
+    return run_core(family.solve, model, family.choose(model, method), as_key(key))
+
+
+def evaluate(model: Part, rule: Any, method: Grid | MonteCarlo | None = None, *, key: Array | int = 0) -> Score:
+    """The certainty equivalent of following `rule`, with its error.
+
+    Args:
+        model: a model of any family.
+        rule: a built-in rule, an Equinox module, or a plain function of the family's `State`.
+        method: `Grid` or `MonteCarlo`. By default a grid wherever the family has one.
+        key: a JAX key or a seed, used only by `MonteCarlo`.
+    """
+    family = family_of(model)
+    if not isinstance(method, Grid | MonteCarlo | None):
+        raise InputError(f"A rule is valued by Grid or MonteCarlo, not by {type(method).__name__}.")
+    model = normalised(model)
+    return run_core(family.evaluate, model, rule, family.choose_valuation(model, rule, method), as_key(key))
+
+
+def simulate(
+    model: Part,
+    rule: Any,
+    *,
+    key: Array | int = 0,
+    paths: int = 16_384,
+    steps: int | None = None,
+    chunk_size: int | None = None,
+    history: bool = False,
+) -> Simulation:
+    """Simulate `paths` members who follow `rule`, over all devices.
+
+    Args:
+        model: a model of any family.
+        rule: a built-in rule, an Equinox module, or a plain function of the family's `State`.
+        key: a JAX key or a seed. It alone decides the paths: chunks and devices do not.
+        paths: the number of paths, drawn in antithetic pairs.
+        steps: rebalancing dates, in continuous-time models.
+        chunk_size: paths held in memory at once on each device.
+        history: keep every path at every step. Otherwise only the first 4,096 are kept, for quantiles.
+    """
+    family = family_of(model)
+    sampling = MonteCarlo(paths=paths, steps=steps, chunk_size=chunk_size)
+    return run_core(family.simulate, normalised(model), rule, sampling, as_key(key), history)

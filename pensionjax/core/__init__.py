@@ -1,0 +1,1 @@
+"""What all three model families share: parts, methods, results and errors."""

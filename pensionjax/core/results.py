@@ -1,0 +1,144 @@
+"""Results. Each carries its status and an error estimate as data, so that it passes through `jit` and `vmap`."""
+
+import dataclasses
+import enum
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from pensionjax.core.errors import InputError, SolverError
+from pensionjax.core.parts import known
+
+
+class Status(enum.IntEnum):
+    """Why a result can or cannot be trusted. The numbers are stored in saved results and never change."""
+
+    OK = 0
+    INVALID_INPUT = 1
+    NO_CLOSED_FORM = 2
+    NOT_FINITE = 3
+    NOT_CONVERGED = 4
+    BLOW_UP = 5
+    RUIN = 6
+    OUTSIDE_GRID = 7
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The result is sound.",
+    Status.INVALID_INPUT: "A parameter is out of range. Solve this case alone, outside jit and vmap, to see which.",
+    Status.NO_CLOSED_FORM: "This model has no closed form. Use solver.method 'grid' or 'gradient_ascent'.",
+    Status.NOT_FINITE: (
+        "The result is not finite. Check that the rule returns finite numbers; "
+        "otherwise use float64, more steps or a smaller learning rate."
+    ),
+    Status.NOT_CONVERGED: "The method did not converge. Raise solver.points and solver.steps, or limit the weights.",
+    Status.BLOW_UP: (
+        "The Riccati solution blows up before the horizon, so expected utility is unbounded. "
+        "Shorten the horizon, raise preferences.risk_aversion or lower the price of rate risk."
+    ),
+    Status.RUIN: "The rule lets wealth fall to zero or below, where utility is undefined. Take less risk near zero.",
+    Status.OUTSIDE_GRID: "The state left the grid on which the rule was solved. Solve again from the state you need.",
+}
+
+
+class Result(eqx.Module):
+    """What every result has.
+
+    Attributes:
+        certainty_equivalent: the sure outcome that is worth as much as the rule's.
+        error: an estimate of its absolute error: zero for a closed form, else a grid error or a standard error.
+        status: a `Status` code. Where it is not `OK` the numbers are NaN.
+    """
+
+    certainty_equivalent: Array
+    error: Array
+    status: Array
+
+    @property
+    def ok(self) -> Array:
+        """Whether the status is `OK`."""
+        return self.status == Status.OK.value
+
+
+class Solution(Result):
+    """The best rule that a method found, and its worth. Each family adds its own fields."""
+
+    rule: Any
+
+
+class Score(Result):
+    """The worth of a given rule. `effective_sample_size` is None unless it was found by sampling."""
+
+    effective_sample_size: Array | None = None
+
+
+class Simulation(Result):
+    """Simulated paths under the real-world measure.
+
+    Attributes:
+        effective_sample_size: how many equally weighted paths the certainty equivalent is worth.
+        outcomes: the final outcome of every path, shape (paths,).
+        times: the dates (or ages) of the series, shape (dates,).
+        means: each series' mean over all paths, shape (dates,).
+        mean_errors: the standard errors of `means`.
+        history: each series along the kept paths, shape (kept paths, dates).
+    """
+
+    effective_sample_size: Array | None
+    outcomes: Array
+    times: Array
+    means: dict[str, Array]
+    mean_errors: dict[str, Array]
+    history: dict[str, Array]
+
+    def quantiles(self, series: str, levels: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95)) -> Array:
+        """Quantiles of one series over the kept paths, shape (levels, dates)."""
+        if series not in self.history:
+            raise InputError(f"There is no series {series!r}. Choose from {', '.join(self.history)}.")
+        return jnp.quantile(self.history[series], jnp.asarray(levels), axis=-2)
+
+
+R = TypeVar("R", bound=Result)
+
+
+def status_of(*failures: tuple[ArrayLike, Status | Array]) -> Array:
+    """The status of the first (failed, status) pair whose flag is true, or `OK`."""
+    code = jnp.int32(Status.OK.value)
+    for failed, status in reversed(failures):
+        code = jnp.where(failed, jnp.int32(status.value) if isinstance(status, Status) else status, code)
+    return code
+
+
+def flagged(result: R, valid: ArrayLike) -> R:
+    """`result` with its final status, and with NaN for its numbers (and their derivatives) unless that is `OK`."""
+    status = status_of(
+        (jnp.logical_not(valid), Status.INVALID_INPUT),
+        (~result.ok, result.status),
+        (~jnp.isfinite(result.certainty_equivalent + result.error), Status.NOT_FINITE),
+    )
+    factor = jnp.where(status == Status.OK.value, 1.0, jnp.nan)
+    fields = {
+        field.name: jax.tree.map(lambda x: x * factor if eqx.is_inexact_array(x) else x, getattr(result, field.name))
+        for field in dataclasses.fields(result)
+        if field.name != "rule"
+    }
+    return dataclasses.replace(result, **{**fields, "status": status})
+
+
+def raise_for(status: Array) -> None:
+    """Raise if `status` is known and is not `OK`. Under `jit` or `vmap` it stays data."""
+    code = known(status)
+    if code is not None and code.ndim == 0 and code != Status.OK.value:
+        failure = Status(int(code))
+        from_input = failure in (Status.INVALID_INPUT, Status.NO_CLOSED_FORM, Status.BLOW_UP)
+        raise (InputError if from_input else SolverError)(failure.message)

@@ -1,0 +1,1 @@
+"""Short rates, assets, mortality, annuities and preferences."""

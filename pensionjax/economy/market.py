@@ -1,0 +1,162 @@
+"""Markets of cash and N risky assets: dS/S = (r + C ξ) dt + C dZ."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from pensionjax.core.parts import Condition, Parameter, Part, parameter, real, require, section, setting
+from pensionjax.economy.rates import ConstantRate, GaussianRate, HullWhite, ShortRate
+from pensionjax.numerics.special import dot
+
+
+class AssetMarket(Part):
+    """What any market offers, given its `rate`, its `volatility` matrix C and its `price_of_risk` ξ."""
+
+    rate: ShortRate = section("The short rate.", default_factory=ConstantRate)
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Array: ...
+
+    @property
+    def size(self) -> int:
+        """The number of risky assets, which is also the number of sources of risk."""
+        return len(self.volatility)
+
+    @property
+    def assets(self) -> tuple[str, ...]:
+        """The names of the risky assets."""
+        return {1: ("stock",), 2: ("bond", "stock")}.get(self.size) or tuple(f"asset_{i + 1}" for i in range(self.size))
+
+    @property
+    def rate_volatility(self) -> Array:
+        """σ_r, with one entry per source of risk."""
+        return jnp.broadcast_to(self.rate.volatility, (self.size,))
+
+    @property
+    def rate_direction(self) -> Array:
+        """The unit vector along σ_r, or zero for a constant rate."""
+        return self.rate_volatility / jnp.sqrt(jnp.where(self.rate.variance > 0, self.rate.variance, 1.0))
+
+    @property
+    def rate_premium(self) -> Array:
+        """σ_r·ξ."""
+        return dot(self.rate_volatility, self.price_of_risk)
+
+    def scaled(self, loadings: Array, factor: Array) -> Array:
+        """A vector of quoted `loadings` as it stands at one value of the rate's factor."""
+        if isinstance(self.rate, GaussianRate):
+            return loadings
+        direction = self.rate_direction
+        return loadings + (self.rate.scale(factor) - 1) * dot(loadings, direction) * direction
+
+    def exposure(self, weights: Array) -> Array:
+        """The quoted loadings C'p of a portfolio."""
+        return dot(weights, self.volatility)
+
+    def weights(self, exposure: Array) -> Array:
+        """The portfolio C'⁻¹e that has the quoted loadings e."""
+        return dot(exposure, jnp.linalg.inv(self.volatility))
+
+    def shift(self, time: ArrayLike) -> Array:
+        """The short rate less its factor: zero, but for a model fitted to a curve."""
+        return jax.grad(self.rate.shift_integral)(real(time), self.rate_premium)
+
+    def log_bond_price(self, time: ArrayLike, factor: ArrayLike, term: ArrayLike) -> Array:
+        """The log price at `time` of one unit paid `term` years later, given the rate's factor. All are scalars."""
+        time, term, premium = real(time), real(term), self.rate_premium
+        shifted = self.rate.shift_integral(time + term, premium) - self.rate.shift_integral(time, premium)
+        return self.rate.log_discount(real(factor), term, premium) - shifted
+
+    def bond_price(self, term: ArrayLike, *, time: ArrayLike = 0.0, rate: ArrayLike | None = None) -> Array:
+        """The price at `time` of one unit paid `term` years later, if the short rate is then `rate` (or today's)."""
+        rate = self.rate.start + self.shift(0.0) if rate is None else rate
+
+        def price(term: Array, time: Array, rate: Array) -> Array:
+            value = jnp.exp(self.log_bond_price(time, rate - self.shift(time), term))
+            return jnp.where(self.reaches(time + term, "").holds, value, jnp.nan)
+
+        require(self.reaches(jnp.max(real(time) + real(term)), "the bond's maturity"))
+        return jnp.vectorize(price)(real(term), real(time), real(rate))
+
+    def reaches(self, time: ArrayLike, what: str) -> Condition:
+        """The condition, for a model that holds this as `market`, that bonds are priced as far as `time`."""
+        holds = self.rate.curve.maturities[-1] >= time - 1e-4 if isinstance(self.rate, HullWhite) else True
+        return Condition("market.rate.curve.maturities", holds, f"is too short: extend the curve to cover {what}")
+
+    def _rate_fits(self, size: int) -> Condition:
+        fits = self.rate.volatility.shape in ((), (size,))
+        return Condition("rate.volatility", fits, f"needs {size} loadings, one for each source of risk")
+
+
+class Market(AssetMarket):
+    """Any number of assets, given by their loadings on independent sources of risk."""
+
+    kind = "loadings"
+    volatility: Parameter = parameter("The matrix C: a row of loadings for each asset.", rate=True, ndim=2)
+    price_of_risk: Parameter = parameter("The price ξ of each source of risk; premia are Cξ.", ndim=1)
+    names: tuple[str, ...] | None = setting("The assets' names.", default=None)
+
+    def conditions(self) -> Iterator[Condition]:
+        """Shapes agree, and the assets span the sources of risk."""
+        size = self.size
+        yield Condition("volatility", size > 0 and self.volatility.shape == (size, size), "must be a square matrix")
+        yield Condition("price_of_risk", self.price_of_risk.shape == (size,), f"needs {size} entries, one per asset")
+        named = self.names is None or (isinstance(self.names, tuple) and len({*self.names} - {"cash"}) == size)
+        yield Condition("names", named, f"needs {size} different names, and none may be 'cash'")
+        yield self._rate_fits(size)
+        yield Condition(
+            "volatility",
+            _is_invertible(self.volatility),
+            "is singular: an asset is riskless or a mix of the others. Remove it, or give it a risk of its own",
+        )
+
+    @property
+    def assets(self) -> tuple[str, ...]:
+        """The names of the risky assets."""
+        return self.names or super().assets
+
+
+@jax.jit
+def _is_invertible(matrix: Array) -> Array:
+    matrix = jax.lax.stop_gradient(matrix)
+    return jnp.max(jnp.abs(matrix)) * jnp.max(jnp.abs(jnp.linalg.inv(matrix))) < 1e6
+
+
+class BondStockMarket(AssetMarket):
+    """A rolling bond and a stock, described as investors do. The rate moves with the first source of risk only."""
+
+    kind = "bond_stock"
+    bond_maturity: Parameter = parameter("The constant maturity of the rolling zero-coupon bond, in years.", above=0)
+    bond_sharpe_ratio: Parameter = parameter("The bond's premium per unit of volatility.")
+    stock_premium: Parameter = parameter("The stock's expected return over cash.", rate=True)
+    stock_volatility: Parameter = parameter("The stock's loadings on the rate's risk and its own.", rate=True, ndim=1)
+
+    def conditions(self) -> Iterator[Condition]:
+        """Both assets are risky, each in its own way."""
+        yield Condition("stock_volatility", self.stock_volatility.shape == (2,), "needs two loadings")
+        yield Condition("rate", self.rate.volatility.shape == (2,), "must be random, with two loadings [σ, 0]")
+        first, second = self.rate.volatility
+        yield Condition("rate.volatility", (first != 0) & (second == 0), "must be [σ, 0] with σ not zero")
+        yield Condition("stock_volatility", self.stock_volatility[1] != 0, "needs a second loading that is not zero")
+
+    @property
+    def size(self) -> int:
+        """Two."""
+        return 2
+
+    @property
+    def price_of_risk(self) -> Array:
+        """ξ."""
+        first = -jnp.sign(self.rate.volatility[0]) * self.bond_sharpe_ratio
+        return jnp.stack([first, (self.stock_premium - self.stock_volatility[0] * first) / self.stock_volatility[1]])
+
+    @property
+    def volatility(self) -> Array:
+        """C."""
+        slope = jax.grad(self.rate.log_discount)(self.rate.start, self.bond_maturity, self.rate_premium)
+        return jnp.stack([slope * self.rate.volatility, self.stock_volatility])

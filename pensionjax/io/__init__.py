@@ -1,0 +1,1 @@
+"""Configs, input tables and saved results."""

@@ -1,0 +1,96 @@
+"""Running a path simulator in chunks of bounded memory, over all devices."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pensionjax.core.methods import MonteCarlo
+from pensionjax.numerics import sharding
+from pensionjax.numerics.special import safe_sqrt
+
+KEPT_PATHS = 4_096  # enough for fans of quantiles
+
+Series = dict[str, Array]
+
+
+class Paths(NamedTuple):
+    """What is left of a simulation. Paths 2k and 2k + 1 are an antithetic pair."""
+
+    finals: Any  # the simulator's per-path results, shape (paths,)
+    means: Series  # shape (dates,)
+    mean_errors: Series
+    history: Series  # shape (kept paths, dates)
+
+
+def default_chunk_size() -> int:
+    """Paths per device: few enough for a CPU's cache, or enough to fill an accelerator."""
+    return 4_096 if jax.default_backend() == "cpu" else 262_144
+
+
+def _by_pair(values: Array) -> Array:
+    """(..., draws then mirror images) → (pairs, 2, ...)."""
+    return jnp.moveaxis(values.reshape(*values.shape[:-1], 2, -1), (-1, -2), (0, 1))
+
+
+def run_paths(simulator: Callable[[Array], tuple[Any, Series]], sampling: MonteCarlo, keep: int = KEPT_PATHS) -> Paths:
+    """Run `simulator` on all paths, keeping the histories of the first `keep`.
+
+    `simulator(pairs)` takes the pair numbers that `shocks.normals` needs. It returns a pytree of per-path results of
+    shape (2 × len(pairs),) and a dict of series of shape (dates, 2 × len(pairs)). An odd last path counts in `finals`
+    and `history` only.
+    """
+    devices = sharding.device_count()
+    pairs = -(-sampling.paths // 2)
+    whole_pairs = sampling.paths // 2
+    chunks = -(-pairs // (devices * ((sampling.chunk_size or default_chunk_size()) // 2)))
+    width = -(-pairs // (devices * chunks))
+    keep = min(keep, sampling.paths)
+    kept_chunks = min(chunks, -(-keep // (2 * width)))
+
+    def on_device(device: Array) -> Any:
+        def chunk(index: Array) -> Any:
+            ids = (index * devices + device[0]) * width + jnp.arange(width)
+            finals, series = simulator(ids)
+            counted = ids < whole_pairs
+            count = jnp.sum(counted).astype(float)
+            moments = {}
+            for name, values in series.items():
+                paired = (values[:, :width] + values[:, width:]) / 2
+                mean = jnp.sum(jnp.where(counted, paired, 0), axis=1) / jnp.maximum(count, 1)
+                moments[name] = mean, jnp.sum(jnp.where(counted, paired - mean[:, None], 0) ** 2, axis=1)
+            return series, (jax.tree.map(_by_pair, finals), count, moments)
+
+        def keep_first(buffer: Series, index: Array) -> Any:
+            series, rest = chunk(index)
+            slot = jnp.minimum(index, kept_chunks)  # the last slot takes what is not kept
+            return {name: buffer[name].at[slot].set(series[name]) for name in buffer}, rest
+
+        step = jax.checkpoint if chunks > 1 else lambda function: function
+        if kept_chunks == chunks:
+            kept, rest = jax.lax.map(step(chunk), jnp.arange(chunks))
+        else:
+            shapes = jax.eval_shape(simulator, jnp.arange(width))[1]
+            empty = {name: jnp.zeros((kept_chunks + 1, *s.shape), s.dtype) for name, s in shapes.items()}
+            kept, rest = jax.lax.scan(step(keep_first), empty, jnp.arange(chunks))
+        kept = {name: jax.vmap(_by_pair)(values[:kept_chunks]) for name, values in kept.items()}
+        return jax.tree.map(lambda x: x[None], (kept, rest))
+
+    kept, (finals, counts, moments) = sharding.gathered(sharding.spread(on_device)(jnp.arange(devices)))
+
+    def in_order(values: Array) -> Array:
+        return jnp.swapaxes(values, 0, 1).reshape(-1, *values.shape[4:])
+
+    means, errors = {}, {}
+    for name, (mean, squares) in moments.items():
+        means[name] = jnp.sum(counts[..., None] * mean, axis=(0, 1)) / whole_pairs
+        squares = jnp.sum(squares + counts[..., None] * (mean - means[name]) ** 2, axis=(0, 1))
+        errors[name] = safe_sqrt(squares / (whole_pairs * (whole_pairs - 1.0)))
+    return Paths(
+        jax.tree.map(lambda values: in_order(values)[: sampling.paths], finals),
+        means,
+        errors,
+        {name: in_order(values)[:keep] for name, values in kept.items()},
+    )

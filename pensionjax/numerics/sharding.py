@@ -1,0 +1,34 @@
+"""Spreading independent work over all devices, in one process or several."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+AXIS = "pensionjax"
+
+
+def device_count() -> int:
+    """The devices that work may be spread over: one, where the caller has already laid out a mesh."""
+    return jax.device_count() if jax.sharding.get_abstract_mesh().empty else 1
+
+
+def mesh() -> Mesh:
+    """All devices along one automatic axis."""
+    return jax.make_mesh((jax.device_count(),), (AXIS,), axis_types=(AxisType.Auto,))
+
+
+def spread(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`function`, with the leading axis of its argument and of its results split among the devices."""
+    if device_count() == 1:
+        return function
+    split = PartitionSpec(AXIS)
+    return jax.shard_map(function, mesh=mesh(), in_specs=split, out_specs=split, check_vma=False)
+
+
+def gathered(tree: Any) -> Any:
+    """`tree` with a whole copy on every device, so that each process can read it."""
+    if device_count() == 1:
+        return tree
+    return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh(), PartitionSpec()))

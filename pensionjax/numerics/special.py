@@ -1,0 +1,40 @@
+"""Elementary functions with their removable singularities removed, in the value and in the derivative."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+def exprel(x: ArrayLike) -> Array:
+    """(eˣ − 1)/x."""
+    x = jnp.asarray(x)
+    small = jnp.abs(x) < 0.02
+    safe, near = jnp.where(small, 1.0, x), jnp.where(small, x, 0.0)
+    series = 1 + near / 2 * (1 + near / 3 * (1 + near / 4 * (1 + near / 5 * (1 + near / 6 * (1 + near / 7)))))
+    return jnp.where(small, series, jnp.expm1(safe) / safe)
+
+
+def log1prel(x: ArrayLike) -> Array:
+    """log(1 + x)/x."""
+    x = jnp.asarray(x)
+    small = jnp.abs(x) < 0.005
+    safe, near = jnp.where(small, 1.0, x), jnp.where(small, x, 0.0)
+    series = 1 - near * (1 / 2 - near * (1 / 3 - near * (1 / 4 - near * (1 / 5 - near / 6))))
+    return jnp.where(small, series, jnp.log1p(safe) / safe)
+
+
+def safe_sqrt(x: ArrayLike) -> Array:
+    """√x, with value and derivative zero where x ≤ 0. NaN stays NaN."""
+    x = jnp.asarray(x)
+    return jnp.where(x <= 0, 0.0, jnp.sqrt(jnp.where(x <= 0, 1.0, x)))
+
+
+def dot(a: Array, b: Array) -> Array:
+    """Σᵢ a[i] b[i] over a short leading axis.
+
+    Written out, it fuses with the arithmetic around it, and it never takes the low-precision matrix units of a GPU.
+    """
+    total = a[0] * b[0]
+    for i in range(1, len(a)):
+        total = total + a[i] * b[i]
+    return total
