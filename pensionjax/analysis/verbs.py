@@ -5,10 +5,13 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from pensionjax.analysis.families import family_of
 from pensionjax.core.errors import InputError
+from pensionjax.core.family import Strategy
+from pensionjax.core.memory import require_memory
 from pensionjax.core.methods import Grid, Method, MonteCarlo
 from pensionjax.core.parts import Part, is_valid, known, require_valid
 from pensionjax.core.results import Result, Score, Simulation, Solution, Status, flagged, raise_for
@@ -17,9 +20,9 @@ from pensionjax.core.trees import normalised
 R = TypeVar("R", bound=Result)
 
 
-def as_key(key: Array | int) -> Array:
+def as_key(key: Array | int) -> Any:
     """A JAX random key, from a key or a seed."""
-    return jax.random.key(key) if isinstance(key, int) else key
+    return jax.random.key(key) if jnp.ndim(key) == 0 and jnp.issubdtype(jnp.result_type(key), jnp.integer) else key
 
 
 @eqx.filter_jit
@@ -40,11 +43,44 @@ def run_core(core: Callable[..., R], model: Part, *arguments: Any) -> R:
     return result
 
 
+def _require_room(model: Part, method: Method | None) -> None:
+    numbers = family_of(model).memory(model, method)
+    if numbers > 1e7:  # below that, asking the system takes longer than some solves
+        require_memory(numbers, "Lower solver.points, solver.steps or solver.rate_points.")
+
+
 def solve_exactly(model: Part, method: Method | None, key: Array | int) -> Solution:
     """`solve` for every method but gradient ascent."""
     family = family_of(model)
     model = normalised(model)
-    return run_core(family.solve, model, family.choose(model, method), as_key(key))
+    method = family.choose(model, method)
+    _require_room(model, method)
+    return run_core(family.solve, model, method, as_key(key))
+
+
+@eqx.filter_jit
+def _rule_of(strategy: Strategy, model: Part) -> Any:
+    return strategy.rule(model)
+
+
+def as_rule(model: Part, rule: Any) -> Any:
+    """`rule`, or what a strategy means for `model`."""
+    if isinstance(rule, Strategy):
+        return _rule_of(rule, model)
+    if not callable(rule):
+        hint = " Pass its .rule." if isinstance(rule, Solution) else ""
+        raise InputError(f"A rule is called as rule(state), and a {type(rule).__name__} cannot be.{hint}")
+    return rule
+
+
+def valuation(model: Part, rule: Any, method: Grid | MonteCarlo | None) -> tuple[Any, Grid | MonteCarlo]:
+    """The rule to value and the method to value it by."""
+    if not isinstance(method, Grid | MonteCarlo | None):
+        raise InputError(f"A rule is valued by Grid or MonteCarlo, not by {type(method).__name__}.")
+    rule = as_rule(model, rule)
+    method = family_of(model).choose_valuation(model, rule, method)
+    _require_room(model, method)
+    return rule, method
 
 
 def evaluate(model: Part, rule: Any, method: Grid | MonteCarlo | None = None, *, key: Array | int = 0) -> Score:
@@ -52,15 +88,13 @@ def evaluate(model: Part, rule: Any, method: Grid | MonteCarlo | None = None, *,
 
     Args:
         model: a model of any family.
-        rule: a built-in rule, an Equinox module, or a plain function of the family's `State`.
+        rule: a built-in rule or strategy, an Equinox module, or a plain function of the family's `State`.
         method: `Grid` or `MonteCarlo`. By default a grid wherever the family has one.
         key: a JAX key or a seed, used only by `MonteCarlo`.
     """
     family = family_of(model)
-    if not isinstance(method, Grid | MonteCarlo | None):
-        raise InputError(f"A rule is valued by Grid or MonteCarlo, not by {type(method).__name__}.")
     model = normalised(model)
-    return run_core(family.evaluate, model, rule, family.choose_valuation(model, rule, method), as_key(key))
+    return run_core(family.evaluate, model, *valuation(model, rule, method), as_key(key))
 
 
 def simulate(
@@ -77,7 +111,7 @@ def simulate(
 
     Args:
         model: a model of any family.
-        rule: a built-in rule, an Equinox module, or a plain function of the family's `State`.
+        rule: a built-in rule or strategy, an Equinox module, or a plain function of the family's `State`.
         key: a JAX key or a seed. It alone decides the paths: chunks and devices do not.
         paths: the number of paths, drawn in antithetic pairs.
         steps: rebalancing dates, in continuous-time models.
@@ -86,4 +120,5 @@ def simulate(
     """
     family = family_of(model)
     sampling = MonteCarlo(paths=paths, steps=steps, chunk_size=chunk_size)
-    return run_core(family.simulate, normalised(model), rule, sampling, as_key(key), history)
+    model = normalised(model)
+    return run_core(family.simulate, model, as_rule(model, rule), sampling, as_key(key), history)

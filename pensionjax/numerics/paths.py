@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pensionjax.core.memory import require_memory
 from pensionjax.core.methods import MonteCarlo
 from pensionjax.numerics import sharding
 from pensionjax.numerics.special import safe_sqrt
@@ -49,6 +50,15 @@ def run_paths(simulator: Callable[[Array], tuple[Any, Series]], sampling: MonteC
     width = -(-pairs // (devices * chunks))
     keep = min(keep, sampling.paths)
     kept_chunks = min(chunks, -(-keep // (2 * width)))
+    simulator = jax.jit(simulator)  # so that it is traced once, for its shapes and for the run
+    final_shapes, shapes = jax.eval_shape(simulator, jnp.arange(width))
+    recorded = sum(shape.size for shape in shapes.values())
+    require_memory(
+        recorded * (2 * kept_chunks * devices + 3 + chunks / width)
+        + 64 * width
+        + 4 * sampling.paths * len(jax.tree.leaves(final_shapes)),
+        "Lower simulation.paths, simulation.steps or simulation.chunk_size, or do without the whole history.",
+    )
 
     def on_device(device: Array) -> Any:
         def chunk(index: Array) -> Any:
@@ -72,7 +82,6 @@ def run_paths(simulator: Callable[[Array], tuple[Any, Series]], sampling: MonteC
         if kept_chunks == chunks:
             kept, rest = jax.lax.map(step(chunk), jnp.arange(chunks))
         else:
-            shapes = jax.eval_shape(simulator, jnp.arange(width))[1]
             empty = {name: jnp.zeros((kept_chunks + 1, *s.shape), s.dtype) for name, s in shapes.items()}
             kept, rest = jax.lax.scan(step(keep_first), empty, jnp.arange(chunks))
         kept = {name: jax.vmap(_by_pair)(values[:kept_chunks]) for name, values in kept.items()}

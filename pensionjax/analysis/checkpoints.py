@@ -1,0 +1,43 @@
+"""How long jobs report progress and keep finished work, without touching a file or a terminal themselves."""
+
+import hashlib
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from pensionjax.core.errors import InputError
+
+Progress = Callable[[str, int, int], None]
+"""Called as `progress(label, done, total)`."""
+
+
+class Store(Protocol):
+    """Named records of arrays. `pensionjax.Checkpoint` keeps them in a folder."""
+
+    def load(self, name: str) -> Mapping[str, np.ndarray] | None:
+        """The record saved under `name`, or None."""
+        ...
+
+    def save(self, name: str, arrays: Mapping[str, np.ndarray]) -> None:
+        """Replace the record under `name`, wholly or not at all."""
+        ...
+
+
+def claim(store: Store, job: Any) -> None:
+    """Tie `store` to the pytree `job`, and refuse one that holds the work of another job."""
+    digest = hashlib.sha256(eqx.tree_pformat(job).encode())
+    for leaf in jax.tree.leaves(eqx.filter(job, eqx.is_array)):
+        is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(leaf) if is_key else leaf).tobytes())
+    fingerprint = np.frombuffer(digest.digest(), np.uint8)
+    record = store.load("job")
+    if record is None:
+        store.save("job", {"fingerprint": fingerprint})
+    elif not np.array_equal(record["fingerprint"], fingerprint):
+        raise InputError(
+            "The checkpoint holds the work of a different job: the model, values, method, seed or precision differ. "
+            "Repeat the original call, or choose another folder."
+        )

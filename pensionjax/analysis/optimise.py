@@ -1,0 +1,100 @@
+"""`solve` and `optimise`.
+
+A fitted rule is treated as a constant when results are differentiated. At a maximum that is exact for the certainty
+equivalent (the envelope theorem), so training is never unrolled.
+"""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+from pensionjax.analysis.ascent import Optimiser, ascend
+from pensionjax.analysis.checkpoints import Progress, Store
+from pensionjax.analysis.families import family_of
+from pensionjax.analysis.verbs import as_key, evaluate, solve_exactly
+from pensionjax.core.errors import InputError, ParameterError
+from pensionjax.core.methods import ClosedForm, GradientAscent, Grid, Method, MonteCarlo
+from pensionjax.core.parts import Part
+from pensionjax.core.results import Solution
+from pensionjax.core.trees import checked, frozen
+
+
+class Fit(Solution):
+    """A rule fitted by gradient ascent, scored afresh. `error` is that of the score, not the gap to the optimum.
+
+    Attributes:
+        trace: the log certainty equivalent on each iteration's training paths, for judging convergence.
+    """
+
+    trace: Array
+
+
+def _objective(rule: Any, data: tuple[Part, MonteCarlo], key: Array) -> Array:
+    model, sampling = data
+    return family_of(model).objective(model, rule, sampling, key)
+
+
+def optimise(
+    model: Part,
+    rule: Any = None,
+    method: GradientAscent | None = None,
+    *,
+    key: Array | int = 0,
+    optimiser: Optimiser | None = None,
+    score: Grid | MonteCarlo | None = None,
+    progress: Progress | None = None,
+    checkpoint: Store | None = None,
+) -> Fit:
+    """Fit the floating-point arrays of `rule` by gradient ascent, within the model's limits.
+
+    Args:
+        model: a model of any family.
+        rule: any Equinox module, as the starting point. By default, a neutral rule of the form `method.rule`.
+        method: the number of iterations, paths and steps, and the default optimiser's learning rate.
+        key: a JAX key or a seed.
+        optimiser: any Optax optimiser. By default Adam with a decaying step.
+        score: how the fitted rule is valued, as in `evaluate`. Training paths are never used for that.
+        progress: called as `progress(label, done, total)`.
+        checkpoint: where to keep finished work, so that the same call resumes after being killed.
+    """
+    family = family_of(model)
+    model = checked(model)
+    method = GradientAscent() if method is None else method
+    if not isinstance(method, GradientAscent):
+        raise InputError(f"optimise takes GradientAscent as its method, not {type(method).__name__}.")
+    start_key, training_key, score_key = jax.random.split(as_key(key), 3)
+    if rule is None:
+        if method.rule not in (None, *family.rule_forms):
+            raise ParameterError("solver.rule", f"must be one of {', '.join(family.rule_forms)} (got {method.rule!r})")
+        rule = family.starting_rule(frozen(model), method.rule or family.rule_forms[0], start_key)
+    data = model, MonteCarlo(paths=method.paths, steps=method.steps)
+    rule, trace = ascend(
+        _objective, rule, data, method, training_key, optimiser=optimiser, progress=progress, checkpoint=checkpoint
+    )
+    worth = evaluate(model, rule, score, key=score_key)
+    return Fit(worth.certainty_equivalent, worth.error, worth.status, family.limited(model, rule), trace)
+
+
+def solve(
+    model: Part,
+    method: Method | None = None,
+    *,
+    key: Array | int = 0,
+    progress: Progress | None = None,
+    checkpoint: Store | None = None,
+) -> Solution:
+    """The best rule for `model`, and its certainty equivalent.
+
+    Args:
+        model: a model of any family.
+        method: `ClosedForm`, `Grid` or `GradientAscent`. By default the closed form if there is one, else a grid.
+        key: a JAX key or a seed, for methods that sample.
+        progress: as in `optimise`, for gradient ascent.
+        checkpoint: as in `optimise`, for gradient ascent.
+    """
+    if not isinstance(method, ClosedForm | Grid | MonteCarlo | GradientAscent | None):
+        raise InputError(f"The method must be ClosedForm(), Grid() or GradientAscent(), not {method!r}.")
+    if isinstance(method, GradientAscent):
+        return optimise(model, None, method, key=key, progress=progress, checkpoint=checkpoint)
+    return solve_exactly(model, method, key)

@@ -1,0 +1,92 @@
+"""A study is all that a config holds, and a run is all that comes of it."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax import Array
+
+from pensionjax.analysis.checkpoints import Progress, Store
+from pensionjax.analysis.compare import cost
+from pensionjax.analysis.families import family_of
+from pensionjax.analysis.optimise import solve
+from pensionjax.analysis.verbs import simulate
+from pensionjax.core.family import Strategy
+from pensionjax.core.methods import Method, MonteCarlo
+from pensionjax.core.parts import Part
+from pensionjax.core.results import Simulation, Solution, status_of
+from pensionjax.core.trees import normalised
+
+Summary = dict[str, Any]
+
+
+class Study(eqx.Module):
+    """A model, how to solve and simulate it, and the strategies to compare with its optimum."""
+
+    model: Part
+    method: Method | None = None
+    strategies: dict[str, Strategy] = dataclasses.field(default_factory=dict)
+    sampling: MonteCarlo = dataclasses.field(default_factory=MonteCarlo)
+    seed: int = eqx.field(static=True, default=0)
+    title: str = eqx.field(static=True, default="")
+
+
+class Run(eqx.Module):
+    """A solved and simulated study. `summary` maps names to scalars, and `cost_percent` to one scalar per strategy."""
+
+    study: Study
+    solution: Solution
+    simulation: Simulation
+    summary: Summary
+
+
+def as_study(subject: Study | Part) -> Study:
+    """`subject`, or a bare model's default study."""
+    study = subject if isinstance(subject, Study) else Study(subject)
+    family_of(study.model)
+    return dataclasses.replace(study, model=normalised(study.model))
+
+
+@eqx.filter_jit
+def _summary(model: Part, solution: Solution) -> Summary:
+    return family_of(model).summary(model, solution)
+
+
+def summarise(study: Study, solution: Solution, progress: Progress | None = None) -> tuple[Summary, Array]:
+    """The scalar results of a solved study, and the first status among them that is not `OK`."""
+    summary = _summary(study.model, solution)
+    costs = {}
+    for name, strategy in study.strategies.items():
+        costs[name] = cost(study.model, strategy, optimum=solution, key=study.seed)
+        if progress is not None:
+            progress("Costs of strategies", len(costs), len(study.strategies))
+    if costs:
+        summary["cost_percent"] = {name: result.percent for name, result in costs.items()}
+    return summary, status_of(*((~result.ok, result.status) for result in (solution, *costs.values())))
+
+
+def flat(summary: Summary) -> dict[str, Array]:
+    """`summary` with dotted names, such as `cost_percent.S`, in place of nesting."""
+    entries = {}
+    for name, value in summary.items():
+        entries |= {f"{name}.{inner}": v for inner, v in value.items()} if isinstance(value, dict) else {name: value}
+    return entries
+
+
+def run(study: Study | Part, progress: Progress | None = None, checkpoint: Store | None = None) -> Run:
+    """Solve a study, cost its strategies and simulate its optimum."""
+    study = as_study(study)
+    report = progress or (lambda label, done, total: None)
+    report("Solving", 0, 1)
+    solution = solve(study.model, study.method, key=study.seed, progress=progress, checkpoint=checkpoint)
+    report("Solving", 1, 1)
+    summary, _ = summarise(study, solution, progress)
+    report("Simulating", 0, 1)
+    sampling = study.sampling
+    key = jax.random.fold_in(jax.random.key(study.seed), 1)
+    simulation = simulate(
+        study.model, solution.rule, key=key, paths=sampling.paths, steps=sampling.steps, chunk_size=sampling.chunk_size
+    )
+    report("Simulating", 1, 1)
+    return Run(study, solution, simulation, summary)
