@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from pensionjax.accumulation.family import AccumulationFamily
 from pensionjax.core.errors import InputError
 from pensionjax.core.family import Family
+from pensionjax.fund.family import FundFamily
 
-FAMILIES: tuple[Family[Any], ...] = ()
+FAMILIES: tuple[Family[Any], ...] = (AccumulationFamily(), FundFamily(),)
 
 
 def family_of(model: Any) -> Family[Any]:

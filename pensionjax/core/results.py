@@ -26,6 +26,8 @@ class Status(enum.IntEnum):
     BLOW_UP = 5
     RUIN = 6
     OUTSIDE_GRID = 7
+    INSOLVENT = 8
+    HEAVY_TAILS = 9
 
     @property
     def message(self) -> str:
@@ -48,6 +50,14 @@ _MESSAGES = {
     ),
     Status.RUIN: "The rule lets wealth fall to zero or below, where utility is undefined. Take less risk near zero.",
     Status.OUTSIDE_GRID: "The state left the grid on which the rule was solved. Solve again from the state you need.",
+    Status.INSOLVENT: (
+        "Disposable wealth can fall to zero or below, where utility is undefined. Hedge the reserve, keep "
+        "plan.mortality_credit true or raise plan.initial_wealth. `simulate` shows how often it happens."
+    ),
+    Status.HEAVY_TAILS: (
+        "A few paths decide the expectation, which may be unbounded. "
+        "Shorten the horizon, or bring preferences.risk_aversion nearer to 1."
+    ),
 }
 
 

@@ -1,0 +1,195 @@
+"""The fund, as the verbs see it: which solution applies, and what a run reports."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from pensionjax.core import results
+from pensionjax.core.errors import InputError, ParameterError
+from pensionjax.core.family import Family
+from pensionjax.core.methods import ClosedForm, Grid, Method, MonteCarlo
+from pensionjax.core.parts import known
+from pensionjax.core.results import Score, Simulation, Status, status_of
+from pensionjax.economy.rates import AffineRate, ConstantRate
+from pensionjax.fund import explicit, grid, motion, paths, timeline
+from pensionjax.fund.model import Model
+from pensionjax.fund.reserve import contract, initial_surplus
+from pensionjax.fund.rules import ConstantMix, Myopic, NeuralRule, OptimalRule, Slopes, SurplusMix
+from pensionjax.fund.sampled import solve_sampled
+from pensionjax.fund.state import state_at
+from pensionjax.numerics.means import log_power_mean, power_mean
+from pensionjax.numerics.network import Network
+from pensionjax.numerics.paths import KEPT_PATHS
+
+_VALUATION = MonteCarlo(paths=4_096)
+_MAX_GRID_ERROR = 0.02
+
+
+class Solution(results.Solution):
+    """The optimal rule and its worth, with the contract's payments.
+
+    The certainty equivalent is the constant real disposable wealth (or the sure one at the horizon) of equal utility.
+    """
+
+    contribution: Array
+    pension: Array
+    pension_per_contribution: Array
+
+
+def _optimum(model: Model, method: Method | None, key: Array) -> tuple[Array, Array, Array, Slopes | None]:
+    """The certainty equivalent per unit of disposable wealth, its relative error, its status and its gradient."""
+    rate, zero, fine = model.market.rate, jnp.zeros(()), status_of()
+    if isinstance(method, MonteCarlo):
+        mean, fitted = solve_sampled(model, method, key)
+        collapsed = mean.effective_sample_size < method.paths / 200
+        return mean.value, mean.error / mean.value, status_of((collapsed, Status.HEAVY_TAILS)), fitted
+    if isinstance(method, Grid):
+        found = grid.solve_grid(model, method)
+    elif model.plan.horizon is not None:
+        return jnp.exp(explicit.horizon_value(model)), zero, fine, explicit.AffineSlopes()
+    elif isinstance(rate, ConstantRate):
+        return jnp.exp(explicit.frozen_value(model)), zero, fine, None
+    else:
+        # Even where Corollary 1 holds, the grid's zero correction carries the derivatives that lead away from it.
+        found = grid.solve_grid(model, Grid(), explicit.frozen_value(model))
+    exact = jnp.array(False) if isinstance(method, Grid) else explicit.ignores_state(model)
+    status = status_of(
+        (~exact & isinstance(method, ClosedForm), Status.NO_CLOSED_FORM),
+        (found.error > _MAX_GRID_ERROR, Status.NOT_CONVERGED),
+    )
+    return jnp.exp(found.value), jnp.where(exact, 0.0, found.error), status, found.slopes
+
+
+def _strayed(outcome: paths.Outcome) -> tuple[Array, Status]:
+    return jnp.mean(outcome.strayed) > 1e-3, Status.OUTSIDE_GRID
+
+
+class FundFamily(Family[Model]):
+    """Menoncin and Scaillet's pension fund."""
+
+    name = "fund"
+    model_type = Model
+    strategy_types = (ConstantMix, Myopic)
+    rule_forms = ("neural", "constant_mix")
+    outcome = "equivalent real disposable wealth"
+
+    def choose(self, model: Model, method: Method | None) -> Method | None:
+        """By structure alone, so that the choice is the same under `jit`."""
+        horizon, affine = model.plan.horizon is not None, isinstance(model.market.rate, AffineRate)
+        if not model.plan.mortality_credit and isinstance(method, ClosedForm):
+            raise ParameterError("plan.mortality_credit", "must be true for a closed form: change it or solver.method")
+        if isinstance(method, Grid) and method.points is not None:
+            raise ParameterError(
+                "solver.points", "does not apply to a fund, whose grid is in the rate: set rate_points"
+            )
+        if model.dynamics is not None:
+            if not horizon:
+                raise ParameterError("plan.horizon", "is needed to solve with dynamics: set it, or use gradient ascent")
+            if isinstance(method, ClosedForm | Grid):
+                raise ParameterError("solver.method", "must be 'monte_carlo' or 'gradient_ascent' with dynamics")
+            return method or MonteCarlo()
+        if isinstance(method, MonteCarlo) and not horizon:
+            raise ParameterError("plan.horizon", "is needed to solve by simulation: set it, or use the grid")
+        if isinstance(method, ClosedForm) and not affine:
+            raise InputError(Status.NO_CLOSED_FORM.message)
+        return Grid() if method is None and not affine else method
+
+    def choose_valuation(self, model: Model, rule: Any, method: Grid | MonteCarlo | None) -> Grid | MonteCarlo:
+        """Always simulation, since a rule may depend on wealth, prices and every factor."""
+        if isinstance(method, Grid):
+            raise InputError("A fund's rule is valued by simulation. Use MonteCarlo(), or leave the method out.")
+        return method or _VALUATION
+
+    def without_derivative(self, model: Model) -> dict[str, str]:
+        """Profit sharing where it must stay zero, and dates at which two events coincide."""
+        plan, found = model.plan, {}
+        if not isinstance(model.market.rate, AffineRate):
+            found["plan.profit_sharing"] = "it must be 0 with a rate model that is not affine"
+        at_retirement = plan.horizon is not None and known(model.final_age == plan.retirement_age)
+        if at_retirement and not plan.share_before_retirement and known(plan.profit_sharing > 0):
+            reason = "profit sharing starts exactly at the horizon"
+            found |= dict.fromkeys(("plan.horizon", "plan.entry_age", "plan.retirement_age"), reason)
+        return found
+
+    def solve(self, model: Model, method: Method | None, key: Array) -> Solution:
+        """The optimum. Without mortality credits it is the same rule, valued by simulation under that budget."""
+        growth, error, status, slopes = _optimum(model, method, key)
+        rule, value = OptimalRule(model=model, slopes=slopes), initial_surplus(model) * growth
+        score = Score(value, value * error, status)
+        if not model.plan.mortality_credit:
+            score = self.evaluate(model, rule, _VALUATION, key)
+        status = status_of(
+            (explicit.blows_up(model), Status.BLOW_UP), (status != Status.OK.value, status), (~score.ok, score.status)
+        )
+        return Solution(score.certainty_equivalent, score.error, status, rule, *contract(model))
+
+    def evaluate(self, model: Model, rule: Any, method: Grid | MonteCarlo, key: Array) -> Score:
+        """By tilted paths."""
+        assert isinstance(method, MonteCarlo)
+        outcome = paths.run(model, rule, method, key)[1].finals
+        mean, initial = power_mean(outcome.log_gain, model.preferences.power), initial_surplus(model)
+        status = status_of((jnp.any(outcome.ruined), Status.INSOLVENT), _strayed(outcome))
+        return Score(initial * mean.value, initial * mean.error, status, mean.effective_sample_size)
+
+    def simulate(self, model: Model, rule: Any, sampling: MonteCarlo, key: Array, history: bool) -> Simulation:
+        """Real-world paths. One that becomes insolvent goes on, and has an outcome of zero."""
+        ages, found = paths.run(model, rule, sampling, key, sampling.paths if history else KEPT_PATHS)
+        outcome, power, initial = found.finals, model.preferences.power, initial_surplus(model)
+        mean = power_mean(jnp.where(outcome.ruined, -50.0 / jnp.clip(power, 0.1, 1.0), outcome.log_gain), power)
+        scale = jnp.where(jnp.any(outcome.ruined) & (power <= 0), 0.0, initial)
+        return Simulation(
+            scale * mean.value,
+            scale * mean.error,
+            status_of(_strayed(outcome)),
+            mean.effective_sample_size,
+            jnp.where(outcome.ruined, 0.0, initial * jnp.exp(outcome.log_gain)),
+            ages,
+            found.means,
+            found.mean_errors,
+            found.history,
+        )
+
+    def objective(self, model: Model, rule: Any, sampling: MonteCarlo, key: Array) -> Array:
+        """The log certainty equivalent on tilted paths."""
+        outcome = paths.run(model, rule, sampling, key)[1].finals
+        return jnp.log(initial_surplus(model)) + log_power_mean(outcome.log_gain, model.preferences.power)
+
+    def starting_rule(self, model: Model, form: str, key: Array) -> Any:
+        """The reserve's hedge, with all disposable wealth in cash."""
+        size, entry = model.market.size, model.plan.entry_age
+        if form == "constant_mix":
+            return SurplusMix(jnp.zeros(size))
+        _, rate, factors = motion.arguments(model, entry, motion.start(model))
+        centre = jnp.append(jnp.stack([entry, rate]), factors)
+        spread = jnp.append(jnp.stack([(model.final_age - entry) / 2, 0.05]), jnp.maximum(jnp.abs(factors), 0.05))
+        funding = not model.plan.mortality_credit
+        network = Network(len(centre) + funding, size, key=key)
+        return NeuralRule(network=network, centre=centre, spread=spread, sees_funding=funding)
+
+    def enriched(self, model: Model, factor: Array) -> Model:
+        """With that multiple of disposable wealth at entry, and the same contract."""
+        wealth = model.plan.initial_wealth + (factor - 1) * initial_surplus(model)
+        return eqx.tree_at(lambda model: model.plan.initial_wealth, model, wealth)
+
+    def summary(self, model: Model, solution: results.Solution) -> dict[str, Array]:
+        """The contract, the value, and the holdings at entry as shares of disposable wealth."""
+        plan, terms = model.plan, contract(model)
+        state = state_at(model, terms, plan.entry_age, motion.start(model), plan.initial_wealth, jnp.ones(()))
+        shares = paths.amounts(model, solution.rule, state) / initial_surplus(model)
+        summary = {
+            "pension_per_contribution": terms.pension_per_contribution,
+            "certainty_equivalent": solution.certainty_equivalent,
+            "contribution": terms.contribution,
+            "pension": terms.pension,
+            "reserve_sensitivity_at_entry": state.reserve_sensitivity,
+        } | {f"{name}_share_at_entry": share for name, share in zip(model.market.assets, shares, strict=True)}
+        return {name: value * jnp.where(solution.ok, 1.0, jnp.nan) for name, value in summary.items()}
+
+    def memory(self, model: Model, method: Method | None) -> int:
+        """The grid's tables, or the paths of the regression."""
+        steps = getattr(method, "steps", None) or timeline.DEFAULT_STEPS
+        if isinstance(method, MonteCarlo):
+            return 6 * steps * min(method.paths, 16_384) * (model.market.size + 1) + 8 * method.paths
+        return 8 * steps * (getattr(method, "rate_points", None) or grid.DEFAULT_POINTS)

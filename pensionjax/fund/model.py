@@ -1,0 +1,174 @@
+"""A pension fund under mortality and inflation risk (Menoncin and Scaillet, 2003).
+
+    dW = [W r/(1 + φ) + e·ξ − hazard × Δ] dt + e·dZ + dL,        e = C'(amounts held)/(1 + φ)
+
+The fund maximises E ∫ survival × e^(−δt) D^(1−R)/(1 − R) dt, or the utility of D at one horizon, where
+D = (W + Δ)/P is real disposable wealth.
+"""
+
+import functools
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from pensionjax.core.errors import ParameterError
+from pensionjax.core.parts import Condition, Part, is_valid, real, require, section
+from pensionjax.economy.inflation import Inflation
+from pensionjax.economy.market import AssetMarket
+from pensionjax.economy.mortality import Mortality
+from pensionjax.economy.rates import AffineRate, ShortRate
+from pensionjax.fund import motion, reserve
+from pensionjax.fund.dynamics import Dynamics
+from pensionjax.fund.plan import Plan, Preferences
+from pensionjax.fund.state import State, state_at
+from pensionjax.numerics.special import dot
+
+
+class Model(Part):
+    """A fund with one representative member."""
+
+    plan: Plan = section("The pension contract.")
+    market: AssetMarket = section("The short rate and the risky assets.")
+    mortality: Mortality = section("The member's mortality.")
+    preferences: Preferences = section("The fund's preferences.")
+    inflation: Inflation = section("Consumer prices.", default_factory=Inflation)
+    dynamics: Dynamics | None = section("Further state variables, such as expected inflation.", default=None)
+
+    def conditions(self) -> Iterator[Condition]:
+        """The parts fit together, every payment has a price, and the fund starts solvent."""
+        yield from self._shapes()
+        if self.dynamics is not None:
+            yield from self._dynamics_fit(self.dynamics)
+        plan, last_age = self.plan, self.mortality.last_age
+        yield self.mortality.covers(plan.entry_age, "plan.entry_age")
+        yield self.mortality.covers(plan.retirement_age, "plan.retirement_age")
+        if plan.horizon is not None:
+            problem = f"must end by age {last_age}, where the mortality ends"
+            yield Condition("plan.horizon", self.final_age <= last_age, problem)
+        years = jnp.maximum(reserve.last_payment_age(self), self.final_age) - plan.entry_age
+        yield self.market.reaches(years, f"the last payment and the horizon (for life, to age {last_age})")
+        if not isinstance(self.market.rate, AffineRate):
+            problem = "must be 0 with this rate model: discounting at r/(1 + φ) needs an affine one, such as Vasicek"
+            yield Condition("plan.profit_sharing", plan.profit_sharing == 0, problem)
+        reached, worth, surplus = _solvency(self)
+        yield Condition("plan.retirement_age", reached, "is an age that nobody lives to: lower it")
+        for name, positive in zip(("contribution", "pension"), worth, strict=True):
+            if getattr(plan, f"{name}_volatility") is not None:
+                problem = f"is so high that the {name} is worth nothing: keep volatility·price_of_risk below 1"
+                yield Condition(f"plan.{name}_volatility", positive, problem)
+        problem = "leaves no disposable wealth: raise it until wealth plus the reserve at entry is above 0"
+        yield Condition("plan.initial_wealth", surplus, problem)
+
+    def _shapes(self) -> Iterator[Condition]:
+        size, rate = self.market.size, self.market.rate
+        yield Condition("preferences", isinstance(self.preferences, Preferences), "must be a fund.Preferences")
+        problem = f"needs {size} loadings, one for each source of risk"
+        yield Condition("inflation.volatility", self.inflation.volatility.shape in ((), (size,)), problem)
+        priced = isinstance(rate, AffineRate) or type(rate).scale is ShortRate.scale
+        for name in ("contribution_volatility", "pension_volatility"):
+            if (loadings := getattr(self.plan, name)) is not None:
+                yield Condition(f"plan.{name}", loadings.shape == (size,), problem)
+                yield Condition(f"plan.{name}", priced, "needs a rate model that is affine or has a constant scale")
+
+    def _dynamics_fit(self, dynamics: Dynamics) -> Iterator[Condition]:
+        yield Condition("dynamics", hasattr(dynamics, "initial"), "needs a parameter named initial")
+        now = motion.arguments(self, self.plan.entry_age, motion.start(self))
+        count, size = len(now[2]), self.market.size
+        for name, shape in (("drift", (count,)), ("diffusion", (count, size)), ("inflation", ())):
+            found = jnp.shape(getattr(dynamics, name)(*now))
+            problem = f"has a {name} of shape {found}, but {count} factors and {size} sources of risk need {shape}"
+            yield Condition("dynamics", found == shape, problem)
+        if (extra := dynamics.price_of_risk(*now)) is not None:
+            yield Condition("dynamics", jnp.shape(extra) == (size,), f"needs a price_of_risk with {size} entries")
+            steady = self.plan.contribution_volatility is None and self.plan.pension_volatility is None
+            yield Condition("dynamics", steady, "moves the price of risk, so the plan's flows cannot have a volatility")
+            nearby = (dynamics.price_of_risk(now[0] + 1, now[1] + step, now[2] + step) for step in (0.01, 0.1))
+            along = dot(self.market.rate_direction, jnp.stack([extra, *map(real, nearby)], axis=1))
+            problem = "moves the price of rate risk, which bond prices fix: keep it orthogonal to the rate's volatility"
+            yield Condition("dynamics", jnp.abs(along) < 1e-6, problem)
+
+    @property
+    def final_age(self) -> Array:
+        """The age at which utility stops counting: the horizon, or the mortality's last age."""
+        horizon = self.plan.horizon
+        return real(self.mortality.last_age) if horizon is None else self.plan.entry_age + horizon
+
+    def contract(self) -> reserve.Contract:
+        """The contribution, the pension, and the ratio between them that is feasible."""
+        return _contract(self)
+
+    def reserve(self, age: ArrayLike, rate: ArrayLike | None = None) -> Array:
+        """The nominal reserve Δ per survivor at `age`, if the short rate is then `rate` (or today's). Broadcasts."""
+        return self._valued(age, rate)[0]
+
+    def reserve_sensitivity(self, age: ArrayLike, rate: ArrayLike | None = None) -> Array:
+        """The derivative of `reserve` in the short rate."""
+        return self._valued(age, rate)[1]
+
+    def state(
+        self,
+        *,
+        age: ArrayLike | None = None,
+        wealth: ArrayLike | None = None,
+        rate: ArrayLike | None = None,
+        price_level: ArrayLike = 1.0,
+        factors: ArrayLike | None = None,
+    ) -> State:
+        """The state to ask a rule about. Whatever is left out is as at entry."""
+        age = self.plan.entry_age if age is None else real(age)
+        wealth = self.plan.initial_wealth if wealth is None else real(wealth)
+        rate, initial = self._rate(rate), motion.start(self)[1:]
+        factors = initial if factors is None else jnp.atleast_1d(real(factors))
+        for name, value in (("age", age), ("wealth", wealth), ("rate", rate), ("price_level", price_level)):
+            if jnp.ndim(value):
+                raise ParameterError(name, "must be a single number: use jax.vmap for many states")
+        require(Condition("factors", factors.shape == initial.shape, f"needs {len(initial)} entries"))
+        require(self._covers(age))
+        return _state(self, age, wealth, rate, real(price_level), factors)
+
+    def _rate(self, rate: ArrayLike | None) -> Array:
+        rate = self.market.rate.start + self.market.shift(0.0) if rate is None else real(rate)
+        require(Condition("rate", jnp.abs(rate) < 1, "must be a decimal: write 0.06 for 6%"))
+        return rate
+
+    def _covers(self, age: Array) -> Condition:
+        last_age = jnp.maximum(self.mortality.last_age, reserve.last_payment_age(self))
+        inside = (age >= self.plan.entry_age) & (age <= last_age)
+        return Condition("age", inside, "must lie between plan.entry_age and the last age of the mortality")
+
+    def _valued(self, age: ArrayLike, rate: ArrayLike | None) -> tuple[Array, Array]:
+        require(self._covers(real(age)))
+        return _reserves(self, real(age), self._rate(rate))
+
+
+@jax.jit
+def _solvency(model: Model) -> tuple[Array, tuple[Array, ...], Array]:
+    model = jax.lax.stop_gradient(model)
+    reached = model.mortality.survival(model.plan.entry_age, model.plan.retirement_age) > 0
+    return reached, tuple(value > 0 for value in reserve.values_at_entry(model)), reserve.initial_surplus(model) > 0
+
+
+@jax.jit
+def _contract(model: Model) -> reserve.Contract:
+    sound = jnp.where(is_valid(model), 1.0, jnp.nan)
+    return jax.tree.map(lambda value: value * sound, reserve.contract(model))
+
+
+@jax.jit
+def _state(model: Model, age: Array, wealth: Array, rate: Array, price_level: Array, factors: Array) -> State:
+    factor = rate - model.market.shift(age - model.plan.entry_age) + jnp.where(model._covers(age).holds, 0.0, jnp.nan)
+    return state_at(model, _contract(model), age, jnp.append(factor, factors), wealth, price_level)
+
+
+@jax.jit
+def _reserves(model: Model, age: Array, rate: Array) -> tuple[Array, Array]:
+    state = functools.partial(_state, model, wealth=real(0), price_level=real(1), factors=motion.start(model)[1:])
+
+    def valued(age: Array, rate: Array) -> tuple[Array, Array]:
+        found = state(age=age, rate=rate)
+        return found.reserve, found.reserve_sensitivity
+
+    return jnp.vectorize(valued)(age, rate)

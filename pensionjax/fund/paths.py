@@ -1,0 +1,201 @@
+"""Simulating the fund through both phases.
+
+The simulator carries disposable wealth X = W + Δ. With mortality credits, whatever the contract,
+
+    dX = X r/(1 + φ) dt + u·(ξ dt + dZ),        u = C'(amounts − reserve_hedge)/(1 + φ),
+
+and wealth is X − Δ. Within a step u is taken to be linear in X. A rule that keeps u proportional to X then never makes
+X negative, however long the step, while a rule that can ruin the fund does so.
+
+To value a rule, paths are drawn with (1 − R) times the loadings of the log value added to the drift of Z, and are
+weighted back. That puts them where utility is decided, and leaves no noise at all if real wealth is lognormal.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pensionjax.core.errors import InputError
+from pensionjax.core.methods import MonteCarlo
+from pensionjax.core.parts import real
+from pensionjax.fund import motion, timeline
+from pensionjax.fund.model import Model
+from pensionjax.fund.reserve import contract, initial_surplus
+from pensionjax.fund.rules import HedgedRule
+from pensionjax.fund.state import State, state_at
+from pensionjax.numerics.paths import KEPT_PATHS, Paths, Series, run_paths
+from pensionjax.numerics.shocks import normals
+from pensionjax.numerics.special import dot, exprel, log1prel, safe_sqrt
+
+_FLOOR = (
+    1e-3  # of initial disposable wealth: an insolvent path counts as this, less its deficit, so that it can be trained
+)
+_MAX_TILT = 3.0
+
+
+class Outcome(NamedTuple):
+    """What became of each path."""
+
+    log_gain: Array  # the log of its equivalent real disposable wealth, over that at entry
+    ruined: Array
+    strayed: Array  # from where the rule is known
+
+
+class _Path(NamedTuple):
+    point: Array
+    surplus: Array
+    log_prices: Array
+    log_weight: Array  # the log likelihood ratio, over 1 − R
+    utility: Array
+    ruined: Array
+    strayed: Array
+
+
+def amounts(model: Model, rule: Any, state: State) -> Array:
+    """The money that any rule puts in each risky asset."""
+    if not callable(rule):
+        raise InputError(f"A rule is a function of the fund's State, not a {type(rule).__name__}.")
+    held = real(rule.amounts(state)) if hasattr(rule, "amounts") else real(rule(state)) * state.wealth
+    return _one_per_asset(model, held)
+
+
+def _one_per_asset(model: Model, values: Array) -> Array:
+    assets = model.market.assets
+    if jnp.atleast_1d(values).shape != (len(assets),):
+        raise InputError(f"The rule must give one number each for {', '.join(assets)}, but gave shape {values.shape}.")
+    return jnp.atleast_1d(values)
+
+
+def _decide(model: Model, rule: Any, state: State, surplus: Array) -> tuple[Array, Array]:
+    """The amounts beyond the reserve's hedge as (per unit of X, fixed), for X near `surplus`."""
+    if isinstance(rule, HedgedRule):
+        weights = _one_per_asset(model, rule.surplus_weights(state))
+        return weights, jnp.zeros_like(weights)
+    held, weights = jax.jvp(
+        lambda wealth: amounts(model, rule, state._replace(wealth=wealth)), (state.wealth,), (jnp.ones(()),)
+    )
+    return weights, held - state.reserve_hedge - weights * surplus
+
+
+def _value_slopes(model: Model, ages: Array, masses: Array) -> Array:
+    """Roughly the gradient of the log value in the point after each step, from the one path that has no shocks."""
+
+    def step(point: Array, data: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        age, later_age, nudge = data
+        moved = motion.advance(model, age, later_age, point, jnp.zeros(model.market.size)) + nudge
+        return moved, motion.growth(model, age, later_age, (point + moved) / 2)
+
+    def gains(nudges: Array) -> Array:
+        return jnp.cumsum(jax.lax.scan(step, start, (ages[:-1], ages[1:], nudges))[1])
+
+    start = motion.start(model)
+    total, pull_back = jax.vjp(gains, jnp.zeros((len(ages) - 1, len(start))))
+    logs = model.preferences.power * total
+    shares = masses[1:] if model.plan.horizon is not None else masses[1:] * jnp.exp(logs - jnp.max(logs))
+    slopes = pull_back(shares)[0] / (jnp.cumsum(shares[::-1])[::-1, None] + 1e-12)
+    return jnp.pad(slopes, ((0, 1), (0, 0)))
+
+
+def _record(model: Model, state: State, surplus: Array, held: Array, ruined: Array) -> Series:
+    series = {
+        "wealth": state.wealth,
+        "real_wealth": state.wealth / state.price_level,
+        "reserve": state.reserve,
+        "disposable_wealth": surplus,
+        "real_disposable_wealth": surplus / state.price_level,
+        "price_level": state.price_level,
+        "rate": state.rate,
+        "insolvent": ruined.astype(float),
+    }
+    series |= {f"factor_{index + 1}": factor for index, factor in enumerate(state.factors)}
+    for name, amount in zip((*model.market.assets, "cash"), (*held, state.wealth - jnp.sum(held)), strict=True):
+        series[f"amount_{name}"] = amount
+        series[f"weight_{name}"] = amount / jnp.where(state.wealth == 0, jnp.inf, state.wealth)
+    return series
+
+
+def _drains(model: Model, ages: Array) -> Array:
+    """Half of each step's ∫ hazard, over which the printed budget loses the reserves of those who die."""
+    middles = (ages[:-1] + ages[1:]) / 2
+    inherited = (middles > model.plan.retirement_age) & (model.plan.benefit == "withdrawals")
+    return jnp.pad(jnp.where(inherited, 0.0, model.mortality.hazard(middles)) * jnp.diff(ages) / 2, 1)
+
+
+def run(model: Model, rule: Any, sampling: MonteCarlo, key: Array, keep: int | None = None) -> tuple[Array, Paths]:
+    """The ages and the paths, whose `finals` are an `Outcome`.
+
+    With `keep`, they are real-world paths, and that many keep their series. Without, they are tilted, for valuation.
+    """
+    market, plan, power = model.market, model.plan, model.preferences.power
+    terms, initial, unhedgeable = contract(model), initial_surplus(model), model.inflation.unhedgeable_volatility
+    ages = timeline.dates(model, sampling.steps)
+    masses, drains = timeline.masses(model, ages), _drains(model, ages)
+    slopes = _value_slopes(model, ages, masses) if keep is None else None
+    later_ages = jnp.append(ages[1:], ages[-1])  # the last date is a step of no length
+
+    def step(index: Array, path: _Path, shocks: Array) -> tuple[_Path, Series]:
+        age, later_age, point = ages[index], later_ages[index], path.point
+        length = later_age - age
+        root = safe_sqrt(length)
+        state = state_at(model, terms, age, point, jnp.zeros(()), jnp.exp(path.log_prices))
+        surplus = path.surplus if plan.mortality_credit else path.surplus + drains[index] * state.reserve
+        state = state._replace(wealth=surplus - state.reserve)
+        solvent = ~(surplus <= 0)
+        ruined = path.ruined | ~solvent
+        strayed = path.strayed | ~rule.covers(state) if isinstance(rule, HedgedRule) else path.strayed
+
+        positive = jnp.where(solvent, surplus, initial)
+        gain = jnp.where(solvent, jnp.log(positive / initial), jnp.log(_FLOOR) + surplus / initial)
+        gain = gain - path.log_prices + path.log_weight
+        if plan.horizon is None:
+            gain = path.utility + masses[index] * gain * _bounded_exprel(power * gain)
+
+        weights, fixed = _decide(model, rule, state, surplus)
+        series = {}
+        if keep is not None:
+            series = _record(model, state, surplus, state.reserve_hedge + weights * surplus + fixed, ruined)
+
+        middle = motion.advance(model, age, age + length / 2, point, jnp.zeros(market.size))
+        geared, steady = (market.scaled(market.exposure(v) * plan.retained(age), middle[0]) for v in (weights, fixed))
+        prices = market.scaled(motion.price_volatility(model), middle[0])
+        log_weight = path.log_weight
+        if slopes is not None:
+            future = market.scaled(motion.loadings(model, age, middle, slopes[index]), middle[0])
+            lean = jnp.append(geared + steady / positive - prices + future, -unhedgeable)
+            lean = lean * _MAX_TILT / jnp.sqrt(jnp.maximum(power**2 * dot(lean, lean), _MAX_TILT**2))
+            log_weight = log_weight - root * dot(lean, shocks) - power * dot(lean, lean) * length / 2
+            shocks = shocks + power * root * lean
+
+        moved = motion.advance(model, age, later_age, point, shocks[:-1])
+        mean = (point + moved) / 2
+        priced = root * shocks[:-1] + (motion.real_price_of_risk(model, age + length / 2, middle) + prices) * length
+        if not isinstance(rule, HedgedRule):
+            surplus = surplus + dot(steady, priced) * (1 - dot(geared, priced) / 2) - dot(geared, steady) * length / 2
+        if not plan.mortality_credit:
+            surplus = surplus + drains[index + 1] * state.reserve
+        earned = (
+            motion.interest(model, age, later_age, mean[0]) + dot(geared, priced) - dot(geared, geared) * length / 2
+        )
+        prices = jnp.append(prices, unhedgeable)
+        inflation = motion.inflation(model, age, later_age, mean) + root * dot(prices, shocks)
+        log_prices = path.log_prices + inflation - dot(prices, prices) * length / 2
+        return _Path(moved, surplus * jnp.exp(earned), log_prices, log_weight, gain, ruined, strayed), series
+
+    def simulator(pairs: Array) -> tuple[Outcome, Series]:
+        def all_paths(paths: _Path, index: Array) -> tuple[_Path, Series]:
+            return jax.vmap(step, (None, -1, -1), -1)(index, paths, normals(key, pairs, index, market.size + 1))
+
+        zero, no = jnp.zeros(2 * len(pairs)), jnp.zeros(2 * len(pairs), bool)
+        first = _Path(motion.start(model)[:, None] + zero, initial + zero, zero, zero, zero, no, no)
+        last, series = jax.lax.scan(jax.checkpoint(all_paths), first, jnp.arange(len(ages)))
+        gain = last.utility if plan.horizon is not None else last.utility * log1prel(power * last.utility)
+        return Outcome(gain, last.ruined, last.strayed), series
+
+    return ages, run_paths(simulator, sampling, KEPT_PATHS if keep is None else keep)
+
+
+def _bounded_exprel(x: Array) -> Array:
+    """`exprel`, held where it would overflow at this precision."""
+    return exprel(jnp.minimum(x, 0.8 * jnp.log(jnp.finfo(x.dtype).max)))

@@ -1,0 +1,52 @@
+"""The dates at which the fund is solved or simulated, and how much utility at each of them counts."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from pensionjax.core.errors import InputError
+from pensionjax.fund.model import Model
+
+DEFAULT_STEPS = 190  # half-yearly from 25 to 120
+
+
+def dates(model: Model, steps: int | None) -> Array:
+    """Ages from entry to the end, evenly spaced within each phase. Retirement is one of them, and moves with it."""
+    steps = steps or DEFAULT_STEPS
+    if steps < 4:
+        raise InputError(f"A fund needs at least 4 steps to cover its two phases, not {steps}. Raise steps.")
+    entry, end = model.plan.entry_age, model.final_age
+    switch = model.plan.switch(entry, end)
+    working = jnp.where(
+        switch < end, jnp.clip(jnp.round(steps * (switch - entry) / (end - entry)), 1, steps - 1), steps
+    )
+    count = jnp.arange(steps + 1.0)
+    early = entry + (switch - entry) * count / working
+    late = switch + (end - switch) * (count - working) / jnp.maximum(steps - working, 1)
+    return jnp.where(count < working, early, late).at[-1].set(end)
+
+
+def discount(model: Model, age: Array) -> Array:
+    """Survival from entry times e^(−δt). It is continuous at the last age, and never quite zero."""
+    entry = model.plan.entry_age
+    alive = model.mortality.survival(entry, jnp.minimum(age, model.mortality.last_age - 1e-4))
+    return alive * jnp.exp(-model.preferences.time_preference * (age - entry)) + 1e-25
+
+
+def masses(model: Model, ages: Array) -> Array:
+    """The weight of each date in expected utility. They sum to one.
+
+    Utility falls off quickly from entry, so the trapezium rule's error there is removed by Gregory's correction.
+    """
+    if model.plan.horizon is not None:
+        return jnp.zeros_like(ages).at[-1].set(1.0)
+    lengths = jnp.diff(ages)
+    weights = (jnp.append(lengths, 0.0) + jnp.append(0.0, lengths)) / 2
+    correction = jnp.where(ages[2] <= model.plan.retirement_age, lengths[0], 0.0) * jnp.array([-3.0, 4.0, -1.0]) / 24
+    weights = weights.at[:3].add(correction) * discount(model, ages)
+    return weights / jnp.sum(weights)
+
+
+def locate(ages: Array, age: Array) -> tuple[Array, Array]:
+    """The step that holds `age`, and how far through it that is."""
+    index = jnp.clip(jnp.sum(ages <= age) - 1, 0, len(ages) - 2)
+    return index, (age - ages[index]) / (ages[index + 1] - ages[index])
