@@ -128,21 +128,24 @@ def _is_invertible(matrix: Array) -> Array:
 
 
 class BondStockMarket(AssetMarket):
-    """A rolling bond and a stock, described as investors do. The rate moves with the first source of risk only."""
+    """A rolling bond and a stock, described as investors do: by maturity, premium and volatility."""
 
     kind = "bond_stock"
     bond_maturity: Parameter = parameter("The constant maturity of the rolling zero-coupon bond, in years.", above=0)
     bond_sharpe_ratio: Parameter = parameter("The bond's premium per unit of volatility.")
     stock_premium: Parameter = parameter("The stock's expected return over cash.", rate=True)
-    stock_volatility: Parameter = parameter("The stock's loadings on the rate's risk and its own.", rate=True, ndim=1)
+    stock_volatility: Parameter = parameter("The stock's loadings on the two sources of risk.", rate=True, ndim=1)
 
     def conditions(self) -> Iterator[Condition]:
         """Both assets are risky, each in its own way."""
         yield Condition("stock_volatility", self.stock_volatility.shape == (2,), "needs two loadings")
-        yield Condition("rate", self.rate.volatility.shape == (2,), "must be random, with two loadings [σ, 0]")
-        first, second = self.rate.volatility
-        yield Condition("rate.volatility", (first != 0) & (second == 0), "must be [σ, 0] with σ not zero")
-        yield Condition("stock_volatility", self.stock_volatility[1] != 0, "needs a second loading that is not zero")
+        yield Condition("rate", self.rate.volatility.shape == (2,), "must be random, with two loadings such as [σ, 0]")
+        yield Condition("rate.volatility", self.rate.variance > 0, "must not be zero, or the bond is cash")
+        yield Condition(
+            "stock_volatility",
+            _is_invertible(jnp.stack([self.rate_direction, self.stock_volatility])),
+            "is singular: the stock moves only with the rate. Give it a risk of its own",
+        )
 
     @property
     def size(self) -> int:
@@ -151,9 +154,16 @@ class BondStockMarket(AssetMarket):
 
     @property
     def price_of_risk(self) -> Array:
-        """ξ."""
-        first = -jnp.sign(self.rate.volatility[0]) * self.bond_sharpe_ratio
-        return jnp.stack([first, (self.stock_premium - self.stock_volatility[0] * first) / self.stock_volatility[1]])
+        """ξ: the bond's Sharpe ratio along the bond, and across it what the stock's premium then needs."""
+        along = -self.rate_direction
+        across = jnp.stack([-along[1], along[0]])
+        rest = self.stock_premium - self.bond_sharpe_ratio * dot(self.stock_volatility, along)
+        return self.bond_sharpe_ratio * along + rest / dot(self.stock_volatility, across) * across
+
+    @property
+    def rate_premium(self) -> Array:
+        """σ_r·ξ."""
+        return -self.bond_sharpe_ratio * jnp.sqrt(self.rate.variance)
 
     @property
     def volatility(self) -> Array:

@@ -1,5 +1,7 @@
 """Elementary functions with their removable singularities removed, in the value and in the derivative."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -29,7 +31,7 @@ def safe_sqrt(x: ArrayLike) -> Array:
     return jnp.where(x <= 0, 0.0, jnp.sqrt(jnp.where(x <= 0, 1.0, x)))
 
 
-def dot(a: Array, b: Array) -> Array:
+def dot(a: Array | Sequence[Array], b: Array | Sequence[Array]) -> Array:
     """Σᵢ a[i] b[i] over a short leading axis.
 
     Written out, it fuses with the arithmetic around it, and it never takes the low-precision matrix units of a GPU.

@@ -1,0 +1,175 @@
+"""The accumulation model, as the verbs see it."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pensionjax.accumulation import closed_form, flexible, grid, paths
+from pensionjax.accumulation.closed_form import ClosedFormRule
+from pensionjax.accumulation.dynamics import Account, Dynamics, is_affine
+from pensionjax.accumulation.mesh import GridRule
+from pensionjax.accumulation.model import Model, State
+from pensionjax.accumulation.rules import AmountRule, ConstantMix, GlidePath, Limited
+from pensionjax.accumulation.strategies import FixedMix, FixedPath, Lifestyle, Static
+from pensionjax.core.errors import InputError, ParameterError
+from pensionjax.core.family import Family
+from pensionjax.core.methods import ClosedForm, Grid, Method, MonteCarlo
+from pensionjax.core.parts import known
+from pensionjax.core.results import Score, Simulation, Solution
+from pensionjax.economy.rates import AffineRate
+from pensionjax.numerics.means import log_power_mean
+from pensionjax.numerics.paths import run_paths
+
+
+class EitherRule(AmountRule):
+    """The optimum where `jit` or `vmap` hides whether the closed form exists: it `borrows` if that does."""
+
+    borrows: Array
+    exact: ClosedFormRule
+    tabulated: GridRule
+
+    def amounts(self, state: State) -> Array:
+        """The amounts in the risky assets."""
+        return jnp.where(self.borrows, self.exact.amounts(state), state.wealth * self.tabulated(state))
+
+    def value(self, state: State) -> Array:
+        """The certainty equivalent from `state` on."""
+        return jnp.where(self.borrows, self.exact.value(state), self.tabulated.value(state))
+
+
+def _solve_either(model: Model) -> Solution:
+    on_grid = eqx.filter_jit(lambda model: grid.solve(model, Grid()))
+    exists, exact = closed_form.exists(model), closed_form.solve(model)
+    blank = jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), jax.eval_shape(on_grid, model))
+    found = jax.lax.cond(exists, lambda _: dataclasses.replace(exact, rule=blank.rule), on_grid, model)
+    return dataclasses.replace(found, rule=EitherRule(exists, exact.rule, found.rule))
+
+
+def _obstacle(model: Model) -> str | None:
+    """Why there is no closed form, if that is known."""
+    if model.constraints.active:
+        return "constraints limit the weights"
+    if not is_affine(model):
+        return (
+            "the annuity is priced from a life table"
+            if isinstance(model.market.rate, AffineRate)
+            else "market.rate is not affine"
+        )
+    exists = known(closed_form.exists(model))
+    if exists is not None and not exists:
+        return "salary.unhedgeable_volatility and plan.contribution_rate are both above zero"
+    return None
+
+
+def _require_allowed(model: Model, rule: Any) -> None:
+    if getattr(rule, "borrows", False) is False:
+        return
+    if model.constraints.active:
+        raise InputError("This rule borrows against future contributions, which the model's constraints forbid.")
+    if not isinstance(model.market.rate, AffineRate):
+        raise InputError("A rule that borrows needs an affine market.rate, to value future contributions.")
+
+
+class AccumulationFamily(Family[Model]):
+    """Closed forms, grids and paths for `Model`."""
+
+    name = "accumulation"
+    model_type = Model
+    strategy_types = (Static, Lifestyle, FixedMix, FixedPath)
+    rule_forms = flexible.FORMS
+    outcome = "the plan's target at retirement"
+
+    def choose(self, model: Model, method: Method | None) -> Method | None:
+        """The closed form if there is one, else a grid; or None, to decide at run time."""
+        if isinstance(method, Grid):
+            return method
+        if isinstance(method, MonteCarlo):
+            raise ParameterError("solver.method", "must be auto, closed_form, grid or gradient_ascent for this model")
+        obstacle = _obstacle(model)
+        if obstacle and method is not None:
+            problem = f"is 'closed_form', but there is none because {obstacle}: use 'grid' or 'gradient_ascent'"
+            raise ParameterError("solver.method", problem)
+        if obstacle:
+            return Grid()
+        return method if known(closed_form.exists(model)) is None else ClosedForm()
+
+    def without_derivative(self, model: Model) -> dict[str, str]:
+        """The optimum jumps where contributions meet unhedgeable salary, because borrowing on them has to stop."""
+        keys = {
+            "salary.unhedgeable_volatility": model.salary.unhedgeable_volatility,
+            "plan.contribution_rate": model.plan.contribution_rate,
+        }
+        zero = [key for key, value in keys.items() if known(value) == 0]
+        reasons = {}
+        if len(zero) == 1 and _obstacle(model) is None:
+            reasons[zero[0]] = "above zero, future contributions can no longer be borrowed against"
+        if "plan.contribution_rate" in zero:
+            reasons["plan.contribution_rate"] = "above zero, the plan is no longer a single premium"
+        return reasons
+
+    def solve(self, model: Model, method: Method | None, key: Array) -> Solution:
+        """The optimum."""
+        if isinstance(method, Grid):
+            return grid.solve(model, method)
+        return _solve_either(model) if method is None else closed_form.solve(model)
+
+    def evaluate(self, model: Model, rule: Any, method: Grid | MonteCarlo, key: Array) -> Score:
+        """The worth of `rule`."""
+        _require_allowed(model, rule)
+        return (
+            grid.evaluate(model, rule, method) if isinstance(method, Grid) else paths.evaluate(model, rule, method, key)
+        )
+
+    def simulate(self, model: Model, rule: Any, sampling: MonteCarlo, key: Array, history: bool) -> Simulation:
+        """Paths under `rule`."""
+        _require_allowed(model, rule)
+        return paths.simulate(model, rule, sampling, key, history)
+
+    def objective(self, model: Model, rule: Any, sampling: MonteCarlo, key: Array) -> Array:
+        """The log certainty equivalent on tilted paths."""
+        _require_allowed(model, rule)
+        walk = paths.Walk(Account(Dynamics(model), rule), sampling.steps or paths.STEPS, key, tilted=True)
+        logs = run_paths(lambda pairs: (walk.log_outcomes(pairs), {}), sampling).finals
+        return log_power_mean(logs, model.preferences.power) - straying(model, rule)
+
+    def starting_rule(self, model: Model, form: str, key: Array) -> Any:
+        """A neutral rule."""
+        return eqx.filter_jit(flexible.starting_rule)(model, form, key)
+
+    def limited(self, model: Model, rule: Any) -> Any:
+        """`rule` within the limits. A table of weights stays a table."""
+        if not model.constraints.active:
+            return rule
+        if isinstance(rule, ConstantMix | GlidePath):
+            return eqx.tree_at(lambda rule: rule.weights, rule, _allowed_rows(model, rule.weights))
+        return Limited(rule=rule, constraints=model.constraints, volatility=model.market.volatility)
+
+    def enriched(self, model: Model, factor: Array) -> Model:
+        """More contributions or, where there are none, a larger single premium."""
+        plan = model.plan
+        more = plan.contribution_rate * factor, plan.initial_wealth * jnp.where(plan.contribution_rate > 0, 1, factor)
+        return eqx.tree_at(lambda model: (model.plan.contribution_rate, model.plan.initial_wealth), model, more)
+
+    def memory(self, model: Model, method: Method | None) -> int:
+        """The tables of values and weights, and their working copies."""
+        if not isinstance(method, Grid):
+            return 0
+        points, steps, rate_points = grid.size_of(model, method)
+        return points * steps * rate_points * (model.market.size + 1) * (12 if model.constraints.active else 3)
+
+
+@jax.jit
+def _allowed_rows(model: Model, weights: Array) -> Array:
+    projection = model.constraints.projection(model.market.volatility)
+    return weights if projection is None else jnp.vectorize(projection, signature="(n)->(n)")(weights)
+
+
+def straying(model: Model, rule: Any) -> Array:
+    """A penalty on a table of weights for leaving the limits, where no gradient would otherwise bring it back."""
+    if not model.constraints.active or not isinstance(rule, ConstantMix | GlidePath):
+        return jnp.zeros(())
+    return 0.05 * jnp.mean((rule.weights - jax.lax.stop_gradient(_allowed_rows(model, rule.weights))) ** 2)

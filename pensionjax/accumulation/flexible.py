@@ -1,0 +1,86 @@
+"""Rules that respond to wealth, for gradient ascent, and the neutral start of every form of rule."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from pensionjax.accumulation.dynamics import Dynamics, is_separable
+from pensionjax.accumulation.model import Model, State
+from pensionjax.accumulation.rules import ConstantMix, GlidePath, funds_of
+from pensionjax.core.parts import Parameter, Part, parameter, section, setting
+from pensionjax.numerics.network import Network
+from pensionjax.numerics.special import dot
+
+FORMS = ("three_fund", "neural", "glide_path", "periods", "constant_mix")
+_TO_COME = "What salary will still add: so much for each year left, and so much at the end."
+_TINY = 1e-12
+
+
+def _to_come(payments: Array, state: State) -> Array:
+    return payments[0] * jnp.maximum(state.years_to_retirement, 0) + payments[1]
+
+
+def _gearing(wealth: Array, future: Array, softness: Array | float) -> Array:
+    """Like future/wealth for the rich, but such that the amount at risk falls like √wealth for the poor."""
+    return future / (jnp.sqrt(wealth + _TINY) * jnp.sqrt(wealth + softness * future + _TINY))
+
+
+class ThreeFund(Part):
+    """Fund A plus geared bets on the other funds, which fade or grow as retirement nears."""
+
+    base: Parameter = parameter("The portfolio that replicates salary.", ndim=1, fixed=True)
+    bets: Parameter = parameter("Rows of weights along which the rule may move.", ndim=2, fixed=True)
+    payments: Parameter = parameter(_TO_COME, ndim=1, fixed=True)
+    shares: Parameter = parameter("The size of each bet: a lasting row, and one that fades with years left.", ndim=2)
+    shape: Parameter = parameter("Logs of the fading speed and of the gearing's size, trend and softness.", ndim=1)
+
+    def __call__(self, state: State) -> Array:
+        """The weights."""
+        speed, size, trend, softness = self.shape
+        years = state.years_to_retirement
+        future = _to_come(self.payments, state) * jnp.exp(size + trend * years / 40)
+        shares = self.shares[0] + self.shares[1] * jnp.exp(-years * jnp.exp(speed) / 5)
+        return self.base + (1 + _gearing(state.wealth, future, jnp.exp(softness) / 3)) * dot(shares, self.bets)
+
+
+class Neural(Part):
+    """A small network in time, wealth and, where it matters, the short rate."""
+
+    network: Network = section("Gives a plain and a geared portfolio.")
+    base: Parameter = parameter("The weights when the network's output is zero.", ndim=1, fixed=True)
+    payments: Parameter = parameter(_TO_COME, ndim=1, fixed=True)
+    sees_rate: bool = setting("Whether the short rate is an input.", default=False)
+
+    def __call__(self, state: State) -> Array:
+        """The weights."""
+        years, future = state.years_to_retirement, _to_come(self.payments, state)
+        funded = jnp.sqrt((state.wealth + _TINY) / (state.wealth + future + _TINY))
+        features = [years / 20 - 1, 2 * jnp.exp(-years / 5) - 1, 3 * funded - 2]
+        outputs = self.network(jnp.stack([*features, 20 * state.rate - 1] if self.sees_rate else features))
+        size = len(self.base)
+        return self.base + outputs[:size] + outputs[size:] * _gearing(state.wealth, future, 1 / 3)
+
+
+def starting_rule(model: Model, form: str, key: Array) -> ThreeFund | Neural | GlidePath | ConstantMix:
+    """A rule of one of `FORMS` that knows nothing of the answer: equal weights, or fund A for the three-fund rule."""
+    dynamics, plan, size = Dynamics(model), model.plan, model.market.size
+    equal = jnp.full(size, 1 / (size + 1))
+    equal = equal if dynamics.projection is None else dynamics.projection(equal)
+    payments = plan.contribution_rate * jnp.array([plan.budget == "flow", plan.budget == "level"])
+    if form == "constant_mix":
+        return ConstantMix(weights=equal)
+    if form == "periods":  # Ma's ten
+        dates = jnp.arange(1, 11) / 10 * plan.horizon
+        return GlidePath(years_to_retirement=dates, weights=jnp.tile(equal, (10, 1)), interpolation="step")
+    if form == "glide_path":
+        return GlidePath(years_to_retirement=jnp.linspace(0, 1, 11) * plan.horizon, weights=jnp.tile(equal, (11, 1)))
+    if form == "neural":
+        sees_rate = not is_separable(model)
+        network = Network(3 + sees_rate, 2 * size, key=key)
+        return Neural(network=network, base=equal, payments=payments, sees_rate=sees_rate)
+    funds = funds_of(dynamics)
+    bets = [funds.annuity - funds.salary, funds.growth - funds.salary]
+    if plan.target == "wealth":  # here the safe assets are a bond that matures at retirement, and cash
+        bond = -dynamics.moment(jnp.zeros(())).duration * dot(model.market.rate_volatility, dynamics.inverse)
+        bets = [bond, bets[1], funds.salary]
+    shares = jnp.zeros((2, len(bets)))
+    return ThreeFund(base=funds.salary, bets=jnp.stack(bets), payments=payments, shares=shares, shape=jnp.zeros(4))

@@ -1,0 +1,187 @@
+"""Simulation of members.
+
+A step pays in half its contributions, holds the rule's mid-step weights through an exact lognormal return, and pays in
+the other half. That is of second order for a rule that ignores wealth, and of first order otherwise.
+
+At high risk aversion the certainty equivalent rests on rare bad paths, so it is never taken from a plain mean. The
+shocks are tilted by (1 − R) v, where v is the volatility of the rule's own log value, and each outcome is multiplied by
+exp(−∫v·dW − (1 − R) ∫|v|² dt/2). This has no bias whatever v is, and no variance when v is exact; at R = 1 it is a
+control variate. A coarse grid supplies v.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pensionjax.accumulation.dynamics import Account, Dynamics, Moment
+from pensionjax.accumulation.grid import Size, induct
+from pensionjax.accumulation.mesh import lookup, wealth_position, wealth_scale
+from pensionjax.accumulation.model import Model
+from pensionjax.core.methods import MonteCarlo
+from pensionjax.core.results import Score, Simulation, Status, status_of
+from pensionjax.core.trees import frozen
+from pensionjax.economy.rates import GaussianRate
+from pensionjax.numerics.means import power_mean
+from pensionjax.numerics.paths import KEPT_PATHS, Series, run_paths
+from pensionjax.numerics.shocks import normals
+from pensionjax.numerics.special import dot
+from pensionjax.numerics.stencils import apply
+
+STEPS = 240
+_GUIDE = Size(points=48, steps=40, rate_points=1)
+_DATES = 20  # at least so many are recorded
+
+
+class Member(NamedTuple):
+    """Where one path stands."""
+
+    balance: Array
+    factor: Array
+    log_salary: Array
+    log_weight: Array  # what the tilt adds to the log outcome
+
+
+def _advance(
+    account: Account, length: Array, moment: Moment, guide: Array | None, member: Member, shocks: Array
+) -> Member:
+    """One step of one path. The last shock is the unhedgeable one."""
+    dynamics = account.dynamics
+    model, k = dynamics.model, dynamics.salary_power
+    rate, unspanned = model.market.rate, model.salary.unhedgeable_volatility
+    paid = account.payments[0] * length / 2
+    balance = member.balance + paid
+    middle = member.factor + rate.drift(member.factor) * length / 2
+    motion = dynamics.motion(moment, middle)
+    exposure = account.exposure(moment, jnp.maximum(balance, 1e-30), middle)
+    fund, salary = [*exposure, -unspanned], [*motion.salary_loading, unspanned]
+    moves = [jnp.sqrt(length) * shock for shock in shocks]
+    log_weight = member.log_weight
+    if guide is not None:
+        share = lookup(guide, wealth_position(wealth_scale(model.plan), len(guide), balance))
+        own = [
+            share * u + k * y + moment.duration * r
+            for u, y, r in zip(fund, salary, [*motion.rate_loading, 0], strict=True)
+        ]
+        lean = model.preferences.power * length
+        log_weight -= dot(own, moves) + lean / 2 * dot(own, own)
+        moves = [move + lean * v for move, v in zip(moves, own, strict=True)]
+    along = dot(dynamics.direction, moves)
+    factor = rate.step(member.factor, length, along / jnp.sqrt(length))
+    growth = (motion.carry + dot(exposure, motion.reward) - dot(fund, fund) / 2) * length + dot(fund, moves)
+    salary_rate = motion.salary_growth + (member.factor + factor) / 2 - middle
+    raise_ = (salary_rate - dot(salary, salary) / 2) * length + dot(salary, moves)
+    if not isinstance(rate, GaussianRate):  # Milstein's term: the loadings move with the rate within the step
+        scale, slope = jax.jvp(rate.scale, (middle,), (jnp.ones_like(middle),))
+        skew = slope / jnp.where(scale > 0, scale, 1.0) * (along**2 - length) / 2
+        growth += skew * dot(exposure, motion.rate_loading)
+        raise_ += skew * dot(motion.salary_loading, motion.rate_loading)
+    return Member(balance * jnp.exp(growth) + paid, factor, member.log_salary + raise_, log_weight)
+
+
+def _guides(account: Account, times: Array) -> Array:
+    """The elasticity of the rule's value in the balance, by step and grid point."""
+    equation, _, values = induct(frozen(account), _GUIDE)
+    values = values[:, 0]
+    shares = equation.wealth * apply(equation.in_wealth.slope, values) / values
+    shares = jnp.clip(jnp.nan_to_num(shares, nan=1.0), 0, 1).at[-1, 0].set(0)
+    positions = times / account.dynamics.model.plan.horizon * _GUIDE.steps
+    return frozen(jax.vmap(lookup, (None, 0))(shares, positions))
+
+
+class Walk:
+    """Runs paths from entry to retirement, and records them every `stride` steps."""
+
+    def __init__(self, account: Account, steps: int, key: Array, *, tilted: bool) -> None:
+        self.account, self.steps, self.key = account, steps, key
+        self.length = account.dynamics.model.plan.horizon / steps
+        times = (jnp.arange(steps) + 0.5) * self.length
+        moments = jax.vmap(account.dynamics.moment, (0, None))(times, self.length)
+        self.inputs = jnp.arange(steps), moments, _guides(account, times) if tilted else None
+
+    def __call__(self, pairs: Array, stride: int) -> Member:
+        """The paths of these pairs, shape (steps/stride + 1, paths)."""
+        market = self.account.dynamics.model.market
+
+        def step(members: Member, inputs: Any) -> tuple[Member, None]:
+            index, moment, guide = inputs
+            shocks = normals(self.key, pairs, index, market.size + 1)
+            advance = jax.vmap(
+                lambda member, own: _advance(self.account, self.length, moment, guide, member, own), (0, 1)
+            )
+            return advance(members, shocks), None
+
+        def stretch(members: Member, inputs: Any) -> tuple[Member, Member]:
+            members = jax.lax.scan(step, members, inputs)[0]
+            return members, members
+
+        zero = jnp.zeros(2 * len(pairs))
+        start = Member(zero + self.account.opening, zero + market.rate.start, zero, zero)
+        inputs = jax.tree.map(lambda x: x.reshape(-1, stride, *x.shape[1:]), self.inputs)
+        return jax.tree.map(lambda x, rest: jnp.vstack([x, rest]), start, jax.lax.scan(stretch, start, inputs)[1])
+
+    def log_outcomes(self, pairs: Array) -> Array:
+        """The log of the target at retirement, with the tilt's weight."""
+        dynamics = self.account.dynamics
+        end = Member(*(x[-1] for x in self(pairs, self.steps)))
+        annuity = jax.vmap(dynamics.log_annuity, (None, 0))(dynamics.model.plan.horizon, end.factor)
+        logs = jnp.log(end.balance + self.account.payments[1]) - annuity + end.log_weight
+        return logs + end.log_salary if dynamics.salary_power else logs
+
+
+def _record(account: Account, moment: Moment, least: Array, member: Member) -> Series:
+    """One path's series on one date. Weights are those at a wealth of `least` if it is lower."""
+    dynamics = account.dynamics
+    model = dynamics.model
+    wealth = member.balance - account.borrowed(moment.time, member.factor)[0]
+    salary = jnp.exp(member.log_salary)
+    fund = wealth + (model.plan.contribution_rate if model.plan.budget == "level" else 0)
+    outcome = (
+        fund * salary if dynamics.salary_power else fund * jnp.exp(-dynamics.log_annuity(moment.time, member.factor))
+    )
+    state = account.state(moment, jnp.maximum(wealth, least), member.factor)
+    series = {"wealth": wealth, "outcome": outcome, "rate": state.rate, "salary": salary}
+    return series | {f"weight.{name}": x for name, x in zip(model.market.assets, account.weights(state), strict=True)}
+
+
+def evaluate(model: Model, rule: Any, sampling: MonteCarlo, key: Array) -> Score:
+    """The value of `rule` on tilted paths."""
+    account = Account(Dynamics(model), rule)
+    walk = Walk(account, sampling.steps or STEPS, key, tilted=True)
+    logs = run_paths(lambda pairs: (walk.log_outcomes(pairs), {}), sampling).finals
+    value, error, effective = power_mean(logs, model.preferences.power)
+    return Score(value, error, status_of((account.is_ruinous(), Status.RUIN)), effective)
+
+
+def simulate(model: Model, rule: Any, sampling: MonteCarlo, key: Array, history: bool) -> Simulation:
+    """Real-world paths. The certainty equivalent comes from a further sixteenth as many, tilted."""
+    account = Account(Dynamics(model), rule)
+    steps = sampling.steps or STEPS
+    stride = 1 if history else max(n for n in range(1, max(steps // _DATES, 1) + 1) if steps % n == 0)
+    walk = Walk(account, steps, key, tilted=False)
+    moments = jax.vmap(account.dynamics.moment)(jnp.arange(0, steps + 1, stride) * walk.length)
+    first_payment = model.plan.contribution_rate * walk.length / 2
+    least = jnp.full(len(moments.time), -jnp.inf).at[0].set(first_payment)
+
+    def simulator(pairs: Array) -> tuple[Array, Series]:
+        on_date = jax.vmap(lambda *arguments: _record(account, *arguments), (None, None, 0))
+        series = jax.vmap(on_date)(moments, least, walk(pairs, stride))
+        return series["outcome"][-1], series
+
+    paths = run_paths(simulator, sampling, sampling.paths if history else KEPT_PATHS)
+    fewer = MonteCarlo(
+        paths=max(sampling.paths // 16, min(sampling.paths, 2048)), steps=steps, chunk_size=sampling.chunk_size
+    )
+    score = evaluate(model, rule, fewer, jax.random.fold_in(key, 1))
+    return Simulation(
+        score.certainty_equivalent,
+        score.error,
+        score.status,
+        score.effective_sample_size,
+        paths.finals,
+        moments.time,
+        paths.means,
+        paths.mean_errors,
+        paths.history,
+    )

@@ -1,0 +1,138 @@
+"""Rules that ignore wealth, and the wrappers that any rule can take.
+
+A rule maps one `State` to the weights of the risky assets; the rest is cash.
+"""
+
+import abc
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from pensionjax.accumulation.constraints import Constraints
+from pensionjax.accumulation.dynamics import Account, Dynamics
+from pensionjax.accumulation.model import Model, State
+from pensionjax.core.parts import Condition, Parameter, Part, parameter, real, require, section, setting
+from pensionjax.core.trees import checked
+from pensionjax.numerics.special import dot
+
+
+class Funds(NamedTuple):
+    """Cairns's funds A, B and C, or a number for each."""
+
+    salary: Array  # A: replicates salary
+    annuity: Array  # B: hedges salary over the price of the annuity
+    growth: Array  # C: is best for log utility
+
+
+def funds_of(dynamics: Dynamics) -> Funds:
+    """The weights of the three funds."""
+    salary = dynamics.model.salary.exposure
+    annuity = salary - dynamics.annuity_line()[1] * dynamics.model.market.rate_volatility
+    return Funds(*(dot(exposure, dynamics.inverse) for exposure in (salary, annuity, dynamics.price_of_risk)))
+
+
+class ConstantMix(Part):
+    """The same weights at all times."""
+
+    weights: Parameter = parameter("The weight of each risky asset.", ndim=1)
+
+    def __call__(self, state: State) -> Array:
+        """The weights."""
+        return self.weights
+
+
+class GlidePath(Part):
+    """Weights by years to retirement. Beyond the first and last dates they stay level."""
+
+    years_to_retirement: Parameter = parameter("Dates, in increasing order.", at_least=0, ndim=1, fixed=True)
+    weights: Parameter = parameter("A row of risky weights for each date.", ndim=2)
+    interpolation: str = setting(
+        "'linear' moves steadily between dates. 'step' takes up each row on its date and holds it until the next.",
+        default="linear",
+        choices=("linear", "step"),
+    )
+
+    def conditions(self) -> Iterator[Condition]:
+        """One row per date, in order."""
+        dates = self.years_to_retirement
+        yield Condition("weights", 0 < len(dates) == len(self.weights), "needs one row for each date")
+        yield Condition("years_to_retirement", jnp.diff(dates) > 0, "must increase strictly")
+
+    def __call__(self, state: State) -> Array:
+        """The weights at the state's date."""
+        dates = self.years_to_retirement
+        passed = state.years_to_retirement - dates[:-1]
+        shares = passed > 0 if self.interpolation == "step" else jnp.clip(passed / jnp.diff(dates), 0, 1)
+        return self.weights[0] + jnp.sum(shares[:, None] * jnp.diff(self.weights, axis=0), axis=0)
+
+
+class AmountRule(eqx.Module):
+    """A rule that gives amounts, in years of salary. Set `borrows` on one that lets wealth go below zero."""
+
+    @abc.abstractmethod
+    def amounts(self, state: State) -> Array:
+        """The amounts in the risky assets."""
+
+    def __call__(self, state: State) -> Array:
+        """The weights, which are unbounded near zero wealth if the amounts are not zero there."""
+        return real(self.amounts(state)) / state.wealth
+
+
+class Amounts(AmountRule):
+    """A rule from a function that gives amounts. With `borrows`, it may draw on future contributions."""
+
+    function: Callable[[State], Any]
+    borrows: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    def amounts(self, state: State) -> Array:
+        """The function's amounts."""
+        return real(self.function(state))
+
+
+class Limited(Part):
+    """`rule`, moved to the nearest allowed exposure wherever it would break the limits."""
+
+    rule: Any = section("Any rule.")
+    constraints: Constraints = section("The limits.", fixed=True)
+    volatility: Parameter = parameter("The assets' loadings, which say what is near.", ndim=2, fixed=True)
+
+    def __call__(self, state: State) -> Array:
+        """The allowed weights."""
+        wanted = jnp.atleast_1d(real(self.rule(state)))
+        projection = self.constraints.projection(self.volatility)
+        return wanted if projection is None else projection(wanted)
+
+
+@eqx.filter_jit
+def _tabulate(decide: Callable[[Account, State], Array], model: Model, rule: Any, *axes: Array | None) -> Array:
+    account = Account(Dynamics(model), rule)
+    given = jnp.broadcast_arrays(*(axis for axis in axes if axis is not None))
+    table = jax.vmap(lambda *point: decide(account, model.state(*point)))(*(axis.ravel() for axis in given))
+    return table.reshape(*given[0].shape, -1)
+
+
+def _decisions(decide: Any, model: Model, rule: Any, time: ArrayLike, wealth: ArrayLike, rate: Any) -> Array:
+    model, time, wealth = checked(model), real(time), real(wealth)
+    in_time = (time >= 0) & (time <= model.plan.horizon * (1 + 1e-6))
+    solvent = (wealth >= 0) | getattr(rule, "borrows", False)
+    require(Condition("time", in_time, "must lie between zero and plan.horizon"))
+    require(Condition("wealth", solvent, "must not be negative, because this rule does not borrow"))
+    table = _tabulate(decide, model, rule, time, wealth, None if rate is None else real(rate))
+    return jnp.where((in_time & solvent)[..., None], table, jnp.nan)
+
+
+def weights(model: Model, rule: Any, *, time: ArrayLike, wealth: ArrayLike, rate: ArrayLike | None = None) -> Array:
+    """The risky weights that `rule` holds in `model`. The arguments broadcast, and assets run along the last axis."""
+    if hasattr(rule, "amounts"):
+        require(Condition("wealth", real(wealth) != 0, "is zero, where this rule has amounts but no weights"))
+    return _decisions(Account.weights, model, rule, time, wealth, rate)
+
+
+def amounts(model: Model, rule: Any, *, time: ArrayLike, wealth: ArrayLike, rate: ArrayLike | None = None) -> Array:
+    """As `weights`, but the amounts held, in years of salary."""
+    return _decisions(Account.amounts, model, rule, time, wealth, rate)
