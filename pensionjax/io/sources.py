@@ -1,9 +1,16 @@
 """The config sections that can name a file in place of their numbers."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
+from pensionjax.accumulation import FixedPath
 from pensionjax.core.parts import Part
+from pensionjax.economy.curve import ZeroCurve
+from pensionjax.economy.mortality import LifeTable
+from pensionjax.io.life_tables import read_life_table
+from pensionjax.io.readers import read_glide_path, read_zero_curve
 
 
 class Source(NamedTuple):
@@ -16,7 +23,41 @@ class Source(NamedTuple):
     read: Callable[..., Part]
 
 
-SOURCES: tuple[Source, ...] = ()
+def _glide_path(path: Path, model: Any, sheet: str | None = None, **settings: Any) -> FixedPath:
+    return FixedPath(path=dataclasses.replace(read_glide_path(path, model.market.assets, sheet=sheet), **settings))
+
+
+_SHEET = {"sheet": "The name of the workbook's sheet."}
+
+SOURCES = (
+    Source(
+        LifeTable,
+        "A life table from the SOA, the HMD, the ONS or the US SSA, or a plain one.",
+        ("first_age", "qx"),
+        {
+            "sex": "Which sex to read from the life table.",
+            "year": "Which year or period to read from the life table.",
+            **_SHEET,
+            "table": "The number of the table, where nothing else tells them apart.",
+            "select_age": "The age at selection, in a select-and-ultimate table.",
+        },
+        lambda path, model, **choices: read_life_table(path, **choices),
+    ),
+    Source(
+        ZeroCurve,
+        "A table of maturities and zero rates or discount factors.",
+        ("maturities", "rates"),
+        {"compounding": "How the file's rates compound: continuous, annual or semiannual.", **_SHEET},
+        lambda path, model, **options: read_zero_curve(path, **options),
+    ),
+    Source(
+        FixedPath,
+        "A table of years to retirement and the weight of each asset.",
+        ("path",),
+        {"interpolation": "Between the file's dates: linear (the default) or step.", **_SHEET},
+        _glide_path,
+    ),
+)
 
 
 def source_of(parts: Iterable[type[Part]]) -> Source | None:

@@ -1,0 +1,114 @@
+"""Results as tidy tables, for CSV files and for pandas."""
+
+import csv
+import dataclasses
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+
+from pensionjax.analysis.study import Run, flat
+from pensionjax.core.errors import InputError
+from pensionjax.core.parts import Part
+from pensionjax.core.results import Result, Simulation
+from pensionjax.core.trees import parameters
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Columns = Mapping[str, Any]
+PERCENTILES = (5, 25, 50, 75, 95)
+
+
+def entries(key: str, value: Any) -> dict[str, float]:
+    """The numbers of an array by name: `key`, or `key[0]`, `key[1]` and so on."""
+    array = np.asarray(value)
+    return {key + "".join(f"[{i}]" for i in index): float(array[index]) for index in np.ndindex(array.shape)}
+
+
+def percentiles(paths: Any) -> np.ndarray:
+    """`PERCENTILES` over the first axis."""
+    return np.percentile(np.asarray(paths), PERCENTILES, axis=0)
+
+
+def _series(simulation: Simulation) -> Columns:
+    names, times = list(simulation.means), np.asarray(simulation.times)
+    spread = np.concatenate([percentiles(simulation.history[name]) for name in names], axis=1)
+    return {
+        "series": np.repeat(names, len(times)),
+        "time": np.tile(times, len(names)),
+        "mean": np.concatenate([simulation.means[name] for name in names]),
+        "mean_error": np.concatenate([simulation.mean_errors[name] for name in names]),
+        **{f"p{level:02}": row for level, row in zip(PERCENTILES, spread, strict=True)},
+    }
+
+
+def _outcomes(simulation: Simulation) -> Columns:
+    levels = np.arange(1, 100)
+    return {"percentile": levels, "outcome": np.percentile(np.asarray(simulation.outcomes), levels)}
+
+
+def _parameters(model: Part) -> Columns:
+    values = {name: number for key, value in parameters(model).items() for name, number in entries(key, value).items()}
+    return {"key": list(values), "value": list(values.values())}
+
+
+def run_tables(run: Run) -> dict[str, Columns]:
+    """The tables of a run, by name."""
+    summary = flat(run.summary)
+    return {
+        "summary": {"result": list(summary), "value": [float(value) for value in summary.values()]},
+        "series": _series(run.simulation),
+        "outcomes": _outcomes(run.simulation),
+        "parameters": _parameters(run.study.model),
+    }
+
+
+def _tables(result: Any) -> dict[str, Columns]:
+    if isinstance(result, Run):
+        return run_tables(result)
+    if isinstance(result, Simulation):
+        return {"series": _series(result), "outcomes": _outcomes(result)}
+    if isinstance(result, Result):
+        values = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+        alike = {name: v for name, v in values.items() if eqx.is_array(v) and v.shape == result.status.shape}
+        return {"summary": {name: np.ravel(value) for name, value in alike.items()}}
+    if isinstance(result, Part):
+        return {"parameters": _parameters(result)}
+    raise InputError(f"to_frame takes a result or a model, not a {type(result).__name__}.")
+
+
+def to_frame(result: Any, table: str | None = None) -> "pd.DataFrame":
+    """A result as a tidy pandas table.
+
+    Args:
+        result: a run, a simulation, any other result (a row for each case under `vmap`), or a model.
+        table: which of its tables, by default the first. A run has "summary", "series", "outcomes" and "parameters".
+    """
+    import pandas as pd
+
+    tables = _tables(result)
+    if table is not None and table not in tables:
+        raise InputError(f"There is no table {table!r}. Choose from {', '.join(tables)}.")
+    return pd.DataFrame({name: np.asarray(column) for name, column in tables[table or next(iter(tables))].items()})
+
+
+def _cell(value: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gains an apostrophe, and NaN is an empty cell."""
+    if isinstance(value, str):
+        is_formula = value.startswith(("\t", "\r", "\n")) or value.lstrip().startswith(tuple("=+-@＝＋－＠"))
+        return "'" + value if is_formula else value
+    return "" if isinstance(value, float | np.floating) and math.isnan(value) else value
+
+
+def write_csv(path: Path, columns: Columns) -> None:
+    """Write columns of one length, with every digit of each number."""
+    with path.open("w", newline="", encoding="utf-8", errors="replace") as file:
+        # Text is quoted, so that a spreadsheet which splits at semicolons finds no formula inside it either.
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+        writer.writerow(map(_cell, columns))
+        rows = zip(*(np.asarray(column).tolist() for column in columns.values()), strict=True)
+        writer.writerows(map(_cell, row) for row in rows)

@@ -1,0 +1,153 @@
+"""What is generated from the schema for people to read: the reference of keys, and commented configs."""
+
+import json
+import re
+import textwrap
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from pensionjax.analysis.families import FAMILIES, family_of
+from pensionjax.analysis.study import Study
+from pensionjax.core.family import Family
+from pensionjax.core.methods import MonteCarlo
+from pensionjax.core.parts import Part
+from pensionjax.io.config import AUTO, METHODS
+from pensionjax.io.schema import NONE, Field, fields
+from pensionjax.io.sections import Kinds, plain
+from pensionjax.io.sources import source_of
+
+
+class Key(NamedTuple):
+    """One line of the reference. `kinds` are those of its section that have it; empty if all do."""
+
+    key: str
+    kinds: str
+    expected: str
+    default: str
+    doc: str
+
+
+_STUDY = (
+    Key("model", "", " or ".join(f'"{family.name}"' for family in FAMILIES), "required", "The model family."),
+    Key("title", "", "text in quotes", '""', "The heading of summaries and reports."),
+    Key("seed", "", "a whole number; at least 0", "0", "The seed of every random number."),
+)
+
+
+def literal(value: Any) -> str:
+    """A value as TOML writes it."""
+    if isinstance(value, list):
+        return f"[{', '.join(map(literal, value))}]"
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _built_in(kinds: Kinds) -> Kinds:
+    return {kind: part for kind, part in kinds.items() if part.__module__.startswith("pensionjax.")}
+
+
+def _choices(names: Any) -> str:
+    return "one of " + ", ".join(f'"{name}"' for name in names)
+
+
+def _field_keys(field: Field, prefix: str, outer: Part | None) -> Iterator[Key]:
+    key, default = prefix + field.name, field.default if outer is None else getattr(outer, field.name)
+    required = field.required and outer is None
+    if field.spec.role != "section":
+        shown = "required" if required else "" if default is None else literal(plain(default))
+        yield Key(key, "", "; ".join(filter(None, [field.expected, field.limits])), shown, field.spec.doc)
+        return
+    kinds = dict(sorted(_built_in(field.alternatives).items()))
+    if kinds and "" not in kinds:
+        shown = literal(default.kind) if default is not None else "required" if required else ""
+        yield Key(f"{key}.kind", "", _choices(kinds), shown, field.spec.doc)
+    yield from _section_keys(kinds, f"{key}.", default)
+
+
+def _section_keys(kinds: Kinds, prefix: str, default: Part | None = None) -> Iterator[Key]:
+    owners: dict[Key, list[str]] = {}
+    for kind, part in kinds.items():
+        outer = default if type(default) is part else None
+        keys = [key for field in fields(part).values() for key in _field_keys(field, prefix, outer)]
+        if source := source_of([part]):
+            keys.append(Key(prefix + "file", "", "a file name", "", source.doc))
+            keys += [Key(prefix + name, "", "with `file`", "", doc) for name, doc in source.options.items()]
+        for key in keys:
+            owners.setdefault(key, []).append(kind)
+    for key, names in owners.items():
+        yield key if key.kinds or len(names) == len(kinds) else key._replace(kinds=", ".join(names))
+
+
+def study_keys() -> list[Key]:
+    """The keys that every config has."""
+    method = Key("solver.method", "", _choices([AUTO, *METHODS]), f'"{AUTO}"', "How the optimum is found.")
+    return [*_STUDY, method, *_section_keys(METHODS, "solver."), *_section_keys({"": MonteCarlo}, "simulation.")]
+
+
+def family_keys(family: Family[Any]) -> list[Key]:
+    """The keys of one family's model and strategies."""
+    strategies = {part.kind: part for part in family.strategy_types}
+    kind = Key("strategies.NAME.kind", "", _choices(strategies), "required", "A strategy to cost against the optimum.")
+    named = [kind, *_section_keys(strategies, "strategies.NAME.")] if strategies else []
+    return [*_section_keys({"": family.model_type}, ""), *named]
+
+
+def markdown() -> str:
+    """The reference of all keys, as it stands in docs/configs.md."""
+    sections = {"Every model": study_keys()} | {f'`model = "{f.name}"`': family_keys(f) for f in FAMILIES}
+    lines = []
+    for heading, keys in sections.items():
+        lines += [f"### {heading}", "", "| Key | Kinds | Value | Default | Meaning |", "|---|---|---|---|---|"]
+        for key in keys:
+            cells = [cell.replace("|", "\\|") for cell in (f"`{key.key}`", *key[1:])]
+            lines.append(f"| {' | '.join(cells)} |")
+        lines.append("")
+    return "\n".join(lines)
+
+
+def _comment(text: str) -> list[str]:
+    return textwrap.wrap(text, 118, initial_indent="# ", subsequent_indent="# ")
+
+
+def _commented(part: Part, header: str, doc: str, kinds: Any = (), tag: str = "kind") -> Iterator[str]:
+    declared = fields(type(part))
+    if header:
+        yield from ["", *_comment(doc), f"[{header}]"]
+    if part.kind and tag:
+        others = f"  # or {', '.join(literal(kind) for kind in kinds if kind != part.kind)}" * (len(kinds) > 1)
+        yield f"{tag} = {literal(part.kind)}{others}"
+    if source := source_of(kinds.values() if isinstance(kinds, dict) else ()):
+        yield from _comment(f'In place of these keys, file = "..." reads: {source.doc}')
+    sections = [name for name in declared if isinstance(getattr(part, name), Part)]
+    for name, field in declared.items():
+        if name not in sections:
+            value, hints = getattr(part, name), field.expected if field.spec.choices else field.limits
+            yield from _comment(field.spec.doc + (f" ({hints})" if hints else ""))
+            unset = f"# {name} = ..." if field.default is None else f'{name} = "{NONE}"'
+            yield unset if value is None else f"{name} = {literal(plain(value))}"
+    for name in sections:
+        inner = f"{header}.{name}".removeprefix(".")
+        yield from _commented(getattr(part, name), inner, declared[name].spec.doc, declared[name].alternatives)
+
+
+def commented_config(study: Study) -> str:
+    """A config for `study`, with every key written out and explained."""
+    family = family_of(study.model)
+    lines = [
+        "# Rates are decimals: write 0.06 for 6%. File names are relative to this file.",
+        f"# `pensionjax keys {family.name}` lists the keys of every kind.",
+        f"model = {literal(family.name)}",
+        f"title = {literal(study.title)}",
+        f"seed = {study.seed}",
+        *_commented(study.model, "", ""),
+    ]
+    doc = "How the optimum is found."
+    if study.method is None:
+        lines += ["", f"# {doc}", "[solver]", f'method = "{AUTO}"  # or {", ".join(map(literal, METHODS))}']
+    else:
+        lines += _commented(study.method, "solver", doc, [AUTO, *METHODS], "method")
+    lines += _commented(study.sampling, "simulation", "Simulated outcomes under the optimal rule.", tag="")
+    kinds = [part.kind for part in family.strategy_types]
+    for name, strategy in study.strategies.items():
+        key = name if re.fullmatch(r"[\w-]+", name, re.ASCII) else literal(name)
+        lines += _commented(strategy, f"strategies.{key}", "A strategy to cost against the optimum.", kinds)
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,116 @@
+"""Splitting a text file or a workbook into rows of cells."""
+
+import csv
+import io
+import itertools
+import re
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+from pensionjax.core.errors import InputError
+from pensionjax.io.cells import Cell, clean
+from pensionjax.io.text import PathLike, decode
+
+MAX_UNZIPPED_BYTES = 256 * 2**20
+MAX_CELLS = 20_000_000
+SPACES = (r"\s{2,}", r"\s+")
+
+_ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Z]{1,3})(\d{1,9})["'][^>]*(?<!/)>""")
+
+IsHeader = Callable[[Sequence[Cell]], bool]
+
+
+class Row(NamedTuple):
+    """A row that is not empty, numbered as an editor or a spreadsheet shows it."""
+
+    number: int
+    cells: list[Cell]
+
+    def at(self, column: int) -> Cell:
+        """The cell in `column`, which is empty beyond the row's end."""
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+class Sheet(NamedTuple):
+    """A sheet of a workbook, which has a `name`, or a text file, which has a `delimiter`."""
+
+    name: str
+    delimiter: str
+    rows: list[Row]
+
+
+def is_workbook(data: bytes) -> bool:
+    """Whether `data` starts as a workbook does, whatever the file is called."""
+    return data.startswith((_ZIP, _XLS))
+
+
+def split_sheets(data: bytes, source: PathLike, is_header: IsHeader) -> list[Sheet]:
+    """The sheets of a file. Text is split at the first delimiter under which some row is a header."""
+    if is_workbook(data):
+        return _workbook(data, source)
+    text = decode(data, source)
+    try:
+        for delimiter in ("\t", ";", ",", "|", *SPACES):
+            header = next((row for row in itertools.islice(_split(text, delimiter), 500) if is_header(row.cells)), None)
+            if header and (delimiter != SPACES[0] or any(" " in str(cell) for cell in header.cells)):
+                return [Sheet("", delimiter, list(_split(text, delimiter)))]
+    except csv.Error as error:
+        raise InputError(f"{source}: is not a table ({error}). Look for a quotation mark that is not closed.") from None
+    return [Sheet("", "", list(itertools.islice(_split(text, "\n"), 5)))]
+
+
+def _row(number: int, cells: Sequence[object]) -> Iterator[Row]:
+    tidy = [float(cell) if type(cell) in (int, float) else clean(str(cell)) for cell in cells]  # pyright: ignore[reportArgumentType]
+    while tidy and tidy[-1] == "":
+        tidy.pop()
+    if tidy:
+        yield Row(number, tidy)
+
+
+def _split(text: str, delimiter: str) -> Iterator[Row]:
+    if delimiter in (*SPACES, "\n"):
+        for number, line in enumerate(io.StringIO(text), 1):
+            yield from _row(number, [cell.strip('"') for cell in re.split(delimiter, line.strip())])
+        return
+    reader, number = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), 1
+    for cells in reader:
+        yield from _row(number, cells)
+        number = reader.line_num + 1
+
+
+def _check_unzipped(data: bytes, source: PathLike) -> None:
+    """Refuse a workbook that is small on disk but would fill memory."""
+    remedy = "Copy the table into a workbook of its own, or save it as CSV."
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > MAX_UNZIPPED_BYTES:
+            raise InputError(f"{source}: unzips to more than the limit of {MAX_UNZIPPED_BYTES // 2**20} MB. {remedy}")
+        for entry in archive.infolist():
+            rows, letters = 0, b""
+            for cell in _FILLED_CELL.finditer(archive.read(entry)):
+                rows, letters = max(rows, int(cell[2])), max(letters, cell[1].rjust(3, b"@"))
+            columns = sum((letter - ord("@")) * 26**place for place, letter in enumerate(reversed(letters)))
+            if rows * columns > MAX_CELLS:
+                raise InputError(f"{source}: has a sheet that spans more than {MAX_CELLS:,} cells. {remedy}")
+
+
+def _workbook(data: bytes, source: PathLike) -> list[Sheet]:
+    from python_calamine import CalamineWorkbook, SheetTypeEnum
+
+    try:
+        if data.startswith(_ZIP):
+            _check_unzipped(data, source)
+        workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        names = [sheet.name for sheet in workbook.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+        grids = {name: workbook.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
+    except (InputError, KeyboardInterrupt):
+        raise
+    except BaseException as error:  # a panic in the Rust reader is no Exception
+        raise InputError(
+            f"{source}: cannot be read as a workbook ({error}). Remove any password, and save it as xlsx or CSV."
+        ) from None
+    return [
+        Sheet(name, "", [row for number, cells in enumerate(grid, 1) for row in _row(number, cells)])
+        for name, grid in grids.items()
+    ]
