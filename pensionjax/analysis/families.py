@@ -6,8 +6,9 @@ from pensionjax.accumulation.family import AccumulationFamily
 from pensionjax.core.errors import InputError
 from pensionjax.core.family import Family
 from pensionjax.fund.family import FundFamily
+from pensionjax.life_cycle.family import LifeCycleFamily
 
-FAMILIES: tuple[Family[Any], ...] = (AccumulationFamily(), FundFamily(),)
+FAMILIES: tuple[Family[Any], ...] = (AccumulationFamily(), LifeCycleFamily(), FundFamily())
 
 
 def family_of(model: Any) -> Family[Any]:

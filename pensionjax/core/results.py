@@ -28,6 +28,9 @@ class Status(enum.IntEnum):
     OUTSIDE_GRID = 7
     INSOLVENT = 8
     HEAVY_TAILS = 9
+    NOT_SCALE_FREE = 10
+    NOTHING_LEFT = 11
+    OUT_OF_RANGE = 12
 
     @property
     def message(self) -> str:
@@ -57,6 +60,18 @@ _MESSAGES = {
     Status.HEAVY_TAILS: (
         "A few paths decide the expectation, which may be unbounded. "
         "Shorten the horizon, or bring preferences.risk_aversion nearer to 1."
+    ),
+    Status.NOT_SCALE_FREE: (
+        "The grid values only rules whose consumption scales with wealth and income and whose shares do not, and "
+        "sampling needs expected utility. Write the rule in ratios, or use MonteCarlo with eis = 1/risk_aversion."
+    ),
+    Status.NOTHING_LEFT: (
+        "The rule leaves nothing to consume or to bequeath at some age, so its value is zero. "
+        "Keep some savings at every age, or set preferences.bequest to 0."
+    ),
+    Status.OUT_OF_RANGE: (
+        "The value is too large or too small for floating point, as it becomes when preferences.eis or "
+        "preferences.risk_aversion nears 1. Move further from 1, or use float64."
     ),
 }
 

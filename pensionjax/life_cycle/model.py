@@ -1,0 +1,266 @@
+"""The life cycle of Blake, Wright and Zhang (2008), with the options that a real plan needs.
+
+Each year a member with wealth W and income Y consumes c and holds a share α of the rest in equity:
+
+    W' = (W + Y + employer's contribution − c) (1 − fee) (1 + r + α (μ + σ Z1))
+    Y' = Y (1 + growth + (S' − S)/S + σ1 Z1 + σ2 Z2)          while working
+
+On retiring she spends a share k of the fund on an annuity due, and her income is level from then on.
+"""
+
+import abc
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from pensionjax.core.parts import Condition, OptionalParameter, Parameter, Part, parameter, section, setting
+from pensionjax.economy.annuities import annuity_payments
+from pensionjax.economy.mortality import PMA92, Mortality
+from pensionjax.life_cycle.preferences import EpsteinZin
+from pensionjax.numerics.quadrature import normal_nodes
+
+SHOCKS, PROBABILITIES = normal_nodes(9)
+LARGEST_SHOCK = float(SHOCKS[-1])
+
+
+class Market(Part):
+    """Cash and equity, in real terms."""
+
+    risk_free_rate: Parameter = parameter("The yearly return r on cash, which also prices annuities.", rate=True)
+    equity_premium: Parameter = parameter("Equity's mean return μ over cash.", rate=True)
+    volatility: Parameter = parameter("The standard deviation σ of equity's yearly return.", above=0, rate=True)
+    shocks: str = setting(
+        "Whether returns and salary growth are 'normal', clipped at ±4.51 deviations, or 'lognormal'.",
+        default="normal",
+        choices=("normal", "lognormal"),
+    )
+
+    def equity_return(self, shock: ArrayLike) -> Array:
+        """Equity's gross return, given Z1."""
+        mean = 1 + self.risk_free_rate + self.equity_premium
+        if self.shocks == "normal":
+            return mean + self.volatility * shock
+        variance = jnp.log1p((self.volatility / mean) ** 2)
+        return mean * jnp.exp(jnp.sqrt(variance) * shock - variance / 2)
+
+
+class Salary(Part):
+    """A salary that follows a career profile S = 1 + h1 (s − 1) + h2 (−1 + 4s − 3s²), where s = (age − 20)/45."""
+
+    initial: Parameter = parameter("The salary at entry.", default=1.0, above=0)
+    growth: Parameter = parameter("Mean yearly growth, on top of the career profile.", default=0.0, rate=True)
+    exposure: Parameter = parameter("The loading σ1 of salary growth on equity's shock.", default=0.0, rate=True)
+    unhedgeable_volatility: Parameter = parameter(
+        "The loading σ2 of salary growth on a shock of its own.", default=0.0, at_least=0, rate=True
+    )
+    profile_slope: Parameter = parameter("The linear term h1 of the career profile.", default=0.0)
+    profile_hump: Parameter = parameter("The quadratic term h2 of the career profile.", default=0.0)
+
+    def profile(self, age: ArrayLike) -> Array:
+        """S, which is one at 65."""
+        s = (age - 20) / 45
+        return 1 + self.profile_slope * (s - 1) + self.profile_hump * (-1 + 4 * s - 3 * s * s)
+
+    def mean_growth(self, age: ArrayLike) -> Array:
+        """Next year's expected salary over that at `age`."""
+        return self.growth + self.profile(age + 1) / self.profile(age)
+
+
+class Plan(Part):
+    """The member's dates and the plan's terms."""
+
+    entry_age: int = setting("The age at the first salary.", default=20, at_least=0, at_most=150)
+    retirement_age: int = setting("The age at the first pension.", default=65, at_least=1, at_most=150)
+    final_age: int = setting("The last age at which anyone consumes.", default=119, at_least=1, at_most=199)
+    initial_wealth: Parameter = parameter("The fund at entry.", default=0.0, at_least=0)
+    min_contribution_rate: Parameter = parameter(
+        "The least share of salary that the member pays in.", default=0.0, at_least=0, below=1, rate=True
+    )
+    max_contribution_rate: Parameter = parameter(
+        "The greatest share of salary that the member pays in.", default=1.0, at_least=0, at_most=1, rate=True
+    )
+    employer_contribution_rate: Parameter = parameter(
+        "What the employer pays in on top, as a share of salary.", default=0.0, at_least=0, rate=True
+    )
+    fee: Parameter = parameter("The share of the fund that is charged each year.", default=0.0, at_least=0, rate=True)
+    state_pension: OptionalParameter = parameter(
+        "A level pension from retirement, as a share of the last salary.",
+        default=None,
+        at_least=0,
+        at_most=1,
+        rate=True,
+    )
+    liquid: bool = setting("Whether savings can be drawn before retirement.", default=False)
+
+    def conditions(self) -> Iterator[Condition]:
+        """The ages are in order, and some contribution meets the limits."""
+        yield Condition("retirement_age", self.retirement_age > self.entry_age, "must be above entry_age")
+        yield Condition("final_age", self.final_age >= self.retirement_age, "must be at least retirement_age")
+        least, most = self.min_contribution_rate, self.max_contribution_rate
+        yield Condition("max_contribution_rate", most >= least, "must be at least min_contribution_rate")
+        if self.liquid:
+            problem = "has no force when savings can be drawn: set it to 0, or set liquid to false"
+            yield Condition("min_contribution_rate", least == 0, problem)
+
+    def inflow(self, age: ArrayLike, income: ArrayLike) -> Array:
+        """Income with the employer's contribution."""
+        return income * jnp.where(age < self.retirement_age, 1 + self.employer_contribution_rate, 1.0)
+
+    def consumption_limits(self, age: ArrayLike, income: ArrayLike) -> tuple[Array, Array]:
+        """The least and the most that the plan's terms let the member consume. She can never borrow either."""
+        working = jnp.asarray(age < self.retirement_age)
+        return (
+            jnp.where(working, (1 - self.max_contribution_rate) * income, 0.0),
+            jnp.where(working & (not self.liquid), (1 - self.min_contribution_rate) * income, jnp.inf),
+        )
+
+    def pension(self, last_salary: ArrayLike) -> Array:
+        """The state pension."""
+        return jnp.asarray(last_salary) * (0.0 if self.state_pension is None else self.state_pension)
+
+
+class Annuitisation(Part):
+    """How much of the fund buys an annuity due at retirement."""
+
+    @abc.abstractmethod
+    def applied(self, choice: ArrayLike) -> Array:
+        """The share that is spent, if the member would like to spend `choice`."""
+
+
+_LOADING = "The annuity's price over its fair price, less one."
+
+
+class OptimalAnnuitisation(Annuitisation):
+    """The member chooses the share."""
+
+    kind = "optimal"
+    loading: Parameter = parameter(_LOADING, default=0.0, rate=True)
+
+    def applied(self, choice: ArrayLike) -> Array:
+        """The choice, within [0, 1]."""
+        return within(choice, 0.0, 1.0)
+
+
+class FixedAnnuitisation(Annuitisation):
+    """The plan sets the share."""
+
+    kind = "fixed"
+    ratio: Parameter = parameter("The share of the fund that buys the annuity.", at_least=0, at_most=1, rate=True)
+    loading: Parameter = parameter(_LOADING, default=0.0, rate=True)
+
+    def applied(self, choice: ArrayLike) -> Array:
+        """The plan's share."""
+        return jnp.broadcast_to(self.ratio, jnp.shape(choice))
+
+
+class NoAnnuitisation(Annuitisation):
+    """No annuity is on offer."""
+
+    kind = "none"
+
+    def applied(self, choice: ArrayLike) -> Array:
+        """Nothing."""
+        return jnp.zeros(jnp.shape(choice))
+
+
+def within(value: ArrayLike, least: ArrayLike, most: ArrayLike) -> Array:
+    """`clip`, but with the whole derivative of `value` where it sits on a limit."""
+    return jnp.where(value > most, most, jnp.where(value < least, least, value))
+
+
+class Model(Part):
+    """A member who chooses consumption, equity share and annuitisation, year by year, until death."""
+
+    preferences: EpsteinZin = section("Attitudes to risk, time and heirs.")
+    market: Market = section("Cash and equity.")
+    salary: Salary = section("The salary.", default_factory=Salary)
+    plan: Plan = section("Dates and terms.", default_factory=Plan)
+    annuity: Annuitisation = section("The purchase of an annuity.", default_factory=OptimalAnnuitisation)
+    mortality: Mortality = section("The member's mortality, which also prices annuities.", default_factory=PMA92)
+
+    def conditions(self) -> Iterator[Condition]:
+        """Returns and salaries stay positive, and the value exists."""
+        first, last = self.mortality.first_age, self.mortality.last_age
+        yield Condition("plan.entry_age", self.plan.entry_age >= first, f"must be at least {first}, for this mortality")
+        yield Condition(
+            "plan.retirement_age", self.plan.retirement_age < last, f"must be below {last}, when all are dead"
+        )
+        for holds, (key, problem) in zip(_checks(self), _PROBLEMS, strict=True):
+            yield Condition(key, holds, problem)
+
+    @property
+    def ages(self) -> np.ndarray:
+        """Every age at which the member may be alive."""
+        return np.arange(self.plan.entry_age, min(self.plan.final_age + 1, self.mortality.last_age))
+
+    @property
+    def death_probabilities(self) -> Array:
+        """q at each of `ages`. The last is one."""
+        return jnp.append(self.mortality.death_probability(self.ages[:-1]), 1.0)
+
+    @property
+    def annuity_price(self) -> Array:
+        """The price at retirement of one unit a year until the final age, with any loading."""
+        age = self.plan.retirement_age
+        terms, weights = (array[: self.ages[-1] + 1 - age] for array in annuity_payments(self.mortality, age))
+        return (1 + getattr(self.annuity, "loading", 0.0)) * jnp.sum(
+            weights * (1 + self.market.risk_free_rate) ** -terms
+        )
+
+    def fund_growth(self, equity_share: ArrayLike, market_shock: ArrayLike) -> Array:
+        """Next year's wealth over this year's savings."""
+        cash = 1 + self.market.risk_free_rate
+        return (1 - self.plan.fee) * (cash + equity_share * (self.market.equity_return(market_shock) - cash))
+
+    def income_growth(self, age: ArrayLike, market_shock: ArrayLike, own_shock: ArrayLike) -> Array:
+        """Next year's income over that at `age`. It is one from the last salary on."""
+        salary, earning = self.salary, age + 1 < self.plan.retirement_age
+        mean = salary.mean_growth(jnp.where(earning, age, self.plan.entry_age))
+        noise = salary.exposure * market_shock + salary.unhedgeable_volatility * own_shock
+        variance = salary.exposure**2 + salary.unhedgeable_volatility**2
+        growth = mean + noise if self.market.shocks == "normal" else mean * jnp.exp(noise - variance / 2)
+        return jnp.where(earning, growth, 1.0)
+
+
+_LOGNORMAL = "Lower it, or set market.shocks to 'lognormal'"
+_PROBLEMS = (
+    ("market.equity_premium", "leaves equity a mean gross return of zero or less: raise it"),
+    ("market.volatility", f"lets a normal return wipe out the fund. {_LOGNORMAL}"),
+    ("salary.profile_hump", "and profile_slope make the salary zero or negative before retirement: move them toward 0"),
+    ("salary.unhedgeable_volatility", f"with salary.exposure lets a normal shock wipe out the salary. {_LOGNORMAL}"),
+    ("plan.retirement_age", "is an age that nobody reaches under this mortality: lower it"),
+    ("plan.max_contribution_rate", "leaves nothing to bequeath or to retire on, so the value is zero: raise it"),
+    (
+        "preferences.eis",
+        "of 1 leaves the value without a limit, because the weights on today and tomorrow do not sum to one. Move it "
+        "away from 1, or take weighting 'constant' with a bequest or with risk_aversion 1",
+    ),
+    (
+        "preferences.risk_aversion",
+        "of 1 leaves the value without a limit, because the weights on surviving and on the bequest do not sum to "
+        "one. Move it away from 1, set bequest to 1, or take eis 1 with weighting 'constant'",
+    ),
+)
+
+
+@jax.jit
+def _checks(model: Model) -> tuple[Array, ...]:
+    """Whether each of `_PROBLEMS` is absent. Compiled as one, because this runs whenever a model is built."""
+    market, salary, plan, tastes = model.market, model.salary, model.plan, model.preferences
+    working = np.arange(plan.entry_age, plan.retirement_age)
+    deaths = model.death_probabilities
+    worst = model.income_growth(working, -jnp.sign(salary.exposure) * LARGEST_SHOCK, -LARGEST_SHOCK)
+    funded = plan.max_contribution_rate + plan.employer_contribution_rate + plan.initial_wealth > 0
+    return (
+        market.equity_return(0.0) > 0,
+        market.equity_return(-LARGEST_SHOCK) > 0,
+        jnp.all(salary.profile(working) > 0) & jnp.all(salary.mean_growth(working[:-1]) > 0),
+        jnp.all(worst > 0),
+        jnp.all(deaths[: len(working)] < 1),
+        funded | (tastes.eis > 1) | (tastes.risk_aversion < 1) | ((tastes.bequest == 0) & (plan.pension(1.0) > 0)),
+        *tastes.has_limits(deaths),
+    )
