@@ -129,7 +129,7 @@ def _sex_above(table: Table, column: int) -> dict[str, str]:
     for row in reversed(table.title[-3:]):
         sexes = [(start, sex) for start, cell in enumerate(row.cells) if (sex := sex_in(as_text(cell)))]
         if len({sex for _, sex in sexes}) > 1:
-            return {"sex": sex for start, sex in sexes if start <= column}
+            return next(({"sex": sex} for start, sex in reversed(sexes) if start <= column), {})
     return {}
 
 

@@ -3,7 +3,7 @@
 import json
 import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from pensionjax.analysis.families import FAMILIES, family_of
@@ -91,11 +91,15 @@ def family_keys(family: Family[Any]) -> list[Key]:
     return [*_section_keys({"": family.model_type}, ""), *named]
 
 
-def markdown() -> str:
-    """The reference of all keys, as it stands in docs/configs.md."""
-    sections = {"Every model": study_keys()} | {f'`model = "{f.name}"`': family_keys(f) for f in FAMILIES}
+def keys_by_heading(families: Sequence[Family[Any]]) -> dict[str, list[Key]]:
+    """The keys that all configs have, and then those of each family."""
+    return {"Every model": study_keys()} | {f'`model = "{family.name}"`': family_keys(family) for family in families}
+
+
+def markdown(families: Sequence[Family[Any]] = FAMILIES) -> str:
+    """The reference of keys, as it stands in docs/configs.md."""
     lines = []
-    for heading, keys in sections.items():
+    for heading, keys in keys_by_heading(families).items():
         lines += [f"### {heading}", "", "| Key | Kinds | Value | Default | Meaning |", "|---|---|---|---|---|"]
         for key in keys:
             cells = [cell.replace("|", "\\|") for cell in (f"`{key.key}`", *key[1:])]
@@ -116,7 +120,7 @@ def _commented(part: Part, header: str, doc: str, kinds: Any = (), tag: str = "k
         others = f"  # or {', '.join(literal(kind) for kind in kinds if kind != part.kind)}" * (len(kinds) > 1)
         yield f"{tag} = {literal(part.kind)}{others}"
     if source := source_of(kinds.values() if isinstance(kinds, dict) else ()):
-        yield from _comment(f'In place of these keys, file = "..." reads: {source.doc}')
+        yield from _comment(f'Or give only file = "...". {source.doc}')
     sections = [name for name in declared if isinstance(getattr(part, name), Part)]
     for name, field in declared.items():
         if name not in sections:

@@ -59,7 +59,11 @@ class Field:
     def limits(self) -> str:
         """Its range, in words."""
         bounds = [(name, getattr(self.spec, name)) for name in ("above", "at_least", "below", "at_most")]
-        words = [f"{name.replace('_', ' ')} {bound:,}" for name, bound in bounds if bound is not None]
+        words = [
+            f"{name.replace('_', ' ')} {bound:{',' if abs(bound) > 9999 else ''}}"
+            for name, bound in bounds
+            if bound is not None
+        ]
         return ", ".join(["a decimal"] * self.spec.rate + words)
 
     @property
@@ -103,7 +107,7 @@ def alternatives(bases: tuple[Any, ...]) -> dict[str, type[Part]]:
     roots = [base for base in bases if isinstance(base, type) and issubclass(base, Part)]
     found = {part.kind: part for root in roots for part in descendants(root) if vars(part).get("kind")}
     found = {kind: part for kind, part in found.items() if not inspect.isabstract(part)}
-    return found or {"": root for root in roots[:1] if not inspect.isabstract(root)}
+    return found if found or not roots or inspect.isabstract(roots[0]) else {"": roots[0]}
 
 
 def _type(field: Field) -> Any:

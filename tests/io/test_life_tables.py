@@ -143,7 +143,7 @@ def test_a_workbook_with_periods_and_sexes_side_by_side(workbook):
         "age,qx (male),qx (female)\n100,0.4,0.3",
         "sex,age,qx\nF,100,0.3\nM,100,0.4",
         "Males\nage,qx\n100,0.4\n\nFemales\nage,qx\n100,0.3",
-        ",Male,,Female,\nExact age,Death probability,Number of lives,Death probability,Number of lives\n100,0.4,9,0.3,9",
+        ",Male,,Female,\nExact age,Death probability,Number of lives,Death probability,lx\n100,0.4,9,0.3,9",
     ],
 )
 def test_sexes_in_any_layout(file, text):

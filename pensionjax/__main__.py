@@ -1,0 +1,5 @@
+"""`python -m pensionjax`."""
+
+from pensionjax.cli import main
+
+main()

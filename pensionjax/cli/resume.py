@@ -1,0 +1,34 @@
+"""Where a command keeps finished work until its result is written."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+
+from pensionjax.analysis.study import Study
+from pensionjax.cli.console import tell
+from pensionjax.core.errors import InputError
+from pensionjax.io.config import to_config
+from pensionjax.io.folders import CHECKPOINT, Checkpoint
+from pensionjax.io.saved import require_room, to_json
+
+
+def job_name(study: Study, *arguments: Any) -> str:
+    """A name that is the same for two commands just if they compute the same."""
+    job = [to_config(study), *arguments, str(jnp.result_type(float))]
+    return hashlib.sha256(to_json(job).encode()).hexdigest()[:16]
+
+
+def checkpoint_in(out: Path, job: str, overwrite: bool) -> Checkpoint:
+    """The checkpoint of `job` within its output folder, after raising if the result could not be saved there."""
+    require_room(out, overwrite)
+    begun = {record.parent.name for record in (out / CHECKPOINT).glob("*/*.npz") if record.stem != "job"}
+    if job in begun:
+        tell(f"Resuming from {out / CHECKPOINT}.")
+    elif begun and not overwrite:
+        raise InputError(
+            f"{out}: holds the unfinished work of a different command. "
+            "Repeat that command, choose another folder, or discard the work with --overwrite."
+        )
+    return Checkpoint(out / CHECKPOINT / job)

@@ -1,0 +1,54 @@
+"""The commands `run` and `report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pensionjax.analysis import study as studies
+from pensionjax.cli import console
+from pensionjax.cli.options import Changes, Config, Json, Out, Overwrite, Precision, PrecisionOption, set_up_jax, start
+from pensionjax.cli.resume import checkpoint_in, job_name
+from pensionjax.io.folders import write_text
+from pensionjax.io.saved import REPORT, load_run, provenance, read_manifest, result_folder, write_run
+from pensionjax.report import terminal
+from pensionjax.report.files import write_story
+from pensionjax.report.page import page
+from pensionjax.report.story import story_of
+
+
+def run(
+    config: Config,
+    changes: Changes = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+    precision: PrecisionOption = Precision.float64,
+) -> None:
+    """Find the best rule, cost the config's strategies and simulate the outcomes."""
+    study = start(config, changes, precision)
+    checkpoint = None if out is None else checkpoint_in(out, job_name(study), overwrite)
+    with console.progress() as progress:
+        result = studies.run(study, progress, checkpoint)
+    about = provenance()
+    if as_json:
+        console.show_json(result.summary)
+    else:
+        console.show(terminal.summary(story_of(result, about)))
+    if out is not None:
+        with result_folder(out, "run", study, overwrite) as draft:
+            write_run(result, draft)
+            write_story(story_of(result, about), about, draft)
+        console.tell(f"\nSaved in {out}. Open {out / REPORT} to read it.")
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A saved run.")],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help=f"By default DIR/{REPORT}.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write the HTML report of a saved run."""
+    set_up_jax(Precision.float64)
+    path, about = out or folder / REPORT, provenance() | read_manifest(folder)
+    write_text(path, page(story_of(load_run(folder), about), about), overwrite)
+    console.tell(f"Wrote {path}.")

@@ -1,0 +1,157 @@
+"""Drawing charts with Matplotlib. No global setting is changed and no window is opened."""
+
+import contextlib
+import io
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from pensionjax.report.content import Bars, Chart, Fan, Histogram, Lines, number, percent, printable
+
+INK, MUTED, RULE = "#1b2a38", "#566573", "#dde3e8"
+BLUE, AMBER, CASH = "#1f5f8b", "#d98b2b", "#a9b6c0"
+_COLOURS = (BLUE, AMBER, "#3d9970", "#8e5ea2", "#c0504d", "#4bacc6", "#7f6a3d")
+_ASSET_COLOURS = {"stock": BLUE, "bond": AMBER, "cash": CASH}
+_WIDTH = 5.2  # inches: legible on a phone, and two abreast on a desk
+
+_STYLE: Any = {
+    "font.family": "DejaVu Sans",
+    "font.size": 11,
+    "text.color": INK,
+    "text.parse_math": False,
+    "text.usetex": False,
+    "axes.edgecolor": RULE,
+    "axes.labelcolor": MUTED,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.spines.left": False,
+    "axes.axisbelow": True,
+    "grid.color": RULE,
+    "xtick.color": MUTED,
+    "ytick.color": MUTED,
+    "xtick.major.size": 0,
+    "ytick.major.size": 0,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "pensionjax",
+}
+
+
+@contextlib.contextmanager
+def _styled() -> Iterator[None]:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def _ticks(axis: Any, as_percent: bool) -> None:
+    axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+    scale, sign = (100, "%") if as_percent else (1, "")
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{round(value * scale, 12) + 0:,.10g}{sign}"))
+
+
+def _legend(axes: Axes, handles: list[Any], labels: list[str]) -> None:
+    style: Any = {"frameon": False, "handlelength": 1.1, "columnspacing": 1.2, "borderaxespad": 0, "fontsize": 10}
+    shown = [_short(label, 24) for label in labels]
+    axes.legend(handles, shown, loc="lower left", bbox_to_anchor=(0, 1.01), ncols=3, **style)
+
+
+def _short(label: str, length: int) -> str:
+    label = printable(label)
+    return label if len(label) <= length else label[: length - 1] + "…"
+
+
+def _over_time(axes: Axes, chart: Lines | Fan, values: np.ndarray) -> None:
+    axes.set_xlim(chart.x[0], chart.x[-1])
+    axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
+    axes.grid(axis="y")
+    _ticks(axes.yaxis, chart.percent)
+    # Weights are unbounded while the fund is tiny, and would flatten the rest.
+    settled = values[:, len(chart.x) // 5 :] if chart.percent and np.abs(values).max() > 4 else values
+    low, high = min(settled.min(), 0), max(settled.max(), 1e-9)
+    reach = 0.04 if settled is values else 0.3
+    axes.set_ylim(low - reach * (high - low) * (low < 0), high + reach * (high - low))
+
+
+def _lines(axes: Axes, chart: Lines) -> None:
+    names, values = list(chart.series), np.nan_to_num(np.array(list(chart.series.values())))
+    usual = set(names) <= set(_ASSET_COLOURS)
+    colours = [
+        _ASSET_COLOURS[name] if usual or name == "cash" else _COLOURS[i % len(_COLOURS)] for i, name in enumerate(names)
+    ]
+    _over_time(axes, chart, values)
+    if chart.allocation and values.min() > -0.005:
+        handles: list[Any] = axes.stackplot(chart.x, np.maximum(values, 0), colors=colours, linewidth=0)
+        axes.set_ylim(0, 1)
+    else:
+        axes.axhline(0, color=MUTED, linewidth=0.8)
+        handles = [axes.plot(chart.x, row, color=c, linewidth=2.2)[0] for row, c in zip(values, colours, strict=True)]
+    _legend(axes, handles, [name[:1].upper() + name[1:] for name in names])
+
+
+def _fan(axes: Axes, chart: Fan) -> None:
+    low, lower, median, upper, high = values = np.nan_to_num(chart.percentiles)
+    outer = axes.fill_between(chart.x, low, high, color=BLUE, alpha=0.14, linewidth=0)
+    inner = axes.fill_between(chart.x, lower, upper, color=BLUE, alpha=0.3, linewidth=0)
+    line = axes.plot(chart.x, median, color=BLUE, linewidth=2.2)[0]
+    _over_time(axes, chart, values)
+    _legend(axes, [line, inner, outer], ["Median", "Middle half", "9 in 10"])
+
+
+def _histogram(axes: Axes, chart: Histogram) -> None:
+    weights = np.ones(len(chart.values)) if chart.weights is None else chart.weights
+    low, median, high = np.quantile(chart.values, [0.001, 0.5, 0.99], weights=weights, method="inverted_cdf")
+    spare = max(0.02 * (high - low), 1e-3 * abs(median), 1e-9)
+    bins = int(np.clip(np.sqrt(len(weights)), 10, 40))
+    shares, edges = np.histogram(chart.values, bins, (low - spare, high + spare), weights=weights / weights.sum())
+    axes.bar(edges[:-1], shares, 0.9 * np.diff(edges), align="edge", color=BLUE, alpha=0.75)
+    line = axes.axvline(median, color=AMBER, linewidth=2.2)
+    _legend(axes, [line], [f"Median {percent(median) if chart.percent else number(median, 3)}"])
+    axes.set_yticks([])
+    _ticks(axes.xaxis, chart.percent)
+
+
+def _bars(axes: Axes, chart: Bars) -> None:
+    values = np.nan_to_num(np.array(list(chart.values.values())))
+    bars = axes.barh(range(len(values)), values, 0.62, color=[BLUE if value >= 0 else AMBER for value in values])
+    axes.bar_label(bars, [percent(v) if chart.percent else number(v, 3) for v in values], padding=4, fontsize=10)
+    axes.set_yticks(range(len(values)), [_short(name, 34) for name in chart.values], color=INK, fontsize=10)
+    low, high = min(values.min(), 0), max(values.max(), 0)
+    spare = 0.36 * (high - low) or 1
+    axes.set(xlim=(low - spare * (low < 0), high + spare), ylim=(len(values) - 0.5, -0.5), xticks=[])
+    axes.axvline(0, color=MUTED, linewidth=0.8)
+    axes.spines["bottom"].set_visible(False)
+
+
+def draw(chart: Chart, titled: bool = True) -> Figure:
+    """The figure for `chart`."""
+    size = (_WIDTH, 3.4)
+    if isinstance(chart, Bars):
+        size = (_WIDTH + 1.6 * (max(map(len, chart.values)) > 20), 0.6 + 0.33 * len(chart.values))
+    with _styled():
+        figure = Figure(figsize=(size[0], size[1] + 0.3 * titled), layout="constrained", facecolor="white")
+        axes = figure.add_subplot(xlabel=printable(chart.x_label))
+        painters: dict[type, Any] = {Lines: _lines, Fan: _fan, Histogram: _histogram, Bars: _bars}
+        painters[type(chart)](axes, chart)
+        if titled:
+            figure.suptitle(printable(chart.title), x=0.012, ha="left", fontsize=11, fontweight="bold", wrap=True)
+    return figure
+
+
+def png(chart: Chart) -> bytes:
+    """`chart` with its title, for slides and documents."""
+    with _styled(), io.BytesIO() as buffer:
+        draw(chart).savefig(buffer, format="png", dpi=200)
+        return buffer.getvalue()
+
+
+def svg(chart: Chart) -> bytes:
+    """`chart` without its title, in the reader's own typeface."""
+    with _styled(), io.BytesIO() as buffer:
+        draw(chart, titled=False).savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+        return buffer.getvalue().replace(b"'DejaVu Sans'", b"system-ui, 'Segoe UI', Helvetica, Arial, sans-serif")

@@ -1,0 +1,110 @@
+"""What a summary says, as plain data. The terminal, the figures and the HTML page each show it in their own way."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Fact(NamedTuple):
+    """A headline figure."""
+
+    label: str
+    value: str
+    note: str = ""
+
+
+class Listing(NamedTuple):
+    """A table of text. The first `text_columns` are words, and the rest are numbers."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    text_columns: int = 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Chart:
+    """A figure. `name` is its file's stem, and `percent` says that its values are shares."""
+
+    name: str
+    title: str
+    _: dataclasses.KW_ONLY
+    x_label: str = ""
+    percent: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Lines(Chart):
+    """Series over time. An `allocation` is stacked wherever nothing is borrowed or sold short."""
+
+    x: np.ndarray
+    series: dict[str, np.ndarray]
+    allocation: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Fan(Chart):
+    """The 5th, 25th, 50th, 75th and 95th percentiles over time."""
+
+    x: np.ndarray
+    percentiles: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Histogram(Chart):
+    """A sample, and optionally the weight of each value."""
+
+    values: np.ndarray
+    weights: np.ndarray | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Bars(Chart):
+    """Named values, from the top down."""
+
+    values: dict[str, float]
+
+
+class Section(NamedTuple):
+    """A heading, with a paragraph, figures and a table."""
+
+    heading: str
+    text: str
+    charts: Sequence[Chart] = ()
+    listing: Listing | None = None
+
+
+class Story(NamedTuple):
+    """A result as it is told: the answer, the headline figures, and then the sections."""
+
+    title: str
+    answer: str
+    facts: Sequence[Fact]
+    sections: Sequence[Section]
+
+    @property
+    def charts(self) -> list[Chart]:
+        """The figures of every section."""
+        return [chart for section in self.sections for chart in section.charts]
+
+
+def number(value: Any, digits: int = 4) -> str:
+    """`value` to about so many significant digits."""
+    value = float(value)
+    if not math.isfinite(value):
+        return "n/a"
+    if value == 0 or not 1e-4 <= abs(value) < 1e12:
+        return f"{value + 0:.{min(digits, 3)}g}"
+    return f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+
+
+def percent(value: Any, decimals: int = 1) -> str:
+    """A share as a percentage, never as minus zero."""
+    return f"{float(value):z,.{decimals}%}" if math.isfinite(value) else "n/a"
+
+
+def printable(text: str) -> str:
+    """A user's text without the control characters that would command a terminal or break a figure."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)

@@ -1,0 +1,53 @@
+"""Figures and reports, as objects and as files."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+
+from pensionjax.analysis.study import Run
+from pensionjax.core.errors import InputError
+from pensionjax.io.folders import write_text
+from pensionjax.io.saved import REPORT, provenance
+from pensionjax.io.text import PathLike
+from pensionjax.report.content import Story
+from pensionjax.report.page import page
+from pensionjax.report.story import story_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _told(run: Run) -> tuple[Story, dict[str, Any]]:
+    if not isinstance(run, Run):
+        raise InputError(f"Expected a Run, such as pensionjax.run returns, but got {type(run).__name__}.")
+    about = provenance(jnp.result_type(run.solution.certainty_equivalent))
+    return story_of(run, about), about
+
+
+def figures(run: Run) -> dict[str, "Figure"]:
+    """The Matplotlib figures of a run by name, among them "glide_path", "wealth" and "outcomes"."""
+    from pensionjax.report.charts import draw
+
+    return {chart.name: draw(chart) for chart in _told(run)[0].charts}
+
+
+def write_report(run: Run, path: PathLike, overwrite: bool = False) -> None:
+    """Write the report of a run as one self-contained HTML page."""
+    write_text(path, page(*_told(run)), overwrite)
+
+
+def write_figures(story: Story, draft: Path) -> None:
+    """Put the figures of `story` in a draft folder."""
+    from pensionjax.report.charts import png
+
+    (draft / "figures").mkdir()
+    for chart in story.charts:
+        (draft / "figures" / f"{chart.name}.png").write_bytes(png(chart))
+
+
+def write_story(story: Story, about: Mapping[str, Any], draft: Path) -> None:
+    """Put the figures and the page of `story` in a draft folder."""
+    write_figures(story, draft)
+    (draft / REPORT).write_text(page(story, about), "utf-8")

@@ -1,0 +1,48 @@
+"""A story as text for a terminal."""
+
+from collections.abc import Iterable, Iterator
+
+from rich import box
+from rich.console import Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from pensionjax.report.content import Listing, Story, printable
+
+
+def table(listing: Listing) -> Table:
+    """`listing`, with its numbers aligned."""
+    shown = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, header_style="dim")
+    for index, heading in enumerate(listing.header):
+        justify = "left" if index < listing.text_columns else "right"
+        shown.add_column(Text(printable(heading)), justify=justify, overflow="fold")
+    for row in listing.rows:
+        shown.add_row(*(Text(printable(cell)) for cell in row))
+    return shown
+
+
+def _blocks(story: Story) -> Iterator[RenderableType]:
+    yield from (Text(printable(story.title), style="bold"), Text(printable(story.answer)))
+    if story.facts:
+        facts = Table.grid(padding=(0, 3))
+        for label, value, note in story.facts:
+            facts.add_row(Text(printable(label)), Text(value, style="bold cyan"), Text(printable(note), style="dim"))
+        yield from ("", facts)
+    for section in story.sections:
+        if section.listing and section.heading != "Assumptions":
+            yield from ("", Text(section.heading, style="bold"), Text(printable(section.text), style="dim"))
+            yield table(section.listing)
+
+
+def summary(story: Story) -> RenderableType:
+    """The answer and the tables. The assumptions are left to the config."""
+    return Group(*_blocks(story))
+
+
+def definitions(heading: str, entries: Iterable[tuple[str, str, str]]) -> RenderableType:
+    """Terms, each with its meaning and its small print."""
+    grid = Table.grid(padding=(0, 2))
+    grid.add_column(style="cyan", no_wrap=True)
+    for term, meaning, details in entries:
+        grid.add_row(Text(term), Text.assemble(meaning, "\n", (details, "dim")))
+    return Group(Text(heading, style="bold"), grid, "")
