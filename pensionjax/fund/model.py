@@ -6,7 +6,6 @@ The fund maximises E ∫ survival × e^(−δt) D^(1−R)/(1 − R) dt, or the u
 D = (W + Δ)/P is real disposable wealth.
 """
 
-import functools
 from collections.abc import Iterator
 
 import jax
@@ -15,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pensionjax.core.errors import ParameterError
-from pensionjax.core.parts import Condition, Part, is_valid, real, require, section
+from pensionjax.core.parts import Condition, Part, is_valid, known, real, require, section
 from pensionjax.economy.inflation import Inflation
 from pensionjax.economy.market import AssetMarket
 from pensionjax.economy.mortality import Mortality
@@ -53,7 +52,7 @@ class Model(Part):
         if not isinstance(self.market.rate, AffineRate):
             problem = "must be 0 with this rate model: discounting at r/(1 + φ) needs an affine one, such as Vasicek"
             yield Condition("plan.profit_sharing", plan.profit_sharing == 0, problem)
-        reached, worth, surplus = _solvency(self)
+        _, reached, worth, surplus = _at_entry(self)
         yield Condition("plan.retirement_age", reached, "is an age that nobody lives to: lower it")
         for name, positive in zip(("contribution", "pension"), worth, strict=True):
             if getattr(plan, f"{name}_volatility") is not None:
@@ -98,7 +97,11 @@ class Model(Part):
 
     def contract(self) -> reserve.Contract:
         """The contribution, the pension, and the ratio between them that is feasible."""
-        return _contract(self)
+        terms = _at_entry(self)[0]
+        if known(terms.pension_per_contribution) is not None:
+            return terms
+        sound = jnp.where(is_valid(self), 1.0, jnp.nan)  # values that were hidden have not been checked
+        return jax.tree.map(lambda value: value * sound, terms)
 
     def reserve(self, age: ArrayLike, rate: ArrayLike | None = None) -> Array:
         """The nominal reserve Δ per survivor at `age`, if the short rate is then `rate` (or today's). Broadcasts."""
@@ -127,7 +130,7 @@ class Model(Part):
                 raise ParameterError(name, "must be a single number: use jax.vmap for many states")
         require(Condition("factors", factors.shape == initial.shape, f"needs {len(initial)} entries"))
         require(self._covers(age))
-        return _state(self, age, wealth, rate, real(price_level), factors)
+        return _state(self, self.contract(), age, wealth, rate, real(price_level), factors)
 
     def _rate(self, rate: ArrayLike | None) -> Array:
         rate = self.market.rate.start + self.market.shift(0.0) if rate is None else real(rate)
@@ -141,34 +144,29 @@ class Model(Part):
 
     def _valued(self, age: ArrayLike, rate: ArrayLike | None) -> tuple[Array, Array]:
         require(self._covers(real(age)))
-        return _reserves(self, real(age), self._rate(rate))
+        return _reserves(self, self.contract(), real(age), self._rate(rate))
 
 
 @jax.jit
-def _solvency(model: Model) -> tuple[Array, tuple[Array, ...], Array]:
-    model = jax.lax.stop_gradient(model)
+def _at_entry(model: Model) -> tuple[reserve.Contract, Array, tuple[Array, ...], Array]:
+    """The contract, and whether retirement is reached, each phase has a positive value and the fund is solvent."""
     reached = model.mortality.survival(model.plan.entry_age, model.plan.retirement_age) > 0
-    return reached, tuple(value > 0 for value in reserve.values_at_entry(model)), reserve.initial_surplus(model) > 0
+    worth = tuple(value > 0 for value in reserve.values_at_entry(model))
+    return reserve.contract(model), reached, worth, reserve.initial_surplus(model) > 0
 
 
 @jax.jit
-def _contract(model: Model) -> reserve.Contract:
-    sound = jnp.where(is_valid(model), 1.0, jnp.nan)
-    return jax.tree.map(lambda value: value * sound, reserve.contract(model))
-
-
-@jax.jit
-def _state(model: Model, age: Array, wealth: Array, rate: Array, price_level: Array, factors: Array) -> State:
+def _state(
+    model: Model, terms: reserve.Contract, age: Array, wealth: Array, rate: Array, prices: Array, factors: Array
+) -> State:
     factor = rate - model.market.shift(age - model.plan.entry_age) + jnp.where(model._covers(age).holds, 0.0, jnp.nan)
-    return state_at(model, _contract(model), age, jnp.append(factor, factors), wealth, price_level)
+    return state_at(model, terms, age, jnp.append(factor, factors), wealth, prices)
 
 
 @jax.jit
-def _reserves(model: Model, age: Array, rate: Array) -> tuple[Array, Array]:
-    state = functools.partial(_state, model, wealth=real(0), price_level=real(1), factors=motion.start(model)[1:])
-
+def _reserves(model: Model, terms: reserve.Contract, age: Array, rate: Array) -> tuple[Array, Array]:
     def valued(age: Array, rate: Array) -> tuple[Array, Array]:
-        found = state(age=age, rate=rate)
+        found = _state(model, terms, age, real(0), rate, real(1), motion.start(model)[1:])
         return found.reserve, found.reserve_sensitivity
 
     return jnp.vectorize(valued)(age, rate)

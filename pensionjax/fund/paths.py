@@ -57,8 +57,8 @@ def amounts(model: Model, rule: Any, state: State) -> Array:
     """The money that any rule puts in each risky asset."""
     if not callable(rule):
         raise InputError(f"A rule is a function of the fund's State, not a {type(rule).__name__}.")
-    held = real(rule.amounts(state)) if hasattr(rule, "amounts") else real(rule(state)) * state.wealth
-    return _one_per_asset(model, held)
+    own = getattr(rule, "amounts", None)
+    return _one_per_asset(model, real(rule(state)) * state.wealth if own is None else real(own(state)))
 
 
 def _one_per_asset(model: Model, values: Array) -> Array:
@@ -109,10 +109,10 @@ def _record(model: Model, state: State, surplus: Array, held: Array, ruined: Arr
         "rate": state.rate,
         "insolvent": ruined.astype(float),
     }
-    series |= {f"factor_{index + 1}": factor for index, factor in enumerate(state.factors)}
+    series |= {f"factor.{index + 1}": factor for index, factor in enumerate(state.factors)}
     for name, amount in zip((*model.market.assets, "cash"), (*held, state.wealth - jnp.sum(held)), strict=True):
-        series[f"amount_{name}"] = amount
-        series[f"weight_{name}"] = amount / jnp.where(state.wealth == 0, jnp.inf, state.wealth)
+        series[f"amount.{name}"] = amount
+        series[f"weight.{name}"] = amount / jnp.where(state.wealth == 0, jnp.inf, state.wealth)
     return series
 
 
