@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from pensionjax.analysis import study as studies
+from pensionjax.analysis.optimise import solve
 from pensionjax.cli import console
 from pensionjax.cli.options import Changes, Config, Json, Out, Overwrite, Precision, PrecisionOption, set_up_jax, start
 from pensionjax.cli.resume import checkpoint_in, job_name
@@ -27,6 +28,12 @@ def run(
 ) -> None:
     """Find the best rule, cost the config's strategies and simulate the outcomes."""
     study = start(config, changes, precision)
+    if as_json and out is None:  # the summary needs no simulation
+        with console.progress() as progress:
+            solution = solve(study.model, study.method, key=study.seed, progress=progress)
+            summary, _ = studies.summarise(study, solution, progress)
+        console.show_json(summary)
+        return
     checkpoint = None if out is None else checkpoint_in(out, job_name(study), overwrite)
     with console.progress() as progress:
         result = studies.run(study, progress, checkpoint)

@@ -49,7 +49,9 @@ def find_config(config: PathLike) -> Path:
 
 def read_toml(path: Path) -> dict[str, Any]:
     """The tables of a TOML file. A syntax error shows its line."""
-    text = decode(read_bytes(path, MAX_CONFIG_BYTES), path)
+    text = decode(read_bytes(path, MAX_CONFIG_BYTES), path, shown=True)
+    if not text.strip():
+        raise InputError(f"{path}: is empty. `pensionjax init` writes a config to start from.")
     try:
         return tomllib.loads(text)
     except RecursionError:

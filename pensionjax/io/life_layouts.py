@@ -95,9 +95,11 @@ def candidates(table: Table) -> Iterator[Candidate]:
     for row in table.rows:
         group = tuple((label, _label(table, row, column)) for label, column in stacked.items() if column is not None)
         groups.setdefault(group, []).append(row)
-    for age, column, measure, own in _columns(table):
+    columns = list(_columns(table))
+    for age, column, measure, own in columns:
         for group, rows in groups.items():
-            read = functools.partial(read_column, dataclasses.replace(table, rows=rows), age, column, measure)
+            part = dataclasses.replace(table, rows=rows)
+            read = functools.partial(read_column, part, age, column, measure, len(columns) > 1)
             yield Candidate({**labels, **own, **dict(group)}, read)
 
 
@@ -133,8 +135,8 @@ def _sex_above(table: Table, column: int) -> dict[str, str]:
     return {}
 
 
-def read_column(table: Table, age: int, column: int, measure: str) -> Column:
-    """One column by age. Empty cells before its first value and after its last are not part of it."""
+def read_column(table: Table, age: int, column: int, measure: str, ragged: bool) -> Column:
+    """One column by age. It may be empty once nobody is left and, if `ragged`, start later or end sooner than others."""
     if measure == "mx":
         raise table.error(
             f"{table.heading(column)} holds central rates or forces of mortality, which give qx only under an "
@@ -142,7 +144,10 @@ def read_column(table: Table, age: int, column: int, measure: str) -> Column:
             table.header,
         )
     filled = [index for index, row in enumerate(table.rows) if row.at(column) != ""] or [0]
-    rows = [_without_open_end(table, row, age) for row in table.rows[filled[0] : filled[-1] + 1]]
+    final = parse_number(table.rows[filled[-1]].at(column))
+    closed = final is not None and final.value == (1 if measure == "qx" else 0)
+    kept = slice(filled[0] if ragged else 0, filled[-1] + 1 if ragged or closed else None)
+    rows = [_without_open_end(table, row, age) for row in table.rows[kept]]
     table = dataclasses.replace(table, rows=rows)
     unit = unit_of(table.heading(column))
     notes = (f"Rates were given per {unit:,}.",) if unit > 1 and measure != "lx" else ()

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -36,7 +37,7 @@ def from_export(tables: list[Table], source: str, select_age: int | None) -> Ite
 
     def entry(table: Table, name: str) -> list[str]:
         rows = [row for row in table.title if name_of(row.at(0)).endswith(name)]
-        return [as_text(cell) for cell in rows[-1].cells[1:]] if rows else []
+        return list(itertools.takewhile(bool, map(as_text, rows[-1].cells[1:]))) if rows else []
 
     blocks = [
         Block(
@@ -44,8 +45,11 @@ def from_export(tables: list[Table], source: str, select_age: int | None) -> Ite
             entry(table, "axisname") or ["Age", "Duration"][: len(table.header.cells) - 1],
             "".join(entry(table, "scalingfactor")),
             {
-                table.heading(column): functools.partial(read_column, table, 0, column, "qx")
+                table.heading(column): functools.partial(
+                    read_column, table, 0, column, "qx", len(table.header.cells) > 2
+                )
                 for column in range(1, len(table.header.cells))
+                if table.heading(column).isdecimal()
             },
         )
         for table in tables
@@ -104,6 +108,8 @@ def _candidates(blocks: list[Block], content: str, source: str, select_age: int 
     select = [block for block in blocks if [axis.lower() for axis in block.axes] == ["age", "duration"]]
     if select_age is not None and len(select) != 1:
         raise InputError(f"{source}: needs exactly one select table for a select age, but has {len(select)}.")
+    if not all(block.columns for block in blocks):
+        raise InputError(f"{source}: has a table whose columns are not numbered. Export it again.")
     others = [(number, block) for number, block in enumerate(blocks, 1) if block not in select]
     if not others:
         raise InputError(f"{source}: has select rates but no ultimate table, so a life cannot be followed to its end.")

@@ -17,6 +17,7 @@ from pensionjax.io.sheets import SPACES, IsHeader, Row, Sheet, split_sheets
 from pensionjax.io.text import PathLike, read_bytes
 
 _NOTE = re.compile(r"(sources?|notes?|(grand )?totals?|sum|average|generated|exported|page|copyright)\b|[*©]", re.I)
+_UNIT = re.compile(r"[(\[]?(-?|[%‰£$€]|gbp|usd|eur|years?|yrs|months|percent|per 1,?000|decimal)[)\]]?", re.I)
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$|\d+$)|//|[-=_|: ]{3,}$")
 
 
@@ -145,9 +146,16 @@ def _is_note(row: Row) -> bool:
     return not any(parse_number(cell) for cell in row.cells) and not re.fullmatch(r"\d+\+?", first)
 
 
+def _with_units(header: Row, units: Row) -> Row:
+    """`header` with the units in the row below it made part of its names."""
+    given = [as_text(units.at(column)).strip("()[]-") for column in range(len(header.cells))]
+    names = zip(header.cells, given, strict=True)
+    return Row(header.number, [f"{as_text(name)} ({unit})" if unit else name for name, unit in names])
+
+
 def _tables(sheet: Sheet, source: str, is_header: IsHeader) -> Iterator[Table]:
     def is_a_header(row: Row) -> bool:
-        return not as_text(_first(row))[0].isdigit() and is_header(row.cells)
+        return parse_number(_first(row)) is None and is_header(row.cells)
 
     starts = [index for index, row in enumerate(sheet.rows) if is_a_header(row)]
     title = sheet.rows[: starts[0]] if starts else []
@@ -155,6 +163,8 @@ def _tables(sheet: Sheet, source: str, is_header: IsHeader) -> Iterator[Table]:
     for start, end in zip(starts, [*starts[1:], len(sheet.rows)], strict=False):
         header = sheet.rows[start]
         rows = [row for row in sheet.rows[start + 1 : end] if not _COMMENT.match(as_text(_first(row)))]
+        if rows and all(_UNIT.fullmatch(as_text(cell)) for cell in rows[0].cells):
+            header = _with_units(header, rows.pop(0))
         last = len(rows)
         while last and _is_note(rows[last - 1]):
             last -= 1

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import warnings
 from pathlib import Path
 
 from pensionjax.core.errors import InputError
@@ -34,8 +35,11 @@ def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
     return data
 
 
-def decode(data: bytes, source: PathLike) -> str:
-    """Text with plain line ends, from UTF-8, UTF-16, UTF-32 or, failing those, Windows code page 1252."""
+def decode(data: bytes, source: PathLike, shown: bool = False) -> str:
+    """Text with plain line ends, from UTF-8, UTF-16, UTF-32 or, failing those, Windows code page 1252.
+
+    Numbers read the same in every code page, so the last is warned of only if the file's words will be `shown`.
+    """
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     start = data[:400]
     if encoding is None and start.count(0) > len(start) // 4:
@@ -46,6 +50,8 @@ def decode(data: bytes, source: PathLike) -> str:
         if encoding:
             raise InputError(f"{source}: is not text, or is cut short. Save it again as UTF-8.") from None
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        if shown:
+            warnings.warn(f"{source}: is not UTF-8, so it was read as Windows-1252. Save it as UTF-8.", stacklevel=2)
     text = text.replace("\ufeff", "").rstrip("\x00\x1a")
     if "\x00" in text:
         raise InputError(f"{source}: is not a text file. Save it again as UTF-8.")

@@ -37,6 +37,8 @@ _STYLE: Any = {
     "ytick.color": MUTED,
     "xtick.major.size": 0,
     "ytick.major.size": 0,
+    "xtick.major.pad": 7,
+    "ytick.major.pad": 6,
     "svg.fonttype": "none",
     "svg.hashsalt": "pensionjax",
 }
@@ -50,13 +52,13 @@ def _styled() -> Iterator[None]:
 
 
 def _ticks(axis: Any, as_percent: bool) -> None:
-    axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+    axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
     scale, sign = (100, "%") if as_percent else (1, "")
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{round(value * scale, 12) + 0:,.10g}{sign}"))
 
 
 def _legend(axes: Axes, handles: list[Any], labels: list[str]) -> None:
-    style: Any = {"frameon": False, "handlelength": 1.1, "columnspacing": 1.2, "borderaxespad": 0, "fontsize": 10}
+    style: Any = {"frameon": False, "handlelength": 1.1, "columnspacing": 1.2, "borderaxespad": 0}
     shown = [_short(label, 24) for label in labels]
     axes.legend(handles, shown, loc="lower left", bbox_to_anchor=(0, 1.01), ncols=3, **style)
 
@@ -67,14 +69,14 @@ def _short(label: str, length: int) -> str:
 
 
 def _over_time(axes: Axes, chart: Lines | Fan, values: np.ndarray) -> None:
-    axes.set_xlim(chart.x[0], chart.x[-1])
+    axes.margins(x=0)
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
     axes.grid(axis="y")
     _ticks(axes.yaxis, chart.percent)
     # Weights are unbounded while the fund is tiny, and would flatten the rest.
-    settled = values[:, len(chart.x) // 5 :] if chart.percent and np.abs(values).max() > 4 else values
+    settled = values[:, len(chart.x) // 7 :] if chart.percent and np.abs(values).max() > 4 else values
     low, high = min(settled.min(), 0), max(settled.max(), 1e-9)
-    reach = 0.04 if settled is values else 0.3
+    reach = 0.04 if settled is values else 0.15
     axes.set_ylim(low - reach * (high - low) * (low < 0), high + reach * (high - low))
 
 

@@ -17,7 +17,10 @@ class Fact(NamedTuple):
 
 
 class Listing(NamedTuple):
-    """A table of text. The first `text_columns` are words, and the rest are numbers."""
+    """A table of text. The first `text_columns` are words, and the rest are numbers.
+
+    On a page, a row of one cell is a subheading.
+    """
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
@@ -90,14 +93,15 @@ class Story(NamedTuple):
         return [chart for section in self.sections for chart in section.charts]
 
 
-def number(value: Any, digits: int = 4) -> str:
-    """`value` to about so many significant digits."""
+def number(value: Any, digits: int = 4, trim: bool = False) -> str:
+    """`value` to about so many significant digits. `trim` drops zeros at the end of the decimals."""
     value = float(value)
     if not math.isfinite(value):
         return "n/a"
     if value == 0 or not 1e-4 <= abs(value) < 1e12:
         return f"{value + 0:.{min(digits, 3)}g}"
-    return f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+    text = f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+    return text.rstrip("0").rstrip(".") if trim and "." in text else text
 
 
 def percent(value: Any, decimals: int = 1) -> str:

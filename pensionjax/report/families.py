@@ -1,6 +1,6 @@
 """What is said of each model family: its answer, its glide path and its outcomes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,11 +21,12 @@ class Telling(NamedTuple):
 
 
 class _Paths:
-    """A run's simulated series, until the date `last`."""
+    """A run's simulated series, from the date numbered `first` until the time `last`."""
 
-    def __init__(self, run: Run, x_label: str, last: float = np.inf) -> None:
+    def __init__(self, run: Run, x_label: str, last: float = np.inf, first: int = 0) -> None:
         times = np.asarray(run.simulation.times)
-        self.history, self.shown, self.x_label = run.simulation.history, times <= last, x_label
+        self.history, self.x_label = run.simulation.history, x_label
+        self.shown = slice(first, max(int(np.sum(times <= last)), 1))
         self.x = times[self.shown]
 
     def spread(self, series: str) -> np.ndarray:
@@ -38,14 +39,15 @@ class _Paths:
         name = series.partition(".")[0]
         return Fan(name, title, self.x, self.spread(series), x_label=self.x_label, percent=as_percent)
 
-    def allocation(self, risky: dict[str, np.ndarray], title: str) -> Lines:
+    def allocation(self, assets: Sequence[str], title: str) -> Lines:
+        risky = {asset: self.median(f"weight.{asset}") for asset in assets}
         series = {**dict(reversed(risky.items())), "cash": 1 - np.sum(list(risky.values()), axis=0)}
         return Lines("glide_path", title, self.x, series, allocation=True, x_label=self.x_label, percent=True)
 
 
-def dated(x_label: str, x: np.ndarray, shares: dict[str, np.ndarray], start: int = 0) -> Listing:
+def dated(x_label: str, x: np.ndarray, shares: dict[str, np.ndarray]) -> Listing:
     """Shares on about six of the dates `x`."""
-    dates = np.unique(np.linspace(0, len(x) - 1, 6).round().astype(int).clip(start))
+    dates = np.unique(np.linspace(0, len(x) - 1, 6).round().astype(int))
     rows = [[f"{round(x[i], 1):g}", *(percent(values[i], 0) for values in shares.values())] for i in dates]
     return Listing([x_label, *(name[:1].upper() + name[1:] for name in shares)], rows)
 
@@ -79,8 +81,10 @@ def _accumulation(run: Run) -> Telling:
     show = percent if is_ratio else lambda value: number(value, 3)
     low, _, median, _, high = percentiles(run.simulation.outcomes)
     sure, paths, last = run.solution.certainty_equivalent, _Paths(run, "Years from now"), model.market.assets[-1]
-    mix = paths.allocation({a: paths.median(f"weight.{a}") for a in model.market.assets}, "The typical member's mix")
-    tiny_start = bool(max(abs(values[0]) for values in mix.series.values()) > 4 and model.plan.initial_wealth < 1)
+    tiny_start = bool(max(abs(paths.median(f"weight.{asset}")[0]) for asset in model.market.assets) > 4)
+    tiny_start &= bool(model.plan.initial_wealth < 1 and model.plan.contribution_rate > 0) and len(paths.x) > 2
+    invested = _Paths(run, paths.x_label, first=int(tiny_start))
+    mix = invested.allocation(model.market.assets, "The typical member's mix")
     return Telling(
         f"Under the best rule, the typical member retires after {float(model.plan.horizon):g} years with {thing} of "
         f"{show(median)}{unit}. Allowing for risk, that prospect is worth a sure {show(sure)}.",
@@ -91,16 +95,19 @@ def _accumulation(run: Run) -> Telling:
                 "The sure outcome of equal worth",
             ),
             Fact("Median outcome", show(median), heading),
-            Fact("Likely range", f"{show(low)} to {show(high)}", "Holds 9 in 10 outcomes"),
+            Fact(
+                "Likely range",
+                "–".join(percent(x, 0) if is_ratio else show(x) for x in (low, high)),
+                "Holds 9 in 10 outcomes",
+            ),
         ],
         Section(
             "Glide path",
             "The best mix can depend on how the fund has done, so these are medians over simulated members."
             + _gearing(mix)
-            + " The first years are off the scale, because the fund is then tiny beside the contributions to come."
-            * tiny_start,
-            [mix, paths.fan(f"weight.{last}", f"How the {last} share varies among members", True)],
-            dated(paths.x_label, paths.x, mix.series, int(tiny_start)),
+            + " Early shares are extreme because the fund is then tiny beside the contributions to come." * tiny_start,
+            [mix, invested.fan(f"weight.{last}", f"How the {last} share varies among members", True)],
+            dated(paths.x_label, mix.x, mix.series),
         ),
         Section(
             "Outcomes",
@@ -136,8 +143,8 @@ def _life_cycle(run: Run) -> Telling:
             "Glide path",
             "How much to save, and how much of the fund to hold in equity; the rest is cash. Both depend on how the "
             "fund and the salary have done. The table gives medians."
-            + " A contribution below zero is a withdrawal."
-            * bool(work.spread("contribution_rate").min() < -0.005),
+            + f" From {retirement}, the fund is what remains after buying the annuity." * bool(ratio > 0)
+            + " A contribution below zero is a withdrawal." * bool(work.spread("contribution_rate").min() < -0.005),
             [
                 Fan(
                     "glide_path",
@@ -172,13 +179,17 @@ def _fund(run: Run) -> Telling:
     plan, summary = model.plan, run.summary
     paths = _Paths(run, "Age", max(100, float(plan.retirement_age) + 10))
     benefit = {"life_annuity": "a pension for life of", "withdrawals": "withdrawals of", "lump_sum": "a lump sum of"}
+    paid, pension = (number(summary[name], trim=True) for name in ("contribution", "pension"))
     yearly = "" if plan.benefit == "lump_sum" else " a year"
-    mix = paths.allocation({a: paths.median(f"weight.{a}") for a in model.market.assets}, "The fund's typical mix")
-    balance = {"assets": paths.median("wealth"), "net liability": -paths.median("reserve")}
-    ruined, heading = float(run.simulation.means["insolvent"][-1]), "Real disposable wealth"
+    mix = paths.allocation(model.market.assets, "The fund's typical mix")
+    owed = Fan(
+        "liability", "Benefits owed less contributions to come", paths.x, -paths.spread("reserve")[::-1], x_label="Age"
+    )
+    ruined, real = float(run.simulation.means["insolvent"][-1]), "Real disposable wealth"
+    heading = "Steady equivalent" if plan.horizon is None else "At the horizon"
     return Telling(
-        f"Contributions of {number(summary['contribution'])} a year from age {float(plan.entry_age):g} to "
-        f"{float(plan.retirement_age):g} pay for {benefit[plan.benefit]} {number(summary['pension'])}{yearly}.",
+        f"Contributions of {paid} a year from age {float(plan.entry_age):g} to "
+        f"{float(plan.retirement_age):g} pay for {benefit[plan.benefit]} {pension}{yearly}.",
         [
             Fact(
                 "Pension per contribution",
@@ -196,15 +207,16 @@ def _fund(run: Run) -> Telling:
             "Glide path",
             "The best portfolio hedges the promised payments against interest rates, and invests what is left for "
             "growth and against inflation. Shares are of the fund's assets, and are medians." + _gearing(mix),
-            [mix, Lines("balance", "Median assets and liability per survivor", paths.x, balance, x_label="Age")],
+            [mix, owed],
             dated("Age", paths.x, mix.series),
         ),
         Section(
             "Outcomes",
             "Disposable wealth is the fund's assets and the contributions to come, less the benefits owed. It is "
-            f"shown after inflation, on {len(run.simulation.outcomes):,} simulated paths. The table gives each path's "
-            + ("steady equivalent over life." if plan.horizon is None else "value at the horizon."),
-            [paths.fan("real_disposable_wealth", heading), _histogram(run, "Each path's outcome", heading, False)],
+            f"shown after inflation, on {len(run.simulation.outcomes):,} simulated paths."
+            + " A path's steady equivalent is the constant amount that would be as good."
+            * (plan.horizon is None),
+            [paths.fan("real_disposable_wealth", real), _histogram(run, "Each path's outcome", heading, False)],
             _chances(run, heading, lambda value: number(value, 3)),
         ),
         "disposable wealth at entry",

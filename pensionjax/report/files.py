@@ -27,7 +27,7 @@ def _told(run: Run) -> tuple[Story, dict[str, Any]]:
 
 
 def figures(run: Run) -> dict[str, "Figure"]:
-    """The Matplotlib figures of a run by name, among them "glide_path", "wealth" and "outcomes"."""
+    """The Matplotlib figures of a run by name, among them "glide_path" and "outcomes"."""
     from pensionjax.report.charts import draw
 
     return {chart.name: draw(chart) for chart in _told(run)[0].charts}

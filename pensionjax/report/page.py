@@ -35,7 +35,10 @@ def _table(listing: Listing) -> str:
             "tr", "".join(_tag(name, _text(cell), class_=kind) for cell, kind in zip(cells, kinds, strict=False))
         )
 
-    body = "\n".join(row(cells, "td") for cells in listing.rows)
+    def subheading(text: str) -> str:
+        return _tag("tr", _tag("th", _text(text), colspan=str(len(listing.header))))
+
+    body = "\n".join(row(cells, "td") if len(cells) > 1 else subheading(cells[0]) for cells in listing.rows)
     return _tag("div", _tag("table", _tag("thead", row(listing.header, "th")) + _tag("tbody", body)), class_="table")
 
 

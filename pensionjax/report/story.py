@@ -9,41 +9,10 @@ from pensionjax.analysis.families import family_of
 from pensionjax.analysis.optimise import Fit
 from pensionjax.analysis.study import Run
 from pensionjax.core.methods import MonteCarlo
-from pensionjax.core.parts import Part, Spec
-from pensionjax.core.trees import declared
+from pensionjax.core.results import Result
 from pensionjax.report.content import Bars, Fact, Listing, Section, Story, number, percent
 from pensionjax.report.families import TELLERS
-
-
-def _value(spec: Spec, value: Any) -> str:
-    if isinstance(value, Part):
-        return value.kind.replace("_", " ")
-    if spec.role == "setting":
-        words = {True: "yes", False: "no"}[value] if isinstance(value, bool) else value
-        return ", ".join(map(str, words)) if isinstance(words, tuple) else str(words).replace("_", " ")
-    array = np.asarray(value)
-    if array.size > 9:
-        return f"{array.size} values"
-    rows = [[f"{100 * x:.5g}%" if spec.rate else f"{x:.6g}" for x in row] for row in np.atleast_2d(array).tolist()]
-    return "; ".join(", ".join(row) for row in rows)
-
-
-def _is_shown(spec: Spec, value: Any) -> bool:
-    return value is not None and (spec.role != "section" or bool(getattr(value, "kind", "")))
-
-
-def assumptions(model: Part) -> Section:
-    """Every value of the model, in words."""
-    rows = [[spec.doc, key, _value(spec, value)] for key, spec, value in declared(model) if _is_shown(spec, value)]
-    text = "The results hold for these assumptions only. They come from a model, and are neither a forecast nor advice."
-    return Section("Assumptions", text, (), Listing(["Meaning", "Key", "Value"], rows, 2))
-
-
-def _describe(strategy: Part) -> str:
-    shown = [(key, spec, value) for key, spec, value in declared(strategy) if _is_shown(spec, value)]
-    details = "; ".join(f"{key.split('.')[-1].replace('_', ' ')} {_value(spec, value)}" for key, spec, value in shown)
-    kind = (strategy.kind or type(strategy).__name__).replace("_", " ").capitalize()
-    return f"{kind}: {details}" if details else kind
+from pensionjax.report.words import assumptions, describe
 
 
 def _costs(run: Run, resource: str) -> Section:
@@ -51,9 +20,7 @@ def _costs(run: Run, resource: str) -> Section:
     if not costs:
         return Section("Costs", "No other strategy was compared. Add some to the config, under [strategies.NAME].")
     ranked, strategies = dict(sorted(costs.items(), key=lambda item: item[1])), run.study.strategies
-    rows = [
-        [name, _describe(strategies[name]) if name in strategies else "", percent(ranked[name], 2)] for name in ranked
-    ]
+    rows = [[name, describe(strategies.get(name), run.study.model), percent(ranked[name], 2)] for name in ranked]
     return Section(
         "Costs",
         f"The cost of a simpler strategy is the rise in {resource} that it needs to be as good as the best rule.",
@@ -74,20 +41,24 @@ def _method(run: Run) -> tuple[str, str]:
     return "grid", "The error is that of the grid, as the solver estimates it."
 
 
+def _with_error(result: Result) -> str:
+    value, error = float(result.certainty_equivalent), float(result.error)
+    return number(value, 6) + (f" ± {number(error, 2)}" if error > 1e-9 * abs(value) else "")
+
+
 def _accuracy(run: Run, about: Mapping[str, Any]) -> Section:
     (method, meaning), solution, simulation = _method(run), run.solution, run.simulation
-    rows = [["Certainty equivalent", f"{number(solution.certainty_equivalent, 6)} ± {number(solution.error, 2)}"]]
+    rows = [["Certainty equivalent", _with_error(solution)]]
     if simulation.effective_sample_size is not None:
-        rows.append(
-            ["The same by simulation", f"{number(simulation.certainty_equivalent, 6)} ± {number(simulation.error, 2)}"]
-        )
+        rows.append(["The same by simulation", _with_error(simulation)])
         rows.append(["Its effective sample size", f"{float(simulation.effective_sample_size):,.0f}"])
         meaning += " Simulation checks it, with a standard error, and rebalances only on set dates."
     if (residuals := getattr(solution, "euler_residuals", None)) is not None:
         rows.append(["Largest Euler residual", number(np.max(residuals), 2)])
     device = about["device"]
     rows += [
-        ["Simulated paths and seed", f"{len(simulation.outcomes):,} and {run.study.seed}"],
+        ["Simulated paths", f"{len(simulation.outcomes):,}"],
+        ["Seed", str(run.study.seed)],
         ["Precision and device", f"{about['precision']} on {device['count']} × {device['kind']}"],
     ]
     return Section("Accuracy", f"Method: {method}. {meaning}", (), Listing(["Measure", "Value"], rows))
@@ -100,8 +71,8 @@ def story_of(run: Run, about: Mapping[str, Any]) -> Story:
     facts, costs = list(telling.facts), run.summary.get("cost_percent")
     if costs:
         name = min(costs, key=lambda name: float(costs[name]))
-        label = "Cheapest simple strategy" if len(costs) > 1 else "Simple strategy"
-        facts.append(Fact(label, percent(costs[name] / 100), f"The cost of {name}, in {telling.resource}"))
+        label = "Least cost of simplicity" if len(costs) > 1 else "Cost of simplicity"
+        facts.append(Fact(label, percent(costs[name] / 100), f"The rise in {telling.resource} that “{name}” needs"))
     sections = [telling.glide_path, telling.outcomes, _costs(run, telling.resource)]
     title = run.study.title or f"{family.replace('_', ' ').capitalize()} model"
     return Story(title, telling.answer, facts, [*sections, assumptions(run.study.model), _accuracy(run, about)])
