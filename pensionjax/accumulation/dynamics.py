@@ -228,14 +228,11 @@ class Account(eqx.Module):
         unspanned = (model.salary.unhedgeable_volatility > 0) & (plan.contribution_rate > 0)
         return jnp.any(jnp.abs(exposure) > 1e6) | (self.borrows & unspanned)
 
-    def sees_rate(self) -> bool:
-        """Whether the rule's code uses the short rate."""
-        one = jnp.ones(())
-        decide = jax.vmap(lambda rate: self._per_asset(self.rule(State(one, one, one, rate))), out_axes=None)
+    def sees(self, field: str) -> bool:
+        """Whether the rule's code uses this field of the state."""
+        state = State(*jnp.ones(4))
         try:
-            jax.eval_shape(decide, jnp.ones(2))
-        except InputError:
-            raise
-        except ValueError:  # vmap's complaint that the output varies along the axis
+            jax.eval_shape(jax.vmap(lambda x: self.rule(state._replace(**{field: x})), out_axes=None), jnp.ones(2))
+        except ValueError:  # vmap's complaint that the output varies; any other comes again when the rule is used
             return True
         return False

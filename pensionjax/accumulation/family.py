@@ -169,7 +169,17 @@ def _allowed_rows(model: Model, weights: Array) -> Array:
 
 
 def straying(model: Model, rule: Any) -> Array:
-    """A penalty on a table of weights for leaving the limits, where no gradient would otherwise bring it back."""
-    if not model.constraints.active or not isinstance(rule, ConstantMix | GlidePath):
+    """A light penalty on weights beyond the limits, from where no gradient would otherwise bring them back.
+
+    The three-fund rule has none: it is built to be the unconstrained optimum, which the limits then move.
+    """
+    if not model.constraints.active or isinstance(rule, flexible.ThreeFund):
         return jnp.zeros(())
-    return 0.05 * jnp.mean((rule.weights - jax.lax.stop_gradient(_allowed_rows(model, rule.weights))) ** 2)
+    if isinstance(rule, ConstantMix | GlidePath):
+        rows = jnp.atleast_2d(rule.weights)
+    else:
+        times = jnp.repeat(jnp.linspace(0.05, 0.95, 6), 4) * model.plan.horizon
+        paid_in = model.plan.initial_wealth + model.plan.contribution_rate * times
+        states = jax.vmap(model.state)(times, paid_in * jnp.tile(jnp.array([0.5, 1, 2, 4]), 6))
+        rows = jnp.asarray(jax.vmap(lambda state: jnp.asarray(rule(state)))(states)).reshape(len(times), -1)
+    return 2e-3 * jnp.mean((rows - jax.lax.stop_gradient(_allowed_rows(model, rows))) ** 2)

@@ -128,7 +128,7 @@ def _score(account: Account, size: Size, extrapolate: bool) -> tuple[Score, Swee
 def evaluate(model: Model, rule: Any, method: Grid) -> Score:
     """The value of `rule`."""
     account = Account(Dynamics(model), rule)
-    score, _ = _score(account, size_of(model, method, account.sees_rate()), method.extrapolate)
+    score, _ = _score(account, size_of(model, method, account.sees("rate")), method.extrapolate)
     return dataclasses.replace(score, status=status_of((account.is_ruinous(), Status.RUIN), (~score.ok, score.status)))
 
 

@@ -1,15 +1,12 @@
 """Simulation of members.
 
-A step pays in half its contributions, holds the rule's mid-step weights through an exact lognormal return, and pays in
-the other half. That is of second order for a rule that ignores wealth, and of first order otherwise.
-
 At high risk aversion the certainty equivalent rests on rare bad paths, so it is never taken from a plain mean. The
 shocks are tilted by (1 − R) v, where v is the volatility of the rule's own log value, and each outcome is multiplied by
 exp(−∫v·dW − (1 − R) ∫|v|² dt/2). This has no bias whatever v is, and no variance when v is exact; at R = 1 it is a
 control variate. A coarse grid supplies v.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,67 +14,20 @@ from jax import Array
 
 from pensionjax.accumulation.dynamics import Account, Dynamics, Moment
 from pensionjax.accumulation.grid import Size, induct
-from pensionjax.accumulation.mesh import lookup, wealth_position, wealth_scale
+from pensionjax.accumulation.mesh import lookup
 from pensionjax.accumulation.model import Model
+from pensionjax.accumulation.step import Member, advance
 from pensionjax.core.methods import MonteCarlo
 from pensionjax.core.results import Score, Simulation, Status, status_of
 from pensionjax.core.trees import frozen
-from pensionjax.economy.rates import GaussianRate
 from pensionjax.numerics.means import power_mean
 from pensionjax.numerics.paths import KEPT_PATHS, Series, run_paths
 from pensionjax.numerics.shocks import normals
-from pensionjax.numerics.special import dot
 from pensionjax.numerics.stencils import apply
 
 STEPS = 240
 _GUIDE = Size(points=48, steps=40, rate_points=1)
 _DATES = 20  # at least so many are recorded
-
-
-class Member(NamedTuple):
-    """Where one path stands."""
-
-    balance: Array
-    factor: Array
-    log_salary: Array
-    log_weight: Array  # what the tilt adds to the log outcome
-
-
-def _advance(
-    account: Account, length: Array, moment: Moment, guide: Array | None, member: Member, shocks: Array
-) -> Member:
-    """One step of one path. The last shock is the unhedgeable one."""
-    dynamics = account.dynamics
-    model, k = dynamics.model, dynamics.salary_power
-    rate, unspanned = model.market.rate, model.salary.unhedgeable_volatility
-    paid = account.payments[0] * length / 2
-    balance = member.balance + paid
-    middle = member.factor + rate.drift(member.factor) * length / 2
-    motion = dynamics.motion(moment, middle)
-    exposure = account.exposure(moment, jnp.maximum(balance, 1e-30), middle)
-    fund, salary = [*exposure, -unspanned], [*motion.salary_loading, unspanned]
-    moves = [jnp.sqrt(length) * shock for shock in shocks]
-    log_weight = member.log_weight
-    if guide is not None:
-        share = lookup(guide, wealth_position(wealth_scale(model.plan), len(guide), balance))
-        own = [
-            share * u + k * y + moment.duration * r
-            for u, y, r in zip(fund, salary, [*motion.rate_loading, 0], strict=True)
-        ]
-        lean = model.preferences.power * length
-        log_weight -= dot(own, moves) + lean / 2 * dot(own, own)
-        moves = [move + lean * v for move, v in zip(moves, own, strict=True)]
-    along = dot(dynamics.direction, moves)
-    factor = rate.step(member.factor, length, along / jnp.sqrt(length))
-    growth = (motion.carry + dot(exposure, motion.reward) - dot(fund, fund) / 2) * length + dot(fund, moves)
-    salary_rate = motion.salary_growth + (member.factor + factor) / 2 - middle
-    raise_ = (salary_rate - dot(salary, salary) / 2) * length + dot(salary, moves)
-    if not isinstance(rate, GaussianRate):  # Milstein's term: the loadings move with the rate within the step
-        scale, slope = jax.jvp(rate.scale, (middle,), (jnp.ones_like(middle),))
-        skew = slope / jnp.where(scale > 0, scale, 1.0) * (along**2 - length) / 2
-        growth += skew * dot(exposure, motion.rate_loading)
-        raise_ += skew * dot(motion.salary_loading, motion.rate_loading)
-    return Member(balance * jnp.exp(growth) + paid, factor, member.log_salary + raise_, log_weight)
 
 
 def _guides(account: Account, times: Array) -> Array:
@@ -107,10 +57,8 @@ class Walk:
         def step(members: Member, inputs: Any) -> tuple[Member, None]:
             index, moment, guide = inputs
             shocks = normals(self.key, pairs, index, market.size + 1)
-            advance = jax.vmap(
-                lambda member, own: _advance(self.account, self.length, moment, guide, member, own), (0, 1)
-            )
-            return advance(members, shocks), None
+            move = jax.vmap(lambda member, own: advance(self.account, self.length, moment, guide, member, own), (0, 1))
+            return move(members, shocks), None
 
         def stretch(members: Member, inputs: Any) -> tuple[Member, Member]:
             members = jax.lax.scan(step, members, inputs)[0]

@@ -5,6 +5,9 @@ rolled loop that the compiler cannot fuse or vectorise. Draws are made in float3
 ±5.3 and makes both precisions see the same paths.
 """
 
+import functools
+from statistics import NormalDist
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_BLOCKS_PER_STEP = 256  # each block gives two shocks
+_SHOCKS_PER_STEP = 1024
 
 
 def threefry(key: Array, a: Array, b: Array) -> tuple[Array, Array]:
@@ -27,17 +30,36 @@ def threefry(key: Array, a: Array, b: Array) -> tuple[Array, Array]:
     return a, b
 
 
-def _normal(bits: Array) -> Array:
-    centred = (bits >> np.uint32(9)).astype(jnp.int32).astype(jnp.float32) - np.float32(2**22 - 0.5)
-    return np.float32(np.sqrt(2)) * jax.lax.erf_inv(centred * np.float32(2.0**-22))
+@functools.cache
+def _quantile_fit() -> np.polynomial.Polynomial:
+    """logit(p)/Φ⁻¹(p), which is nearly linear in (logit(p)² + 10)^¼, to float32's precision."""
+
+    def ratio(stretched: np.ndarray) -> np.ndarray:
+        logits = np.sqrt(stretched**4 - 10)
+        return np.array([-logit / NormalDist().inv_cdf(1 / (1 + np.exp(logit))) for logit in logits])
+
+    fit = np.polynomial.Chebyshev.interpolate(ratio, 7, [10**0.25, 4.13])
+    return fit.convert(kind=np.polynomial.Polynomial, domain=fit.domain)
+
+
+def normal_from_bits(bits: Array) -> Array:
+    """The normal quantile of the uniform number in the top 23 bits.
+
+    It is good to 3e-6. XLA compiles this and the generator into one loop; with `erf_inv` it makes three, and runs the
+    generator in each.
+    """
+    below = (bits >> np.uint32(9)).astype(jnp.int32).astype(jnp.float32) + np.float32(0.5)
+    logit = jnp.log(below / (np.float32(2**23) - below))
+    fit = _quantile_fit()
+    offset, slope = np.float32(fit.mapparms())
+    x = offset + slope * jnp.sqrt(jnp.sqrt(logit * logit + np.float32(10)))
+    return logit / functools.reduce(lambda total, term: total * x + term, np.float32(fit.coef[::-1]))
 
 
 def normals(key: Array, pairs: Array, step: ArrayLike, count: int) -> Array:
     """`count` independent shocks for each path, shape (count, 2 × len(pairs)): the draws, then their negatives."""
-    words = jax.random.key_data(key)
-    blocks = jnp.asarray(step).astype(jnp.uint32) * np.uint32(_BLOCKS_PER_STEP)
-    draws: list[Array] = []
-    for block in range((count + 1) // 2):
-        draws += map(_normal, threefry(words, pairs.astype(jnp.uint32), blocks + np.uint32(block)))
-    half = jnp.stack(draws[:count]).astype(float)
-    return jnp.concatenate([half, -half], axis=1)
+    words, pairs = jax.random.key_data(key), pairs.astype(jnp.uint32)
+    first = jnp.asarray(step).astype(jnp.uint32) * np.uint32(_SHOCKS_PER_STEP)
+    counters = first + jnp.arange(count, dtype=jnp.uint32)
+    half = normal_from_bits(threefry(words, pairs[None], counters[:, None])[0])
+    return jnp.concatenate([half, -half], axis=1).astype(float)
