@@ -1,5 +1,6 @@
 """How a pension saver should invest, contribute and annuitise, in JAX."""
 
+from pensionjax import accumulation
 from pensionjax.analysis.compare import Cost, cost
 from pensionjax.analysis.members import Members
 from pensionjax.analysis.optimise import Fit, optimise, solve
@@ -12,23 +13,29 @@ from pensionjax.core.results import Score, Simulation, Solution, Status
 from pensionjax.core.trees import parameters, replace
 from pensionjax.economy.curve import ZeroCurve
 from pensionjax.economy.market import BondStockMarket, Market
+from pensionjax.economy.mortality import PMA92, GompertzMakeham, LifeTable, NoMortality
 from pensionjax.economy.preferences import PowerUtility
 from pensionjax.economy.rates import CIR, ConstantRate, HullWhite, ShortRate, Vasicek
+from pensionjax.io.config import load_config, load_model
 
 __all__ = [
     "CIR",
+    "PMA92",
     "BondStockMarket",
     "ClosedForm",
     "ConstantRate",
     "Cost",
     "Fit",
+    "GompertzMakeham",
     "GradientAscent",
     "Grid",
     "HullWhite",
     "InputError",
+    "LifeTable",
     "Market",
     "Members",
     "MonteCarlo",
+    "NoMortality",
     "ParameterError",
     "PowerUtility",
     "Run",
@@ -41,8 +48,11 @@ __all__ = [
     "Study",
     "Vasicek",
     "ZeroCurve",
+    "accumulation",
     "cost",
     "evaluate",
+    "load_config",
+    "load_model",
     "optimise",
     "parameter",
     "parameters",
