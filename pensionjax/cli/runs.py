@@ -26,7 +26,7 @@ def run(
     as_json: Json = False,
     precision: PrecisionOption = Precision.float64,
 ) -> None:
-    """Find the best rule, cost the config's strategies and simulate the outcomes."""
+    """Solve a model, cost its strategies and simulate outcomes."""
     study = start(config, changes, precision)
     if as_json and out is None:  # the summary needs no simulation
         with console.progress() as progress:

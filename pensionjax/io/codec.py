@@ -57,7 +57,7 @@ def encode(value: Any, arrays: dict[str, np.ndarray], path: str = "") -> Any:
 
     if isinstance(value, Array | np.ndarray | np.generic):
         name = path if path not in arrays and path.isprintable() and "\\" not in path else f"array_{len(arrays)}"
-        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
         arrays[name] = np.asarray(jax.random.key_data(value) if is_key else value)  # pyright: ignore[reportArgumentType]
         return {"random_key" if is_key else "array" if isinstance(value, Array) else "numpy": name}
     if isinstance(value, float) and not math.isfinite(value):
@@ -68,7 +68,7 @@ def encode(value: Any, arrays: dict[str, np.ndarray], path: str = "") -> Any:
         own = stored_name(type(value))
         fields = {name: below(name, getattr(value, name)) for name in names}
         return {"class": own, "fields": fields} if own else {"foreign": _label(value), "fields": fields}
-    if type(value) in (tuple, list):
+    if isinstance(value, tuple | list) and type(value) in (tuple, list):
         return {type(value).__name__: [below(index, child) for index, child in enumerate(value)]}
     if isinstance(value, dict):
         return {"dict": [[below("key", key), below(key, child)] for key, child in value.items()]}
@@ -105,7 +105,7 @@ class Decoder:
             case {"numpy": name}:
                 return self.arrays[name][()]
             case {"random_key": name}:
-                return jax.random.wrap_key_data(self.arrays[name])
+                return jax.random.wrap_key_data(jnp.asarray(self.arrays[name]))
             case {"float": text}:
                 return float(text)
             case {"tuple": items} | {"list": items}:

@@ -48,7 +48,7 @@ class _Paths:
 def dated(x_label: str, x: np.ndarray, shares: dict[str, np.ndarray]) -> Listing:
     """Shares on about six of the dates `x`."""
     dates = np.unique(np.linspace(0, len(x) - 1, 6).round().astype(int))
-    rows = [[f"{round(x[i], 1):g}", *(percent(values[i], 0) for values in shares.values())] for i in dates]
+    rows = [[f"{round(float(x[i]), 1):g}", *(percent(values[i], 0) for values in shares.values())] for i in dates]
     return Listing([x_label, *(name[:1].upper() + name[1:] for name in shares)], rows)
 
 
