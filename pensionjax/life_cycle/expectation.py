@@ -6,19 +6,47 @@ which is all that a trial portfolio has to repeat.
 """
 
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
 
 from pensionjax.life_cycle.grid import FLOOR, RatioGrid
+from pensionjax.life_cycle.means import add_rows, log_mean
 from pensionjax.life_cycle.model import PROBABILITIES, SHOCKS, Model
-from pensionjax.life_cycle.preferences import Weights, log_mean, log_sum
 
-LOG_PROBABILITIES = np.log(PROBABILITIES)
+LOG_PROBABILITIES = np.log(PROBABILITIES)[:, None]
+_MIDDLE = len(SHOCKS) // 2
+
+# Reverse mode repeats a year's arithmetic, which is quicker than storing it, except for what is named as kept.
+KEPT = "kept"
+recomputed = partial(jax.checkpoint, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(KEPT))
+
+
+class Year(NamedTuple):
+    """What the recursion needs to know of one age."""
+
+    age: Array
+    time: Array  # log weights on consuming now and on the future
+    fate: Array  # log weights on surviving and on the bequest
+    growth: Array  # log income growth after each market shock, shape (shocks, 1)
+    surprise: Array  # what each of the salary's own shocks adds to that, shape (shocks, 1 or market shocks, 1)
+
+
+def years_of(model: Model) -> tuple[Year, Array]:
+    """Every age's `Year`, and the log of V over its normalised form at entry."""
+    weights, level = model.preferences.weights(model.death_probabilities)
+    ages = model.ages.astype(float)[:, None, None, None]
+    logs = jnp.log(model.income_growth(ages, SHOCKS[:, None], SHOCKS[:, None, None]))
+    growth = logs[:, _MIDDLE]
+    # Under lognormal shocks, the two factors of salary growth separate and one table serves every market shock.
+    market = slice(None) if model.market.shocks == "normal" else slice(1)
+    return Year(jnp.asarray(ages.ravel()), *weights, growth, (logs - growth[:, None])[:, :, market]), level
 
 
 class Worth(NamedTuple):
@@ -28,35 +56,25 @@ class Worth(NamedTuple):
     marginal: Array | None = None
 
     def fit(self, grid: RatioGrid) -> Array:
-        """The cubics through values at the nodes."""
-        value = jnp.atleast_2d(self.value)
+        """The table through values at the nodes."""
         if self.marginal is None:
-            return grid.fit(value, grid.slopes(value))
-        marginal = jnp.atleast_2d(self.marginal)
-        cubics = grid.fit(value, jnp.exp(marginal + grid.logs)), grid.fit(marginal, grid.slopes(marginal))
-        return jnp.concatenate(cubics, axis=-1)
+            return grid.fit(self.value)
+        return grid.fit((self.value, jnp.exp(self.marginal + grid.logs)), self.marginal)
 
 
-def worth_at(grid: RatioGrid, cubics: Array, log_wealth: ArrayLike, log_income: ArrayLike = 0.0) -> Worth:
-    """The worth of any wealth and income, from the cubics at unit income."""
-    value, *marginal = grid.read(cubics, jnp.asarray(log_wealth - log_income))
+def worth_at(grid: RatioGrid, table: Array, log_wealth: ArrayLike, log_income: ArrayLike = 0.0) -> Worth:
+    """The worth of any wealth and income, from the table at unit income."""
+    value, *marginal = grid.read(table, jnp.asarray(log_wealth - log_income))
     return Worth(value + log_income, marginal[0] - log_income if marginal else None)
 
 
-def average(worth: Worth, log_weights: ArrayLike, power: Array) -> Worth:
-    """The power mean over the first axis."""
-    value = log_mean(worth.value, jnp.asarray(log_weights), power)
-    if worth.marginal is None:
-        return Worth(value)
-    return Worth(value, log_sum(log_weights + power * (worth.value - value) + worth.marginal))
-
-
-def _annuitised(model: Model, grid: RatioGrid, cubics: Array, price: Array, ratio: Array, floor: ArrayLike) -> Worth:
+def _annuitised(model: Model, grid: RatioGrid, table: Array, price: Array, ratio: Array, floor: ArrayLike) -> Worth:
     """The worth of a fund on the day of retirement, at unit last salary, if `ratio` of it buys an annuity."""
-    kept, bought = (1 - ratio) * grid.ratios, ratio * grid.ratios / price + floor * (1 - ratio) * grid.ratios
+    kept = (1 - ratio) * grid.ratios
+    bought = ratio * grid.ratios / price + floor * kept
     income = model.plan.pension(1.0) + bought
     log_wealth = jnp.log(kept + floor * income)
-    value, marginal = worth_at(grid, cubics, log_wealth, jnp.log(income))
+    value, marginal = worth_at(grid, table, log_wealth, jnp.log(income))
     if marginal is None:
         return Worth(value)
     elasticity = jnp.exp(marginal + log_wealth)
@@ -66,56 +84,64 @@ def _annuitised(model: Model, grid: RatioGrid, cubics: Array, price: Array, rati
 def next_year(
     model: Model,
     grid: RatioGrid,
-    age: Array,
+    year: Year,
     worth: Worth,
     price: Array,
-    purchase: Callable[[Array], tuple[Array, Array]],
+    purchase: Callable[[], tuple[Array, Array]],
     floor: ArrayLike = FLOOR,
 ) -> tuple[Array, Array]:
-    """Cubics for a survivor's worth at `age` + 1 once the market's shock alone is known, and what `purchase` noted.
+    """Tables of a survivor's worth a year on, once the market's shock alone is known, and what `purchase` noted.
 
-    `purchase(cubics)` gives the annuitisation ratio at each node, and one number to pass on.
+    `purchase()` gives the annuitisation ratio at each node, and one number to pass on.
     """
-    cubics = worth.fit(grid)
-    # Under lognormal shocks, the two factors of salary growth separate and one row serves every market shock.
-    market = SHOCKS if model.market.shocks == "normal" else np.zeros(1)
+    table, power = worth.fit(grid), model.preferences.risk_power
 
     def rows(found: Worth) -> Worth:
-        return jax.tree.map(lambda array: jnp.broadcast_to(array, (len(market), grid.points)), found)
+        return jax.tree.map(lambda array: jnp.broadcast_to(array, (year.surprise.shape[1], grid.points)), found)
 
     def working() -> tuple[Worth, Array]:
-        surprise = model.income_growth(age, market, SHOCKS[:, None]) / model.income_growth(age, market, 0.0)
-        outcomes = worth_at(grid, cubics, grid.logs, jnp.log(surprise)[..., None])
-        return average(outcomes, LOG_PROBABILITIES[:, None, None], model.preferences.risk_power), jnp.zeros(())
+        (values, marginals), weights = worth_at(grid, table, grid.logs, year.surprise), LOG_PROBABILITIES[..., None]
+        value = log_mean([(values, weights)], power, worth.value, power * worth.value)
+        if marginals is None:
+            return Worth(value), jnp.zeros(())
+        shift = power * worth.value + worth.marginal
+        total = add_rows(jnp.exp(weights + power * values + marginals - shift))
+        return Worth(value, shift + jnp.log(total) - power * value), jnp.zeros(())
 
     def retiring() -> tuple[Worth, Array]:
-        ratio, note = purchase(cubics)
-        return rows(_annuitised(model, grid, cubics, price, ratio, floor)), note
+        ratio, note = purchase()
+        return rows(_annuitised(model, grid, table, price, ratio, floor)), note
 
-    phase = jnp.sign(age + 1 - model.plan.retirement_age).astype(jnp.int32) + 1
-    found, note = jax.lax.switch(phase, (working, retiring, lambda: (rows(worth), jnp.zeros(()))))
-    return found.fit(grid), note
+    phase = jnp.sign(year.age + 1 - model.plan.retirement_age).astype(jnp.int32) + 1
+    found, note = jax.lax.switch(
+        phase, (recomputed(working), recomputed(retiring), lambda: (rows(worth), jnp.zeros(())))
+    )
+    return jax.tree.map(lambda array: checkpoint_name(array, KEPT), found).fit(grid), note
 
 
 def outcomes(
-    model: Model, grid: RatioGrid, cubics: Array, age: Array, fate: Array, log_savings: ArrayLike, share: Array
+    model: Model, grid: RatioGrid, tables: Array, year: Year, log_savings: ArrayLike, share: Array
 ) -> tuple[Worth, Array]:
-    """The worth of savings after each market shock, alive and then dead, and the log weights: shape (18, savings)."""
-    log_growth = jnp.log(model.fund_growth(share, SHOCKS[:, None]))
-    log_wealth = log_savings + log_growth
-    value, marginal = worth_at(grid, cubics, log_wealth, jnp.log(model.income_growth(age, SHOCKS[:, None], 0.0)))
-    if marginal is not None:
-        marginal = jnp.concatenate([marginal, -log_wealth])
-    return Worth(jnp.concatenate([value, log_wealth]), marginal), (fate[:, None] + LOG_PROBABILITIES).reshape(-1, 1)
+    """After each market shock, a survivor's worth and the log of the estate: shape (shocks, savings)."""
+    estate = log_savings + jnp.log(model.fund_growth(share, SHOCKS[:, None]))
+    return worth_at(grid, tables, estate, year.growth), estate
 
 
-def aggregate(model: Model, time: Array, log_consumption: Array, future: Array) -> Array:
-    """log V from this year's consumption and log Ω."""
-    return log_mean(jnp.stack([log_consumption, future]), time[:, None], model.preferences.time_power)
+def peak_of(*logs: Array) -> Array:
+    """Roughly the largest over the market's shocks, from the middle one and the two extremes."""
+    return jnp.max(reduce(jnp.maximum, [jax.lax.stop_gradient(array[::_MIDDLE]) for array in logs]), axis=0)
 
 
-def grid_error(grid: RatioGrid, weights: Weights, values: Array) -> Array:
+def certainty_equivalent(model: Model, year: Year, alive: Array, estate: Array) -> Array:
+    """log Ω from the outcomes."""
+    power = model.preferences.risk_power
+    terms = [(alive, year.fate[0] + LOG_PROBABILITIES), (estate, year.fate[1] + LOG_PROBABILITIES)]
+    centre = jnp.where(year.fate[0] > year.fate[1], alive[_MIDDLE], estate[_MIDDLE])
+    return log_mean(terms, power, centre, peak_of(*(weights + power * logs for logs, weights in terms)))
+
+
+def grid_error(grid: RatioGrid, years: Year, values: Array, scale: float) -> Array:
     """An estimate of the relative error at entry: each age's interpolation error, as far as it reaches back."""
-    carried = weights.time[:-1, 1] + weights.fate[:-1, 0]
-    reach = jnp.exp(jnp.cumsum(jnp.concatenate([jnp.zeros(1), jnp.maximum(carried, -100.0)])))
-    return jnp.sum(reach * (grid.roughness(values) / 384 + jnp.finfo(values.dtype).eps))
+    carried = jnp.maximum(years.time[:, 1] + years.fate[:, 0], -100.0)
+    reach = jnp.exp(jnp.cumsum(carried) - carried)
+    return jax.lax.stop_gradient(jnp.sum(reach * (scale * grid.roughness(values) + jnp.finfo(values.dtype).eps)))

@@ -25,6 +25,7 @@ from pensionjax.numerics.means import log_power_mean, power_mean
 from pensionjax.numerics.paths import KEPT_PATHS, Series, run_paths
 
 _ANNUITY_PAIRS = 1_024
+_CPU_CHUNK_SIZE = 512  # so that six series of a hundred ages stay in the cache
 _TRAINING_POINTS = 64
 
 
@@ -162,6 +163,8 @@ class LifeCycleFamily(Family[Model]):
                 None if _scales(rule) else _utilities(model, series, others),
             ), series
 
+        if sampling.chunk_size is None and jax.default_backend() == "cpu":
+            sampling = MonteCarlo(paths=sampling.paths, chunk_size=_CPU_CHUNK_SIZE)
         (outcomes, utilities), *series = run_paths(simulator, sampling, sampling.paths if history else KEPT_PATHS)
         score = self.evaluate(model, rule, Grid(), key)
         worth = score.certainty_equivalent, score.error, score.status

@@ -1,7 +1,11 @@
-"""Functions of one ratio, such as wealth to income, held as cubics in its log.
+"""Functions of one ratio, such as wealth to income, held as piecewise cubics.
 
 The nodes are even in u = l/√(1 + (l/4.5)²), where l is the log of the ratio. They are close together where members
-live, they reach ratios of e^±20, where every function here is linear in l, and a point's cell needs no search.
+live, they reach ratios of e^±20, which stand for zero and infinity, and a point's cell needs no search.
+
+A table has a row for each cell, with four coefficients for each function, in the fraction of the cell that has been
+crossed. The two outer cells continue the function as a line. Fitting is a fixed
+stencil on four neighbouring nodes, so that it compiles to a single kernel.
 """
 
 import dataclasses
@@ -11,34 +15,48 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-DEFAULT_POINTS = 128
+DEFAULT_POINTS = 96
 REACH = 20.0
-FLOOR = float(np.exp(-REACH))  # the ratio that stands for zero
+FLOOR = float(np.exp(-REACH))
 _SCALE = 4.5
 _EDGE = REACH / float(np.hypot(1, REACH / _SCALE))
 
 
-def node_slopes(widths: ArrayLike, rises: Array) -> Array:
-    """Slopes at the nodes along the last axis, from the parabola through each node and its neighbours."""
-    widths = jnp.asarray(widths)
-    secants = rises / widths
-    share = widths[:-1] / (widths[:-1] + widths[1:])
-    inner = secants[..., :-1] + share * (secants[..., 1:] - secants[..., :-1])
-    return jnp.concatenate([secants[..., :1], inner, secants[..., -1:]], axis=-1)
+def gather(table: Array, rows: Array) -> Array:
+    """`table[rows]`, for rows that are known to exist."""
+    return table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def hermite(part: Array, rise: Array, first: Array, last: Array) -> Array:
-    """A cubic's rise `part` of the way across a cell, given its whole rise and its end slopes times the width."""
-    return part * (rise + (1 - part) * ((1 - part) * (first - rise) + part * (rise - last)))
+def _stencils(nodes: np.ndarray) -> dict[str, np.ndarray]:
+    """Maps from four neighbours to a cell's coefficients, shape (neighbours, cells, coefficients)."""
+    widths = np.diff(nodes)
+    share = np.concatenate([[1], widths[:-1] / (widths[:-1] + widths[1:]), [0]])
+    before, after = (1 - share) / np.append(1, widths), share / np.append(widths, 1)
+    parabola = np.stack([-before, before - after, after])  # the slope at a node, from it and its neighbours
+    width = np.concatenate([widths[:1], widths, widths[-1:]])
+    inner = np.pad(np.ones(len(widths)), 1)
+    left, right = np.eye(4)[1:3, :, None] * np.ones(len(width))
+
+    def cubic(start: np.ndarray, end: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        rise, first, last = end - start, first * width, last * width
+        lines = [np.hstack([b[:, :1], a[:, 1:]]) for a, b in ((start, end), (first, last))]
+        return np.stack([*lines, inner * (3 * rise - 2 * first - last), inner * (first + last - 2 * rise)], axis=-1)
+
+    return {
+        "cells": np.stack([np.append(nodes[0], nodes), 1 / width], axis=-1),
+        "alone": cubic(left, right, np.pad(parabola, ((0, 1), (1, 0))), np.pad(parabola, ((1, 0), (0, 1)))),
+        "values": cubic(left, right, 0 * left, 0 * right),
+        "slopes": cubic(0 * left, 0 * right, left, right),
+    }
 
 
 @dataclasses.dataclass(frozen=True)
 class RatioGrid:
-    """The nodes, and the fitting and reading of cubics on them."""
+    """The nodes, with cubics in the log of the ratio or, to save a logarithm at each reading, in the ratio itself."""
 
     points: int
+    in_logs: bool = True
 
     @functools.cached_property
     def logs(self) -> np.ndarray:
@@ -51,44 +69,41 @@ class RatioGrid:
         """The ratio at each node."""
         return np.exp(self.logs)
 
-    def slopes(self, values: Array) -> Array:
-        """Slopes in the log ratio, by differences."""
-        return node_slopes(np.diff(self.logs), jnp.diff(values))
+    @functools.cached_property
+    def _stencils(self) -> dict[str, np.ndarray]:
+        return _stencils(self.logs if self.in_logs else self.ratios)
 
-    def fit(self, values: Array, slopes: Array) -> Array:
-        """Coefficients (..., points + 1, 4) in the distance from each cell's left node. The outer cells are lines."""
-        widths = np.diff(self.logs)
-        secants, first, last = jnp.diff(values) / widths, slopes[..., :-1], slopes[..., 1:]
-        bends = (3 * secants - 2 * first - last) / widths, (first + last - 2 * secants) / widths**2
-        lines = [jnp.concatenate([array[..., :1], array], axis=-1) for array in (values, slopes)]
-        padding = [(0, 0)] * (values.ndim - 1) + [(1, 1)]
-        return jnp.stack(lines + [jnp.pad(bend, padding) for bend in bends], axis=-1)
+    def fit(self, *functions: Array | tuple[Array, Array]) -> Array:
+        """The table for functions given along their last axis by values, or by values and slopes."""
+        table = jnp.zeros(())
+        for number, function in enumerate(functions):
+            columns = 4 * number, 4 * (len(functions) - 1 - number)
+            given = (
+                zip(("values", "slopes"), function, strict=True) if type(function) is tuple else [("alone", function)]
+            )
+            for name, array in given:
+                stencil = np.pad(self._stencils[name], ((0, 0), (0, 0), columns))
+                padded = jax.lax.pad(array, jnp.zeros(()), [(0, 0, 0)] * (jnp.ndim(array) - 1) + [(2, 2, 0)])
+                for shift in np.flatnonzero(stencil.any(axis=(1, 2))):
+                    table = table + stencil[shift] * padded[..., shift : shift + self.points + 1, None]
+        return table
 
-    def read(self, cubics: Array, logs: Array) -> list[Array]:
-        """Several functions at `logs`, from their coefficients side by side, shape (rows, points + 1, 4 × functions).
-
-        There is either one row, or a row for each along the first axis of `logs`.
-        """
-        fixed = jax.lax.stop_gradient(logs)
-        even = fixed * jax.lax.rsqrt(1 + (fixed / _SCALE) ** 2)
-        cell = jnp.clip((even + _EDGE) * ((self.points - 1) / (2 * _EDGE)) + 1, 0, self.points).astype(jnp.int32)
-        rows = len(cubics)
-        left = jnp.broadcast_to(np.append(self.logs[0], self.logs)[:, None], (rows, self.points + 1, 1))
-        if rows > 1:
-            cell += (self.points + 1) * np.arange(rows, dtype=np.int32).reshape(-1, *[1] * (logs.ndim - 1))
-        table = jnp.concatenate([left, cubics], axis=-1).reshape(rows * (self.points + 1), -1)
-        found = table.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        start, *terms = jnp.unstack(found, axis=-1)
-        gap = logs - start
-        return [
-            terms[i] + gap * (terms[i + 1] + gap * (terms[i + 2] + gap * terms[i + 3])) for i in range(0, len(terms), 4)
-        ]
-
-    def interpolate(self, values: Array, logs: Array) -> Array:
-        """The cubic through one row of `values`, at `logs`."""
-        return self.read(self.fit(values, self.slopes(values))[None], logs)[0]
+    def read(self, table: Array, where: Array) -> list[Array]:
+        """Each function at `where`. A stack of several tables is matched to the first axis of `where`."""
+        # A point put in the next cell by rounding gets the same answer, so single precision finds the cell.
+        logs = jax.lax.stop_gradient(where).astype(jnp.float32)
+        logs = logs if self.in_logs else jnp.log(jnp.maximum(logs, FLOOR / 2))
+        even = logs * jax.lax.rsqrt(1 + (logs / _SCALE) ** 2)
+        cell = jnp.clip(((even + _EDGE) * ((self.points - 1) / (2 * _EDGE)) + 1).astype(jnp.int32), 0, self.points)
+        start, scale = jnp.unstack(gather(jnp.asarray(self._stencils["cells"]), cell), axis=-1)
+        rows = table.reshape(-1, table.shape[-1])
+        if len(rows) > self.points + 1:
+            cell += np.arange(0, len(rows), self.points + 1, dtype=np.int32).reshape(-1, *[1] * (where.ndim - 1))
+        terms = jnp.unstack(gather(rows, cell), axis=-1)
+        part = (where - start) * scale
+        return [a + part * (b + part * (c + part * d)) for a, b, c, d in zip(*[iter(terms)] * 4, strict=True)]
 
     def roughness(self, values: Array) -> Array:
-        """The largest fourth difference of each row between ratios of 0.05 and 50, to which errors are proportional."""
-        central = np.flatnonzero(np.abs(self.logs[2:-2] - 0.45) < 3.45)
-        return jnp.max(jnp.abs(jnp.diff(values, 4)[..., central[0] : central[-1] + 1]), axis=-1)
+        """The mean fourth difference between ratios of 0.05 and 50, to which interpolation errors are proportional."""
+        central = np.flatnonzero(np.abs(self.logs - 0.45) < 3.45)
+        return jnp.mean(jnp.abs(jnp.diff(values[..., central[0] - 2 : central[-1] + 3], 4)), axis=-1)

@@ -10,7 +10,7 @@ from jax import Array
 from pensionjax.life_cycle.grid import FLOOR
 from pensionjax.life_cycle.model import LARGEST_SHOCK, Model
 from pensionjax.life_cycle.policy import State, decide
-from pensionjax.life_cycle.preferences import NEVER, log_mean
+from pensionjax.life_cycle.means import NEVER, log_mean
 from pensionjax.numerics.paths import Series
 from pensionjax.numerics.shocks import normals
 
@@ -63,7 +63,9 @@ def log_utilities(model: Model, consumption: Array, estate: Array, floor: float 
     reach = jnp.concatenate([jnp.zeros(1), jnp.cumsum(jnp.maximum(time[:-1, 1] + fate[:-1, 0], NEVER))])
     log_weights = jnp.concatenate([reach + time[:, 0], reach + time[:, 1] + fate[:, 1]])
     amounts = jnp.maximum(jnp.concatenate([consumption, estate]), floor * model.salary.initial)
-    return level + log_mean(jnp.log(amounts), log_weights[:, None], model.preferences.risk_power)
+    logs, power = jnp.log(amounts), model.preferences.risk_power
+    peak = jnp.max(log_weights[:, None] + power * logs, axis=0)
+    return level + log_mean([(logs, log_weights[:, None])], power, logs[0], peak, lambda array: jnp.sum(array, axis=0))
 
 
 def mean_annuitisation_ratio(model: Model, rule: Any, pairs: int) -> Array:

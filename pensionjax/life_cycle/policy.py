@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import Condition, real, require
-from pensionjax.life_cycle.grid import FLOOR, RatioGrid, hermite, node_slopes
+from pensionjax.life_cycle.grid import FLOOR, RatioGrid, gather
 from pensionjax.life_cycle.model import Annuitisation, Plan, within
 
 
@@ -69,22 +70,34 @@ class Limited(eqx.Module):
         return Decision(*decide(self.plan, self.annuity, self.rule, state))
 
 
-def split_cash(grid: RatioGrid, consumption: Array, cash: Array) -> tuple[Array, Array]:
-    """Consumption and savings out of `cash`, given the `consumption` that goes with saving each node's ratio.
+def consumption_table(consumption: Array) -> Array:
+    """Consumption as a cubic in cash, with the slopes of parabolas, given that which goes with each node's savings.
 
-    Below the cash that goes with the least savings, all is consumed.
+    A cell's row holds its first cash, consumption and savings, its width and rise, and how far its two end slopes
+    would take it beyond that rise.
     """
-    savings = real(grid.ratios)
-    rises = jnp.maximum(jnp.diff(consumption), 0)
-    widths = jnp.diff(savings) + rises
-    slopes = node_slopes(widths, rises)
-    edges = consumption + savings
-    cell = jnp.searchsorted(jax.lax.stop_gradient(edges[1:-1]), cash, method="scan_unrolled")
-    cells = jnp.stack([edges[:-1], savings[:-1], consumption[:-1], widths, rises, slopes[:-1], slopes[1:]], axis=-1)
-    edge, saved, consumed, width, rise, first, last = jnp.unstack(cells[cell], axis=-1)
+    ratios = RatioGrid(len(consumption)).ratios
+    rises = jax.lax.pad(jnp.maximum(consumption[1:] - consumption[:-1], 0), jnp.zeros(()), [(1, 1, 0)])
+    widths = rises + np.pad(np.diff(ratios), 1, constant_values=1e18)  # so wide that the end slopes are secants
+    rise, width = rises[1:-1], widths[1:-1]
+    first, last = ((rises[s] / widths[s] * width - rise) * (width / (width + widths[s])) for s in np.s_[:-2, 2:])
+    columns = (consumption + ratios)[:-1], consumption[:-1], ratios[:-1], width, rise, first, last
+    return jnp.stack(columns, axis=-1)
+
+
+def split_cash(table: Array, cash: Array) -> tuple[Array, Array]:
+    """Consumption and savings out of `cash`, at unit income and with no limit. Below the table, all is consumed."""
+    edges, cells = jax.lax.stop_gradient(table[:, 0]), len(table)
+    # The search fixes one decimal digit of the cell at a time, which compiles to far quicker code than bisection.
+    digits = len(str(cells - 1))
+    edges, cell = jnp.pad(edges, (0, 10**digits - cells), constant_values=np.inf), jnp.int32(0)
+    for digit in reversed(range(digits)):
+        choices = gather(edges[:: 10**digit].reshape(-1, 10), cell)[..., 1:]
+        cell = 10 * cell + jnp.sum(choices <= cash[..., None], axis=-1, dtype=jnp.int32)
+    edge, consumed, saved, width, rise, first, last = jnp.unstack(gather(table, cell), axis=-1)
     part = within((cash - edge) / width, 0, 1)
-    more = within(hermite(part, rise, first * width, last * width), 0, part * width)
-    return jnp.where(cash <= edges[0], cash, consumed + more), saved + (part * width - more)
+    more = within(part * (rise + (1 - part) * ((1 - part) * first - part * last)), 0, part * width)
+    return jnp.where(cash < edge, cash, consumed + more), saved + (part * width - more)
 
 
 def annuitisation_ratio(target: Array, price: Array, wealth: ArrayLike, income: ArrayLike) -> Array:
@@ -98,8 +111,8 @@ class OptimalRule(eqx.Module):
     """The solved policy. It holds for any wealth and income, and keeps to the model's limits.
 
     Attributes:
-        consumption: at unit income, the consumption that goes with each node's savings, shape (ages, points).
-        equity_share: the share that goes with them, continued beyond 0 and 1 so that the limits stay sharp.
+        consumption: for each age, a table of consumption against cash at unit income.
+        equity_share: for each age, a table of the share against savings, continued beyond its limits of 0 and 1.
         annuity_target: the share of wealth and pensions, valued at `annuity_price`, that a retiree wants as pensions.
     """
 
@@ -112,14 +125,12 @@ class OptimalRule(eqx.Module):
 
     def __call__(self, state: State) -> Decision:
         age, wealth, income = as_arrays(state)
-        years, points = self.consumption.shape
-        grid = RatioGrid(points)
-        row, covered = year_index(age, self.plan.entry_age, years)
+        grid = RatioGrid(self.equity_share.shape[1] - 1, in_logs=False)
+        row, covered = year_index(age, self.plan.entry_age, len(self.consumption))
         cash = wealth + self.plan.inflow(age, income)
         unit = jnp.where(income > 2 * FLOOR * cash, income, jnp.where(cash > 0, 2 * FLOOR * cash, 1.0))
-        wish, _ = split_cash(grid, self.consumption[row], cash / unit)
-        consumption = within(unit * wish, *self.plan.consumption_limits(age, income))
-        savings = jnp.maximum(cash - consumption, 0) / unit
-        share = grid.interpolate(self.equity_share[row], jnp.log(savings + FLOOR))
+        wish = unit * split_cash(self.consumption[row], cash / unit)[0]
+        consumption = within(wish, *self.plan.consumption_limits(age, income))
+        share = grid.read(self.equity_share[row], (cash - consumption) / unit + FLOOR)[0]
         ratio = self.annuity.applied(annuitisation_ratio(self.annuity_target, self.annuity_price, wealth, income))
         return Decision(covered * consumption, covered * within(share, 0, 1), ratio)

@@ -15,25 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pensionjax.core.parts import Parameter, Part, parameter, setting
-
-NEVER = -1e30  # the log of a weight of zero
-
-
-def log_mean(logs: Array, log_weights: Array, power: Array) -> Array:
-    """log (Σ weight × x^power)^(1/power) over the first axis, from log x and the logs of weights that sum to one."""
-    near_zero = jnp.abs(power) < 2 * jnp.finfo(logs.dtype).eps ** (1 / 3)
-    weights = jnp.exp(log_weights)
-    gaps = logs - logs[0]
-    first, second = jnp.sum(weights * gaps, axis=0), jnp.sum(weights * gaps**2, axis=0)
-    safe = jnp.where(near_zero, 1.0, power)
-    exact = log_sum(log_weights + safe * gaps) / safe
-    return logs[0] + jnp.where(near_zero, first + power * (second - first**2) / 2, exact)
-
-
-def log_sum(logs: Array) -> Array:
-    """log Σ exp over the first axis, of finite numbers."""
-    peak = jnp.max(jax.lax.stop_gradient(logs), axis=0)
-    return peak + jnp.log(jnp.sum(jnp.exp(logs - peak), axis=0))
+from pensionjax.life_cycle.means import NEVER, log_mean_of_two
 
 
 def _log(x: Array) -> Array:
@@ -92,26 +74,25 @@ class EpsteinZin(Part):
         """
         logarithmic = (self.eis == 1) & (self.risk_aversion == 1)
         # The weights depend on the powers only through their ratio, which is one for expected utility.
-        powers = jnp.where(logarithmic, 1.0, jnp.stack([self.risk_power, self.time_power]))
-        divisors = jnp.where(powers == 0, 1.0, powers)
-        heirs = deaths * jnp.where(self.bequest > 0, jnp.exp(self.risk_aversion * _log(self.bequest)), 0.0)
-        total = (1 - deaths) + heirs
-        end = total <= 0
-        fate = jnp.stack([jnp.where(end, 1.0, 1 - deaths), heirs], axis=1)
+        risk, time = (jnp.where(logarithmic, 1.0, power) for power in (self.risk_power, self.time_power))
+        heirs = deaths * jnp.exp(self.risk_aversion * _log(self.bequest))
+        end = (deaths >= 1) & (heirs <= 0)
         now = 1 - self.discount + self.discount * deaths * (self.weighting == "survival")
-        time = jnp.stack([now, jnp.where(end, 0.0, self.discount)], axis=1)
-        pairs = jnp.stack([fate, time], axis=1)
-        sums = jnp.log(jnp.sum(pairs, axis=2))
+        pairs = jnp.stack([jnp.where(end, 1.0, 1 - deaths), heirs, now, jnp.where(end, 0.0, self.discount)], axis=1)
+        pairs = pairs.reshape(-1, 2, 2)
+        sums = jnp.log(pairs[..., 0] + pairs[..., 1])
+        shares, zero = _log(pairs) - sums[..., None], jnp.zeros(())
 
-        def earlier(level: Array, year: tuple[Array, Array]) -> tuple[Array, Array]:
-            shares, lifts = year
-            tilted = []
-            for which, place in enumerate((jnp.array([1.0, 0.0]), jnp.array([0.0, 1.0]))):
-                mean = log_mean(level * place, shares[which], powers[which])
-                tilted.append(shares[which] + powers[which] * (level * place - mean))
-                level = mean + lifts[which]
-            return level, jnp.stack(tilted)
+        def levels(later: Array, shares: Array, sums: Array) -> tuple[Array, Array]:
+            """The log of Ω over its normalised form, and of V over its own, given V's a year later."""
+            future = log_mean_of_two(later, zero, shares[0], risk) + sums[0] / jnp.where(risk == 0, 1.0, risk)
+            return future, log_mean_of_two(zero, future, shares[1], time) + sums[1] / jnp.where(time == 0, 1.0, time)
 
-        years = _log(pairs) - sums[..., None], sums / divisors
-        level, tilted = jax.lax.scan(earlier, jnp.zeros(()), years, reverse=True)
+        def earlier(later: Array, year: tuple[Array, Array]) -> tuple[Array, Array]:
+            future, level = levels(later, *year)
+            return level, jnp.stack([risk * later, zero, zero, time * future])
+
+        level, tilts = jax.lax.scan(earlier, zero, (shares, sums), reverse=True)
+        tilted = shares + tilts.reshape(-1, 2, 2)
+        tilted = -jax.nn.softplus(tilted[..., ::-1] - tilted)
         return Weights(tilted[:, 1], tilted[:, 0]), jnp.where(logarithmic, 0.0, level)

@@ -13,11 +13,12 @@ from jax.typing import ArrayLike
 
 from pensionjax.core.results import Score, Status, status_of
 from pensionjax.core.trees import frozen
-from pensionjax.life_cycle.expectation import Worth, aggregate, average, grid_error, next_year, outcomes
+from pensionjax.life_cycle import expectation
+from pensionjax.life_cycle.expectation import Worth, Year
 from pensionjax.life_cycle.grid import FLOOR, RatioGrid
 from pensionjax.life_cycle.model import Model
 from pensionjax.life_cycle.policy import State, decide
-from pensionjax.life_cycle.preferences import Weights
+from pensionjax.life_cycle.means import log_mean_of_two
 
 Choices = tuple[Array, Array, Array]
 
@@ -41,21 +42,22 @@ def tabulate(model: Model, rule: Any, grid: RatioGrid, income: ArrayLike) -> Cho
 
 def log_value(model: Model, choices: Choices, grid: RatioGrid, floor: ArrayLike = FLOOR) -> tuple[Array, Array]:
     """log V at entry under tabulated `choices`, and its relative error. Amounts below `floor` count as `floor`."""
-    weights, level = model.preferences.weights(model.death_probabilities)
-    price, ratios = model.annuity_price, _ratios(model, grid)
+    (years, level), price, ratios = expectation.years_of(model), model.annuity_price, _ratios(model, grid)
 
-    def earlier(later: Array, year: tuple[Array, Weights, Array, Array]) -> tuple[Array, Array]:
-        age, (time, fate), consumption, share = year
-        cubics, _ = next_year(model, grid, age, Worth(later[:-1]), price, lambda _: (choices[2], jnp.zeros(())), floor)
-        savings = ratios + (model.plan.inflow(age, 1.0) - consumption)
+    @expectation.recomputed
+    def earlier(later: Array, chosen: tuple[Year, Array, Array]) -> tuple[Array, Array]:
+        year, consumption, share = chosen
+        purchase = choices[2], jnp.zeros(())
+        tables, _ = expectation.next_year(model, grid, year, Worth(later[:-1]), price, lambda: purchase, floor)
+        savings = ratios + (model.plan.inflow(year.age, 1.0) - consumption)
         log_savings, log_consumption = (jnp.log(jnp.where(x < floor, floor, x)) for x in (savings, consumption))
-        future = average(*outcomes(model, grid, cubics, age, fate, log_savings, share), model.preferences.risk_power)
-        value = aggregate(model, time, log_consumption, future.value)
-        return value, value[:-1]
+        alive, estate = expectation.outcomes(model, grid, tables, year, log_savings, share)
+        future = expectation.certainty_equivalent(model, year, alive.value, estate)
+        value = log_mean_of_two(log_consumption, future, year.time, model.preferences.time_power)
+        return value, value
 
-    years = jnp.asarray(model.ages, dtype=float), weights, choices[0], choices[1]
-    first, values = jax.lax.scan(earlier, jnp.zeros(grid.points + 1), years, reverse=True)
-    return jnp.log(model.salary.initial) + level + first[-1], frozen(grid_error(grid, weights, values))
+    first, values = jax.lax.scan(earlier, jnp.zeros(grid.points + 1), (years, *choices[:2]), reverse=True)
+    return jnp.log(model.salary.initial) + level + first[-1], expectation.grid_error(grid, years, values, 1 / 200)
 
 
 def value_on_grid(model: Model, rule: Any, grid: RatioGrid, scales: bool) -> Score:

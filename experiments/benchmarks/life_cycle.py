@@ -1,0 +1,198 @@
+"""The life-cycle solver beside HARK's `PortfolioConsumerType`, on the config liquid_saver, at equal accuracy.
+
+    pip install "pensionjax[hark]"
+    python experiments/benchmarks/life_cycle.py
+
+Each library runs in a fresh process with no compilation cache. "Whole process" is the time from its launch until it
+has imported, built the model, solved it and simulated 10,000 lives once. Both must meet the table below.
+"""
+
+import argparse
+import importlib.util
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+LIVES = 10_000
+AGES, CASH = (25, 45, 64, 80), np.array([1.5, 3.0, 10.0, 30.0])
+# HARK 0.17.2 with 11 × 11 Gauss-Hermite nodes and 800 asset points.
+CONSUMPTION = [
+    [0.88868, 0.98380, 1.31666, 2.07605],
+    [0.85373, 0.94411, 1.26934, 2.04801],
+    [0.72042, 0.81664, 1.15456, 2.00643],
+    [1.02368, 1.15177, 1.62591, 2.86220],
+]
+SHARES = [[1, 1, 0.76369, 0.43671], [1, 1, 0.73178, 0.41201], [1, 1, 0.62445, 0.35348], [1, 1, 0.63722, 0.34986]]
+
+
+def fastest(job: Callable[[], Any], repeats: int) -> float:
+    """The least time, in seconds, of several runs of a job that has already run once."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        job()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def misses(policy: Callable[[int], Any]) -> dict[str, float]:
+    """The largest gaps from the table, given consumption and share at `CASH` for an age."""
+    consumption, shares = np.swapaxes([policy(age) for age in AGES], 0, 1)
+    return {"consumption": np.abs(consumption / CONSUMPTION - 1).max(), "share": np.abs(shares - SHARES).max()}
+
+
+def hark() -> dict[str, float]:
+    """HARK with 5 × 7 Gauss-Hermite nodes, 200 asset points up to 100 and 26 share points."""
+    from HARK.ConsumptionSaving.ConsPortfolioModel import PortfolioConsumerType, init_portfolio
+    from HARK.distributions import DiscreteDistribution, DiscreteDistributionLabeled
+
+    def lognormal(deviation: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+        return weights / weights.sum(), np.exp(deviation * nodes - deviation**2 / 2)
+
+    def income(deviation: float, count: int) -> Any:
+        chances, shocks = lognormal(deviation, count)
+        atoms = np.stack([shocks, np.ones(count)])
+        return DiscreteDistributionLabeled(pmv=chances, atoms=atoms, var_names=["PermShk", "TranShk"])
+
+    deviation = np.sqrt(np.log1p((0.2 / 1.06) ** 2))
+    chances, returns = lognormal(deviation, 5)
+    incomes = [income(0.1, 7) for _ in range(44)] + [income(0.0, 1) for _ in range(36)]
+    constructors = init_portfolio["constructors"] | {
+        "RiskyDstn": lambda: DiscreteDistribution(chances, 1.06 * returns),
+        "IncShkDstn": lambda: incomes,
+        "PermShkDstn": lambda: [shocks.make_univariate(0) for shocks in incomes],
+        "TranShkDstn": lambda: [shocks.make_univariate(1) for shocks in incomes],
+    }
+    agent = PortfolioConsumerType(
+        constructors=constructors,
+        T_cycle=80,
+        CRRA=5.0,
+        DiscFac=0.96,
+        Rfree=[1.02] * 80,
+        LivPrb=[1.0] * 80,
+        PermGroFac=[1.02] * 44 + [0.68] + [1.0] * 35,
+        RiskyAvg=1.06,
+        RiskyStd=deviation,
+        aXtraCount=200,
+        aXtraMax=100.0,
+        ShareCount=26,
+        AgentCount=LIVES,
+        T_sim=80,
+        sim_common_Rrisky=False,
+    )
+
+    def simulate() -> None:
+        agent.initialize_sim()
+        agent.simulate()
+
+    def policy(age: int) -> Any:
+        return agent.solution[age - 20].cFuncAdj(CASH), agent.solution[age - 20].ShareFuncAdj(CASH)
+
+    agent.solve()
+    solved = time.time()
+    simulate()
+    finished = time.time()
+    warm = {"solve": fastest(agent.solve, 2), "simulate": fastest(simulate, 2)}
+    return {"solved": solved, "finished": finished} | warm | misses(policy)
+
+
+def ours() -> dict[str, float]:
+    """pensionjax at its default settings, in float64."""
+    import jax
+
+    import pensionjax as pj
+
+    jax.config.update("jax_enable_x64", True)
+    model = pj.load_model("liquid_saver")
+    rule = jax.block_until_ready(pj.solve(model)).rule
+    solved = time.time()
+
+    def simulate() -> None:
+        jax.block_until_ready(pj.simulate(model, rule, paths=LIVES))
+
+    def policy(age: int) -> Any:
+        return jax.vmap(lambda cash: rule(pj.life_cycle.State(age, cash - 1, 1.0)))(CASH)[:2]
+
+    simulate()
+    finished = time.time()
+    warm = {"solve": fastest(lambda: jax.block_until_ready(pj.solve(model)), 20), "simulate": fastest(simulate, 10)}
+    return {"solved": solved, "finished": finished} | warm | misses(policy)
+
+
+def scaling() -> dict[str, float]:
+    """For each bundled config, the cost of a gradient and of ten times the grid, over that of one solve."""
+    import jax
+
+    import pensionjax as pj
+
+    jax.config.update("jax_enable_x64", True)
+
+    def measure(function: Callable[[Any], Any], model: Any) -> tuple[float, int]:
+        compiled = jax.jit(function).lower(model).compile()
+        memory = compiled.memory_analysis()
+        seconds = fastest(lambda: jax.block_until_ready(compiled(model)), 10)
+        return seconds, memory.temp_size_in_bytes + memory.output_size_in_bytes
+
+    ratios = {}
+    for name in ("liquid_saver", "blake_wright_zhang"):
+        model = pj.load_model(name)
+        fine = pj.Grid(points=10 * jax.eval_shape(pj.solve, model).rule.consumption.shape[1] + 10)
+        seconds, memory = measure(pj.solve, model)
+        fine_seconds, fine_memory = measure(lambda m, fine=fine: pj.solve(m, fine), model)
+        ratios[f"{name}: gradient in all parameters, in solves (at most 4)"] = (
+            measure(jax.grad(lambda m: pj.solve(m).value), model)[0] / seconds
+        )
+        ratios[f"{name}: time on ten times the grid (at most 12)"] = fine_seconds / seconds
+        ratios[f"{name}: memory on ten times the grid (at most 12)"] = fine_memory / memory
+    return ratios
+
+
+PARTS = {"hark": hark, "ours": ours, "scaling": scaling}
+
+
+def in_fresh_process(part: str) -> dict[str, float]:
+    """Run one part on its own, and count its clock times from its launch."""
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    launched = time.time()
+    command = [sys.executable, __file__, "--part", part]
+    output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True).stdout
+    result = json.loads(output.splitlines()[-1])
+    return result | {key: result[key] - launched for key in ("solved", "finished") if key in result}
+
+
+def main() -> None:
+    """Print the comparison."""
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--part", choices=PARTS, help="run one part alone and print its figures as JSON")
+    part = parser.parse_args().part
+    if part is not None:
+        print(json.dumps(PARTS[part]()))
+        return
+    if importlib.util.find_spec("HARK") is None:
+        sys.exit('HARK is not installed. Run: pip install "pensionjax[hark]"')
+    theirs, mine = in_fresh_process("hark"), in_fresh_process("ours")
+    print(f"{'':44}{'HARK':>10}{'pensionjax':>12}{'ratio':>8}")
+    for key, label in (
+        ("solve", "Warm solve, s (target 50x)"),
+        ("simulate", "Warm simulation, s (target 20x)"),
+        ("solved", "Launch to first solution, s"),
+        ("finished", "Whole process, s (target 1x)"),
+    ):
+        print(f"{label:44}{theirs[key]:10.3f}{mine[key]:12.3f}{theirs[key] / mine[key]:8.2f}")
+    for key, limit in (("consumption", 5e-4), ("share", 2e-3)):
+        print(f"{f'Largest miss in {key} (at most {limit})':44}{theirs[key]:10.6f}{mine[key]:12.6f}")
+        if max(theirs[key], mine[key]) > limit:
+            sys.exit("The two are not at equal accuracy, so the times cannot be compared.")
+    for label, ratio in in_fresh_process("scaling").items():
+        print(f"{label:72}{ratio:6.2f}")
+
+
+if __name__ == "__main__":
+    main()
