@@ -1,10 +1,14 @@
 """How a pension saver should invest, contribute and annuitise, in JAX."""
 
 from pensionjax import accumulation
+from pensionjax.analysis.calibration import Calibration, calibrate
 from pensionjax.analysis.compare import Cost, cost
+from pensionjax.analysis.default_fund import Design, design
 from pensionjax.analysis.members import Members
 from pensionjax.analysis.optimise import Fit, optimise, solve
+from pensionjax.analysis.sensitivities import Sensitivities, sensitivity
 from pensionjax.analysis.study import Run, Study, run
+from pensionjax.analysis.sweeps import sweep
 from pensionjax.analysis.verbs import evaluate, simulate
 from pensionjax.core.errors import InputError, ParameterError, SolverError
 from pensionjax.core.methods import ClosedForm, GradientAscent, Grid, MonteCarlo
@@ -22,9 +26,11 @@ __all__ = [
     "CIR",
     "PMA92",
     "BondStockMarket",
+    "Calibration",
     "ClosedForm",
     "ConstantRate",
     "Cost",
+    "Design",
     "Fit",
     "GompertzMakeham",
     "GradientAscent",
@@ -40,6 +46,7 @@ __all__ = [
     "PowerUtility",
     "Run",
     "Score",
+    "Sensitivities",
     "ShortRate",
     "Simulation",
     "Solution",
@@ -49,7 +56,9 @@ __all__ = [
     "Vasicek",
     "ZeroCurve",
     "accumulation",
+    "calibrate",
     "cost",
+    "design",
     "evaluate",
     "load_config",
     "load_model",
@@ -58,6 +67,8 @@ __all__ = [
     "parameters",
     "replace",
     "run",
+    "sensitivity",
     "simulate",
     "solve",
+    "sweep",
 ]

@@ -10,7 +10,7 @@ from jax import Array
 
 from pensionjax.accumulation import closed_form, flexible, grid, paths
 from pensionjax.accumulation.closed_form import ClosedFormRule
-from pensionjax.accumulation.dynamics import Account, Dynamics, is_affine
+from pensionjax.accumulation.dynamics import is_affine
 from pensionjax.accumulation.mesh import GridRule
 from pensionjax.accumulation.model import Model, State
 from pensionjax.accumulation.rules import AmountRule, ConstantMix, GlidePath, Limited
@@ -22,7 +22,6 @@ from pensionjax.core.parts import known
 from pensionjax.core.results import Score, Simulation, Solution
 from pensionjax.economy.rates import AffineRate
 from pensionjax.numerics.means import log_power_mean
-from pensionjax.numerics.paths import run_paths
 
 
 class EitherRule(AmountRule):
@@ -132,8 +131,7 @@ class AccumulationFamily(Family[Model]):
     def objective(self, model: Model, rule: Any, sampling: MonteCarlo, key: Array) -> Array:
         """The log certainty equivalent on tilted paths."""
         _require_allowed(model, rule)
-        walk = paths.Walk(Account(Dynamics(model), rule), sampling.steps or paths.STEPS, key, tilted=True)
-        logs = run_paths(lambda pairs: (walk.log_outcomes(pairs), {}), sampling).finals
+        logs = paths.log_outcomes(model, rule, sampling, key, tilted=True)
         return log_power_mean(logs, model.preferences.power) - straying(model, rule)
 
     def starting_rule(self, model: Model, form: str, key: Array) -> Any:

@@ -93,11 +93,16 @@ def _record(account: Account, moment: Moment, least: Array, member: Member) -> S
     return series | {f"weight.{name}": x for name, x in zip(model.market.assets, account.weights(state), strict=True)}
 
 
+def log_outcomes(model: Model, rule: Any, sampling: MonteCarlo, key: Array, *, tilted: bool) -> Array:
+    """The log of the target at retirement on each path, with the tilt's weight if it is tilted."""
+    walk = Walk(Account(Dynamics(model), rule), sampling.steps or STEPS, key, tilted=tilted)
+    return run_paths(lambda pairs: (walk.log_outcomes(pairs), {}), sampling).finals
+
+
 def evaluate(model: Model, rule: Any, sampling: MonteCarlo, key: Array) -> Score:
     """The value of `rule` on tilted paths."""
     account = Account(Dynamics(model), rule)
-    walk = Walk(account, sampling.steps or STEPS, key, tilted=True)
-    logs = run_paths(lambda pairs: (walk.log_outcomes(pairs), {}), sampling).finals
+    logs = log_outcomes(model, rule, sampling, key, tilted=True)
     value, error, effective = power_mean(logs, model.preferences.power)
     return Score(value, error, status_of((account.is_ruinous(), Status.RUIN)), effective)
 

@@ -74,6 +74,14 @@ def flat(summary: Summary) -> dict[str, Array]:
     return entries
 
 
+def simulate_study(study: Study, solution: Solution) -> Simulation:
+    """Paths under the solution's rule, as the study asks for them."""
+    sampling, key = study.sampling, jax.random.fold_in(jax.random.key(study.seed), 1)
+    return simulate(
+        study.model, solution.rule, key=key, paths=sampling.paths, steps=sampling.steps, chunk_size=sampling.chunk_size
+    )
+
+
 def run(study: Study | Part, progress: Progress | None = None, checkpoint: Store | None = None) -> Run:
     """Solve a study, cost its strategies and simulate its optimum."""
     study = as_study(study)
@@ -83,10 +91,6 @@ def run(study: Study | Part, progress: Progress | None = None, checkpoint: Store
     report("Solving", 1, 1)
     summary, _ = summarise(study, solution, progress)
     report("Simulating", 0, 1)
-    sampling = study.sampling
-    key = jax.random.fold_in(jax.random.key(study.seed), 1)
-    simulation = simulate(
-        study.model, solution.rule, key=key, paths=sampling.paths, steps=sampling.steps, chunk_size=sampling.chunk_size
-    )
+    simulation = simulate_study(study, solution)
     report("Simulating", 1, 1)
     return Run(study, solution, simulation, summary)

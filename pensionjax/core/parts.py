@@ -171,7 +171,7 @@ def _field_conditions(field: dataclasses.Field[Any], value: Any) -> Iterator[Con
     if spec.role == "parameter":
         shaped = isinstance(value, Array | np.ndarray) and value.ndim in spec.ndim
         yield Condition(name, shaped, "must be " + " or ".join(_SHAPES[min(n, 2)] for n in spec.ndim))
-        value = value if isinstance(value, Tracer) else np.asarray(value)
+        value = value if (seen := known(value)) is None else seen
         yield Condition(name, (abs(value) < np.inf).all(), "must be finite")
         if spec.rate:
             small = abs(value) <= 1 if spec.at_most == 1 else abs(value) < 1

@@ -2,12 +2,15 @@
 
 import dataclasses
 import difflib
+import re
 from collections.abc import Iterable, Iterator, Mapping
+from operator import attrgetter
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pensionjax.core.errors import ParameterError
@@ -35,6 +38,54 @@ def parameters(model: Part) -> dict[str, Array]:
     }
 
 
+def scalars(arrays: Mapping[str, Array]) -> dict[str, Array]:
+    """`arrays` with an entry for each number, such as `salary.exposure[0]` or `market.volatility[1][0]`."""
+    return {
+        key + "".join(f"[{i}]" for i in index): value[index] if index else value
+        for key, value in arrays.items()
+        for index in np.ndindex(value.shape)
+    }
+
+
+def _split(key: str) -> tuple[str, tuple[int, ...]]:
+    """A key without its indices, and those."""
+    match = re.fullmatch(r"([^\[\]]*)((?:\[\d+\])*)", key)
+    return (match[1], tuple(map(int, re.findall(r"\d+", match[2])))) if match else (key, ())
+
+
+def field_at(model: Part, key: str) -> tuple[Spec, Any]:
+    """The declaration and the value at a dotted key, which may end in indices."""
+    name, index = _split(key)
+    fields = {key: (spec, value) for key, spec, value in declared(model)}
+    if name not in fields:
+        raise unknown_key(key, fields)
+    spec, value = fields[name]
+    shape = getattr(value, "shape", ())
+    if len(index) > len(shape) or any(i >= size for i, size in zip(index, shape, strict=False)):
+        raise ParameterError(key, f"is not an entry of {name}, whose shape is {shape}; indices start at 0")
+    return spec, value[index] if index else value
+
+
+def _whole(model: Part, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """`changes`, with changes to entries turned into changes to their arrays."""
+    whole = {}
+    for key, value in changes.items():
+        field_at(model, key)
+        name, index = _split(key)
+        whole[name] = real(whole.get(name, attrgetter(name)(model))).at[index].set(real(value)) if index else value
+    return whole
+
+
+def with_values(model: P, values: Mapping[str, Array]) -> P:
+    """As `replace`, for parameters only and unchecked, so that a bad value becomes a status."""
+    whole = _whole(model, values)
+    if not whole:
+        return model
+    return eqx.tree_at(
+        lambda part: [attrgetter(key)(part) for key in whole], model, list(whole.values()), is_leaf=lambda x: x is None
+    )
+
+
 def unknown_key(key: str, keys: Iterable[str]) -> ParameterError:
     """The error for a mistyped key, which names the nearest right one."""
     nearest = difflib.get_close_matches(key, list(keys), n=1, cutoff=0.0)
@@ -43,11 +94,7 @@ def unknown_key(key: str, keys: Iterable[str]) -> ParameterError:
 
 def replace(model: P, changes: Mapping[str, Any]) -> P:
     """A checked copy of `model` with new values at the dotted keys of `changes`. Values may be traced."""
-    keys = [key for key, _, _ in declared(model)]
-    for key in changes:
-        if key not in keys:
-            raise unknown_key(key, keys)
-    return _rebuild(model, changes, "")
+    return _rebuild(model, _whole(model, changes), "")
 
 
 def _rebuild(part: P, changes: Mapping[str, Any], prefix: str) -> P:

@@ -1,0 +1,62 @@
+"""Timings of the main jobs on whatever devices JAX has."""
+
+import functools
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from pensionjax.analysis.checkpoints import Progress
+from pensionjax.analysis.optimise import solve
+from pensionjax.analysis.study import Study
+from pensionjax.analysis.sweeps import sweep
+from pensionjax.analysis.verbs import simulate
+from pensionjax.core.trees import parameters
+
+
+class Timing(NamedTuple):
+    """One job's first run, which compiles it, and its best warm run, in seconds."""
+
+    config: str
+    job: str
+    first_seconds: float
+    warm_seconds: float
+
+
+def timed(job: Callable[[], Any], repeats: int = 3) -> tuple[float, float, Any]:
+    """The seconds of the first run and of the best of `repeats` more, and the job's result."""
+    seconds, result = [], None
+    for _ in range(1 + repeats):
+        started = time.perf_counter()
+        result = jax.block_until_ready(job())
+        seconds.append(time.perf_counter() - started)
+    return seconds[0], min(seconds[1:]), result
+
+
+def _jobs(study: Study, paths: int, points: int) -> dict[str, Callable[[], Any]]:
+    model, method = study.model, study.method
+    gradient = eqx.filter_jit(eqx.filter_grad(lambda model: solve(model, method).certainty_equivalent))
+    rule = functools.cache(lambda: solve(model, method).rule)
+    aversions = float(parameters(model)["preferences.risk_aversion"]) * np.linspace(1, 1.5, points)
+    return {
+        "solve": lambda: solve(model, method),
+        "gradient in all parameters": lambda: gradient(model),
+        f"simulate {paths:,} paths": lambda: simulate(model, rule(), paths=paths),
+        f"sweep {points:,} points": lambda: sweep(Study(model, method), {"preferences.risk_aversion": aversions}),
+    }
+
+
+def benchmark(
+    studies: Mapping[str, Study], *, paths: int = 100_000, points: int = 200, progress: Progress | None = None
+) -> list[Timing]:
+    """Time a solve, its gradient, a simulation and a sweep of each study."""
+    jobs = [(name, *job) for name, study in studies.items() for job in _jobs(study, paths, points).items()]
+    timings = []
+    for name, label, job in jobs:
+        timings.append(Timing(name, label, *timed(job, 2)[:2]))
+        if progress is not None:
+            progress("Benchmark", len(timings), len(jobs))
+    return timings

@@ -1,0 +1,206 @@
+"""Default-fund design: the one long-only glide path that serves a membership best.
+
+Best means the highest weighted mean of the members' log certainty equivalents, so 1% more pension counts the same
+whoever gets it. A limit on the chance of missing a target is met by bisection on its Lagrange multiplier.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from pensionjax.accumulation.model import Model
+from pensionjax.accumulation.rules import GlidePath
+from pensionjax.analysis.ascent import ascend
+from pensionjax.analysis.batches import chunk_rows, map_rows
+from pensionjax.analysis.checkpoints import Progress
+from pensionjax.analysis.compare import cost
+from pensionjax.analysis.families import family_of
+from pensionjax.analysis.members import Members
+from pensionjax.analysis.optimise import solve
+from pensionjax.analysis.scheme import Goal, Shortfall, member_rows, merit, shortfall
+from pensionjax.analysis.verbs import as_key
+from pensionjax.core.errors import InputError, SolverError
+from pensionjax.core.methods import GradientAscent, Grid
+from pensionjax.core.parts import Condition, real, require, specs
+from pensionjax.core.results import Status, status_of
+from pensionjax.core.trees import checked, replace, with_values
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ROUNDS = 4  # of bisection on the multiplier
+
+
+class Appraisal(eqx.Module):
+    """How one glide path serves each member, against that member's own long-only optimum.
+
+    Attributes:
+        path: the glide path.
+        certainty_equivalent: each member's, under the path.
+        cost_percent: the rise in each member's future contributions that makes up for following the path.
+        loss_percent: how far each member's certainty equivalent falls short of their optimum's.
+        mean_cost_percent, mean_loss_percent: the weighted means of those.
+        shortfall: the chance of missing the target (`by_member`, `mean`, `error`) on fresh paths, if there is one.
+    """
+
+    path: GlidePath
+    certainty_equivalent: Array
+    cost_percent: Array
+    loss_percent: Array
+    mean_cost_percent: Array
+    mean_loss_percent: Array
+    shortfall: Shortfall | None
+
+
+class Design(eqx.Module):
+    """The designed `default` and, if one was given, the `provider`'s path. `optimum` is each member's own best."""
+
+    model: Model
+    members: Members
+    optimum: Array
+    default: Appraisal
+    provider: Appraisal | None
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each member."""
+        import pandas as pd
+
+        columns = {name: getattr(self.members, name) for name in specs(self.members)} | {"optimum": self.optimum}
+        for prefix, appraisal in (("", self.default), ("provider_", self.provider)):
+            if appraisal is not None:
+                for name in ("certainty_equivalent", "cost_percent", "loss_percent"):
+                    columns[prefix + name] = getattr(appraisal, name)
+                if appraisal.shortfall is not None:
+                    columns[prefix + "shortfall"] = appraisal.shortfall.by_member
+        return pd.DataFrame(jax.tree.map(np.asarray, list(columns.values())), index=list(columns)).T
+
+
+def _member(shared: tuple[Model, list[tuple[GlidePath, Array]]], row: dict[str, Array]) -> dict[str, Array]:
+    model = with_values(shared[0], row)
+    best = solve(model)
+    costs = [cost(with_values(model, {"plan.fee": fee}), path, optimum=best) for path, fee in shared[1]]
+    return {
+        "optimum": best.certainty_equivalent,
+        "worth": jnp.stack([each.certainty_equivalent for each in costs]),
+        "cost": jnp.stack([each.percent for each in costs]),
+        "status": status_of(*((~each.ok, each.status) for each in costs)),
+    }
+
+
+def _within_limit(
+    fit: Callable[[GlidePath, float], GlidePath],
+    chance: Callable[[GlidePath], Shortfall],
+    bold: GlidePath,
+    limit: float,
+) -> GlidePath:
+    """The best path whose chance of missing the target is below `limit` by a margin for sampling error."""
+
+    def excess(path: GlidePath) -> float:
+        found = chance(path)
+        return float(found.mean + 3 * found.error) - limit
+
+    if excess(bold) <= 0:
+        return bold
+    safe, low, high = fit(bold, 1.0), 0.0, 1.0
+    if (least := excess(safe)) > 0:
+        raise InputError(
+            f"No long-only glide path was found that keeps the chance of missing the target below {limit:.1%}: "
+            f"the least is about {limit + least:.1%}. Raise max_shortfall or lower the target."
+        )
+
+    def blend(share: float) -> GlidePath:
+        return jax.tree.map(lambda a, b: a + share * (b - a), bold, safe)
+
+    for _ in range(_ROUNDS):
+        caution = (low + high) / 2
+        path = fit(blend(0.5), caution)
+        bold, low, safe, high = (path, caution, safe, high) if excess(path) > 0 else (bold, low, path, caution)
+    low, high = 0.0, 1.0
+    for _ in range(_ROUNDS + 2):  # the two paths are now close, and any blend of them is long-only
+        share = (low + high) / 2
+        low, high = (share, high) if excess(blend(share)) > 0 else (low, share)
+    return blend(high)
+
+
+def design(
+    model: Model,
+    members: Members,
+    *,
+    target: float | None = None,
+    max_shortfall: float | None = None,
+    provider: GlidePath | None = None,
+    provider_fee: float | None = None,
+    years_to_retirement: ArrayLike | None = None,
+    iterations: int = 200,
+    key: Array | int = 0,
+    progress: Progress | None = None,
+) -> Design:
+    """Find the long-only glide path that serves `members` best, after the model's `plan.fee`.
+
+    Args:
+        model: an accumulation model, for the market, salary, annuity, fee and any further limits.
+        members: their horizons, funds, contribution rates and risk aversions replace the model's.
+        target: a replacement ratio (or other plan target) whose chance of being missed is reported.
+        max_shortfall: a limit on the weighted mean of that chance.
+        provider: a glide path to compare with.
+        provider_fee: its yearly fee, if that differs.
+        years_to_retirement: the dates at which the path may bend. By default every five years.
+        iterations: gradient steps.
+        key: a JAX key or a seed.
+        progress: called as `progress(label, done, total)`.
+    """
+    if not isinstance(model, Model):
+        raise InputError("A default fund is designed in an accumulation model, such as 'cairns_vasicek'.")
+    members, report = checked(members), progress or (lambda label, done, total: None)
+    longest = float(members.years_to_retirement.max())
+    model = replace(checked(model), {"constraints.long_only": True, "plan.horizon": longest})
+    require(Condition("target", target is None or 0 < target < 100, "must be a positive multiple of salary, as 0.5"))
+    if max_shortfall is not None:
+        require(Condition("max_shortfall", 0 < max_shortfall < 1, "must be a decimal above 0: write 0.1 for 10%"))
+        require(Condition("target", target is not None, "is needed with max_shortfall"))
+    family, (fit_key, search_key, score_key) = family_of(model), jax.random.split(as_key(key), 3)
+    rivals = []
+    if provider is not None:
+        fits = provider.weights.shape[1] == model.market.size
+        require(Condition("provider", fits, f"needs a weight for each of {', '.join(model.market.assets)}"))
+        allowed = jnp.abs(family.limited(model, provider).weights - provider.weights) < 0.011
+        require(Condition("provider", allowed, "breaks the limits: it must be long-only, like the default"))
+        rivals = [
+            (provider, model.plan.fee if provider_fee is None else replace(model, {"plan.fee": provider_fee}).plan.fee)
+        ]
+
+    def fit(start: GlidePath, caution: float | None = None) -> GlidePath:
+        goal = Goal(model, members) if caution is None else Goal(model, members, real(target), real(caution))
+        method = GradientAscent(iterations=iterations if caution is None else -(-iterations // 2))
+        return family.limited(model, ascend(merit, start, goal, method, fit_key, progress=progress)[0])
+
+    dates = real(np.arange(0, longest + 5, 5) if years_to_retirement is None else years_to_retirement)
+    equal = family.starting_rule(model, "constant_mix", fit_key).weights
+    path = fit(GlidePath(years_to_retirement=dates, weights=jnp.tile(equal, (dates.size, 1))))
+    if max_shortfall is not None:
+        path = _within_limit(fit, lambda p: shortfall(model, members, p, real(target), search_key), path, max_shortfall)
+
+    candidates, chunks = [(path, model.plan.fee), *rivals], []
+    rows = jax.tree.map(np.asarray, member_rows(members))
+    for chunk in map_rows(_member, (model, candidates), rows, chunk_rows(model, Grid(), len(members), None)):
+        chunks.append(chunk)
+        report("Members' own optima", sum(len(each["status"]) for each in chunks), len(members))
+    found: dict[str, Any] = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
+    for row in np.flatnonzero(found["status"])[:1]:
+        raise SolverError(f"Member {row + 1} could not be valued. {Status(found['status'][row]).message}")
+
+    def appraise(index: int) -> Appraisal:
+        (path, fee), worth, costs = candidates[index], real(found["worth"][:, index]), real(found["cost"][:, index])
+        losses = 100 * (1 - worth / found["optimum"])
+        means = (jnp.average(x, weights=members.weight) for x in (costs, losses))
+        charged = with_values(model, {"plan.fee": fee})
+        missed = None if target is None else shortfall(charged, members, path, real(target), score_key)
+        return Appraisal(path, worth, costs, losses, *means, shortfall=missed)
+
+    return Design(model, members, real(found["optimum"]), appraise(0), appraise(1) if rivals else None)

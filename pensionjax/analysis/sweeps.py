@@ -1,0 +1,144 @@
+"""Solving a study at many parameter values."""
+
+import dataclasses
+import itertools
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pensionjax.analysis.batches import chunk_rows, map_rows
+from pensionjax.analysis.checkpoints import Progress, Store, claim
+from pensionjax.analysis.optimise import solve
+from pensionjax.analysis.study import Study, as_study, flat, summarise
+from pensionjax.core.errors import InputError, ParameterError
+from pensionjax.core.parts import Part
+from pensionjax.core.results import Status
+from pensionjax.core.trees import field_at, replace, with_values
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_POINTS = 10_000_000
+_ROW = "#"  # a column that is always there, even when only settings vary
+
+
+def _point(study: Study, row: dict[str, Array]) -> dict[str, Array]:
+    model = with_values(study.model, {key: value for key, value in row.items() if key != _ROW})
+    solution = solve(model, study.method, key=study.seed)
+    summary, status = summarise(dataclasses.replace(study, model=model), solution)
+    results = flat(summary) | {"error": solution.error}
+    return {name: jnp.where(status == 0, value, jnp.nan) for name, value in results.items()} | {"status": status}
+
+
+def _columns(vary: Mapping[str, Any], product: bool) -> dict[str, list[Any]]:
+    """The value of each key at each point."""
+    lists = {}
+    for key, values in vary.items():
+        values = values.tolist() if hasattr(values, "tolist") else values
+        if isinstance(values, str) or not isinstance(values, Sequence) or not values:
+            raise ParameterError(key, f"needs a list of one or more values to sweep over (got {values!r})")
+        lists[key] = list(values)
+    if not lists:
+        raise InputError("A sweep needs at least one key to vary.")
+    lengths = [len(values) for values in lists.values()]
+    count = math.prod(lengths) if product else max(lengths)
+    if count > MAX_POINTS:
+        raise InputError(f"This sweep has {count:,} points, and the limit is {MAX_POINTS:,}. Vary fewer values.")
+    if product:
+        return dict(zip(lists, map(list, zip(*itertools.product(*lists.values()), strict=True)), strict=True))
+    if min(lengths) != count:
+        raise InputError(f"With product=False every key needs the same number of values, but they have {lengths}.")
+    return lists
+
+
+def _numbers(model: Part, key: str, values: list[Any]) -> np.ndarray | None:
+    """The values of a parameter as one array, or None for a key that changes the model's structure."""
+    spec, current = field_at(model, key)
+    if spec.role != "parameter" or any(value is None for value in values):
+        return None
+    for value in values:
+        if not all(isinstance(x, numbers.Real) and not isinstance(x, bool) for x in np.ravel(np.array(value, object))):
+            raise ParameterError(key, f"takes numbers (got {value!r})")
+    shape = np.shape(values[0]) if current is None else current.shape
+    return np.array(values, float) if all(np.shape(value) == shape for value in values) else None
+
+
+def _reason(model: Part, point: Mapping[str, Any], status: Status) -> str:
+    try:
+        replace(model, point)
+    except InputError as error:
+        return str(error)
+    return status.message
+
+
+def sweep(
+    study: Study | Part,
+    vary: Mapping[str, Any],
+    *,
+    product: bool = True,
+    chunk_size: int | None = None,
+    progress: Progress | None = None,
+    checkpoint: Store | None = None,
+) -> "pd.DataFrame":
+    """Solve a study at many values of its model's keys, over all devices.
+
+    All values of the parameters share one compilation. Each combination of settings, such as `constraints.long_only`,
+    needs its own.
+
+    Args:
+        study: a study, or a model.
+        vary: the values of each key, such as {"preferences.risk_aversion": [2, 4, 6]}.
+        product: take every combination. Otherwise the lists are read side by side.
+        chunk_size: points solved between reports and checkpoints. Results do not depend on it.
+        progress: called as `progress(label, done, total)`.
+        checkpoint: where to keep finished work, so that the same call resumes after being killed.
+
+    Returns:
+        A row per point: the keys, the summary, `error`, `status` and `message`. A failed point's results are NaN.
+    """
+    import pandas as pd
+
+    study = as_study(study)
+    columns = _columns(vary, product)
+    count = len(next(iter(columns.values())))
+    traced = {key: x for key, values in columns.items() if (x := _numbers(study.model, key, values)) is not None}
+    settings = [key for key in columns if key not in traced]
+    groups: dict[str, list[int]] = {}
+    for row in range(count):
+        groups.setdefault(repr([columns[key][row] for key in settings]), []).append(row)
+    if checkpoint is not None:
+        claim(checkpoint, (study, traced, np.frombuffer(repr((settings, groups)).encode(), np.uint8)))
+    results = {"status": np.full(count, Status.INVALID_INPUT.value)}
+    refusals: dict[int, InputError] = {}
+    done = 0
+    for number, rows in enumerate(map(np.array, groups.values())):
+        left = rows
+        try:
+            model = replace(study.model, {key: columns[key][rows[0]] for key in settings})
+            inputs = {_ROW: rows} | {key: values[rows] for key, values in traced.items()}
+            size = chunk_rows(model, study.method, len(rows), chunk_size)
+            shared = dataclasses.replace(study, model=model)
+            for chunk in map_rows(_point, shared, inputs, size, checkpoint, f"points_{number}"):
+                solved, left = np.split(left, [len(chunk["status"])])
+                for name, values in chunk.items():
+                    results.setdefault(name, np.full(count, np.nan))[solved] = values
+                done += len(solved)
+                if progress is not None:
+                    progress("Sweep", done, count)
+        except InputError as error:  # these settings cannot be solved at any value
+            refusals |= dict.fromkeys(left.tolist(), error)
+            done += len(left)
+    if len(refusals) == count:
+        raise refusals[0]
+    statuses = [Status(code) for code in results.pop("status")]
+    messages = [""] * count
+    for row in np.flatnonzero(statuses).tolist():
+        point = {key: values[row] for key, values in columns.items()}
+        messages[row] = str(refusals.get(row) or _reason(study.model, point, statuses[row]))
+    results = dict(sorted(results.items(), key=lambda item: (item[0] == "error", "." in item[0], item[0])))
+    return pd.DataFrame(columns | results | {"status": [s.name.lower() for s in statuses], "message": messages})
