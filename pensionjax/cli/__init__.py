@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from pensionjax.cli import console, inputs, runs
+from pensionjax.cli import analyses, console, inputs, runs, sweeps
 from pensionjax.core.errors import InputError, SolverError
 from pensionjax.io.saved import version_of
 from pensionjax.report.content import printable
@@ -22,7 +22,8 @@ _app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for _command in (runs.run, runs.report, inputs.table, inputs.init, inputs.keys):
+_ANALYSES = (runs.run, analyses.sensitivity, sweeps.sweep, analyses.design)
+for _command in (*_ANALYSES, runs.report, inputs.table, inputs.init, inputs.keys, analyses.benchmark):
     _app.command()(_command)
 
 

@@ -8,15 +8,13 @@ import typer
 
 from pensionjax.analysis.families import FAMILIES
 from pensionjax.cli import console
-from pensionjax.cli.options import Changes, Json, Overwrite, Precision, start
+from pensionjax.cli.options import EXAMPLES, Changes, Json, Overwrite, Precision, start
 from pensionjax.io import reference
 from pensionjax.io.config import family_named
 from pensionjax.io.folders import write_text
 from pensionjax.io.life_tables import read_rates
 from pensionjax.report import terminal
 from pensionjax.report.content import Listing, Section, Story
-
-_STARTS = {"accumulation": "cairns_vasicek", "life_cycle": "blake_wright_zhang", "fund": "menoncin_scaillet"}
 
 
 def table(
@@ -47,14 +45,14 @@ def table(
 
 def init(
     config: Annotated[
-        str, typer.Argument(metavar="[FROM]", help=f"{', '.join(_STARTS)}, or any config to start from.")
+        str, typer.Argument(metavar="[FROM]", help=f"{', '.join(EXAMPLES)}, or any config to start from.")
     ] = "accumulation",
     changes: Changes = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="By default, standard output.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Write a commented config to start from."""
-    text = reference.commented_config(start(_STARTS.get(config, config), changes, Precision.float64))
+    text = reference.commented_config(start(EXAMPLES.get(config, config), changes, Precision.float64))
     if out is None:
         sys.stdout.buffer.write(text.encode(errors="replace"))  # TOML is UTF-8, whatever the terminal is
     else:
@@ -63,7 +61,7 @@ def init(
 
 
 def keys(
-    model: Annotated[str | None, typer.Argument(metavar="[MODEL]", help=f"{', '.join(_STARTS)}.")] = None,
+    model: Annotated[str | None, typer.Argument(metavar="[MODEL]", help=f"{', '.join(EXAMPLES)}.")] = None,
     markdown: Annotated[bool, typer.Option("--markdown", help="Print the tables of docs/configs.md.")] = False,
 ) -> None:
     """List the keys of configs, with their ranges and defaults."""

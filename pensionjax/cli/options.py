@@ -16,6 +16,7 @@ from pensionjax.core.errors import InputError
 from pensionjax.io.config import load_config
 
 CACHE_VARIABLE = "PENSIONJAX_CACHE"
+EXAMPLES = {"accumulation": "cairns_vasicek", "life_cycle": "blake_wright_zhang", "fund": "menoncin_scaillet"}
 
 
 class Precision(enum.StrEnum):

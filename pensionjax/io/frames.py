@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import numpy as np
 
+from pensionjax.analysis.default_fund import Design
+from pensionjax.analysis.sensitivities import Sensitivities
 from pensionjax.analysis.study import Run, flat
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import Part
@@ -76,6 +78,8 @@ def _tables(result: Any) -> dict[str, Columns]:
         values = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
         alike = {name: v for name, v in values.items() if eqx.is_array(v) and v.shape == result.status.shape}
         return {"summary": {name: np.ravel(value) for name, value in alike.items()}}
+    if isinstance(result, Sensitivities | Design):
+        return {"summary": dict(result.to_frame())}
     if isinstance(result, Part):
         return {"parameters": _parameters(result)}
     raise InputError(f"to_frame takes a result or a model, not a {type(result).__name__}.")

@@ -136,7 +136,7 @@ def _sex_above(table: Table, column: int) -> dict[str, str]:
 
 
 def read_column(table: Table, age: int, column: int, measure: str, ragged: bool) -> Column:
-    """One column by age. It may be empty once nobody is left and, if `ragged`, start later or end sooner than others."""
+    """One column by age. It may be empty once nobody is left and, if `ragged`, start or end apart from others."""
     if measure == "mx":
         raise table.error(
             f"{table.heading(column)} holds central rates or forces of mortality, which give qx only under an "

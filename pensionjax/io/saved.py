@@ -139,7 +139,7 @@ def load_run(folder: PathLike, *, like: Any = None) -> Run:
     """
     kind, path = read_manifest(folder).get("kind"), settled(folder)
     if kind != "run":
-        raise InputError(f"{folder}: holds a {kind}, not a run. Its tables are CSV files.")
+        raise InputError(f"{folder}: holds the result of `{kind}`, not of `run`. Its tables are CSV files.")
     structure, decoder = _read_json(path / "structure.json"), Decoder(read_arrays(path / "arrays.npz"), like)
     try:
         run = decoder(structure, like if isinstance(like, Run) else None)

@@ -70,6 +70,7 @@ def _short(label: str, length: int) -> str:
 
 def _over_time(axes: Axes, chart: Lines | Fan, values: np.ndarray) -> None:
     axes.margins(x=0)
+    axes.xaxis.set_inverted(bool(chart.x[0] > chart.x[-1]))
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
     axes.grid(axis="y")
     _ticks(axes.yaxis, chart.percent)
@@ -121,10 +122,10 @@ def _histogram(axes: Axes, chart: Histogram) -> None:
 def _bars(axes: Axes, chart: Bars) -> None:
     values = np.nan_to_num(np.array(list(chart.values.values())))
     bars = axes.barh(range(len(values)), values, 0.62, color=[BLUE if value >= 0 else AMBER for value in values])
-    axes.bar_label(bars, [percent(v) if chart.percent else number(v, 3) for v in values], padding=4, fontsize=10)
+    axes.bar_label(bars, [percent(v) if chart.percent else f"{v:z.3f}" for v in values], padding=4, fontsize=10)
     axes.set_yticks(range(len(values)), [_short(name, 34) for name in chart.values], color=INK, fontsize=10)
     low, high = min(values.min(), 0), max(values.max(), 0)
-    spare = 0.36 * (high - low) or 1
+    spare = (0.5 if low < 0 else 0.3) * (high - low) or 1
     axes.set(xlim=(low - spare * (low < 0), high + spare), ylim=(len(values) - 0.5, -0.5), xticks=[])
     axes.axvline(0, color=MUTED, linewidth=0.8)
     axes.spines["bottom"].set_visible(False)
@@ -134,7 +135,7 @@ def draw(chart: Chart, titled: bool = True) -> Figure:
     """The figure for `chart`."""
     size = (_WIDTH, 3.4)
     if isinstance(chart, Bars):
-        size = (_WIDTH + 1.6 * (max(map(len, chart.values)) > 20), 0.6 + 0.33 * len(chart.values))
+        size = (_WIDTH + 0.5 * (max(map(len, chart.values)) > 20), 0.6 + 0.33 * len(chart.values))
     with _styled():
         figure = Figure(figsize=(size[0], size[1] + 0.3 * titled), layout="constrained", facecolor="white")
         axes = figure.add_subplot(xlabel=printable(chart.x_label))

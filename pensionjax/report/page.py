@@ -50,7 +50,8 @@ def _section(section: Section) -> str:
     figures = _tag("div", "\n".join(map(_figure, section.charts)), class_="figures") if section.charts else ""
     table = _table(section.listing) if section.listing else ""
     inner = [_tag("h2", _text(section.heading)), _tag("p", _text(section.text)), figures, table]
-    return _tag("section", "\n".join(inner), id=_anchor(section))
+    abreast = len(section.charts) == 1 and section.listing
+    return _tag("section", "\n".join(inner), id=_anchor(section), class_="abreast" if abreast else "")
 
 
 def page(story: Story, about: Mapping[str, Any]) -> str:
@@ -79,9 +80,7 @@ def page(story: Story, about: Mapping[str, Any]) -> str:
 <p class="answer">{_text(story.answer)}</p>
 </header>
 <main>
-<dl class="facts">
-{facts}
-</dl>
+{_tag("dl", facts, class_="facts") if facts else ""}
 <nav aria-label="Sections">{links}</nav>
 {sections}
 </main>

@@ -71,7 +71,7 @@ def story_of(run: Run, about: Mapping[str, Any]) -> Story:
     facts, costs = list(telling.facts), run.summary.get("cost_percent")
     if costs:
         name = min(costs, key=lambda name: float(costs[name]))
-        label = "Least cost of simplicity" if len(costs) > 1 else "Cost of simplicity"
+        label = "Cost of the best simple strategy" if len(costs) > 1 else "Cost of the simple strategy"
         facts.append(Fact(label, percent(costs[name] / 100), f"The rise in {telling.resource} that “{name}” needs"))
     sections = [telling.glide_path, telling.outcomes, _costs(run, telling.resource)]
     title = run.study.title or f"{family.replace('_', ' ').capitalize()} model"

@@ -7,7 +7,9 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from pensionjax.report.content import Listing, Story, printable
+from pensionjax.report.content import Bars, Listing, Story, printable
+
+_BAR = 14
 
 
 def table(listing: Listing) -> Table:
@@ -21,7 +23,17 @@ def table(listing: Listing) -> Table:
     return shown
 
 
-def _blocks(story: Story) -> Iterator[RenderableType]:
+def _with_bars(listing: Listing, chart: Bars) -> Listing:
+    """`listing`, with a bar beside each row that `chart` has."""
+    longest = max(map(abs, chart.values.values()))
+    bars = [
+        ("█" * round(_BAR * abs(chart.values.get(row[0], 0)) / longest)).ljust(_BAR, "\u00b7") for row in listing.rows
+    ]
+    rows = [[*row, bar] for row, bar in zip(listing.rows, bars, strict=True)]
+    return Listing([*listing.header, ""], rows, listing.text_columns)
+
+
+def _blocks(story: Story, bars: bool) -> Iterator[RenderableType]:
     yield from (Text(printable(story.title), style="bold"), Text(printable(story.answer)))
     if story.facts:
         facts = Table.grid(padding=(0, 3))
@@ -30,13 +42,16 @@ def _blocks(story: Story) -> Iterator[RenderableType]:
         yield from ("", facts)
     for section in story.sections:
         if section.listing and section.heading != "Assumptions":
-            yield from ("", Text(section.heading, style="bold"), Text(printable(section.text), style="dim"))
-            yield table(section.listing)
+            yield from ("", Text(printable(section.heading), style="bold"))
+            if section.text:
+                yield Text(printable(section.text), style="dim")
+            ranked = next((chart for chart in section.charts if bars and isinstance(chart, Bars)), None)
+            yield table(_with_bars(section.listing, ranked) if ranked else section.listing)
 
 
-def summary(story: Story) -> RenderableType:
-    """The answer and the tables. The assumptions are left to the config."""
-    return Group(*_blocks(story))
+def summary(story: Story, bars: bool = False) -> RenderableType:
+    """The answer and the tables, with their `bars` if asked. The assumptions are left to the config."""
+    return Group(*_blocks(story, bars))
 
 
 def definitions(heading: str, entries: Iterable[tuple[str, str, str]]) -> RenderableType:

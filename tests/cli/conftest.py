@@ -1,3 +1,4 @@
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,11 @@ class Outcome(NamedTuple):
     code: int
     out: str
     err: str
+
+
+@pytest.fixture
+def listing():
+    return lambda folder=".": sorted(path.name for path in Path(folder).iterdir())
 
 
 @pytest.fixture

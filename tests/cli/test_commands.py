@@ -31,14 +31,14 @@ def test_run_prints_saves_and_reports(cli):
     assert Path("again.html").read_bytes() == Path("result/report.html").read_bytes()
 
 
-def test_a_fresh_process_in_float32_fills_only_its_own_cache(tmp_path):
+def test_a_fresh_process_in_float32_fills_only_its_own_cache(tmp_path, listing):
     environment = os.environ | {"PENSIONJAX_CACHE": str(tmp_path / "cache"), "HOME": str(tmp_path / "home")}
     command = [sys.executable, "-X", "importtime", "-m", "pensionjax", "run", *SMALL, "--json"]
     done = subprocess.run([*command, "--precision", "float32"], env=environment, capture_output=True, text=True)
     exact = pj.solve(load_model(SMALL[0], parse_changes(SMALL[2::2]))).certainty_equivalent
     assert 0 < abs(json.loads(done.stdout)["certainty_equivalent"] / exact - 1) < 1e-3
-    assert os.listdir(tmp_path) == ["cache"]
-    assert os.listdir(tmp_path / "cache")
+    assert listing(tmp_path) == ["cache"]
+    assert listing(tmp_path / "cache")
     assert "pensionjax.cli" in done.stderr
     assert "matplotlib" not in done.stderr
     assert "pandas" not in done.stderr
@@ -96,8 +96,8 @@ def test_keys(cli):
         ("keys pension", "must be one of"),
     ],
 )
-def test_bad_input_exits_with_2(cli, arguments, message):
+def test_bad_input_exits_with_2(cli, listing, arguments, message):
     done = cli(*arguments.split())
     assert (done.code, done.out) == (2, "")
     assert message in done.err
-    assert os.listdir() == []
+    assert listing() == []

@@ -120,7 +120,7 @@ def test_nothing_is_replaced_unless_asked_and_other_files_never(run, tmp_path, m
     with pytest.raises(pj.InputError, match="holds a result already"):
         save(other, folder)
     save(other, folder, overwrite=True)
-    assert (list(load_run(folder).summary), os.listdir(tmp_path)) == (["other"], ["result"])
+    assert (list(load_run(folder).summary), list(tmp_path.iterdir())) == (["other"], [folder])
     (folder / "tables" / "notes.txt").write_text("mine")
     with pytest.raises(pj.InputError, match=r"other files, such as tables/notes\.txt"):
         save(run, folder, overwrite=True)
@@ -177,4 +177,4 @@ def test_a_checkpoint_keeps_the_earlier_record_if_a_save_fails(tmp_path):
     with pytest.raises(ValueError, match="pickle"):
         store.save("a/b", {"done": np.array([{}])})
     assert Checkpoint(tmp_path / "work").load("a/b")["done"].tolist() == [0, 1, 2]
-    assert len(os.listdir(tmp_path / "work")) == 1
+    assert len(list((tmp_path / "work").iterdir())) == 1

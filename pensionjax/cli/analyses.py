@@ -1,0 +1,142 @@
+"""The commands `sensitivity`, `design` and `benchmark`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from pensionjax import accumulation
+from pensionjax.analysis import default_fund, sensitivities
+from pensionjax.analysis.benchmark import benchmark as time_jobs
+from pensionjax.analysis.study import Study
+from pensionjax.cli import console
+from pensionjax.cli.options import (
+    EXAMPLES,
+    Changes,
+    Config,
+    Json,
+    Out,
+    Overwrite,
+    Precision,
+    PrecisionOption,
+    set_up_jax,
+    start,
+)
+from pensionjax.core.errors import InputError
+from pensionjax.io.config import load_config
+from pensionjax.io.frames import Columns, write_csv
+from pensionjax.io.readers import read_glide_path, read_members
+from pensionjax.io.saved import REPORT, provenance, require_room, result_folder, to_json
+from pensionjax.report import terminal
+from pensionjax.report.analyses import design_story, design_summary, path_columns, sensitivity_story
+from pensionjax.report.content import Listing, Section, Story, number
+from pensionjax.report.files import write_story
+
+
+def _save(
+    out: Path, overwrite: bool, kind: str, study: Study, summary: Any, tables: dict[str, Columns], story: Story
+) -> None:
+    with result_folder(out, kind, study, overwrite) as draft:
+        (draft / "summary.json").write_text(to_json(summary), "utf-8")
+        for name, columns in tables.items():
+            write_csv(draft / f"{name}.csv", columns)
+        write_story(story, provenance(), draft)
+    console.tell(f"\nSaved in {out}. Open {out / REPORT} to read it.")
+
+
+def sensitivity(
+    config: Config,
+    changes: Changes = None,
+    keys: Annotated[
+        list[str] | None, typer.Option("--parameter", metavar="KEY", help="Only this parameter. Repeatable.")
+    ] = None,
+    top: Annotated[int, typer.Option(min=1, metavar="N", help="Parameters printed for each result.")] = 8,
+    forward: Annotated[bool, typer.Option("--forward", help="Use forward mode, which needs less memory.")] = False,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+    precision: PrecisionOption = Precision.float64,
+) -> None:
+    """Differentiate every result in every parameter, and rank them."""
+    study = start(config, changes, precision)
+    if out is not None:
+        require_room(out, overwrite)
+    with console.progress() as progress:
+        progress("Differentiating", 0, 1)
+        found = sensitivities.sensitivity(study, keys, mode="forward" if forward else "reverse")
+    if as_json:
+        console.show_json(found.derivatives)
+        for name, reason in found.omitted.items():
+            console.tell(f"{name} is left out: {reason}.")
+    else:
+        console.show(terminal.summary(sensitivity_story(found, study, top), bars=True))
+    if out is not None:
+        tables: dict[str, Columns] = {"sensitivities": dict(found.to_frame())}
+        _save(out, overwrite, "sensitivity", study, found.derivatives, tables, sensitivity_story(found, study))
+
+
+def design(
+    config: Config,
+    members: Annotated[Path, typer.Argument(metavar="MEMBERS", help="A table of members.")],
+    provider: Annotated[Path | None, typer.Option(metavar="FILE", help="A glide path to compare with.")] = None,
+    fee: Annotated[float | None, typer.Option(metavar="X", help="The yearly fee, as 0.005; sets plan.fee.")] = None,
+    provider_fee: Annotated[float | None, typer.Option(metavar="X", help="The provider's, if it differs.")] = None,
+    target: Annotated[float | None, typer.Option(metavar="X", help="A replacement ratio to aim at, as 0.3.")] = None,
+    max_shortfall: Annotated[
+        float | None, typer.Option(metavar="X", help="A limit on the mean chance of missing it, as 0.25.")
+    ] = None,
+    iterations: Annotated[int, typer.Option(min=1, metavar="N", help="Gradient steps.")] = 200,
+    changes: Changes = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+    precision: PrecisionOption = Precision.float64,
+) -> None:
+    """Find the one glide path that serves a membership best."""
+    study = start(config, [*(changes or ()), *([] if fee is None else [f"plan.fee={fee}"])], precision)
+    if not isinstance(study.model, accumulation.Model):
+        raise InputError(f'{config}: a default fund needs model = "accumulation", as in cairns_vasicek.')
+    if provider is None and provider_fee is not None:
+        raise InputError("--provider-fee needs --provider.")
+    people, assets = read_members(members), study.model.market.assets
+    rival = None if provider is None else read_glide_path(provider, assets)
+    if out is not None:
+        require_room(out, overwrite)
+    options: dict[str, Any] = {"target": target, "max_shortfall": max_shortfall, "provider_fee": provider_fee}
+    options["iterations"] = iterations
+    with console.progress() as progress:
+        found = default_fund.design(study.model, people, provider=rival, key=study.seed, progress=progress, **options)
+    summary, story = design_summary(found) | {"options": options}, design_story(found, study.title, options)
+    if as_json:
+        console.show_json(summary)
+    else:
+        console.show(terminal.summary(story))
+    if out is not None:
+        tables = {"members": dict(found.to_frame()), "glide_path": path_columns(found.default.path, assets)}
+        _save(out, overwrite, "design", study, summary, dict(tables), story)
+
+
+def benchmark(
+    configs: Annotated[
+        list[str] | None, typer.Argument(metavar="[CONFIG]...", help="By default, one of each model family.")
+    ] = None,
+    paths: Annotated[int, typer.Option(min=4, metavar="N", help="Paths in the simulation.")] = 100_000,
+    points: Annotated[int, typer.Option(min=1, max=1_000_000, metavar="N", help="Points in the sweep.")] = 200,
+    as_json: Json = False,
+    precision: PrecisionOption = Precision.float64,
+) -> None:
+    """Time the main jobs on this machine's CPU, GPUs or TPUs."""
+    set_up_jax(precision, cache=False)  # so that first runs are cold on every machine
+    studies = {config: load_config(config) for config in configs or EXAMPLES.values()}
+    with console.progress() as progress:
+        timings = time_jobs(studies, paths=paths, points=points, progress=progress)
+    about = provenance()
+    if as_json:
+        console.show_json(about | {"timings": [timing._asdict() for timing in timings]})
+        return
+    rows = [[config, job, number(first, 3), number(warm, 3)] for config, job, first, warm in timings]
+    listing = Listing(["Config", "Job", "First", "Warm"], rows, 2)
+    section = Section("Seconds", "A first run includes compilation.", (), listing)
+    device = f"{about['device']['count']} × {about['device']['kind']}"
+    machine = f"{about['precision']} on {device}, with JAX {about['versions']['jax']}."
+    console.show(terminal.summary(Story("Benchmark", machine, (), [section])))
