@@ -41,7 +41,7 @@ class GridSlopes(eqx.Module):
         column = jnp.clip(jnp.floor(position).astype(int), 0, last - 1)
         higher = jnp.clip(position - column, 0.0, 1.0)
         slope = slopes[column] + higher * (slopes[column + 1] - slopes[column])
-        flat = jnp.max(jnp.abs(slopes)) < 1e-6
+        flat = jnp.max(jnp.abs(slopes)) < 1e-3  # as where Corollary 1 holds, up to rounding
         return slope[None], flat | ((position >= 0) & (position <= last))
 
 
@@ -55,58 +55,64 @@ class GridValue(NamedTuple):
 
 def _shares(model: Model, ages: Array) -> tuple[Array, Array]:
     """The share of all remaining utility that falls due in the first half of each step, and in the second."""
-    if model.plan.horizon is not None:
-        return jnp.zeros(len(ages) - 1), jnp.zeros(len(ages) - 1)
     discount, half = timeline.discount(model, ages), jnp.diff(ages) / 2
     first, second = discount[:-1] * half, discount[1:] * half
     remaining = jnp.cumsum((first + second)[::-1])[::-1]
     return first / remaining, second / (second + jnp.append(remaining[1:], 0.0))
 
 
-def _gradient(values: Array, width: Array) -> Array:
-    inner = (values[..., 2:] - values[..., :-2]) / 2
-    return jnp.concatenate([jnp.diff(values[..., :2]), inner, jnp.diff(values[..., -2:])], axis=-1) / width
+def _sweep(model: Model, ages: Array, factors: Array, used: Array, frozen: Array) -> tuple[Array, Array]:
+    """w at entry, and w_z at every age but the last, on the first `used` of `factors`.
 
-
-def _sweep(model: Model, ages: Array, factors: Array, frozen: Array) -> Array:
-    """w at every age but the last. With `frozen`, c is everywhere what it is at the starting point."""
+    With `frozen`, c is everywhere what it is at the starting point.
+    """
     market, rate, power = model.market, model.market.rate, model.preferences.power
     ratio = power / model.preferences.risk_aversion
-    width, count = factors[1] - factors[0], len(factors)
+    width, index = factors[1] - factors[0], jnp.arange(len(factors))
     squared = jax.vmap(rate.scale)(factors) ** 2
     tilt = ratio * dot(market.rate_volatility, market.price_of_risk - motion.price_volatility(model))
     drift, variance = jax.vmap(rate.drift)(factors) + squared * tilt, squared * rate.variance
-    first, last = jnp.arange(count) == 0, jnp.arange(count) == count - 1
-    bend = jnp.where(first | last, 0.0, variance / (2 * width**2))
-    below = jnp.where(first, 0.0, jnp.where(last, 1.0, 0.5)) / width
-    above = below[::-1]
+    inner = (index > 0) & (index < used - 1)
+    bend = jnp.where(inner, variance / (2 * width**2), 0.0)
+    below, above = (jnp.where(inner, 0.5, index == end) / width for end in (used - 1, 0))
     points = jnp.where(frozen, rate.start, factors)[:, None]
 
     def fall_due(value: Array, share: Array) -> Array:
         excess = (1 - share) * value * exprel(power * value)
-        return value if model.plan.horizon is not None else excess * log1prel(power * excess)
+        return excess * log1prel(power * excess)
 
-    def step(value: Array, data: tuple[Array, ...]) -> tuple[Array, Array]:
-        age, later_age, early_share, late_share = data
-        length, value = later_age - age, fall_due(value, late_share)
-        slope = _gradient(value, width)
-        change = (drift + ratio * variance * slope / 2) * slope + bend * jnp.pad(jnp.diff(value, n=2), 1)
-        change = length * change + jax.vmap(lambda point: motion.growth(model, age, later_age, point))(points)
+    def differences(value: Array) -> tuple[Array, Array]:
+        gaps = jnp.pad(jnp.diff(value), 1)
+        return below * gaps[:-1] + above * gaps[1:], bend * (gaps[1:] - gaps[:-1])
+
+    def step(value: Array, data: tuple[Array, Array, tuple[Array, Array] | None]) -> tuple[Array, Array]:
+        age, later_age, shares = data
+        length, value = later_age - age, value if shares is None else fall_due(value, shares[1])
+        slope, curvature = differences(value)
+        change = length * ((drift + ratio * variance * slope / 2) * slope + curvature)
+        change = change + jax.vmap(lambda point: motion.growth(model, age, later_age, point))(points)
         speed = drift + ratio * variance * slope
         lower, upper = length / 2 * (bend - below * speed), length / 2 * (bend + above * speed)
         value = value + jax.lax.linalg.tridiagonal_solve(-lower, 1 + lower + upper, -upper, change[:, None])[:, 0]
-        value = fall_due(value, early_share)
-        return value, value
+        value = value if shares is None else fall_due(value, shares[0])
+        return value, differences(value)[0]
 
-    return jax.lax.scan(step, jnp.zeros(count), (ages[:-1], ages[1:], *_shares(model, ages)), reverse=True)[1]
+    shares = _shares(model, ages) if model.plan.horizon is None else None
+    value, slopes = jax.lax.scan(step, jnp.zeros(len(factors)), (ages[:-1], ages[1:], shares), reverse=True)
+    return _cubic(value, (rate.start - factors[0]) / width, used), slopes
 
 
-def _cubic(factors: Array, values: Array, factor: Array) -> Array:
-    position = (factor - factors[0]) / (factors[1] - factors[0])
-    index = jnp.clip(jnp.floor(position).astype(int) - 1, 0, len(factors) - 4)
+def _cubic(values: Array, position: Array, used: Array) -> Array:
+    index = jnp.clip(jnp.floor(position).astype(int) - 1, 0, used - 4)
     u, near = position - index, jax.lax.dynamic_slice_in_dim(values, index, 4)
     first, second, third = (jnp.diff(near, n=order)[0] for order in (1, 2, 3))
     return near[0] + u * (first + (u - 1) / 2 * (second + (u - 2) / 3 * third))
+
+
+def _doubled(rows: Array) -> Array:
+    """`rows`, with the mean of each two neighbours between them."""
+    twice = jnp.repeat(rows, 2, axis=0)
+    return (twice[:-1] + twice[1:]) / 2
 
 
 def solve_grid(model: Model, method: Grid, exact_if_frozen: Array | None = None) -> GridValue:
@@ -115,20 +121,24 @@ def solve_grid(model: Model, method: Grid, exact_if_frozen: Array | None = None)
     `exact_if_frozen` is the closed form for a state that never moves. If it is given, the grid supplies only the
     difference from that, so the answer is the closed form wherever that holds and is smooth on leaving it.
     """
-    rate = model.market.rate
-    coarse_ages = timeline.dates(model, -(-(method.steps or timeline.DEFAULT_STEPS) // 2))
-    ages = jnp.append(jnp.stack([coarse_ages[:-1], (coarse_ages[:-1] + coarse_ages[1:]) / 2], axis=1), coarse_ages[-1])
-    low, high = rate.span(model.final_age - model.plan.entry_age, _DEVIATIONS)
-    factors = jnp.linspace(low, high, (method.rate_points or DEFAULT_POINTS) // 2 * 2 + 1)
+    steps, gaps = -(-(method.steps or timeline.DEFAULT_STEPS) // 2), (method.rate_points or DEFAULT_POINTS) // 2
+    coarse_ages = timeline.dates(model, steps)
+    low, high = model.market.rate.span(model.final_age - model.plan.entry_age, _DEVIATIONS)
 
-    def solved(ages: Array, factors: Array) -> tuple[Array, Array]:
-        cases = jnp.array([False] if exact_if_frozen is None else [False, True])
-        tables = jax.vmap(lambda frozen: _sweep(model, ages, factors, frozen))(cases)
-        table = tables[0] if exact_if_frozen is None else tables[0] - tables[1]
-        return _cubic(factors, table[0], rate.start), table
+    # Both grids have the same shape, so that one sweep is compiled: the coarse one repeats its dates and last point.
+    def nodes(stride: Array) -> tuple[Array, Array]:
+        date = jnp.arange(2 * steps + 1)
+        ages = (coarse_ages[date // 2] + coarse_ages[(date + 2 - stride) // 2]) / 2
+        return ages, low + (high - low) * jnp.minimum(stride * jnp.arange(2 * gaps + 1) / (2.0 * gaps), 1.0)
 
-    (fine, table), (coarse, _) = solved(ages, factors), solved(coarse_ages, factors[::2])
+    def solved(stride: Array, frozen: Array) -> tuple[Array, Array]:
+        return _sweep(model, *nodes(stride), 2 * gaps // stride + 1, frozen)
+
+    cases = 2 if exact_if_frozen is None else 4
+    values, slopes = jax.vmap(solved)(jnp.array([1, 2, 1, 2][:cases]), jnp.arange(cases) >= 2)
+    fine, coarse = values if exact_if_frozen is None else values[:2] - values[2:] + exact_if_frozen
     correction = (fine - coarse) / 3
-    value = fine + correction * method.extrapolate + (0.0 if exact_if_frozen is None else exact_if_frozen)
-    slopes = jnp.pad(_gradient(table, factors[1] - factors[0]), ((0, 1), (0, 0)))
-    return GridValue(value, jnp.abs(correction), GridSlopes(ages, factors, slopes))
+    slopes = jnp.pad(slopes[:2], ((0, 0), (0, 1), (0, 0)))
+    refinement = _doubled(_doubled(slopes[0, ::2, ::2] - slopes[1, ::2, : gaps + 1]).T).T / 3
+    table = GridSlopes(*nodes(jnp.array(1)), slopes[0] + refinement * method.extrapolate)
+    return GridValue(fine + correction * method.extrapolate, jnp.abs(correction), table)

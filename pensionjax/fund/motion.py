@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 from jax import Array
 
+from pensionjax.economy.rates import GaussianRate
 from pensionjax.numerics.special import dot, safe_sqrt
 
 if TYPE_CHECKING:
@@ -54,6 +55,19 @@ def loadings(model: "Model", age: Array, point: Array, slopes: Array) -> Array:
     return total + dot(slopes[1:], model.dynamics.diffusion(*arguments(model, age, point)))
 
 
+def noise(model: "Model", length: Array, factor: Array, later_factor: Array, shock: Array) -> Array:
+    """∫ dZ over a step, weighted by the rate's scale: what a quoted loading multiplies.
+
+    Where the scale moves, the part along the rate's risk is read from the rate's own step, and is as accurate.
+    """
+    rate, direction, plain = model.market.rate, model.market.rate_direction, safe_sqrt(length) * shock
+    if isinstance(rate, GaussianRate):
+        return plain
+    surprise = later_factor - factor - (rate.drift(factor) + rate.drift(later_factor)) * length / 2
+    implied = surprise / jnp.sqrt(jnp.where(rate.variance > 0, rate.variance, 1.0))
+    return plain + direction * (implied - dot(direction, plain))
+
+
 def advance(model: "Model", age: Array, later_age: Array, point: Array, shock: Array) -> Array:
     """The point at `later_age`, given a standard normal `shock` to each source of risk."""
     market, dynamics, length = model.market, model.dynamics, later_age - age
@@ -61,11 +75,11 @@ def advance(model: "Model", age: Array, later_age: Array, point: Array, shock: A
     if dynamics is None:
         return factor[None]
     now = arguments(model, age, point)
-    noise = dot(market.scaled(shock, point[0]), dynamics.diffusion(*now).T) * safe_sqrt(length)
+    jolt = dot(noise(model, length, point[0], factor, shock), dynamics.diffusion(*now).T)
     drift = dynamics.drift(*now)
-    guess = jnp.append(factor, point[1:] + drift * length + noise)
+    guess = jnp.append(factor, point[1:] + drift * length + jolt)
     later_drift = dynamics.drift(*arguments(model, later_age, guess))
-    return jnp.append(factor, point[1:] + (drift + later_drift) * length / 2 + noise)
+    return jnp.append(factor, point[1:] + (drift + later_drift) * length / 2 + jolt)
 
 
 def rate_integral(model: "Model", age: Array, later_age: Array, factor: Array) -> Array:

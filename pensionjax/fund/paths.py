@@ -6,9 +6,6 @@ The simulator carries disposable wealth X = W + Δ. With mortality credits, what
 
 and wealth is X − Δ. Within a step u is taken to be linear in X. A rule that keeps u proportional to X then never makes
 X negative, however long the step, while a rule that can ruin the fund does so.
-
-To value a rule, paths are drawn with (1 − R) times the loadings of the log value added to the drift of Z, and are
-weighted back. That puts them where utility is decided, and leaves no noise at all if real wealth is lognormal.
 """
 
 from typing import Any, NamedTuple
@@ -20,7 +17,8 @@ from jax import Array
 from pensionjax.core.errors import InputError
 from pensionjax.core.methods import MonteCarlo
 from pensionjax.core.parts import real
-from pensionjax.fund import motion, timeline
+from pensionjax.core.trees import frozen
+from pensionjax.fund import motion, tilting, timeline
 from pensionjax.fund.model import Model
 from pensionjax.fund.reserve import contract, initial_surplus
 from pensionjax.fund.rules import HedgedRule
@@ -29,10 +27,8 @@ from pensionjax.numerics.paths import KEPT_PATHS, Paths, Series, run_paths
 from pensionjax.numerics.shocks import normals
 from pensionjax.numerics.special import dot, exprel, log1prel, safe_sqrt
 
-_FLOOR = (
-    1e-3  # of initial disposable wealth: an insolvent path counts as this, less its deficit, so that it can be trained
-)
-_MAX_TILT = 3.0
+# An insolvent path counts as this share of initial disposable wealth, lowered by its deficit, for training's sake.
+_FLOOR = 1e-3
 
 
 class Outcome(NamedTuple):
@@ -55,8 +51,6 @@ class _Path(NamedTuple):
 
 def amounts(model: Model, rule: Any, state: State) -> Array:
     """The money that any rule puts in each risky asset."""
-    if not callable(rule):
-        raise InputError(f"A rule is a function of the fund's State, not a {type(rule).__name__}.")
     own = getattr(rule, "amounts", None)
     return _one_per_asset(model, real(rule(state)) * state.wealth if own is None else real(own(state)))
 
@@ -79,23 +73,33 @@ def _decide(model: Model, rule: Any, state: State, surplus: Array) -> tuple[Arra
     return weights, held - state.reserve_hedge - weights * surplus
 
 
-def _value_slopes(model: Model, ages: Array, masses: Array) -> Array:
-    """Roughly the gradient of the log value in the point after each step, from the one path that has no shocks."""
+def _transition(
+    model: Model,
+    age: Array,
+    later_age: Array,
+    point: Array,
+    surplus: Array,
+    geared: Array,
+    steady: Array | None,
+    shocks: Array,
+) -> tuple[Array, Array, Array]:
+    """The next point, X and rise in log prices, when X has the quoted loadings `geared` × X + `steady`."""
+    length, prices = later_age - age, motion.price_volatility(model)
+    moved = motion.advance(model, age, later_age, point, shocks[:-1])
+    mean, noise = (point + moved) / 2, motion.noise(model, length, point[0], moved[0], shocks[:-1])
 
-    def step(point: Array, data: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        age, later_age, nudge = data
-        moved = motion.advance(model, age, later_age, point, jnp.zeros(model.market.size)) + nudge
-        return moved, motion.growth(model, age, later_age, (point + moved) / 2)
+    def covariance(first: Array, second: Array) -> Array:
+        return dot(model.market.scaled(first, mean[0]), model.market.scaled(second, mean[0])) * length
 
-    def gains(nudges: Array) -> Array:
-        return jnp.cumsum(jax.lax.scan(step, start, (ages[:-1], ages[1:], nudges))[1])
+    def excess_return(exposure: Array) -> Array:
+        return dot(exposure, noise) + covariance(exposure, motion.price_of_risk(model, age + length / 2, mean))
 
-    start = motion.start(model)
-    total, pull_back = jax.vjp(gains, jnp.zeros((len(ages) - 1, len(start))))
-    logs = model.preferences.power * total
-    shares = masses[1:] if model.plan.horizon is not None else masses[1:] * jnp.exp(logs - jnp.max(logs))
-    slopes = pull_back(shares)[0] / (jnp.cumsum(shares[::-1])[::-1, None] + 1e-12)
-    return jnp.pad(slopes, ((0, 1), (0, 0)))
+    if steady is not None:
+        surplus = surplus + excess_return(steady) * (1 - excess_return(geared) / 2) - covariance(geared, steady) / 2
+    earned = motion.interest(model, age, later_age, mean[0]) + excess_return(geared) - covariance(geared, geared) / 2
+    unspanned = model.inflation.unhedgeable_volatility * safe_sqrt(length)
+    surprise = dot(prices, noise) - covariance(prices, prices) / 2 + unspanned * (shocks[-1] - unspanned / 2)
+    return moved, surplus * jnp.exp(earned), motion.inflation(model, age, later_age, mean) + surprise
 
 
 def _record(model: Model, state: State, surplus: Array, held: Array, ruined: Array) -> Series:
@@ -129,16 +133,17 @@ def run(model: Model, rule: Any, sampling: MonteCarlo, key: Array, keep: int | N
     With `keep`, they are real-world paths, and that many keep their series. Without, they are tilted, for valuation.
     """
     market, plan, power = model.market, model.plan, model.preferences.power
-    terms, initial, unhedgeable = contract(model), initial_surplus(model), model.inflation.unhedgeable_volatility
+    terms, initial = contract(model), initial_surplus(model)
     ages = timeline.dates(model, sampling.steps)
     masses, drains = timeline.masses(model, ages), _drains(model, ages)
-    slopes = _value_slopes(model, ages, masses) if keep is None else None
+    slopes = (
+        tilting.value_slopes(*frozen((model, ages, masses))) if keep is None else None
+    )  # any tilt gives the same mean
     later_ages = jnp.append(ages[1:], ages[-1])  # the last date is a step of no length
 
     def step(index: Array, path: _Path, shocks: Array) -> tuple[_Path, Series]:
         age, later_age, point = ages[index], later_ages[index], path.point
         length = later_age - age
-        root = safe_sqrt(length)
         state = state_at(model, terms, age, point, jnp.zeros(()), jnp.exp(path.log_prices))
         surplus = path.surplus if plan.mortality_credit else path.surplus + drains[index] * state.reserve
         state = state._replace(wealth=surplus - state.reserve)
@@ -157,31 +162,16 @@ def run(model: Model, rule: Any, sampling: MonteCarlo, key: Array, keep: int | N
         if keep is not None:
             series = _record(model, state, surplus, state.reserve_hedge + weights * surplus + fixed, ruined)
 
-        middle = motion.advance(model, age, age + length / 2, point, jnp.zeros(market.size))
-        geared, steady = (market.scaled(market.exposure(v) * plan.retained(age), middle[0]) for v in (weights, fixed))
-        prices = market.scaled(motion.price_volatility(model), middle[0])
+        geared, steady = (market.exposure(held) * plan.retained(age) for held in (weights, fixed))
         log_weight = path.log_weight
         if slopes is not None:
-            future = market.scaled(motion.loadings(model, age, middle, slopes[index]), middle[0])
-            lean = jnp.append(geared + steady / positive - prices + future, -unhedgeable)
-            lean = lean * _MAX_TILT / jnp.sqrt(jnp.maximum(power**2 * dot(lean, lean), _MAX_TILT**2))
-            log_weight = log_weight - root * dot(lean, shocks) - power * dot(lean, lean) * length / 2
-            shocks = shocks + power * root * lean
-
-        moved = motion.advance(model, age, later_age, point, shocks[:-1])
-        mean = (point + moved) / 2
-        priced = root * shocks[:-1] + (motion.real_price_of_risk(model, age + length / 2, middle) + prices) * length
-        if not isinstance(rule, HedgedRule):
-            surplus = surplus + dot(steady, priced) * (1 - dot(geared, priced) / 2) - dot(geared, steady) * length / 2
+            exposure = geared + steady / positive + motion.loadings(model, age, point, slopes[index])
+            shocks, log_weight = tilting.tilted(model, exposure, point, length, shocks, log_weight)
         if not plan.mortality_credit:
             surplus = surplus + drains[index + 1] * state.reserve
-        earned = (
-            motion.interest(model, age, later_age, mean[0]) + dot(geared, priced) - dot(geared, geared) * length / 2
-        )
-        prices = jnp.append(prices, unhedgeable)
-        inflation = motion.inflation(model, age, later_age, mean) + root * dot(prices, shocks)
-        log_prices = path.log_prices + inflation - dot(prices, prices) * length / 2
-        return _Path(moved, surplus * jnp.exp(earned), log_prices, log_weight, gain, ruined, strayed), series
+        steady = None if isinstance(rule, HedgedRule) else steady
+        moved, surplus, inflation = _transition(model, age, later_age, point, surplus, geared, steady, shocks)
+        return _Path(moved, surplus, path.log_prices + inflation, log_weight, gain, ruined, strayed), series
 
     def simulator(pairs: Array) -> tuple[Outcome, Series]:
         def all_paths(paths: _Path, index: Array) -> tuple[_Path, Series]:

@@ -1,9 +1,9 @@
+import jax
 import jax.numpy as jnp
 import pytest
 
 import pensionjax as pj
 from pensionjax import fund
-from pensionjax.io.config import load_model
 
 
 class OwnVasicek(pj.ShortRate):
@@ -21,9 +21,18 @@ class OwnVasicek(pj.ShortRate):
         return -duration * factor - long_rate * (term - duration) - self.variance * duration**2 / 0.8
 
 
+@pytest.fixture(scope="module", autouse=True)
+def quick_compilation():
+    """These tests compile many programs and run each briefly."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
 @pytest.fixture(scope="session")
 def example():
-    return load_model("menoncin_scaillet")
+    return pj.load_model("menoncin_scaillet")
 
 
 @pytest.fixture(scope="session")

@@ -37,7 +37,7 @@ def test_a_bad_model_is_refused_by_name(example, changes, message):
 
 def test_what_a_rate_model_cannot_price_is_refused(example, rates):
     short = pj.replace(rates["hull_white"], {"curve": pj.ZeroCurve(maturities=[1, 50], rates=[0.02, 0.03])})
-    with pytest.raises(pj.ParameterError, match="maturities is too short.*age 120"):
+    with pytest.raises(pj.ParameterError, match=r"maturities is too short.*age 120"):
         pj.replace(example, {"market.rate": short})
     with pytest.raises(pj.ParameterError, match="profit_sharing must be 0 with this rate model"):
         pj.replace(example, {"market.rate": rates["own"], "plan.profit_sharing": 0.1})
@@ -54,7 +54,7 @@ def test_dynamics_may_not_move_the_price_of_rate_risk(example):
 
 def test_a_riccati_solution_that_blows_up_is_named(rich):
     with pytest.raises(pj.InputError, match="Riccati solution blows up"):
-        pj.solve(pj.replace(rich, {"preferences.risk_aversion": 0.3}))
+        pj.solve(pj.replace(rich, {"inflation.pass_through": 8}))
 
 
 def test_a_method_that_cannot_work_is_refused(example, reverting):
@@ -72,7 +72,7 @@ def test_a_method_that_cannot_work_is_refused(example, reverting):
 
 def test_a_bad_rule_or_state_is_refused(example):
     with pytest.raises(pj.InputError, match="one number each for bond, stock"):
-        pj.simulate(example, lambda state: 0.5)
+        pj.evaluate(example, lambda state: 0.5)
     with pytest.raises(pj.InputError, match="needs one each for bond, stock"):
         pj.evaluate(example, fund.ConstantMix(weights=[0.5]))
     with pytest.raises(pj.InputError, match="age must lie between"):

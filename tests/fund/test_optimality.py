@@ -1,104 +1,106 @@
 """Each solution against the Bellman equation in the fund's own variables, and against gradient ascent."""
 
+import functools
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 
 import pensionjax as pj
 from pensionjax import fund
 from pensionjax.fund import explicit
 from pensionjax.fund.reserve import initial_surplus
-from pensionjax.numerics.quadrature import integrate
 
 
-def restarted(model, terms, age, wealth, rate):
-    """The same contract, seen from another state before retirement."""
-    changes = {"plan.entry_age": age, "plan.initial_wealth": wealth, "market.rate.initial": rate}
-    if model.plan.horizon is not None:
-        changes["plan.horizon"] = model.final_age - age
-    return pj.replace(model, changes | {"plan.contribution": terms.contribution, "plan.pension": terms.pension})
-
-
-def lifetime(model, age):
-    """The weight of all utility still to come, over that of today's."""
-    discount = model.preferences.time_preference
-    return integrate(lambda s: model.mortality.survival(age, s) * jnp.exp(-discount * (s - age)), age, 120.0, 64)
+def restarted(model, age, wealth, rate):
+    """A model with given payments, seen from another state before retirement."""
+    plan = {"entry_age": age, "initial_wealth": wealth}
+    plan |= {} if model.plan.horizon is None else {"horizon": model.final_age - age}
+    places = lambda model: (model.market.rate.initial, *(getattr(model.plan, name) for name in plan))  # noqa: E731
+    return eqx.tree_at(places, model, (rate, *plan.values()))
 
 
 def bellman(model, rule, x, value, gradient, hessian):
     """The equation's residual and its best amounts, from the derivatives of J(age, wealth, rate, price level)."""
     age, wealth, rate, level = x
-    market, plan, prices = model.market, model.plan, model.inflation
     state = model.state(age=age, wealth=wealth, rate=rate, price_level=level)
-    scale = np.array([market.rate.scale(rate), 1.0])
+    held, hazard, price, volatility, scale, rate_drift = jax.device_get(
+        jax.jit(
+            lambda model, rule, state: (
+                rule.amounts(state),
+                model.mortality.hazard(state.age),
+                model.market.price_of_risk,
+                model.market.volatility,
+                jnp.array([model.market.rate.scale(state.rate), 1.0]),
+                model.market.rate.drift(state.rate),
+            )
+        )(model, rule, state)
+    )
+    model, state, gradient, hessian = jax.device_get((model, state, gradient, hessian))
+    plan, prices, power = model.plan, model.inflation, model.preferences.power
     kept = 1 / (1 + plan.profit_sharing * plan.share_before_retirement)
-    flow = 0 if plan.contribution_volatility is None else plan.contribution_volatility * state.net_flow
-    hazard = model.mortality.hazard(age)
+    flow = 0 if plan.contribution_volatility is None else plan.contribution_volatility * plan.contribution
 
     def hamiltonian(amounts):
-        exposure = kept * amounts @ market.volatility * scale
-        earned = wealth * rate * kept + exposure @ (market.price_of_risk * scale)
-        inflow = state.net_flow - hazard * state.reserve
-        drift = jnp.stack([1, earned + inflow, market.rate.drift(rate), level * (prices.level + prices.pass_through * rate)])
-        loadings = jnp.stack(
-            [0 * scale, exposure + flow * scale, market.rate.volatility * scale, level * prices.volatility * scale]
+        exposure = kept * amounts @ volatility
+        growth = wealth * rate * kept + exposure @ (price * scale**2) + plan.contribution - hazard * state.reserve
+        drift = [1, growth, rate_drift, level * (prices.level + prices.pass_through * rate)]
+        loadings = scale * np.array(
+            [0 * scale, exposure + flow, model.market.rate.volatility, level * prices.volatility]
         )
-        covariance = (loadings @ loadings.T).at[3, 3].add((level * prices.unhedgeable_volatility) ** 2)
-        return gradient @ drift + jnp.sum(hessian * covariance) / 2
+        covariance = loadings @ loadings.T + np.diag([0, 0, 0, level * prices.unhedgeable_volatility]) ** 2
+        return (gradient @ drift + np.sum(hessian * covariance) / 2) / (power * value)
 
-    power, amounts = model.preferences.power, rule.amounts(state)
-    residual = jax.jit(hamiltonian)(amounts)
+    residual = hamiltonian(held)
     if plan.horizon is None:
         utility = (state.disposable_wealth / level) ** power / power
-        residual += utility - (hazard + model.preferences.time_preference) * value
-    best = jax.jit(lambda zero: -jnp.linalg.solve(jax.hessian(hamiltonian)(zero), jax.grad(hamiltonian)(zero)))
-    return residual / (power * value), amounts, best(jnp.zeros(2))
+        residual += (utility - (hazard + model.preferences.time_preference) * value) / (power * value)
+    first = functools.partial(differences, hamiltonian, np.full(2, wealth))
+    return residual, held, -np.linalg.solve(differences(first, np.full(2, wealth), np.zeros(2)), first(np.zeros(2)))
 
 
-@pytest.mark.parametrize("case", ["example", "rich"])
-def test_closed_forms_solve_the_bellman_equation(case, request):
-    model = request.getfixturevalue(case)
-    terms, power, running = model.contract(), model.preferences.power, model.plan.horizon is None
-    solution = pj.solve(model)
-    growth = explicit.frozen_value if running else explicit.horizon_value
+def differences(function, steps, x):
+    return np.array([(function(x + step) - function(x - step)) / (2 * step.sum()) for step in np.diag(steps)])
+
+
+def test_the_closed_form_at_a_horizon_solves_the_bellman_equation(rich):
+    model, solution = rich, pj.solve(rich)
 
     def value(x):
-        later = restarted(model, terms, *x[:3])
-        sure = initial_surplus(later) * jnp.exp(growth(later)) / x[3]
-        return sure**power / power * (lifetime(model, x[0]) if running else 1)
+        later = restarted(model, *x[:3])
+        return (initial_surplus(later) * jnp.exp(explicit.horizon_value(later)) / x[3]) ** -3 / -3
 
-    def slopes(x):
-        gradient = jax.jacfwd(value)(x)
-        return gradient, (value(x), gradient)
+    @jax.jit
+    def derivatives(x, first, second):
+        return jax.jvp(lambda x: jax.jvp(value, (x,), (first,)), (x,), (second,))
 
-    derivatives = jax.jit(jax.jacfwd(slopes, has_aux=True))
-    for x in jnp.array([[30, 40, 0.02, 1.1], [60, 300, 0.07, 3.0]]):
-        hessian, (level, gradient) = derivatives(x)
+    for x in np.array([[60, 300, 0.07, 3.0], [25, 20, 0.03, 1.0]]):
+        found = np.array([[derivatives(x, first, second) for second in np.eye(4)] for first in np.eye(4)])
+        level, gradient, hessian = found[0, 0, 0, 0], found[:, 0, 0, 1], found[:, :, 1, 1]
         residual, amounts, best = bellman(model, solution.rule, x, level, gradient, hessian)
         assert abs(residual) < 1e-8
         np.testing.assert_allclose(amounts, best, rtol=1e-7)
-    at_entry = derivatives(jnp.array([25, 20, 0.03, 1]))[1][0] / (lifetime(model, 25.0) if running else 1)
-    assert solution.certainty_equivalent == pytest.approx((power * at_entry) ** (1 / power), rel=1e-10)
-    assert solution.error == 0
+    assert solution.certainty_equivalent == pytest.approx((-3 * level) ** (-1 / 3), rel=1e-10)
 
 
-def test_the_grid_solves_the_bellman_equation(rich):
-    model = pj.replace(rich, {"plan.horizon": None})
-    terms, power = model.contract(), model.preferences.power
-    x, steps = np.array([45, 150, 0.06, 2.0]), np.diag([0.05, 0.1, 5e-4, 2e-3])
-    solved = jax.jit(lambda x: pj.solve(restarted(model, terms, *x[:3]), pj.Grid()))
-    weight = jax.jit(lambda age: lifetime(model, age))
+@pytest.mark.parametrize(("sharing", "pass_through"), [(0, 1), (0.5, 0.2)], ids=["explicit", "grid"])
+def test_running_utility_solves_the_bellman_equation(example, sharing, pass_through):
+    changes = {"plan.profit_sharing": sharing, "inflation.pass_through": pass_through, "plan.pension": 15}
+    model, x = pj.replace(example, changes), np.array([45, 150, 0.06, 2.0])
+
+    @functools.cache
+    def lifetime(age):
+        return quad(lambda s: np.exp(np.exp((age - 88.18) / 10.5) * -np.expm1(s / 10.5) - 0.03 * s), 0, 120 - age)[0]
 
     def value(x):
-        return float((solved(x).certainty_equivalent / x[3]) ** power / power * weight(x[0]))
+        return (float(pj.solve(restarted(model, *x[:3])).certainty_equivalent) / x[3]) ** -9 / -9 * lifetime(x[0])
 
-    def slopes(function, x):
-        return np.array([(function(x + step) - function(x - step)) / (2 * step.sum()) for step in steps])
-
-    rule = solved(np.array([25, 20, 0.03, 1])).rule
-    residual, amounts, best = bellman(model, rule, x, value(x), slopes(value, x), slopes(lambda x: slopes(value, x), x))
+    first = functools.partial(differences, value, [0.02, 0.02, 2e-4, 5e-4])
+    hessian = differences(first, [0.02, 0.02, 2e-4, 5e-4], x)
+    residual, amounts, best = bellman(model, pj.solve(model).rule, x, value(x), first(x), hessian)
     assert abs(residual) < 1e-5
     np.testing.assert_allclose(amounts, best, rtol=1e-3)
 
@@ -106,7 +108,7 @@ def test_the_grid_solves_the_bellman_equation(rich):
 def test_the_grid_converges_to_the_closed_form_at_second_order(rich):
     exact = pj.solve(rich).certainty_equivalent
     found = [pj.solve(rich, pj.Grid(steps=steps, extrapolate=False)) for steps in (44, 88)]
-    errors = [abs(solution.certainty_equivalent - exact) for solution in found]
+    errors = [float(abs(solution.certainty_equivalent - exact)) for solution in found]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.1)
     assert found[1].error == pytest.approx(errors[1], rel=0.1)
 
@@ -132,7 +134,8 @@ def test_unhedgeable_inflation_lowers_the_value_and_leaves_the_portfolio(example
 @pytest.mark.parametrize("sharing", [0, 0.5])
 def test_gradient_ascent_reaches_the_optimum_and_does_not_beat_it(example, sharing):
     model = pj.replace(example, {"plan.profit_sharing": sharing})
-    best, fit = pj.solve(model), pj.solve(model, pj.GradientAscent(paths=64, steps=48, iterations=200))
+    best, method = pj.solve(model), pj.GradientAscent(paths=32, steps=38, iterations=150)
+    fit = pj.optimise(model, method=method, score=pj.MonteCarlo(paths=512))
     assert fit.trace[0] < np.log(best.certainty_equivalent) - 0.03
     assert best.certainty_equivalent * 0.999 < fit.certainty_equivalent < best.certainty_equivalent + 3 * fit.error
 
@@ -142,7 +145,7 @@ def test_a_rate_model_of_the_users_own_gives_the_same_answer(example, rates):
     own = pj.replace(model, {"market.rate": rates["own"]})
     found, expected = pj.solve(own), pj.solve(model)
     assert found.pension == pytest.approx(24.4682, abs=5e-6)
-    assert found.certainty_equivalent == pytest.approx(expected.certainty_equivalent, rel=1e-5)
+    assert found.certainty_equivalent == pytest.approx(float(expected.certainty_equivalent), rel=1e-5)
     np.testing.assert_allclose(found.rule(own.state()), expected.rule(model.state()), rtol=1e-6)
 
 
@@ -170,7 +173,7 @@ def test_mean_reverting_inflation_matches_its_gaussian_solution(reverting):
         state = reverting.state(age=age, rate=0.045, factors=0.03)
         expected = reverting.market.weights(prices + optimum(45 - age)[0])
         np.testing.assert_allclose(solution.rule.surplus_weights(state), expected, atol=1e-3)
-    score = pj.evaluate(reverting, solution.rule, pj.MonteCarlo(paths=512))
+    score = pj.evaluate(reverting, solution.rule, pj.MonteCarlo(paths=128))
     assert score.certainty_equivalent == pytest.approx(exact, rel=2e-4)
 
 

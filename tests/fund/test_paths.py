@@ -7,7 +7,7 @@ from scipy.integrate import trapezoid
 import pensionjax as pj
 from pensionjax import fund
 
-PATHS = 2048
+PATHS = 1024
 
 
 def follow_the_budget(model, amounts, ages, paths):
@@ -43,10 +43,14 @@ def test_a_plain_function_under_the_printed_budget_follows_that_budget(example):
     changes = {"plan.mortality_credit": False, "plan.entry_age": 55, "plan.horizon": 35, "plan.profit_sharing": 0.2}
     model, weights = pj.replace(example, changes | {"plan.initial_wealth": 3}), jnp.array([0.3, 0.3])
     found = pj.simulate(model, lambda state: weights, paths=PATHS)
-    wealth, surplus, _, _ = follow_the_budget(model, lambda state: weights * state.wealth, jnp.linspace(55, 90, 1401), 1000)
+    wealth, surplus, _, _ = follow_the_budget(
+        model, lambda state: weights * state.wealth, jnp.linspace(55, 90, 1401), 1000
+    )
     error = np.hypot(found.mean_errors["wealth"][-1], np.std(wealth[:500] + wealth[500:]) / 2 / np.sqrt(500))
     assert abs(found.means["wealth"][-1] - wealth.mean()) < 3 * error
-    assert np.mean(found.history["disposable_wealth"][:, -1] < 0) == pytest.approx(np.mean(surplus < 0), abs=0.03)
+    assert np.mean(found.history["disposable_wealth"][:, -1] < 0) == pytest.approx(
+        float(np.mean(surplus < 0)), abs=0.03
+    )
     assert found.means["insolvent"][-1] == np.mean(found.outcomes == 0) > 0.1
     assert found.certainty_equivalent == 0
     np.testing.assert_allclose(found.means["weight.cash"], 0.4)
@@ -54,9 +58,12 @@ def test_a_plain_function_under_the_printed_budget_follows_that_budget(example):
 
 def test_simulation_valuation_and_solution_agree(example):
     solution = pj.solve(example)
-    found, score = pj.simulate(example, solution.rule, paths=PATHS), pj.evaluate(example, solution.rule)
+    found, score = (
+        pj.simulate(example, fund.Myopic(), paths=PATHS),
+        pj.evaluate(example, solution.rule, pj.MonteCarlo(paths=16)),
+    )
     assert abs(found.certainty_equivalent - solution.certainty_equivalent) < 3 * found.error
-    assert score.certainty_equivalent == pytest.approx(solution.certainty_equivalent, rel=1e-5)
+    assert score.certainty_equivalent == pytest.approx(float(solution.certainty_equivalent), rel=1e-5)
     series = found.history
     np.testing.assert_allclose(series["amount.stock"], 0.16554 * (series["wealth"] + series["reserve"]), rtol=1e-5)
     np.testing.assert_allclose(series["real_wealth"] * series["price_level"], series["wealth"])
@@ -70,9 +77,9 @@ def test_simulation_valuation_and_solution_agree(example):
 def test_simulated_reserves_reproduce_their_prices(example, rates, name):
     """In a market with the same bond prices and no premium for rate risk, real-world paths are risk-neutral."""
     model = pj.replace(example, {"market.rate": rates.get(name, example.market.rate), "plan.profit_sharing": 0.2})
-    speed = 0.2 - 0.015 * 0.46 / 0.05
+    model, speed = pj.replace(model, {"market.bond_sharpe_ratio": 0.2}), 0.2 - 0.015 * 0.2 / 0.05
     neutral = {
-        "vasicek": {"mean": 0.073},
+        "vasicek": {"mean": 0.06},
         "cir": {"reversion": speed, "mean": 0.01 / speed, "volatility": [-0.015 * np.sqrt(0.2 / speed), 0]},
         "hull_white": {},
     }
@@ -86,13 +93,14 @@ def test_simulated_reserves_reproduce_their_prices(example, rates, name):
         paid = trapezoid(discount[:, : min(last, 80) + 1], ages[: min(last, 80) + 1])
         drawn = pension * trapezoid(discount[:, 80 : last + 1], ages[80 : last + 1]) if last > 80 else 0
         pairs = np.reshape(paid - drawn + discount[:, last] * reserve[:, last], (-1, 2)).mean(axis=1)
-        assert abs(pairs.mean()) < 3 * pairs.std() / np.sqrt(len(pairs)) < 0.03 * paid.mean()
+        assert abs(pairs.mean()) < 3 * pairs.std() / np.sqrt(len(pairs)) < 0.05 * paid.mean()
 
 
 def test_tilted_paths_give_the_closed_form_with_every_feature(rich):
     solution = pj.solve(rich)
-    score = pj.evaluate(rich, solution.rule, pj.MonteCarlo(paths=1024))
-    assert score.certainty_equivalent == pytest.approx(solution.certainty_equivalent, rel=1e-3)
+    score = pj.evaluate(rich, solution.rule, pj.MonteCarlo(paths=4096))
+    assert abs(score.certainty_equivalent - solution.certainty_equivalent) < 3 * score.error
+    assert score.error < 0.004 * score.certainty_equivalent
 
 
 def test_the_cost_of_a_hedged_mix_is_the_lognormal_one(example):

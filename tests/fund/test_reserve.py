@@ -55,9 +55,7 @@ def test_each_benefit_at_constant_interest_and_mortality(benefit):
 
 
 def test_a_curve_and_a_life_table_price_the_contract(example, rates):
-    model = pj.replace(
-        example, {"market.rate": rates["hull_white"], "mortality": PMA92(), "plan.retirement_age": 62.5}
-    )
+    model = pj.replace(example, {"market.rate": rates["hull_white"], "mortality": PMA92(), "plan.retirement_age": 62.5})
     curve, mortality = model.market.rate.curve, model.mortality
     value = jax.jit(lambda age: mortality.survival(25, age) * jax.numpy.exp(curve.log_discount(age - 25)))
     paid, owed = (quad(value, *ages, limit=200, epsrel=1e-7)[0] for ages in ((25, 62.5), (62.5, 121)))
