@@ -1,3 +1,6 @@
+import runpy
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
@@ -60,3 +63,10 @@ def test_a_curve_and_a_life_table_price_the_contract(example, rates):
     value = jax.jit(lambda age: mortality.survival(25, age) * jax.numpy.exp(curve.log_discount(age - 25)))
     paid, owed = (quad(value, *ages, limit=200, epsrel=1e-7)[0] for ages in ((25, 62.5), (62.5, 121)))
     assert model.contract().pension == pytest.approx(paid / owed, rel=2e-5)
+
+
+def test_the_papers_own_formula_gives_its_printed_pension(example, monkeypatch):
+    experiments = Path(__file__).parents[2] / "experiments"
+    monkeypatch.syspath_prepend(experiments)
+    appendix_ratio = runpy.run_path(str(experiments / "menoncin_scaillet.py"))["appendix_ratio"]
+    assert appendix_ratio(example) == pytest.approx(10.96856, abs=5e-6)
