@@ -188,7 +188,7 @@ class PMA92(_Tabular):
         floor, fall = 1 - 0.87 * youth, 0.55 * youth + 0.29 * (1 - youth)
 
         def improved(year: Array) -> Array:
-            return _pma92_base() * (floor + (1 - floor) * jnp.exp((year - 1992) / 20 * np.log1p(-fall)))
+            return real(_pma92_base()) * (floor + (1 - floor) * jnp.exp((year - 1992) / 20 * np.log1p(-fall)))
 
         whole = improved(jnp.round(jax.lax.stop_gradient(self.year)))
         return jnp.append(jnp.round(whole, 6) + (improved(self.year) - whole), 1.0)

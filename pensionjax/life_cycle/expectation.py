@@ -20,12 +20,16 @@ from pensionjax.life_cycle.grid import FLOOR, RatioGrid
 from pensionjax.life_cycle.means import add_rows, log_mean
 from pensionjax.life_cycle.model import PROBABILITIES, SHOCKS, Model
 
-LOG_PROBABILITIES = np.log(PROBABILITIES)[:, None]
 _MIDDLE = len(SHOCKS) // 2
 
 # Reverse mode repeats a year's arithmetic, which is quicker than storing it, except for what is named as kept.
 KEPT = "kept"
 recomputed = partial(jax.checkpoint, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(KEPT))
+
+
+def log_probabilities() -> np.ndarray:
+    """Of each shock, as a column. It is made anew because JAX ties an array that it has seen to one precision."""
+    return np.log(PROBABILITIES)[:, None]
 
 
 class Year(NamedTuple):
@@ -47,6 +51,11 @@ def years_of(model: Model) -> tuple[Year, Array]:
     # Under lognormal shocks, the two factors of salary growth separate and one table serves every market shock.
     market = slice(None) if model.market.shocks == "normal" else slice(1)
     return Year(jnp.asarray(ages.ravel()), *weights, growth, (logs - growth[:, None])[:, :, market]), level
+
+
+def ratios_of(model: Model, grid: RatioGrid) -> Array:
+    """Wealth over income at the nodes, and then at entry, so that the value at entry is not interpolated."""
+    return jnp.append(jnp.asarray(grid.ratios), model.plan.initial_wealth / model.salary.initial + FLOOR)
 
 
 class Worth(NamedTuple):
@@ -100,7 +109,7 @@ def next_year(
         return jax.tree.map(lambda array: jnp.broadcast_to(array, (year.surprise.shape[1], grid.points)), found)
 
     def working() -> tuple[Worth, Array]:
-        (values, marginals), weights = worth_at(grid, table, grid.logs, year.surprise), LOG_PROBABILITIES[..., None]
+        (values, marginals), weights = worth_at(grid, table, grid.logs, year.surprise), log_probabilities()[..., None]
         value = log_mean([(values, weights)], power, worth.value, power * worth.value)
         if marginals is None:
             return Worth(value), jnp.zeros(())
@@ -135,13 +144,13 @@ def peak_of(*logs: Array) -> Array:
 def certainty_equivalent(model: Model, year: Year, alive: Array, estate: Array) -> Array:
     """log Ω from the outcomes."""
     power = model.preferences.risk_power
-    terms = [(alive, year.fate[0] + LOG_PROBABILITIES), (estate, year.fate[1] + LOG_PROBABILITIES)]
+    terms = [(alive, year.fate[0] + log_probabilities()), (estate, year.fate[1] + log_probabilities())]
     centre = jnp.where(year.fate[0] > year.fate[1], alive[_MIDDLE], estate[_MIDDLE])
     return log_mean(terms, power, centre, peak_of(*(weights + power * logs for logs, weights in terms)))
 
 
-def grid_error(grid: RatioGrid, years: Year, values: Array, scale: float) -> Array:
+def grid_error(grid: RatioGrid, years: Year, values: Array) -> Array:
     """An estimate of the relative error at entry: each age's interpolation error, as far as it reaches back."""
     carried = jnp.maximum(years.time[:, 1] + years.fate[:, 0], -100.0)
     reach = jnp.exp(jnp.cumsum(carried) - carried)
-    return jax.lax.stop_gradient(jnp.sum(reach * (scale * grid.roughness(values) + jnp.finfo(values.dtype).eps)))
+    return jax.lax.stop_gradient(jnp.sum(reach * (grid.roughness(values) / 200 + jnp.finfo(values.dtype).eps)))

@@ -152,7 +152,7 @@ class LifeCycleFamily(Family[Model]):
         return Score(score.certainty_equivalent, score.error, status, score.effective_sample_size)
 
     def simulate(self, model: Model, rule: Any, sampling: MonteCarlo, key: Array, history: bool) -> Simulation:
-        """Lives under `rule`. Recursive utility is no mean over lives, so the value is the grid's wherever it serves."""
+        """Lives under `rule`. Recursive utility is no mean over lives, so the grid gives the value if it can."""
         if sampling.steps is not None:
             raise ParameterError("simulation.steps", "has no meaning in the life cycle, which has yearly steps")
 

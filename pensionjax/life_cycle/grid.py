@@ -53,10 +53,9 @@ def _stencils(nodes: np.ndarray) -> dict[str, np.ndarray]:
 
 @dataclasses.dataclass(frozen=True)
 class RatioGrid:
-    """The nodes, with cubics in the log of the ratio or, to save a logarithm at each reading, in the ratio itself."""
+    """The nodes, and the fitting and reading of cubics in the log of the ratio."""
 
     points: int
-    in_logs: bool = True
 
     @functools.cached_property
     def logs(self) -> np.ndarray:
@@ -71,7 +70,7 @@ class RatioGrid:
 
     @functools.cached_property
     def _stencils(self) -> dict[str, np.ndarray]:
-        return _stencils(self.logs if self.in_logs else self.ratios)
+        return _stencils(self.logs)
 
     def fit(self, *functions: Array | tuple[Array, Array]) -> Array:
         """The table for functions given along their last axis by values, or by values and slopes."""
@@ -89,10 +88,9 @@ class RatioGrid:
         return table
 
     def read(self, table: Array, where: Array) -> list[Array]:
-        """Each function at `where`. A stack of several tables is matched to the first axis of `where`."""
+        """Each function at the log ratios `where`. A stack of several tables is matched to the first axis of `where`."""
         # A point put in the next cell by rounding gets the same answer, so single precision finds the cell.
         logs = jax.lax.stop_gradient(where).astype(jnp.float32)
-        logs = logs if self.in_logs else jnp.log(jnp.maximum(logs, FLOOR / 2))
         even = logs * jax.lax.rsqrt(1 + (logs / _SCALE) ** 2)
         cell = jnp.clip(((even + _EDGE) * ((self.points - 1) / (2 * _EDGE)) + 1).astype(jnp.int32), 0, self.points)
         start, scale = jnp.unstack(gather(jnp.asarray(self._stencils["cells"]), cell), axis=-1)

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from pensionjax.life_cycle.grid import FLOOR
+from pensionjax.life_cycle.means import NEVER, log_mean
 from pensionjax.life_cycle.model import LARGEST_SHOCK, Model
 from pensionjax.life_cycle.policy import State, decide
-from pensionjax.life_cycle.means import NEVER, log_mean
 from pensionjax.numerics.paths import Series
 from pensionjax.numerics.shocks import normals
 

@@ -118,6 +118,11 @@ class Plan(Part):
             jnp.where(working & (not self.liquid), (1 - self.min_contribution_rate) * income, jnp.inf),
         )
 
+    def permitted(self, age: ArrayLike, income: ArrayLike, wish: Array) -> tuple[Array, Array]:
+        """The consumption nearest to `wish` that the terms allow, and whether a limit binds."""
+        least, most = self.consumption_limits(age, income)
+        return jnp.where(wish >= most, most, jnp.where(wish <= least, least, wish)), (wish >= most) | (wish <= least)
+
     def pension(self, last_salary: ArrayLike) -> Array:
         """The state pension."""
         return jnp.asarray(last_salary) * (0.0 if self.state_pension is None else self.state_pension)
@@ -235,6 +240,10 @@ _PROBLEMS = (
     ("plan.retirement_age", "is an age that nobody reaches under this mortality: lower it"),
     ("plan.max_contribution_rate", "leaves nothing to bequeath or to retire on, so the value is zero: raise it"),
     (
+        "plan.initial_wealth",
+        "is over a million salaries, beyond the grid for locked savings and eis above 0.5: lower it",
+    ),
+    (
         "preferences.eis",
         "of 1 leaves the value without a limit, because the weights on today and tomorrow do not sum to one. Move it "
         "away from 1, or take weighting 'constant' with a bequest or with risk_aversion 1",
@@ -262,5 +271,6 @@ def _checks(model: Model) -> tuple[Array, ...]:
         jnp.all(worst > 0),
         jnp.all(deaths[: len(working)] < 1),
         funded | (tastes.eis > 1) | (tastes.risk_aversion < 1) | ((tastes.bequest == 0) & (plan.pension(1.0) > 0)),
+        (plan.initial_wealth <= 1e6 * salary.initial) | (tastes.eis <= 0.5) | plan.liquid,
         *tastes.has_limits(deaths),
     )

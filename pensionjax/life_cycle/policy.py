@@ -125,12 +125,12 @@ class OptimalRule(eqx.Module):
 
     def __call__(self, state: State) -> Decision:
         age, wealth, income = as_arrays(state)
-        grid = RatioGrid(self.equity_share.shape[1] - 1, in_logs=False)
+        grid = RatioGrid(self.equity_share.shape[1] - 1)
         row, covered = year_index(age, self.plan.entry_age, len(self.consumption))
         cash = wealth + self.plan.inflow(age, income)
         unit = jnp.where(income > 2 * FLOOR * cash, income, jnp.where(cash > 0, 2 * FLOOR * cash, 1.0))
         wish = unit * split_cash(self.consumption[row], cash / unit)[0]
-        consumption = within(wish, *self.plan.consumption_limits(age, income))
-        share = grid.read(self.equity_share[row], (cash - consumption) / unit + FLOOR)[0]
+        consumption, _ = self.plan.permitted(age, income, wish)
+        share = grid.read(self.equity_share[row], jnp.log(jnp.maximum(cash - consumption, 0) / unit + FLOOR))[0]
         ratio = self.annuity.applied(annuitisation_ratio(self.annuity_target, self.annuity_price, wealth, income))
         return Decision(covered * consumption, covered * within(share, 0, 1), ratio)

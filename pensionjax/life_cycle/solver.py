@@ -18,12 +18,13 @@ import numpy as np
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
+from pensionjax.core.parts import real
 from pensionjax.core.trees import frozen
 from pensionjax.life_cycle import expectation
-from pensionjax.life_cycle.expectation import LOG_PROBABILITIES, Worth, Year
-from pensionjax.life_cycle.grid import FLOOR, RatioGrid
+from pensionjax.life_cycle.expectation import Worth, Year, log_probabilities
+from pensionjax.life_cycle.grid import RatioGrid
 from pensionjax.life_cycle.means import log_mean_of_two
-from pensionjax.life_cycle.model import SHOCKS, Model, OptimalAnnuitisation, within
+from pensionjax.life_cycle.model import SHOCKS, Model, OptimalAnnuitisation
 from pensionjax.life_cycle.policy import OptimalRule, annuitisation_ratio, consumption_table, split_cash
 from pensionjax.numerics.special import dot
 
@@ -46,14 +47,14 @@ def _portfolio(
     model: Model, grid: RatioGrid, tables: Array, year: Year, log_savings: np.ndarray, guess: Array
 ) -> tuple[Array, Worth, Array]:
     """The best equity shares (continued beyond their limits), log Ω with its marginal, and Newton's last steps."""
-    tiny = float(np.sqrt(jnp.finfo(guess.dtype).eps))
+    rounding = float(jnp.finfo(guess.dtype).eps)
 
     def trial(model: Model, tables: Array, year: Year, share: Array) -> tuple[Array, Array, Array, Array]:
         """log(gains/losses) from a little more equity, which is nearly linear in the share, and log(Ω^γ Ω_A/Ω)."""
         (value, marginal), estate = expectation.outcomes(model, grid, tables, year, log_savings, share)
         power, safe = model.preferences.risk_power, model.fund_growth(0.0, 0.0)
-        alive = year.fate[0] + LOG_PROBABILITIES + power * value + marginal
-        dead = year.fate[1] + LOG_PROBABILITIES + (power - 1) * estate
+        alive = year.fate[0] + log_probabilities() + power * value + marginal
+        dead = year.fate[1] + log_probabilities() + (power - 1) * estate
         peak = expectation.peak_of(alive, dead)
         prices = jnp.exp(alive - peak) + jnp.exp(dead - peak)
         excess = model.fund_growth(1.0, SHOCKS[:, None]) - safe
@@ -67,7 +68,8 @@ def _portfolio(
     def newton(search: tuple[Array, Array]) -> tuple[Array, Array]:
         (share, low, high, *_), count = search
         (gap, _), (slope, tilt) = jax.jvp(lambda s: trial(*fixed, s)[:2], (share,), (jnp.ones_like(share),))
-        slope = jnp.minimum(slope, -tiny)
+        # With no premium and next to no savings, any share will do, and the gap is only rounding.
+        gap, slope = jnp.where(jnp.abs(gap) < 200 * rounding, 0.0, gap), jnp.minimum(slope, -(rounding**0.5))
         low, high = jnp.where(gap > 0, share, low), jnp.where(gap < 0, share, high)
         step = jnp.clip(share - gap / slope, 0, 1)
         astray = ((step <= low) | (step >= high)) & (jnp.abs(step - share) > _NEWTON_TOLERANCE)
@@ -106,26 +108,23 @@ def _annuity_target(grid: RatioGrid, worth: Worth, price: Array) -> Array:
 
 
 def _consume(model: Model, grid: RatioGrid, year: Year, future: Worth) -> tuple[Worth, Array, Array]:
-    """The worth at the nodes, the rule's table of consumption, and the Euler residuals."""
+    """The worth at the nodes and at the entry ratio, the rule's table of consumption, and the Euler residuals."""
     assert future.marginal is not None
     points, tastes, time = grid.points, model.preferences, year.time
     wishes = tastes.eis * (time[0] - time[1] - tastes.time_power * future.value - future.marginal)
     wishes = jnp.exp(jnp.clip(wishes, -60.0, 30.0))
-    inflow = model.plan.inflow(year.age, 1.0)
-    cash = np.append(grid.ratios, PROBES) + jnp.where(np.arange(len(wishes)) < points, inflow, wishes)
+    ratios, inflow = jnp.minimum(expectation.ratios_of(model, grid), grid.ratios[-1]), model.plan.inflow(year.age, 1.0)
     policy = consumption_table(wishes[:points])
-    split, savings = split_cash(policy, cash)
-    wish, (least, most) = split[:points], model.plan.consumption_limits(year.age, 1.0)
-    bound = (wish >= most) | (wish <= least)
-    consumption = jnp.where(wish >= most, most, within(wish, least, most))
-    savings = jnp.where(bound, grid.ratios + (inflow - consumption), savings[:points])
+    split, savings = split_cash(policy, jnp.concatenate([ratios + inflow, real(PROBES) + wishes[points:]]))
+    consumption, bound = model.plan.permitted(year.age, 1.0, split[: points + 1])
+    savings = jnp.where(bound, ratios + (inflow - consumption), savings[: points + 1])
     table = Worth(future.value[:points], future.marginal[:points]).fit(grid)
     (later, marginal), now = expectation.worth_at(grid, table, jnp.log(savings)), jnp.log(consumption)
     value = log_mean_of_two(now, later, time, tastes.time_power)
     # A little more wealth is saved where a limit on contributions binds, and may as well be consumed elsewhere.
     saved = time[1] + tastes.time_power * (later - value) + marginal
     consumed = time[0] + tastes.time_power * (now - value) - now
-    return Worth(value, jnp.where(bound, saved, consumed)), policy, split[points:] / wishes[points:] - 1
+    return Worth(value, jnp.where(bound, saved, consumed)), policy, split[points + 1 :] / wishes[points:] - 1
 
 
 def induct(model: Model, grid: RatioGrid) -> Induction:
@@ -135,7 +134,8 @@ def induct(model: Model, grid: RatioGrid) -> Induction:
 
     @expectation.recomputed
     def earlier(later: tuple[Worth, Array, Array], year: Year) -> tuple[tuple[Worth, Array, Array], tuple[Array, ...]]:
-        worth, guess, target = later
+        everywhere, guess, target = later
+        worth = jax.tree.map(lambda array: array[:points], everywhere)
 
         def purchase() -> tuple[Array, Array]:
             optimal = isinstance(model.annuity, OptimalAnnuitisation)
@@ -149,23 +149,25 @@ def induct(model: Model, grid: RatioGrid) -> Induction:
         return (worth, share, target + chosen), (consumption, share, *frozen((future.value, residuals, moved)))
 
     # Nobody outlives the last age, so this has no weight.
-    beyond = Worth(jnp.asarray(grid.logs), jnp.asarray(-grid.logs)), jnp.zeros(len(log_savings)), jnp.zeros(())
+    beyond = Worth(jnp.zeros(points + 1), jnp.zeros(points + 1)), jnp.zeros(len(log_savings)), jnp.zeros(())
     (worth, _, target), (consumption, shares, values, residuals, moved) = jax.lax.scan(
         earlier, beyond, years, reverse=True
     )
-    salary = model.salary.initial
-    entry = expectation.worth_at(grid, worth.fit(grid), jnp.log(model.plan.initial_wealth / salary + FLOOR))
+    # Beyond the last node, log V goes on as a line.
+    assert worth.marginal is not None
+    excess = jnp.log(jnp.maximum(expectation.ratios_of(model, grid)[-1] / grid.ratios[-1], 1.0))
+    entry = worth.value[-1] + jnp.exp(worth.marginal[points - 1] + grid.logs[-1]) * excess
     return Induction(
         OptimalRule(
             consumption,
-            RatioGrid(points, in_logs=False).fit(shares[:, :points]),
+            grid.fit(shares[:, :points]),
             target,
             price,
             model.plan,
             model.annuity,
         ),
-        salary * jnp.exp(level + entry.value),
-        expectation.grid_error(grid, years, values, 1 / 720),
+        model.salary.initial * jnp.exp(level + entry),
+        expectation.grid_error(grid, years, values),
         jnp.max(jnp.where(years.time[:, 1:] > -30, jnp.abs(residuals), 0.0), axis=1),
         ~jnp.any(moved > _NEWTON_TOLERANCE),
     )

@@ -16,25 +16,20 @@ from pensionjax.core.trees import frozen
 from pensionjax.life_cycle import expectation
 from pensionjax.life_cycle.expectation import Worth, Year
 from pensionjax.life_cycle.grid import FLOOR, RatioGrid
+from pensionjax.life_cycle.means import log_mean_of_two
 from pensionjax.life_cycle.model import Model
 from pensionjax.life_cycle.policy import State, decide
-from pensionjax.life_cycle.means import log_mean_of_two
 
 Choices = tuple[Array, Array, Array]
 
 
-def _ratios(model: Model, grid: RatioGrid) -> Array:
-    """The nodes, and then the ratio at entry."""
-    return jnp.append(jnp.asarray(grid.ratios), model.plan.initial_wealth / model.salary.initial + FLOOR)
-
-
 def tabulate(model: Model, rule: Any, grid: RatioGrid, income: ArrayLike) -> Choices:
-    """Consumption over `income` and the equity share at each age and ratio, and the annuitisation ratio at each node."""
+    """Consumption over `income` and the equity share at each age and ratio, and the annuitisation at each node."""
 
     def choices(age: Array, wealth: Array, income: ArrayLike) -> Choices:
         return jax.vmap(lambda w: decide(model.plan, model.annuity, rule, State(age, w, income)))(wealth)
 
-    wealth, ages = income * _ratios(model, grid), jnp.asarray(model.ages, dtype=float)
+    wealth, ages = income * expectation.ratios_of(model, grid), jnp.asarray(model.ages, dtype=float)
     consumption, share, _ = jax.vmap(lambda age: choices(age, wealth, income))(ages)
     ratio = choices(jnp.asarray(float(model.plan.retirement_age)), wealth[:-1], model.plan.pension(income))[2]
     return consumption / income, share, ratio
@@ -42,7 +37,7 @@ def tabulate(model: Model, rule: Any, grid: RatioGrid, income: ArrayLike) -> Cho
 
 def log_value(model: Model, choices: Choices, grid: RatioGrid, floor: ArrayLike = FLOOR) -> tuple[Array, Array]:
     """log V at entry under tabulated `choices`, and its relative error. Amounts below `floor` count as `floor`."""
-    (years, level), price, ratios = expectation.years_of(model), model.annuity_price, _ratios(model, grid)
+    (years, level), price, ratios = expectation.years_of(model), model.annuity_price, expectation.ratios_of(model, grid)
 
     @expectation.recomputed
     def earlier(later: Array, chosen: tuple[Year, Array, Array]) -> tuple[Array, Array]:
@@ -57,7 +52,7 @@ def log_value(model: Model, choices: Choices, grid: RatioGrid, floor: ArrayLike 
         return value, value
 
     first, values = jax.lax.scan(earlier, jnp.zeros(grid.points + 1), (years, *choices[:2]), reverse=True)
-    return jnp.log(model.salary.initial) + level + first[-1], expectation.grid_error(grid, years, values, 1 / 200)
+    return jnp.log(model.salary.initial) + level + first[-1], expectation.grid_error(grid, years, values)
 
 
 def value_on_grid(model: Model, rule: Any, grid: RatioGrid, scales: bool) -> Score:

@@ -1,0 +1,77 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import pensionjax as pj
+from pensionjax.analysis.families import family_of
+from pensionjax.life_cycle import State
+
+R, EIS, B = (f"preferences.{name}" for name in ("risk_aversion", "eis", "bequest"))
+
+
+@jax.jit
+def results(model):
+    """The value, the annuitisation ratio, two policies and three simulated means."""
+    solution = pj.solve(model)
+    chosen = solution.rule(State(58, 6.0, 1.0))
+    means = pj.simulate(model, solution.rule, paths=64).means
+    simulated = means["wealth"][40], means["contribution_rate"][30], means["consumption"][60]
+    return jnp.stack([solution.value, solution.annuitisation_ratio, *chosen[:2], *simulated])
+
+
+@jax.jit
+def pulled_back(model, weights):
+    return jax.vjp(results, model)[1](weights)[0]
+
+
+def jacobian(model):
+    rows = [pj.parameters(pulled_back(model, weights)) for weights in np.eye(7)]
+    return {key: np.array([row[key] for row in rows]) for key in rows[0]}
+
+
+def test_reference_derivatives(baseline):
+    slopes = jacobian(baseline)
+    np.testing.assert_allclose(slopes["market.equity_premium"][:2], [0.1203, -1.6252], rtol=0.01)
+    np.testing.assert_allclose(slopes[R][:2], [-0.0935, 0.0292], rtol=0.01)
+    np.testing.assert_allclose(slopes["preferences.discount"][:2], [5.913, 1.4655], rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {B: 0},
+        {R: 1},
+        {"plan.min_contribution_rate": 0.08, "plan.max_contribution_rate": 0.28, "plan.initial_wealth": 0.5, EIS: 0.3},
+    ],
+    ids=str,
+)
+def test_reverse_mode_matches_finite_differences_in_every_parameter(baseline, changes):
+    model = pj.replace(baseline, changes)
+    slopes, at = jacobian(model), results(model)
+    assert all(np.isfinite(slope).all() for slope in slopes.values())
+    for key, value in pj.parameters(model).items():
+        # With no bequest the young save nothing, and savings of a millionth are finer than the grid resolves.
+        unresolved = changes == {B: 0} and value == 0 and key.startswith("plan.")
+        if key not in family_of(model).without_derivative(model) and not unresolved:
+            step = {"mortality.year": 1e-2, R: 1e-4, "plan.initial_wealth": 1e-4}.get(
+                key, -1e-6 if value == 1 else 1e-6
+            )
+            difference = (results(pj.replace(model, {key: value + step})) - at) / step
+            np.testing.assert_allclose(
+                slopes[key], difference, rtol=0.01, atol=2e-6 if value > 1e3 else 2e-4, err_msg=key
+            )
+
+
+@pytest.mark.parametrize("changes", [{R: 20}, {R: 1, EIS: 1, B: 0}, {"market.equity_premium": 0}, {EIS: 1.5}], ids=str)
+def test_derivatives_are_finite_in_hard_cases(baseline, changes):
+    slopes = pulled_back(pj.replace(baseline, changes), np.ones(7))
+    assert all(np.isfinite(leaf) for leaf in jax.tree.leaves(slopes))
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_results_and_their_derivatives_lower_for_accelerators(baseline, platform):
+    leaves, structure = jax.tree.flatten(baseline)
+    function = jax.jit(lambda *leaves: jax.tree.leaves(pulled_back(structure.unflatten(leaves), np.ones(7))))
+    assert "callback" not in jax.export.export(function, platforms=[platform])(*leaves).mlir_module()

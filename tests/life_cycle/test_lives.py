@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+
+import pensionjax as pj
+
+
+@pytest.mark.parametrize(("aversion", "bequest"), [(5, 1), (5, 0), (2, 2.5)])
+def test_the_utility_of_simulated_lives_equals_the_solved_value(baseline, aversion, bequest):
+    """Under expected utility V^(1−R) is a sum over each life, which is added up here from the series alone."""
+    tastes = {"risk_aversion": aversion, "eis": 1 / aversion, "bequest": bequest}
+    model = pj.replace(baseline, {f"preferences.{name}": value for name, value in tastes.items()})
+    solution = pj.solve(model)
+    lives = {name: np.asarray(series) for name, series in pj.simulate(model, solution.rule).history.items()}
+    power, deaths = 1 - aversion, np.asarray(model.death_probabilities)
+    reach = np.cumprod(np.append(1, 0.96 * (1 - deaths[:-1])))
+    utility = lives["consumption"] ** power @ (reach * (1 - 0.96 * (1 - deaths)))
+    if bequest:
+        estates = lives["wealth"][:, 1:].copy()
+        estates[:, 44] /= 1 - float(solution.annuitisation_ratio)  # who dies at 64 leaves the whole fund
+        utility += (
+            estates**power @ (0.96 * reach * deaths * bequest**aversion)[:-1]
+        )  # age 119 has no weight to speak of
+    pairs = utility.reshape(-1, 2).mean(axis=1)
+    error = pairs.std() / np.sqrt(len(pairs))
+    assert abs(pairs.mean() - solution.value**power) < 3 * error < 0.015 * pairs.mean()
+
+
+def test_the_series_follow_the_model(baseline):
+    solution = pj.solve(baseline)
+    lives = pj.simulate(baseline, solution.rule)
+    income, wealth, capital = (np.asarray(lives.history[name]) for name in ("income", "wealth", "human_capital"))
+    assert lives.times.tolist() == list(range(20, 120))
+    assert lives.certainty_equivalent == pytest.approx(float(solution.value), rel=2e-5)
+    ratio = solution.annuitisation_ratio
+    np.testing.assert_allclose(income[:, 45], ratio * wealth[:, 45] / (1 - ratio) / 15.8688, rtol=1e-5)
+    assert (income[:, 45:] == income[:, 45:46]).all()
+    assert lives.history["contribution_rate"].min() >= 0
+    np.testing.assert_allclose(lives.outcomes[:4096], lives.history["consumption"][:, 45] / income[:, 44])
+    reach = np.cumprod(np.append(1, (1 - baseline.death_probabilities[:44]) / 1.02))
+    assert capital[0, 0] == pytest.approx(float(lives.means["income"][:45] @ reach), rel=3e-3)
+    np.testing.assert_allclose(capital[:, 44], income[:, 44])
+    assert not capital[:, 45:].any()
+    assert (np.diff(lives.quantiles("wealth")[:, 1:], axis=0) > 0).all()
+
+
+def test_lognormal_lives_are_worth_the_solved_value(liquid):
+    solution = pj.solve(liquid)
+    sampled = pj.evaluate(liquid, solution.rule, pj.MonteCarlo(paths=40_000))
+    assert abs(sampled.certainty_equivalent - solution.value) < 3 * sampled.error < 0.01
+
+
+def test_sampling_is_refused_for_recursive_utility(late_joiner):
+    with pytest.raises(pj.InputError, match="only under expected utility"):
+        pj.evaluate(late_joiner, pj.solve(late_joiner).rule, pj.MonteCarlo())
