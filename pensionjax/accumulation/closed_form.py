@@ -66,7 +66,7 @@ class ClosedFormRule(AmountRule):
         """The dynamics, the slope of log value, and future contributions with their slope."""
         dynamics = Dynamics(self.model)
         rate = self.model.market.rate
-        # Under a Gaussian rate no decision depends on it, and leaving it out lets a grid in wealth alone value the rule.
+        # No decision depends on a Gaussian rate, and leaving it out lets a grid in wealth alone value the rule.
         factor = rate.start if isinstance(rate, GaussianRate) else state.rate - self.model.market.shift(state.time)
         return dynamics, _log_value(dynamics, state.time).slope, *dynamics.future(state.time, factor)
 

@@ -124,7 +124,7 @@ class Dynamics(eqx.Module):
         return Motion(carry, price - salary, salary, rate, factor + moment.shift + premium)
 
     def expectation(self, term: Array, *products: tuple[ArrayLike, Array, Array], **terms: ArrayLike) -> Affine:
-        """`AffineRate.transform`, with a running reward of Σ weight × a·b for each (weight, a, b) of quoted loadings."""
+        """`AffineRate.transform`, with a running reward of weight × a·b for each (weight, a, b) of loadings."""
         rate = self.model.market.rate
         assert isinstance(rate, AffineRate)
         whole = sum(weight * dot(a, b) for weight, a, b in products)

@@ -35,6 +35,11 @@ class _Shape(NamedTuple):
     rate_curvature: Array
 
 
+def _above_zero(values: Array) -> Array:
+    """w, which can be zero at zero wealth, made fit to take the log of."""
+    return values + 1e-4 * values[:, 1:2]
+
+
 class Equation(eqx.Module):
     """The equation on a grid, for the account's rule or, if that is None, for the best one."""
 
@@ -73,7 +78,7 @@ class Equation(eqx.Module):
         if self.in_rate is None:
             zero = jnp.zeros_like(values)
             return _Shape(slope, relative, bend, zero + preferences.power * moment.duration, zero, zero)
-        logs = jnp.log(values + 1e-4 * values[:, 1:2]).T  # w can be zero at zero wealth
+        logs = jnp.log(_above_zero(values)).T
         rate_slope, rate_curvature = (apply(stencil, logs).T for stencil in self.in_rate)
         cross = apply(self.in_rate.slope, jnp.log(jnp.maximum(slope, 1e-30)).T).T
         return _Shape(slope, relative, bend, cross - preferences.risk_aversion * rate_slope, rate_slope, rate_curvature)
@@ -132,10 +137,12 @@ class Equation(eqx.Module):
             growth += rate_drift * shape.rate_slope + variance / 2 * (
                 shape.rate_curvature + power * shape.rate_slope**2
             )
-            rate_drift -= aversion * variance * shape.rate_slope
-            residual = solve_implicit(
-                self.in_rate, pace, rate_drift.T, variance.T / 2, pace * (residual + growth * guess).T
-            ).T
+            rate_drift += power * variance * shape.rate_slope
+            size = _above_zero(guess)  # the correction is found relative to w, which is exponential in z
+            relative = solve_implicit(
+                self.in_rate, pace, rate_drift.T, variance.T / 2, ((residual + growth * guess) / size).T
+            )
+            residual = pace * size * relative.T
         pull = aversion * diffusion * shape.relative_slope
         return guess + solve_implicit(
             self.in_wealth, pace - pull * shape.relative_slope, drift - 2 * pull, diffusion, residual

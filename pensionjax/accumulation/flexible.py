@@ -39,7 +39,8 @@ class ThreeFund(Part):
         years = state.years_to_retirement
         future = _to_come(self.payments, state) * jnp.exp(size + trend * years / 40)
         shares = self.shares[0] + self.shares[1] * jnp.exp(-years * jnp.exp(speed) / 5)
-        return self.base + (1 + _gearing(state.wealth, future, jnp.exp(softness) / 3)) * dot(shares, self.bets)
+        gearing = _gearing(state.wealth, future, jnp.exp(2 * softness) * (years + 1) / 400)
+        return self.base + (1 + gearing) * dot(shares, self.bets)
 
 
 class Neural(Part):

@@ -15,7 +15,7 @@ Progress = Callable[[str, int, int], None]
 
 
 class Store(Protocol):
-    """Named records of arrays. `pensionjax.Checkpoint` keeps them in a folder."""
+    """Named records of arrays. `pensionjax.io.Checkpoint` keeps them in a folder."""
 
     def load(self, name: str) -> Mapping[str, np.ndarray] | None:
         """The record saved under `name`, or None."""

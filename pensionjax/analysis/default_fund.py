@@ -34,6 +34,7 @@ from pensionjax.core.trees import checked, replace, with_values
 if TYPE_CHECKING:
     import pandas as pd
 
+_MOST_CAUTION = 0.99  # utility still settles the weights at dates that bear on no shortfall
 _ROUNDS = 4  # of bisection on the multiplier
 
 
@@ -107,11 +108,12 @@ def _within_limit(
 
     if excess(bold) <= 0:
         return bold
-    safe, low, high = fit(bold, 1.0), 0.0, 1.0
-    if (least := excess(safe)) > 0:
+    safe, low, high = fit(bold, _MOST_CAUTION), 0.0, _MOST_CAUTION
+    if excess(safe) > 0:
+        least = min(chance(bold), chance(safe), key=lambda found: float(found.mean))
         raise InputError(
             f"No long-only glide path was found that keeps the chance of missing the target below {limit:.1%}: "
-            f"the least is about {limit + least:.1%}. Raise max_shortfall or lower the target."
+            f"the least is {least.mean:.1%} ± {3 * least.error:.1%}. Raise max_shortfall or lower the target."
         )
 
     def blend(share: float) -> GlidePath:

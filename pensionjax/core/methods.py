@@ -51,8 +51,8 @@ class GradientAscent(Part):
     kind = "gradient_ascent"
     rule: str | None = setting("The form of rule to fit, such as 'neural', 'three_fund' or 'glide_path'.", default=None)
     iterations: int = setting("Gradient steps.", default=300, at_least=1, at_most=10_000_000)
-    paths: int = setting("Fresh paths for each gradient step.", default=512, at_least=4, at_most=MAX_PATHS)
-    steps: int = setting("Rebalancing dates on the training paths.", default=60, at_least=1, at_most=MAX_STEPS)
+    paths: int = setting("Fresh paths for each gradient step.", default=256, at_least=4, at_most=MAX_PATHS)
+    steps: int = setting("Rebalancing dates on the training paths.", default=48, at_least=1, at_most=MAX_STEPS)
     learning_rate: Parameter = parameter("Adam's first step size, which then decays.", default=0.05, above=0)
 
 

@@ -115,13 +115,17 @@ class AffineRate(ShortRate):
         convexity = power * self.variance / 2
 
         def slope(time: ArrayLike) -> tuple[Array, Array]:
+            if isinstance(self, GaussianRate):  # the equation is linear
+                decay = -self.reversion * time
+                return jnp.exp(decay) * final + exprel(decay) * running * time, jnp.array(True)
             return riccati(running + scaled * s1, tilt * s1 - self.reversion, convexity * s1, final, time)
 
         def growth(time: Array) -> Array:
             b = slope(time)[0]
             return self.reversion * self.mean * b + s0 * (scaled + tilt * b + convexity * b * b)
 
-        return Affine(integrate(growth, 0.0, term, 24), *slope(term))
+        # The slope settles fast when reversion is strong, so the points crowd towards zero.
+        return Affine(integrate(lambda s: 2 * s * term * growth(s * s * term), 0.0, 1.0, 24), *slope(term))
 
     def log_discount(self, factor: Array, term: Array, premium: Array) -> Array:
         """The exponential-affine bond formula."""
