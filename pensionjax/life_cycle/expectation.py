@@ -73,7 +73,7 @@ class Worth(NamedTuple):
 
 def worth_at(grid: RatioGrid, table: Array, log_wealth: ArrayLike, log_income: ArrayLike = 0.0) -> Worth:
     """The worth of any wealth and income, from the table at unit income."""
-    value, *marginal = grid.read(table, jnp.asarray(log_wealth - log_income))
+    value, *marginal = grid.read(table, jnp.subtract(log_wealth, log_income))
     return Worth(value + log_income, marginal[0] - log_income if marginal else None)
 
 
@@ -111,7 +111,7 @@ def next_year(
     def working() -> tuple[Worth, Array]:
         (values, marginals), weights = worth_at(grid, table, grid.logs, year.surprise), log_probabilities()[..., None]
         value = log_mean([(values, weights)], power, worth.value, power * worth.value)
-        if marginals is None:
+        if marginals is None or worth.marginal is None:
             return Worth(value), jnp.zeros(())
         shift = power * worth.value + worth.marginal
         total = add_rows(jnp.exp(weights + power * values + marginals - shift))
@@ -132,7 +132,7 @@ def outcomes(
     model: Model, grid: RatioGrid, tables: Array, year: Year, log_savings: ArrayLike, share: Array
 ) -> tuple[Worth, Array]:
     """After each market shock, a survivor's worth and the log of the estate: shape (shocks, savings)."""
-    estate = log_savings + jnp.log(model.fund_growth(share, SHOCKS[:, None]))
+    estate = jnp.log(model.fund_growth(share, SHOCKS[:, None])) + log_savings
     return worth_at(grid, tables, estate, year.growth), estate
 
 

@@ -16,7 +16,8 @@ from pensionjax.core.results import Score, Simulation, Status, status_of
 from pensionjax.core.trees import parameters
 from pensionjax.life_cycle.grid import DEFAULT_POINTS, FLOOR, RatioGrid
 from pensionjax.life_cycle.lives import live, log_utilities, mean_annuitisation_ratio, replacement_ratios
-from pensionjax.life_cycle.model import FixedAnnuitisation, Model, NoAnnuitisation, OptimalAnnuitisation
+from pensionjax.life_cycle.model import Model
+from pensionjax.life_cycle.plan import FixedAnnuitisation, NoAnnuitisation, OptimalAnnuitisation
 from pensionjax.life_cycle.policy import Limited, OptimalRule
 from pensionjax.life_cycle.rules import AgeProfile, Lifestyle, LifestyleRule
 from pensionjax.life_cycle.solver import induct
@@ -165,14 +166,16 @@ class LifeCycleFamily(Family[Model]):
 
         if sampling.chunk_size is None and jax.default_backend() == "cpu":
             sampling = MonteCarlo(paths=sampling.paths, chunk_size=_CPU_CHUNK_SIZE)
-        (outcomes, utilities), *series = run_paths(simulator, sampling, sampling.paths if history else KEPT_PATHS)
+        paths = run_paths(simulator, sampling, sampling.paths if history else KEPT_PATHS)
+        outcomes, utilities = paths.finals
         score = self.evaluate(model, rule, Grid(), key)
         worth = score.certainty_equivalent, score.error, score.status
         if utilities is not None:
             sample, unfit = _sampled(model, utilities), score.status == Status.NOT_SCALE_FREE.value
             other = sample.certainty_equivalent, sample.error, sample.status
             worth = jax.tree.map(lambda sampled, exact: jnp.where(unfit, sampled, exact), other, worth)
-        return Simulation(*worth, None, outcomes, jnp.asarray(model.ages, dtype=float), *series)
+        (value, error, status), ages = worth, jnp.asarray(model.ages, dtype=float)
+        return Simulation(value, error, status, None, outcomes, ages, paths.means, paths.mean_errors, paths.history)
 
     def objective(self, model: Model, rule: Any, sampling: MonteCarlo, key: Array) -> Array:
         """log V on a small grid, which needs no sampling."""

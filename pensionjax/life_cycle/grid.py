@@ -78,9 +78,9 @@ class RatioGrid:
         for number, function in enumerate(functions):
             columns = 4 * number, 4 * (len(functions) - 1 - number)
             given = (
-                zip(("values", "slopes"), function, strict=True) if type(function) is tuple else [("alone", function)]
+                {"values": function[0], "slopes": function[1]} if isinstance(function, tuple) else {"alone": function}
             )
-            for name, array in given:
+            for name, array in given.items():
                 stencil = np.pad(self._stencils[name], ((0, 0), (0, 0), columns))
                 padded = jax.lax.pad(array, jnp.zeros(()), [(0, 0, 0)] * (jnp.ndim(array) - 1) + [(2, 2, 0)])
                 for shift in np.flatnonzero(stencil.any(axis=(1, 2))):
@@ -88,7 +88,7 @@ class RatioGrid:
         return table
 
     def read(self, table: Array, where: Array) -> list[Array]:
-        """Each function at the log ratios `where`. A stack of several tables is matched to the first axis of `where`."""
+        """Each function at the log ratios `where`. A stack of tables is matched to its first axis."""
         # A point put in the next cell by rounding gets the same answer, so single precision finds the cell.
         logs = jax.lax.stop_gradient(where).astype(jnp.float32)
         even = logs * jax.lax.rsqrt(1 + (logs / _SCALE) ** 2)

@@ -8,7 +8,6 @@ Each year a member with wealth W and income Y consumes c and holds a share α of
 On retiring she spends a share k of the fund on an annuity due, and her income is level from then on.
 """
 
-import abc
 from collections.abc import Iterator
 
 import jax
@@ -17,9 +16,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from pensionjax.core.parts import Condition, OptionalParameter, Parameter, Part, parameter, section, setting
+from pensionjax.core.parts import Condition, Parameter, Part, parameter, section, setting
 from pensionjax.economy.annuities import annuity_payments
 from pensionjax.economy.mortality import PMA92, Mortality
+from pensionjax.life_cycle.plan import Annuitisation, OptimalAnnuitisation, Plan
 from pensionjax.life_cycle.preferences import EpsteinZin
 from pensionjax.numerics.quadrature import normal_nodes
 
@@ -70,113 +70,6 @@ class Salary(Part):
         return self.growth + self.profile(age + 1) / self.profile(age)
 
 
-class Plan(Part):
-    """The member's dates and the plan's terms."""
-
-    entry_age: int = setting("The age at the first salary.", default=20, at_least=0, at_most=150)
-    retirement_age: int = setting("The age at the first pension.", default=65, at_least=1, at_most=150)
-    final_age: int = setting("The last age at which anyone consumes.", default=119, at_least=1, at_most=199)
-    initial_wealth: Parameter = parameter("The fund at entry.", default=0.0, at_least=0)
-    min_contribution_rate: Parameter = parameter(
-        "The least share of salary that the member pays in.", default=0.0, at_least=0, below=1, rate=True
-    )
-    max_contribution_rate: Parameter = parameter(
-        "The greatest share of salary that the member pays in.", default=1.0, at_least=0, at_most=1, rate=True
-    )
-    employer_contribution_rate: Parameter = parameter(
-        "What the employer pays in on top, as a share of salary.", default=0.0, at_least=0, rate=True
-    )
-    fee: Parameter = parameter("The share of the fund that is charged each year.", default=0.0, at_least=0, rate=True)
-    state_pension: OptionalParameter = parameter(
-        "A level pension from retirement, as a share of the last salary.",
-        default=None,
-        at_least=0,
-        at_most=1,
-        rate=True,
-    )
-    liquid: bool = setting("Whether savings can be drawn before retirement.", default=False)
-
-    def conditions(self) -> Iterator[Condition]:
-        """The ages are in order, and some contribution meets the limits."""
-        yield Condition("retirement_age", self.retirement_age > self.entry_age, "must be above entry_age")
-        yield Condition("final_age", self.final_age >= self.retirement_age, "must be at least retirement_age")
-        least, most = self.min_contribution_rate, self.max_contribution_rate
-        yield Condition("max_contribution_rate", most >= least, "must be at least min_contribution_rate")
-        if self.liquid:
-            problem = "has no force when savings can be drawn: set it to 0, or set liquid to false"
-            yield Condition("min_contribution_rate", least == 0, problem)
-
-    def inflow(self, age: ArrayLike, income: ArrayLike) -> Array:
-        """Income with the employer's contribution."""
-        return income * jnp.where(age < self.retirement_age, 1 + self.employer_contribution_rate, 1.0)
-
-    def consumption_limits(self, age: ArrayLike, income: ArrayLike) -> tuple[Array, Array]:
-        """The least and the most that the plan's terms let the member consume. She can never borrow either."""
-        working = jnp.asarray(age < self.retirement_age)
-        return (
-            jnp.where(working, (1 - self.max_contribution_rate) * income, 0.0),
-            jnp.where(working & (not self.liquid), (1 - self.min_contribution_rate) * income, jnp.inf),
-        )
-
-    def permitted(self, age: ArrayLike, income: ArrayLike, wish: Array) -> tuple[Array, Array]:
-        """The consumption nearest to `wish` that the terms allow, and whether a limit binds."""
-        least, most = self.consumption_limits(age, income)
-        return jnp.where(wish >= most, most, jnp.where(wish <= least, least, wish)), (wish >= most) | (wish <= least)
-
-    def pension(self, last_salary: ArrayLike) -> Array:
-        """The state pension."""
-        return jnp.asarray(last_salary) * (0.0 if self.state_pension is None else self.state_pension)
-
-
-class Annuitisation(Part):
-    """How much of the fund buys an annuity due at retirement."""
-
-    @abc.abstractmethod
-    def applied(self, choice: ArrayLike) -> Array:
-        """The share that is spent, if the member would like to spend `choice`."""
-
-
-_LOADING = "The annuity's price over its fair price, less one."
-
-
-class OptimalAnnuitisation(Annuitisation):
-    """The member chooses the share."""
-
-    kind = "optimal"
-    loading: Parameter = parameter(_LOADING, default=0.0, rate=True)
-
-    def applied(self, choice: ArrayLike) -> Array:
-        """The choice, within [0, 1]."""
-        return within(choice, 0.0, 1.0)
-
-
-class FixedAnnuitisation(Annuitisation):
-    """The plan sets the share."""
-
-    kind = "fixed"
-    ratio: Parameter = parameter("The share of the fund that buys the annuity.", at_least=0, at_most=1, rate=True)
-    loading: Parameter = parameter(_LOADING, default=0.0, rate=True)
-
-    def applied(self, choice: ArrayLike) -> Array:
-        """The plan's share."""
-        return jnp.broadcast_to(self.ratio, jnp.shape(choice))
-
-
-class NoAnnuitisation(Annuitisation):
-    """No annuity is on offer."""
-
-    kind = "none"
-
-    def applied(self, choice: ArrayLike) -> Array:
-        """Nothing."""
-        return jnp.zeros(jnp.shape(choice))
-
-
-def within(value: ArrayLike, least: ArrayLike, most: ArrayLike) -> Array:
-    """`clip`, but with the whole derivative of `value` where it sits on a limit."""
-    return jnp.where(value > most, most, jnp.where(value < least, least, value))
-
-
 class Model(Part):
     """A member who chooses consumption, equity share and annuitisation, year by year, until death."""
 
@@ -223,7 +116,7 @@ class Model(Part):
 
     def income_growth(self, age: ArrayLike, market_shock: ArrayLike, own_shock: ArrayLike) -> Array:
         """Next year's income over that at `age`. It is one from the last salary on."""
-        salary, earning = self.salary, age + 1 < self.plan.retirement_age
+        salary, earning = self.salary, jnp.less(age, self.plan.retirement_age - 1)
         mean = salary.mean_growth(jnp.where(earning, age, self.plan.entry_age))
         noise = salary.exposure * market_shock + salary.unhedgeable_volatility * own_shock
         variance = salary.exposure**2 + salary.unhedgeable_volatility**2

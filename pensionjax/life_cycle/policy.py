@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import Condition, real, require
 from pensionjax.life_cycle.grid import FLOOR, RatioGrid, gather
-from pensionjax.life_cycle.model import Annuitisation, Plan, within
+from pensionjax.life_cycle.plan import Annuitisation, Plan, within
 
 
 class State(NamedTuple):

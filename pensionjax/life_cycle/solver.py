@@ -24,7 +24,8 @@ from pensionjax.life_cycle import expectation
 from pensionjax.life_cycle.expectation import Worth, Year, log_probabilities
 from pensionjax.life_cycle.grid import RatioGrid
 from pensionjax.life_cycle.means import log_mean_of_two
-from pensionjax.life_cycle.model import SHOCKS, Model, OptimalAnnuitisation
+from pensionjax.life_cycle.model import SHOCKS, Model
+from pensionjax.life_cycle.plan import OptimalAnnuitisation
 from pensionjax.life_cycle.policy import OptimalRule, annuitisation_ratio, consumption_table, split_cash
 from pensionjax.numerics.special import dot
 
@@ -52,6 +53,7 @@ def _portfolio(
     def trial(model: Model, tables: Array, year: Year, share: Array) -> tuple[Array, Array, Array, Array]:
         """log(gains/losses) from a little more equity, which is nearly linear in the share, and log(Ω^γ Ω_A/Ω)."""
         (value, marginal), estate = expectation.outcomes(model, grid, tables, year, log_savings, share)
+        assert marginal is not None
         power, safe = model.preferences.risk_power, model.fund_growth(0.0, 0.0)
         alive = year.fate[0] + log_probabilities() + power * value + marginal
         dead = year.fate[1] + log_probabilities() + (power - 1) * estate
@@ -79,7 +81,10 @@ def _portfolio(
     search, _ = jax.lax.while_loop(
         lambda search: jnp.any(search[0][-1] > _NEWTON_TOLERANCE) & (search[1] < _MAX_NEWTON_STEPS),
         newton,
-        (jnp.where(np.arange(6)[:, None] == 0, jax.lax.stop_gradient(guess), np.c_[[0, -1, 2, 0, 0, 1.0]]), 0),
+        (
+            jnp.where(np.arange(6)[:, None] == 0, jax.lax.stop_gradient(guess), np.c_[[0, -1, 2, 0, 0, 1.0]]),
+            jnp.int32(0),
+        ),
     )
     share, _, _, slope, tilt, moved = checkpoint_name(search, expectation.KEPT)
     gap, marginal, alive, estate = trial(model, tables, year, share)
@@ -120,6 +125,7 @@ def _consume(model: Model, grid: RatioGrid, year: Year, future: Worth) -> tuple[
     savings = jnp.where(bound, ratios + (inflow - consumption), savings[: points + 1])
     table = Worth(future.value[:points], future.marginal[:points]).fit(grid)
     (later, marginal), now = expectation.worth_at(grid, table, jnp.log(savings)), jnp.log(consumption)
+    assert marginal is not None
     value = log_mean_of_two(now, later, time, tastes.time_power)
     # A little more wealth is saved where a limit on contributions binds, and may as well be consumed elsewhere.
     saved = time[1] + tastes.time_power * (later - value) + marginal

@@ -29,7 +29,7 @@ def tabulate(model: Model, rule: Any, grid: RatioGrid, income: ArrayLike) -> Cho
     def choices(age: Array, wealth: Array, income: ArrayLike) -> Choices:
         return jax.vmap(lambda w: decide(model.plan, model.annuity, rule, State(age, w, income)))(wealth)
 
-    wealth, ages = income * expectation.ratios_of(model, grid), jnp.asarray(model.ages, dtype=float)
+    wealth, ages = expectation.ratios_of(model, grid) * income, jnp.asarray(model.ages, dtype=float)
     consumption, share, _ = jax.vmap(lambda age: choices(age, wealth, income))(ages)
     ratio = choices(jnp.asarray(float(model.plan.retirement_age)), wealth[:-1], model.plan.pension(income))[2]
     return consumption / income, share, ratio
