@@ -12,7 +12,6 @@ import pandas as pd
 from common import Experiment, start
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 
 import pensionjax as pj
 
@@ -65,6 +64,11 @@ class Case(NamedTuple):
     lives: pj.Simulation
 
 
+def percent(share: float, _: int) -> str:
+    """A tick's label."""
+    return f"{round(100 * share, 2):g}%"
+
+
 def draw(experiment: Experiment, number: str, title: str, unit: str, curves: dict[str, Any], *extras: Any) -> None:
     """Write one figure of `curves` by age. Each of `extras` may add to its axes."""
     figure = Figure()
@@ -75,7 +79,7 @@ def draw(experiment: Experiment, number: str, title: str, unit: str, curves: dic
     for extra in extras:
         extra(axes)
     if unit in LABELS.values():
-        axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        axes.yaxis.set_major_formatter(percent)
     if len(axes.lines) > 1:
         axes.legend()
     experiment.figure(f"figure_{number}", figure)
@@ -118,7 +122,7 @@ def last_share_figure(experiment: Experiment, selfish: Case) -> None:
     axes.axhline(0.04 / (5 * 0.2**2), color="k", linestyle="--", label="μ/(Rσ²)")
     axes.set(title="Figure 3.1: the last equity share, with no bequest", xlabel="Wealth over pension", ylim=(0, 1.05))
     axes.set_ylabel(LABELS["equity_share"])
-    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axes.yaxis.set_major_formatter(percent)
     axes.legend()
     experiment.figure("figure_3.1", figure)
 
