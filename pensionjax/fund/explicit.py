@@ -9,13 +9,14 @@ At a fixed horizon, e^((1−R) w/R) is the mean of exp((1 − R)/R ∫c) with (1
 """
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from pensionjax.economy.rates import Affine, AffineRate, GaussianRate
 from pensionjax.fund import motion, timeline
 from pensionjax.fund.model import Model
-from pensionjax.numerics.quadrature import integrate
+from pensionjax.fund.reserve import gauss_nodes
 from pensionjax.numerics.special import dot, exprel, log1prel
 
 
@@ -38,15 +39,14 @@ def ignores_state(model: Model) -> Array:
 def frozen_value(model: Model) -> Array:
     """w for running utility, if the state stays as it is at entry."""
     entry, end, power = model.plan.entry_age, model.final_age, model.preferences.power
-    point = motion.start(model)
-
-    def weighted(age: Array) -> Array:
-        gain = motion.growth(model, entry, age, point)
-        return timeline.discount(model, age) * jnp.stack([1.0, gain * exprel(power * gain)])
-
-    switch = model.plan.retirement_age
-    mass, total = integrate(weighted, entry, switch, 48) + integrate(weighted, switch, end, 48)
-    return total / mass * log1prel(power * total / mass)
+    switch, point = model.plan.retirement_age, motion.start(model)
+    ages, lengths = map(jnp.append, gauss_nodes(entry, switch, 48), gauss_nodes(switch, end, 48))
+    masses = lengths * timeline.discount(model, ages)
+    masses, gains = masses / jnp.sum(masses), jax.vmap(lambda age: motion.growth(model, entry, age, point))(ages)
+    mild = jnp.max(power * gains) < 10
+    excess = jnp.sum(masses * gains * exprel(jnp.where(mild, power * gains, 0.0)))
+    steep = jax.nn.logsumexp(power * gains + jnp.log(masses)) / jnp.where(mild, 1.0, power)
+    return jnp.where(mild, excess * log1prel(jnp.where(mild, power * excess, 0.0)), steep)
 
 
 def horizon_exponent(model: Model, age: Array) -> Affine:

@@ -78,8 +78,11 @@ def _sweep(model: Model, ages: Array, factors: Array, used: Array, frozen: Array
     points = jnp.where(frozen, rate.start, factors)[:, None]
 
     def fall_due(value: Array, share: Array) -> Array:
-        excess = (1 - share) * value * exprel(power * value)
-        return excess * log1prel(power * excess)
+        """The power mean of e^value and 1, in logs, taken from whichever has the larger power."""
+        base = jnp.where(power * value > 0, value, 0.0)
+        gap, weight = value - 2 * base, jnp.where(power * value > 0, share, 1 - share)
+        excess = weight * gap * exprel(power * gap)
+        return base + excess * log1prel(power * excess)
 
     def differences(value: Array) -> tuple[Array, Array]:
         gaps = jnp.pad(jnp.diff(value), 1)

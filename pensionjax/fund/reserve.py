@@ -40,7 +40,8 @@ def last_payment_age(model: "Model") -> Array:
     return plan.retirement_age + (0.0 if plan.withdrawal_years is None else plan.withdrawal_years)
 
 
-def _nodes(first: Array, last: Array, count: int) -> tuple[Array, Array]:
+def gauss_nodes(first: Array, last: Array, count: int) -> tuple[Array, Array]:
+    """Gauss-Legendre ages and weights. The weights are zero unless `last` is later than `first`."""
     nodes, weights = (jnp.asarray(array) for array in np.polynomial.legendre.leggauss(count))
     half = jnp.where(first < last, last - first, 0.0) / 2
     return first + half * (nodes + 1), half * weights
@@ -54,8 +55,8 @@ def _schedule(model: "Model", age: Array) -> tuple[Array, Array]:
     if plan.benefit == "lump_sum":
         benefits = first[None], jnp.where(working, 1.0, 0.0)[None]
     else:
-        benefits = _nodes(first, last_payment_age(model), _BENEFIT_NODES)
-    ages, sizes = map(jnp.append, _nodes(age, plan.retirement_age, _CONTRIBUTION_NODES), benefits)
+        benefits = gauss_nodes(first, last_payment_age(model), _BENEFIT_NODES)
+    ages, sizes = map(jnp.append, gauss_nodes(age, plan.retirement_age, _CONTRIBUTION_NODES), benefits)
     must_reach = jnp.where(ages < first, ages, first) if plan.benefit == "withdrawals" else ages
     return ages, sizes * model.mortality.survival(age, must_reach)
 

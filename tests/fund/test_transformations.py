@@ -52,3 +52,12 @@ def test_vmap_gives_the_eager_answers_and_flags_a_bad_member(example):
     expected = [solve(0).certainty_equivalent, solve(0.3).certainty_equivalent, np.nan]
     np.testing.assert_allclose(together.certainty_equivalent, expected, rtol=1e-12)
     assert together.error[0] == 0 < together.error[1]
+
+
+def test_single_precision_holds_at_extreme_risk_aversion(example):
+    changes = {"preferences.risk_aversion": 60, "inflation.pass_through": 0.5, "inflation.level": 0.06}
+    double = float(pj.solve(pj.replace(example, changes)).certainty_equivalent)
+    with jax.enable_x64(False):
+        single = pj.solve(pj.load_model("menoncin_scaillet", changes)).certainty_equivalent
+    assert single.dtype == jnp.float32
+    assert float(single) == pytest.approx(double, rel=1e-3)
