@@ -200,6 +200,7 @@ def reverting_inflation(experiment: Experiment, model: fund.Model) -> None:
 
 def main() -> None:
     experiment = start("menoncin_scaillet", __doc__)
+    jax.config.update("jax_disable_most_optimizations", experiment.quick)  # a quick run is nearly all compilation
     man = pj.load_model("menoncin_scaillet")
     members = {"Men": man, "Women": pj.replace(man, WOMAN)}
     survival(experiment, members)
