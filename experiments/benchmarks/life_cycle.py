@@ -134,23 +134,20 @@ def scaling() -> dict[str, float]:
 
     jax.config.update("jax_enable_x64", True)
 
-    def measure(function: Callable[[Any], Any], model: Any) -> tuple[float, int]:
-        compiled = jax.jit(function).lower(model).compile()
-        memory = compiled.memory_analysis()
-        seconds = fastest(lambda: jax.block_until_ready(compiled(model)), 10)
-        return seconds, memory.temp_size_in_bytes + memory.output_size_in_bytes
-
     ratios = {}
     for name in ("liquid_saver", "blake_wright_zhang"):
         model = pj.load_model(name)
-        fine = pj.Grid(points=10 * jax.eval_shape(pj.solve, model).rule.consumption.shape[1] + 10)
-        seconds, memory = measure(pj.solve, model)
-        fine_seconds, fine_memory = measure(lambda m, fine=fine: pj.solve(m, fine), model)
-        ratios[f"{name}: gradient in all parameters, in solves (at most 4)"] = (
-            measure(jax.grad(lambda m: pj.solve(m).value), model)[0] / seconds
-        )
-        ratios[f"{name}: time on ten times the grid (at most 12)"] = fine_seconds / seconds
-        ratios[f"{name}: memory on ten times the grid (at most 12)"] = fine_memory / memory
+        fine = pj.Grid(points=10 * (jax.eval_shape(pj.solve, model).rule.consumption.shape[1] + 1))
+        functions = pj.solve, lambda m, fine=fine: pj.solve(m, fine), jax.grad(lambda m: pj.solve(m).value)
+        programs = [jax.jit(function).lower(model).compile() for function in functions]
+        jobs = [lambda program=program, model=model: jax.block_until_ready(program(model)) for program in programs]
+        # They take turns, so that a busy moment on the machine does not fall on one alone.
+        solve, refined, gradient = np.min([[fastest(job, 2) for job in jobs] for _ in range(20)], axis=0)
+        sizes = [program.memory_analysis() for program in programs[:2]]
+        small, large = (size.temp_size_in_bytes + size.output_size_in_bytes for size in sizes)
+        ratios[f"{name}: gradient in all parameters, in solves (at most 4)"] = gradient / solve
+        ratios[f"{name}: time on ten times the grid (at most 12)"] = refined / solve
+        ratios[f"{name}: memory on ten times the grid (at most 12)"] = large / small
     return ratios
 
 
