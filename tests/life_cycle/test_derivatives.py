@@ -8,6 +8,8 @@ from pensionjax.analysis.families import family_of
 from pensionjax.life_cycle import State
 
 R, EIS, B = (f"preferences.{name}" for name in ("risk_aversion", "eis", "bequest"))
+# At R = 1 the young save next to nothing, so the least contribution must move by less than that.
+STEPS = {"mortality.year": 1e-2, R: 1e-4, "plan.initial_wealth": 1e-4, "plan.min_contribution_rate": 1e-8}
 
 
 @jax.jit
@@ -55,9 +57,7 @@ def test_reverse_mode_matches_finite_differences_in_every_parameter(baseline, ch
         # With no bequest the young save nothing, and savings of a millionth are finer than the grid resolves.
         unresolved = changes == {B: 0} and value == 0 and key.startswith("plan.")
         if key not in family_of(model).without_derivative(model) and not unresolved:
-            step = {"mortality.year": 1e-2, R: 1e-4, "plan.initial_wealth": 1e-4}.get(
-                key, -1e-6 if value == 1 else 1e-6
-            )
+            step = STEPS.get(key, -1e-6 if value == 1 else 1e-6)
             difference = (results(pj.replace(model, {key: value + step})) - at) / step
             np.testing.assert_allclose(
                 slopes[key], difference, rtol=0.01, atol=2e-6 if value > 1e3 else 2e-4, err_msg=key
