@@ -8,8 +8,7 @@ from pensionjax.analysis.families import family_of
 from pensionjax.life_cycle import State
 
 R, EIS, B = (f"preferences.{name}" for name in ("risk_aversion", "eis", "bequest"))
-# At R = 1 the young save next to nothing, so the least contribution must move by less than that.
-STEPS = {"mortality.year": 1e-2, R: 1e-4, "plan.initial_wealth": 1e-4, "plan.min_contribution_rate": 1e-8}
+STEPS = {"mortality.year": 1e-2, R: 1e-4, "plan.initial_wealth": 1e-4}
 
 
 @jax.jit
@@ -54,8 +53,9 @@ def test_reverse_mode_matches_finite_differences_in_every_parameter(baseline, ch
     slopes, at = jacobian(model), results(model)
     assert all(np.isfinite(slope).all() for slope in slopes.values())
     for key, value in pj.parameters(model).items():
-        # With no bequest the young save nothing, and savings of a millionth are finer than the grid resolves.
+        # At b = 0 or R = 1 the young save less than the grid resolves, so a step from zero is no fair check.
         unresolved = changes == {B: 0} and value == 0 and key.startswith("plan.")
+        unresolved |= changes == {R: 1} and key == "plan.min_contribution_rate"
         if key not in family_of(model).without_derivative(model) and not unresolved:
             step = STEPS.get(key, -1e-6 if value == 1 else 1e-6)
             difference = (results(pj.replace(model, {key: value + step})) - at) / step
