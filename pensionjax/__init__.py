@@ -1,6 +1,6 @@
 """How a pension saver should invest, contribute and annuitise, in JAX."""
 
-from pensionjax import accumulation
+from pensionjax import accumulation, fund, io, life_cycle, report
 from pensionjax.analysis.calibration import Calibration, calibrate
 from pensionjax.analysis.compare import Cost, cost
 from pensionjax.analysis.default_fund import Design, design
@@ -15,6 +15,7 @@ from pensionjax.core.methods import ClosedForm, GradientAscent, Grid, MonteCarlo
 from pensionjax.core.parts import parameter
 from pensionjax.core.results import Score, Simulation, Solution, Status
 from pensionjax.core.trees import parameters, replace
+from pensionjax.economy.annuities import annuity_factor
 from pensionjax.economy.curve import ZeroCurve
 from pensionjax.economy.market import BondStockMarket, Market
 from pensionjax.economy.mortality import PMA92, GompertzMakeham, LifeTable, NoMortality
@@ -56,16 +57,21 @@ __all__ = [
     "Vasicek",
     "ZeroCurve",
     "accumulation",
+    "annuity_factor",
     "calibrate",
     "cost",
     "design",
     "evaluate",
+    "fund",
+    "io",
+    "life_cycle",
     "load_config",
     "load_model",
     "optimise",
     "parameter",
     "parameters",
     "replace",
+    "report",
     "run",
     "sensitivity",
     "simulate",

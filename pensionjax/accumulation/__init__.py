@@ -3,7 +3,7 @@
 from pensionjax.accumulation.constraints import Constraints
 from pensionjax.accumulation.model import ExponentialAnnuity, LifeAnnuity, Model, Plan, Salary, State
 from pensionjax.accumulation.rules import AmountRule, Amounts, ConstantMix, GlidePath, amounts, weights
-from pensionjax.accumulation.strategies import FixedMix, FixedPath, Lifestyle, Static
+from pensionjax.accumulation.strategies import Lifestyle, Static
 
 __all__ = [
     "AmountRule",
@@ -11,8 +11,6 @@ __all__ = [
     "ConstantMix",
     "Constraints",
     "ExponentialAnnuity",
-    "FixedMix",
-    "FixedPath",
     "GlidePath",
     "LifeAnnuity",
     "Lifestyle",

@@ -13,6 +13,7 @@ from pensionjax.accumulation.dynamics import Dynamics
 from pensionjax.accumulation.model import Model, State
 from pensionjax.accumulation.rules import AmountRule, Funds, funds_of
 from pensionjax.core.errors import InputError
+from pensionjax.core.parts import Condition, require
 from pensionjax.core.results import Solution, Status, status_of
 from pensionjax.economy.rates import Affine, GaussianRate
 from pensionjax.numerics.special import dot
@@ -62,6 +63,11 @@ class ClosedFormRule(AmountRule):
     model: Model
     borrows: ClassVar[bool] = True
 
+    @property
+    def solved_until(self) -> Array:
+        """The horizon."""
+        return self.model.plan.horizon
+
     def _at(self, state: State) -> tuple[Dynamics, Array, Array, Array]:
         """The dynamics, the slope of log value, and future contributions with their slope."""
         dynamics = Dynamics(self.model)
@@ -103,7 +109,9 @@ class ClosedFormRule(AmountRule):
         gearing, tolerance = 1 + future / state.wealth, 1 / self.model.preferences.risk_aversion
         duration = dynamics.annuity_line()[1]
         hedge = gearing * (1 - tolerance) * slope + future_slope / state.wealth
-        annuity = jnp.where(duration == 0, 0.0, hedge / jnp.where(duration == 0, 1.0, duration))
+        spanned = (duration != 0) | (hedge == 0)
+        require(Condition("annuity.duration", spanned, "is zero, so no fund hedges the rate: use components(state)"))
+        annuity = hedge / jnp.where(spanned & (duration == 0), 1.0, jnp.where(spanned, duration, jnp.nan))
         return Funds(1 - annuity - gearing * tolerance, annuity, gearing * tolerance)
 
     def components(self, state: State) -> Components:

@@ -9,7 +9,7 @@ A rule that borrows against future contributions is followed in X + π f, which 
 target is (X + level) Yᵏ / annuity, where k is one for the wealth target and zero otherwise.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,9 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from pensionjax.accumulation.model import ExponentialAnnuity, Model, State
-from pensionjax.core.errors import InputError
-from pensionjax.core.parts import real
+from pensionjax.accumulation.model import ExponentialAnnuity, Model
 from pensionjax.economy.rates import Affine, AffineRate, ConstantRate, GaussianRate
 from pensionjax.numerics.projection import Projection
 from pensionjax.numerics.quadrature import integrate
@@ -83,6 +81,10 @@ class Dynamics(eqx.Module):
     def scaled(self, loadings: Array, factor: Array) -> Array:
         """Quoted loadings as they stand at one value of the rate's factor."""
         return self.model.market.scaled(loadings, factor)
+
+    def exposure(self, weights: Array, factor: Array) -> Array:
+        """u for these weights."""
+        return self.scaled(dot(weights, self.volatility) - self.model.salary.exposure, factor)
 
     def log_annuity(self, time: Array, factor: Array) -> Array:
         """The log of what the target is divided by."""
@@ -150,89 +152,3 @@ class Dynamics(eqx.Module):
         points = 16 if salary.premium_times is None else 96
         value = worth(plan.horizon) if plan.budget == "level" else integrate(worth, time, plan.horizon, points)
         return plan.contribution_rate * value[0], plan.contribution_rate * value[1]
-
-
-class Account(eqx.Module):
-    """A rule at work in a model. Its `balance` is wealth, plus future contributions if the rule borrows on them."""
-
-    dynamics: Dynamics
-    rule: Any
-
-    @property
-    def borrows(self) -> Any:
-        """False, or a flag that may be traced."""
-        return getattr(self.rule, "borrows", False)
-
-    @property
-    def payments(self) -> tuple[Array, Array]:
-        """The yearly inflow to the balance, and what is added to it at the end."""
-        plan = self.dynamics.model.plan
-        paid, nothing = jnp.where(self.borrows, 0.0, plan.contribution_rate), jnp.zeros(())
-        return (paid, nothing) if plan.budget == "flow" else (nothing, paid)
-
-    def borrowed(self, time: Array, factor: Array) -> tuple[Array, Array]:
-        """The balance less wealth, and its slope in the rate's factor."""
-        if self.borrows is False:
-            return jnp.zeros(()), jnp.zeros(())
-        value, slope = self.dynamics.future(time, factor)
-        return jnp.where(self.borrows, value, 0.0), jnp.where(self.borrows, slope, 0.0)
-
-    @property
-    def opening(self) -> Array:
-        """The balance at time zero."""
-        model = self.dynamics.model
-        return model.plan.initial_wealth + self.borrowed(jnp.zeros(()), model.market.rate.start)[0]
-
-    def state(self, moment: Moment, wealth: Array, factor: Array) -> State:
-        """What the rule sees."""
-        return State(moment.time, self.dynamics.model.plan.horizon - moment.time, wealth, factor + moment.shift)
-
-    def _per_asset(self, decision: Any) -> Array:
-        decision, assets = jnp.atleast_1d(real(decision)), self.dynamics.model.market.assets
-        if decision.shape != (len(assets),):
-            raise InputError(
-                f"A rule must return one number for each risky asset ({', '.join(assets)}), without cash, "
-                f"but this one returns shape {decision.shape}."
-            )
-        return decision
-
-    def weights(self, state: State) -> Array:
-        """The rule's weights, held to the model's limits."""
-        weights = self._per_asset(self.rule(state))
-        return weights if self.dynamics.projection is None else self.dynamics.projection(weights)
-
-    def amounts(self, state: State) -> Array:
-        """The amounts in the risky assets, in years of salary."""
-        if self.dynamics.projection is None and hasattr(self.rule, "amounts"):
-            return self._per_asset(self.rule.amounts(state))
-        return state.wealth * self.weights(state)
-
-    def exposure(self, moment: Moment, balance: Array, factor: Array) -> Array:
-        """u, for a positive balance."""
-        dynamics = self.dynamics
-        salary = dynamics.model.salary.exposure
-        borrowed, slope = self.borrowed(moment.time, factor)
-        state = self.state(moment, balance - borrowed, factor)
-        if self.borrows is False:
-            return dynamics.scaled(dot(self.weights(state), dynamics.volatility) - salary, factor)
-        at_risk = dot(self.amounts(state), dynamics.volatility) - state.wealth * salary
-        return dynamics.scaled((at_risk + slope * dynamics.model.market.rate_volatility) / balance, factor)
-
-    def is_ruinous(self) -> Array:
-        """Whether the rule keeps money at risk when the balance runs out, so that it can end with nothing."""
-        model = self.dynamics.model
-        plan, start = model.plan, model.market.rate.start
-        size = plan.initial_wealth + plan.contribution_rate * plan.horizon
-        moments = jax.vmap(self.dynamics.moment)(jnp.linspace(0.05, 0.95, 4) * plan.horizon)
-        exposure = jax.vmap(self.exposure, (0, None, None))(moments, 1e-10 * size, start)
-        unspanned = (model.salary.unhedgeable_volatility > 0) & (plan.contribution_rate > 0)
-        return jnp.any(jnp.abs(exposure) > 1e6) | (self.borrows & unspanned)
-
-    def sees(self, field: str) -> bool:
-        """Whether the rule's code uses this field of the state."""
-        state = State(*jnp.ones(4))
-        try:
-            jax.eval_shape(jax.vmap(lambda x: self.rule(state._replace(**{field: x})), out_axes=None), jnp.ones(2))
-        except ValueError:  # vmap's complaint that the output varies; any other comes again when the rule is used
-            return True
-        return False

@@ -18,7 +18,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pensionjax.accumulation.dynamics import Account, Moment
+from pensionjax.accumulation.account import Account
+from pensionjax.accumulation.dynamics import Moment
+from pensionjax.accumulation.rules import GlidePath
 from pensionjax.numerics.projection import Projection
 from pensionjax.numerics.special import dot
 from pensionjax.numerics.stencils import Stencils, apply, solve_implicit, stencils
@@ -46,12 +48,13 @@ class Equation(eqx.Module):
     account: Account
     wealth: Array
     factors: Array
+    length: Array
     in_wealth: Stencils
     in_rate: Stencils | None
     projections: Projection | None
 
-    def __init__(self, account: Account, wealth: Array, factors: Array) -> None:
-        self.account, self.wealth, self.factors = account, wealth, factors
+    def __init__(self, account: Account, wealth: Array, factors: Array, length: Array) -> None:
+        self.account, self.wealth, self.factors, self.length = account, wealth, factors, length
         self.in_wealth = stencils(wealth)
         self.in_rate = stencils(factors) if len(factors) > 1 else None
         dynamics = account.dynamics
@@ -104,17 +107,23 @@ class Equation(eqx.Module):
         """The weights that are best given the value at `moment`."""
         return self._best(self._shape(moment, values))
 
-    def _exposure(self, moment: Moment, shape: _Shape) -> Array:
-        """u, shape (assets, rate points, wealth points)."""
-        dynamics = self.account.dynamics
-        if self.account.rule is not None:
+    def _exposure(self, moment: Moment, shape: _Shape) -> tuple[Array, Array]:
+        """u, shape (assets, rate points, wealth points), and |u|²."""
+        dynamics, rule = self.account.dynamics, self.account.rule
+        of_weights = jax.vmap(dynamics.exposure, (0, None), out_axes=1)
+        if isinstance(rule, GlidePath) and rule.interpolation == "step":
+            # Averaging over the step keeps the error of second order, and the value smooth in the dates.
+            shares = rule.spells(dynamics.model.plan.horizon - moment.time, self.length)
+            rows = jax.vmap(of_weights, (None, 0), out_axes=1)(
+                jax.vmap(self.account.allowed)(rule.weights), self.factors
+            )
+            return jnp.sum(rows * shares, -1, keepdims=True), jnp.sum(dot(rows, rows) * shares, -1, keepdims=True)
+        if rule is None:
+            exposure = jax.vmap(of_weights, out_axes=1)(self._best(shape), self.factors)
+        else:
             row = jax.vmap(self.account.exposure, (None, 0, None), out_axes=1)
-            return jax.vmap(row, (None, None, 0), out_axes=1)(moment, self._positive, self.factors)
-
-        def exposure(weights: Array, factor: Array) -> Array:
-            return dynamics.scaled(dot(weights, dynamics.volatility) - dynamics.model.salary.exposure, factor)
-
-        return jax.vmap(jax.vmap(exposure, (0, None), out_axes=1), out_axes=1)(self._best(shape), self.factors)
+            exposure = jax.vmap(row, (None, None, 0), out_axes=1)(moment, self._positive, self.factors)
+        return exposure, dot(exposure, exposure)
 
     def step(self, moment: Moment, guess: Array, pace: Array, lag: Array) -> Array:
         """The value at `moment`, where −w_t is pace × (w − guess) + lag."""
@@ -125,10 +134,10 @@ class Equation(eqx.Module):
         shape = self._shape(moment, guess)
         motion = jax.vmap(dynamics.motion, (None, 0), out_axes=-1)(moment, self.factors)
         carry, reward, salary, rate, salary_growth = (part[..., None] for part in motion)
-        exposure = self._exposure(moment, shape)
+        exposure, square = self._exposure(moment, shape)
         gain = carry - power * k * unspanned + dot(exposure, reward + power * k * salary + shape.hedge * rate)
         drift = self.account.payments[0] + self.wealth * gain
-        diffusion = self.wealth**2 * (dot(exposure, exposure) + unspanned) / 2
+        diffusion = self.wealth**2 * (square + unspanned) / 2
         residual = drift * shape.slope + diffusion * shape.bend - lag
         if self.in_rate is not None:
             variance = dot(rate, rate)

@@ -14,7 +14,7 @@ from pensionjax.accumulation.dynamics import is_affine
 from pensionjax.accumulation.mesh import GridRule
 from pensionjax.accumulation.model import Model, State
 from pensionjax.accumulation.rules import AmountRule, ConstantMix, GlidePath, Limited
-from pensionjax.accumulation.strategies import FixedMix, FixedPath, Lifestyle, Static
+from pensionjax.accumulation.strategies import Lifestyle, Static
 from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.family import Family
 from pensionjax.core.methods import ClosedForm, Grid, Method, MonteCarlo
@@ -30,6 +30,11 @@ class EitherRule(AmountRule):
     borrows: Array
     exact: ClosedFormRule
     tabulated: GridRule
+
+    @property
+    def solved_until(self) -> Array:
+        """The horizon."""
+        return self.exact.solved_until
 
     def amounts(self, state: State) -> Array:
         """The amounts in the risky assets."""
@@ -78,7 +83,7 @@ class AccumulationFamily(Family[Model]):
 
     name = "accumulation"
     model_type = Model
-    strategy_types = (Static, Lifestyle, FixedMix, FixedPath)
+    strategy_types = (Static, Lifestyle, ConstantMix, GlidePath)
     rule_forms = flexible.FORMS
     outcome = "the plan's target at retirement"
 
@@ -109,6 +114,10 @@ class AccumulationFamily(Family[Model]):
         if "plan.contribution_rate" in zero:
             reasons["plan.contribution_rate"] = "above zero, the plan is no longer a single premium"
         return reasons
+
+    def blank_state(self, model: Model) -> State:
+        """A state with the right shapes."""
+        return State(*jnp.ones(4))
 
     def solve(self, model: Model, method: Method | None, key: Array) -> Solution:
         """The optimum."""

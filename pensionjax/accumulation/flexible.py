@@ -69,8 +69,8 @@ def starting_rule(model: Model, form: str, key: Array) -> ThreeFund | Neural | G
     payments = plan.contribution_rate * jnp.array([plan.budget == "flow", plan.budget == "level"])
     if form == "constant_mix":
         return ConstantMix(weights=equal)
-    if form == "periods":  # Ma's ten
-        dates = jnp.arange(1, 11) / 10 * plan.horizon
+    if form == "periods":  # Ma's ten, which over 45 years begin at 0, 5, ..., 40 and 44
+        dates = jnp.array([1, *range(5, 50, 5)]) / 45 * plan.horizon
         return GlidePath(years_to_retirement=dates, weights=jnp.tile(equal, (10, 1)), interpolation="step")
     if form == "glide_path":
         return GlidePath(years_to_retirement=jnp.linspace(0, 1, 11) * plan.horizon, weights=jnp.tile(equal, (11, 1)))

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pensionjax.accumulation.dynamics import Account, Dynamics, Moment, is_separable
+from pensionjax.accumulation.account import Account
+from pensionjax.accumulation.dynamics import Dynamics, Moment, is_separable
 from pensionjax.accumulation.equation import Equation
 from pensionjax.accumulation.mesh import GridRule, cubic, wealth_nodes, wealth_position, wealth_scale
 from pensionjax.accumulation.model import Model
@@ -60,8 +61,8 @@ def induct(account: Account, size: Size) -> Sweep:
     """Step back from retirement. With one rate point, values leave out `_rate_factor`."""
     dynamics = account.dynamics
     plan = dynamics.model.plan
-    equation = Equation(account, wealth_nodes(wealth_scale(plan), size.points), _factors(dynamics, size.rate_points))
-    length = plan.horizon / size.steps
+    wealth, length = wealth_nodes(wealth_scale(plan), size.points), plan.horizon / size.steps
+    equation = Equation(account, wealth, _factors(dynamics, size.rate_points), length)
     moments = jax.vmap(dynamics.moment)(jnp.arange(size.steps + 1) * length)
     inflow, top_up = account.payments
     per_unit = jnp.ones((1, 1))
@@ -73,13 +74,14 @@ def induct(account: Account, size: Size) -> Sweep:
         (value, change), (moment, memory) = carry, inputs
         ahead = jnp.maximum(change, -value / 2)
         lag = ((1 + memory) * ahead - memory * change) / length
-        earlier = equation.step(moment, value + ahead, (1 + memory) / length, lag)
+        # A step too long for a wild rule would turn w negative. The floor leaves the error estimate to say so.
+        earlier = jnp.maximum(equation.step(moment, value + ahead, (1 + memory) / length, lag), value / 10)
         return jnp.stack([earlier, earlier - value]), earlier
 
     memory = jnp.full(size.steps, 0.5).at[-1].set(0)  # BDF2, after one step of backward Euler
     start = jnp.stack([final, jnp.broadcast_to(inflow * length * per_unit, final.shape)])
     inputs = jax.tree.map(lambda x: x[:-1], moments), memory
-    values = jax.lax.scan(step, start, inputs, reverse=True)[1]
+    values = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), start, inputs, reverse=True)[1]
     return Sweep(equation, moments, jnp.concatenate([values, final[None]]))
 
 
@@ -129,7 +131,7 @@ def evaluate(model: Model, rule: Any, method: Grid) -> Score:
     """The value of `rule`."""
     account = Account(Dynamics(model), rule)
     score, _ = _score(account, size_of(model, method, account.sees("rate")), method.extrapolate)
-    return dataclasses.replace(score, status=status_of((account.is_ruinous(), Status.RUIN), (~score.ok, score.status)))
+    return dataclasses.replace(score, status=status_of(*account.failures(), (~score.ok, score.status)))
 
 
 def solve(model: Model, method: Grid) -> Solution:

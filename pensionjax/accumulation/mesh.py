@@ -33,7 +33,9 @@ def wealth_position(scale: Array, points: int, wealth: Array) -> Array:
 
 def cell(position: Array, points: int) -> tuple[Array, Array]:
     """The node below a fractional index, and the share of the way to the next. Beyond the ends, the end."""
-    position = jnp.clip(position, 0, points - 1)
+    position = jnp.where(
+        position < 0, 0, jnp.where(position > points - 1, points - 1, position)
+    )  # `clip` halves slopes
     index = jnp.minimum(position.astype(jnp.int32), points - 2)
     return index, position - index
 
@@ -63,7 +65,7 @@ class GridRule(eqx.Module):
     all that is paid in, they have reached their limit and stay there, and value is linear.
     """
 
-    horizon: Array
+    solved_until: Array  # the horizon
     scale: Array
     rates: Array  # (times, rate points): one rate point where the model is separable
     table: Array  # weights, (times, rate points, wealth points, assets)
@@ -72,7 +74,7 @@ class GridRule(eqx.Module):
 
     def _now(self, state: State) -> tuple[Array, Array]:
         """The fractional indices of time and rate."""
-        now = state.time / self.horizon * (len(self.rates) - 1)
+        now = state.time / self.solved_until * (len(self.rates) - 1)
         if self.rates.shape[1] == 1:
             return now, jnp.zeros(())
         rates = lookup(self.rates, now)

@@ -78,7 +78,6 @@ class Salary(Part):
     premium_times: OptionalParameter = parameter(
         "Years from now at which growth_premium is given. It is linear between them and level outside.",
         default=None,
-        at_least=0,
         ndim=1,
         fixed=True,
     )

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pensionjax.accumulation.dynamics import Account, Dynamics, Moment
+from pensionjax.accumulation.account import Account
+from pensionjax.accumulation.dynamics import Dynamics, Moment
 from pensionjax.accumulation.grid import Size, induct
 from pensionjax.accumulation.mesh import lookup
 from pensionjax.accumulation.model import Model
@@ -20,7 +21,7 @@ from pensionjax.accumulation.step import Member, advance
 from pensionjax.core.methods import MonteCarlo
 from pensionjax.core.results import Score, Simulation, Status, status_of
 from pensionjax.core.trees import frozen
-from pensionjax.numerics.means import power_mean
+from pensionjax.numerics.means import is_collapsed, power_mean
 from pensionjax.numerics.paths import KEPT_PATHS, Series, run_paths
 from pensionjax.numerics.shocks import normals
 from pensionjax.numerics.stencils import apply
@@ -32,6 +33,8 @@ _DATES = 20  # at least so many are recorded
 
 def _guides(account: Account, times: Array) -> Array:
     """The elasticity of the rule's value in the balance, by step and grid point."""
+    if account.borrows is True:  # nothing more is paid in
+        return jnp.ones((len(times), 1))
     equation, _, values = induct(frozen(account), _GUIDE)
     values = values[:, 0]
     shares = equation.wealth * apply(equation.in_wealth.slope, values) / values
@@ -104,7 +107,8 @@ def evaluate(model: Model, rule: Any, sampling: MonteCarlo, key: Array) -> Score
     account = Account(Dynamics(model), rule)
     logs = log_outcomes(model, rule, sampling, key, tilted=True)
     value, error, effective = power_mean(logs, model.preferences.power)
-    return Score(value, error, status_of((account.is_ruinous(), Status.RUIN)), effective)
+    status = status_of(*account.failures(), (is_collapsed(effective, sampling.paths), Status.HEAVY_TAILS))
+    return Score(value, error, status, effective)
 
 
 def simulate(model: Model, rule: Any, sampling: MonteCarlo, key: Array, history: bool) -> Simulation:

@@ -13,10 +13,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from pensionjax.accumulation.account import Account
 from pensionjax.accumulation.constraints import Constraints
-from pensionjax.accumulation.dynamics import Account, Dynamics
+from pensionjax.accumulation.dynamics import Dynamics
 from pensionjax.accumulation.model import Model, State
+from pensionjax.core.family import Strategy
 from pensionjax.core.parts import Condition, Parameter, Part, parameter, real, require, section, setting
+from pensionjax.core.programs import pinned
 from pensionjax.core.trees import checked
 from pensionjax.numerics.special import dot
 
@@ -36,19 +39,29 @@ def funds_of(dynamics: Dynamics) -> Funds:
     return Funds(*(dot(exposure, dynamics.inverse) for exposure in (salary, annuity, dynamics.price_of_risk)))
 
 
-class ConstantMix(Part):
+class ConstantMix(Strategy):
     """The same weights at all times."""
 
-    weights: Parameter = parameter("The weight of each risky asset.", ndim=1)
+    kind = "constant_mix"
+    weights: Parameter = parameter("The weight of each risky asset; the rest is cash.", ndim=1)
+
+    def conditions(self) -> Iterator[Condition]:
+        """Weights are not percentages."""
+        yield Condition("weights", abs(self.weights) < 20, "must be decimals: write 0.6 for 60%")
+
+    def rule(self, model: Model) -> "ConstantMix":
+        """Itself, in any model."""
+        return self
 
     def __call__(self, state: State) -> Array:
         """The weights."""
         return self.weights
 
 
-class GlidePath(Part):
+class GlidePath(Strategy):
     """Weights by years to retirement. Beyond the first and last dates they stay level."""
 
+    kind = "glide_path"
     years_to_retirement: Parameter = parameter("Dates, in increasing order.", at_least=0, ndim=1, fixed=True)
     weights: Parameter = parameter("A row of risky weights for each date.", ndim=2)
     interpolation: str = setting(
@@ -63,12 +76,21 @@ class GlidePath(Part):
         yield Condition("weights", 0 < len(dates) == len(self.weights), "needs one row for each date")
         yield Condition("years_to_retirement", jnp.diff(dates) > 0, "must increase strictly")
 
+    def rule(self, model: Model) -> "GlidePath":
+        """Itself, in any model."""
+        return self
+
     def __call__(self, state: State) -> Array:
         """The weights at the state's date."""
         dates = self.years_to_retirement
         passed = state.years_to_retirement - dates[:-1]
         shares = passed > 0 if self.interpolation == "step" else jnp.clip(passed / jnp.diff(dates), 0, 1)
         return self.weights[0] + jnp.sum(shares[:, None] * jnp.diff(self.weights, axis=0), axis=0)
+
+    def spells(self, years_to_retirement: Array, length: Array) -> Array:
+        """The share of a period of this `length`, centred on a date, for which a step rule holds each row."""
+        beyond = jnp.clip((years_to_retirement - self.years_to_retirement[:-1]) / length + 0.5, 0, 1)
+        return -jnp.diff(beyond, prepend=1.0, append=0.0)
 
 
 class AmountRule(eqx.Module):
@@ -118,10 +140,13 @@ def _tabulate(decide: Callable[[Account, State], Array], model: Model, rule: Any
 
 def _decisions(decide: Any, model: Model, rule: Any, time: ArrayLike, wealth: ArrayLike, rate: Any) -> Array:
     model, time, wealth = checked(model), real(time), real(wealth)
-    in_time = (time >= 0) & (time <= model.plan.horizon * (1 + 1e-6))
+    in_time = (time >= 0) & (
+        time <= jnp.minimum(model.plan.horizon, getattr(rule, "solved_until", jnp.inf)) * (1 + 1e-6)
+    )
     solvent = (wealth >= 0) | getattr(rule, "borrows", False)
-    require(Condition("time", in_time, "must lie between zero and plan.horizon"))
+    require(Condition("time", in_time, "must lie between zero and the plan.horizon that the rule is for"))
     require(Condition("wealth", solvent, "must not be negative, because this rule does not borrow"))
+    rule = pinned(rule, lambda: State(*jnp.ones(4)))
     table = _tabulate(decide, model, rule, time, wealth, None if rate is None else real(rate))
     return jnp.where((in_time & solvent)[..., None], table, jnp.nan)
 

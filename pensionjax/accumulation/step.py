@@ -17,12 +17,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pensionjax.accumulation.dynamics import Account, Moment
+from pensionjax.accumulation.account import Account
+from pensionjax.accumulation.dynamics import Moment
 from pensionjax.accumulation.mesh import lookup, wealth_position, wealth_scale
 from pensionjax.economy.rates import GaussianRate
 from pensionjax.numerics.special import dot
 
-_TINY = 1e-20
+_TINY = 1e-24
 
 
 class Member(NamedTuple):
@@ -66,7 +67,7 @@ def advance(
     model, k = dynamics.model, dynamics.salary_power
     rate, unspanned = model.market.rate, model.salary.unhedgeable_volatility
     inflow = account.payments[0]
-    balance = member.balance + inflow * length / 2 + _TINY
+    balance = jnp.maximum(member.balance + inflow * length / 2, _TINY)
     middle = member.factor + rate.drift(member.factor) * length / 2
     motion = dynamics.motion(moment, middle)
     exposure, change = jax.jvp(lambda x: account.exposure(moment, x, middle), (balance,), (balance,))
@@ -94,7 +95,8 @@ def advance(
         pay_rise += skew * dot(motion.salary_loading, motion.rate_loading)
     variance = dot(exposure, exposure)
     if account.borrows is True or not account.sees("wealth"):
-        balance = balance * jnp.exp(rest + excess - variance * length / 2) + inflow * length / 2
+        paid = inflow * length / 2
+        balance = (member.balance + paid) * jnp.exp(rest + excess - variance * length / 2) + paid
     else:
         alpha = jnp.clip(-2 * balance * dot(exposure, change), 0, jnp.minimum(4 * inflow, 2 * variance * balance))
         gamma, size = variance - alpha / balance, jnp.sqrt(variance + _TINY)

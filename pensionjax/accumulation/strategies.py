@@ -1,16 +1,14 @@
 """The usual ways of investing, each of which gives a rule for any model."""
 
-from collections.abc import Iterator
-
 import jax.numpy as jnp
 from jax import Array
 
 from pensionjax.accumulation.dynamics import Dynamics
 from pensionjax.accumulation.model import Model
-from pensionjax.accumulation.rules import ConstantMix, GlidePath, funds_of
+from pensionjax.accumulation.rules import GlidePath, funds_of
 from pensionjax.core.errors import ParameterError
 from pensionjax.core.family import Strategy
-from pensionjax.core.parts import Condition, Parameter, parameter, section, setting
+from pensionjax.core.parts import Parameter, parameter, setting
 
 
 def _switch(early: Array, late: Array, years: Array) -> GlidePath:
@@ -35,7 +33,7 @@ class Lifestyle(Strategy):
     """All in one asset, then a steady switch into another over the last years."""
 
     kind = "lifestyle"
-    years: Parameter = parameter("The length of the switch.", above=0)
+    switch_years: Parameter = parameter("The years before retirement over which the switch is made.", above=0)
     start: str = setting("The asset held before the switch.", default="stock")
     end: str = setting("The asset held at retirement, or 'cash'.", default="bond")
 
@@ -49,30 +47,4 @@ class Lifestyle(Strategy):
                 raise ParameterError(key, f"of a lifestyle rule must be cash, {', '.join(assets)} (got {name!r})")
             return jnp.array([float(asset == name) for asset in assets])
 
-        return _switch(all_in("start"), all_in("end"), self.years)
-
-
-class FixedMix(Strategy):
-    """Given constant weights."""
-
-    kind = "constant_mix"
-    weights: Parameter = parameter("The weight of each risky asset; the rest is cash.", ndim=1)
-
-    def conditions(self) -> Iterator[Condition]:
-        """Weights are not percentages."""
-        yield Condition("weights", abs(self.weights) < 10, "must be decimals: write 0.6 for 60%")
-
-    def rule(self, model: Model) -> ConstantMix:
-        """The mix."""
-        return ConstantMix(weights=self.weights)
-
-
-class FixedPath(Strategy):
-    """A given glide path, such as a provider's."""
-
-    kind = "glide_path"
-    path: GlidePath = section("The weights by years to retirement.")
-
-    def rule(self, model: Model) -> GlidePath:
-        """The path."""
-        return self.path
+        return _switch(all_in("start"), all_in("end"), self.switch_years)

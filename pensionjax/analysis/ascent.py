@@ -13,6 +13,7 @@ from jax import Array
 from pensionjax.analysis.checkpoints import Progress, Store, claim
 from pensionjax.core.errors import InputError
 from pensionjax.core.methods import GradientAscent
+from pensionjax.core.programs import fingerprint
 from pensionjax.core.trees import frozen, trainable
 
 Objective = Callable[[Any, Any, Array], Array]
@@ -55,6 +56,16 @@ def _advance(
     return jax.lax.fori_loop(span[0], span[1], step, state)
 
 
+def _update_digest(optimiser: optax.GradientTransformationExtraArgs, free: Any, memory: Any) -> np.ndarray:
+    """What tells one optimiser from another, down to its learning rate."""
+
+    def update(free: Any, memory: Any) -> Any:
+        size = optax.tree.norm
+        return optimiser.update(free, memory, free, value=size(free), grad=free, value_fn=size)
+
+    return np.frombuffer(fingerprint(update, free, memory).encode(), np.uint8)
+
+
 def ascend(
     objective: Objective,
     start: Any,
@@ -74,7 +85,7 @@ def ascend(
     state = (free, _optimiser(optimiser, method).init(free), jnp.zeros(method.iterations))
     done = 0
     if checkpoint is not None:
-        claim(checkpoint, (start, data, method, key, state))
+        claim(checkpoint, (start, data, method, key, state, _update_digest(_optimiser(optimiser, method), *state[:2])))
         if (record := checkpoint.load("ascent")) is not None:
             leaves, structure = jax.tree.flatten(state)
             state = structure.unflatten(jnp.asarray(record[f"leaf_{i}"]) for i in range(len(leaves)))

@@ -1,6 +1,7 @@
 """Fitting parameters to targets: bounded least squares (SciPy's trust region) on exact Jacobians."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -116,6 +117,7 @@ def calibrate(
     dates = {name: real(list(x)) if isinstance(x, Mapping) else None for name, x in targets.items()}
     wanted = {name: np.array(list(x.values()) if isinstance(x, Mapping) else x, float) for name, x in targets.items()}
     sizes = {name: np.linalg.norm(x) or 1.0 for name, x in wanted.items()}
+    measure = measure and functools.partial(measure)  # traced afresh, in case it reads a variable that has changed
     trials: dict[bytes, Any] = {}
 
     def trial(point: np.ndarray) -> Any:

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from pensionjax.core.errors import InputError
@@ -30,7 +31,7 @@ def claim(store: Store, job: Any) -> None:
     """Tie `store` to the pytree `job`, and refuse one that holds the work of another job."""
     digest = hashlib.sha256(eqx.tree_pformat(job).encode())
     for leaf in jax.tree.leaves(eqx.filter(job, eqx.is_array)):
-        is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(leaf) if is_key else leaf).tobytes())
     fingerprint = np.frombuffer(digest.digest(), np.uint8)
     record = store.load("job")

@@ -23,7 +23,7 @@ from pensionjax.analysis.compare import cost
 from pensionjax.analysis.families import family_of
 from pensionjax.analysis.members import Members
 from pensionjax.analysis.optimise import solve
-from pensionjax.analysis.scheme import Goal, Shortfall, member_rows, merit, shortfall
+from pensionjax.analysis.scheme import Goal, Shortfall, member_model, member_rows, merit, shortfall
 from pensionjax.analysis.verbs import as_key
 from pensionjax.core.errors import InputError, SolverError
 from pensionjax.core.methods import GradientAscent, Grid
@@ -83,7 +83,7 @@ class Design(eqx.Module):
 
 
 def _member(shared: tuple[Model, list[tuple[GlidePath, Array]]], row: dict[str, Array]) -> dict[str, Array]:
-    model = with_values(shared[0], row)
+    model = member_model(shared[0], row)
     best = solve(model)
     costs = [cost(with_values(model, {"plan.fee": fee}), path, optimum=best) for path, fee in shared[1]]
     return {
@@ -161,7 +161,7 @@ def design(
         raise InputError("A default fund is designed in an accumulation model, such as 'cairns_vasicek'.")
     members, report = checked(members), progress or (lambda label, done, total: None)
     longest = float(members.years_to_retirement.max())
-    model = replace(checked(model), {"constraints.long_only": True, "plan.horizon": longest})
+    model = replace(member_model(checked(model), {"plan.horizon": real(longest)}), {"constraints.long_only": True})
     require(Condition("target", target is None or 0 < target < 100, "must be a positive multiple of salary, as 0.5"))
     if max_shortfall is not None:
         require(Condition("max_shortfall", 0 < max_shortfall < 1, "must be a decimal above 0: write 0.1 for 10%"))

@@ -12,7 +12,7 @@ from jax import Array
 from pensionjax.analysis.ascent import Optimiser, ascend
 from pensionjax.analysis.checkpoints import Progress, Store
 from pensionjax.analysis.families import family_of
-from pensionjax.analysis.verbs import as_key, evaluate, solve_exactly
+from pensionjax.analysis.verbs import as_key, as_rule, evaluate, solve_exactly
 from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.methods import ClosedForm, GradientAscent, Grid, Method, MonteCarlo
 from pensionjax.core.parts import Part
@@ -68,12 +68,15 @@ def optimise(
         if method.rule not in (None, *family.rule_forms):
             raise ParameterError("solver.rule", f"must be one of {', '.join(family.rule_forms)} (got {method.rule!r})")
         rule = family.starting_rule(frozen(model), method.rule or family.rule_forms[0], start_key)
+    if not callable(rule):
+        rule = as_rule(model, rule)
     data = model, MonteCarlo(paths=method.paths, steps=method.steps)
     rule, trace = ascend(
         _objective, rule, data, method, training_key, optimiser=optimiser, progress=progress, checkpoint=checkpoint
     )
+    rule = family.limited(model, rule)
     worth = evaluate(model, rule, score, key=score_key)
-    return Fit(worth.certainty_equivalent, worth.error, worth.status, family.limited(model, rule), trace)
+    return Fit(worth.certainty_equivalent, worth.error, worth.status, rule, trace)
 
 
 def solve(

@@ -32,6 +32,13 @@ def member_rows(members: Members) -> dict[str, Array]:
     }
 
 
+def member_model(model: Model, row: dict[str, Array]) -> Model:
+    """The model of one member, who joins the salary profile at their own distance from retirement."""
+    if model.salary.premium_times is not None:
+        row = row | {"salary.premium_times": model.salary.premium_times - model.plan.horizon + row["plan.horizon"]}
+    return with_values(model, row)
+
+
 class Goal(NamedTuple):
     """Maximise (1 − caution) × mean log certainty equivalent − caution × the chance of missing `target`."""
 
@@ -55,7 +62,7 @@ def merit(path: GlidePath, goal: Goal, key: Array) -> Array:
     sampling = MonteCarlo(paths=max(64, 2048 // len(chosen)), steps=_STEPS)
 
     def worth(row: dict[str, Array], key: Array) -> Array:
-        model = with_values(goal.model, row)
+        model = member_model(goal.model, row)
         utility = jnp.log(grid.evaluate(model, path, coarse).certainty_equivalent)
         if goal.target is None or goal.caution is None:
             return utility
@@ -84,7 +91,7 @@ def shortfall(model: Model, members: Members, rule: Any, target: Array, key: Arr
     def chance(member: tuple[dict[str, Array], Array]) -> tuple[Array, Array]:
         row, key = member
         sampling = MonteCarlo(paths=2 * pairs, steps=_STEPS)
-        logs = paths.log_outcomes(with_values(model, row), rule, sampling, key, tilted=False)
+        logs = paths.log_outcomes(member_model(model, row), rule, sampling, key, tilted=False)
         missed = jnp.mean((logs < jnp.log(target)).astype(float).reshape(-1, 2), axis=1)
         return jnp.mean(missed), jnp.var(missed, ddof=1) / pairs
 

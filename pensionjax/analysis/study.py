@@ -13,6 +13,7 @@ from pensionjax.analysis.families import family_of
 from pensionjax.analysis.optimise import solve
 from pensionjax.analysis.verbs import simulate
 from pensionjax.core.family import Strategy
+from pensionjax.core.memory import require_memory
 from pensionjax.core.methods import Method, MonteCarlo
 from pensionjax.core.parts import Part
 from pensionjax.core.results import Simulation, Solution, status_of
@@ -85,6 +86,7 @@ def simulate_study(study: Study, solution: Solution) -> Simulation:
 def run(study: Study | Part, progress: Progress | None = None, checkpoint: Store | None = None) -> Run:
     """Solve a study, cost its strategies and simulate its optimum."""
     study = as_study(study)
+    require_memory(4 * study.sampling.paths, "Lower simulation.paths.")  # now, and not once the model is solved
     report = progress or (lambda label, done, total: None)
     report("Solving", 0, 1)
     solution = solve(study.model, study.method, key=study.seed, progress=progress, checkpoint=checkpoint)

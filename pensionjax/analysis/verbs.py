@@ -14,6 +14,7 @@ from pensionjax.core.family import Strategy
 from pensionjax.core.memory import require_memory
 from pensionjax.core.methods import Grid, Method, MonteCarlo
 from pensionjax.core.parts import Part, is_valid, known, require_valid
+from pensionjax.core.programs import pinned
 from pensionjax.core.results import Result, Score, Simulation, Solution, Status, flagged, raise_for
 from pensionjax.core.trees import normalised
 
@@ -65,12 +66,12 @@ def _rule_of(strategy: Strategy, model: Part) -> Any:
 
 def as_rule(model: Part, rule: Any) -> Any:
     """`rule`, or what a strategy means for `model`."""
-    if isinstance(rule, Strategy):
+    if isinstance(rule, Strategy) and not callable(rule):
         return _rule_of(rule, model)
     if not callable(rule):
         hint = " Pass its .rule." if isinstance(rule, Solution) else ""
         raise InputError(f"A rule is called as rule(state), and a {type(rule).__name__} cannot be.{hint}")
-    return rule
+    return pinned(rule, lambda: family_of(model).blank_state(model))
 
 
 def valuation(model: Part, rule: Any, method: Grid | MonteCarlo | None) -> tuple[Any, Grid | MonteCarlo]:

@@ -10,7 +10,6 @@ from pensionjax.analysis.optimise import solve
 from pensionjax.cli import console
 from pensionjax.cli.options import Changes, Config, Json, Out, Overwrite, Precision, PrecisionOption, set_up_jax, start
 from pensionjax.cli.resume import checkpoint_in, job_name
-from pensionjax.core.memory import require_memory
 from pensionjax.io.folders import write_text
 from pensionjax.io.saved import REPORT, load_run, provenance, read_manifest, result_folder, write_run
 from pensionjax.report import terminal
@@ -35,7 +34,6 @@ def run(
             summary, _ = studies.summarise(study, solution, progress)
         console.show_json(summary)
         return
-    require_memory(4 * study.sampling.paths, "Lower simulation.paths.")  # now, and not once the model is solved
     checkpoint = None if out is None else checkpoint_in(out, job_name(study), overwrite)
     with console.progress() as progress:
         result = studies.run(study, progress, checkpoint)

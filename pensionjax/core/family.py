@@ -47,6 +47,10 @@ class Family(abc.ABC, Generic[M]):
         return {}
 
     @abc.abstractmethod
+    def blank_state(self, model: M) -> Any:
+        """A state with the right shapes, to trace a rule on."""
+
+    @abc.abstractmethod
     def solve(self, model: M, method: Method | None, key: Array) -> Solution:
         """The optimum, by any method but gradient ascent."""
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,8 +19,8 @@ from pensionjax.fund.model import Model
 from pensionjax.fund.reserve import contract, initial_surplus
 from pensionjax.fund.rules import ConstantMix, Myopic, NeuralRule, OptimalRule, Slopes, SurplusMix
 from pensionjax.fund.sampled import solve_sampled
-from pensionjax.fund.state import state_at
-from pensionjax.numerics.means import log_power_mean, power_mean
+from pensionjax.fund.state import State, state_at
+from pensionjax.numerics.means import is_collapsed, log_power_mean, power_mean
 from pensionjax.numerics.network import Network
 from pensionjax.numerics.paths import KEPT_PATHS
 
@@ -43,7 +44,7 @@ def _optimum(model: Model, method: Method | None, key: Array) -> tuple[Array, Ar
     rate, zero, fine = model.market.rate, jnp.zeros(()), status_of()
     if isinstance(method, MonteCarlo):
         mean, fitted = solve_sampled(model, method, key)
-        collapsed = mean.effective_sample_size < method.paths / 200
+        collapsed = is_collapsed(mean.effective_sample_size, method.paths)
         return mean.value, mean.error / mean.value, status_of((collapsed, Status.HEAVY_TAILS)), fitted
     if isinstance(method, Grid):
         found = grid.solve_grid(model, method)
@@ -112,6 +113,10 @@ class FundFamily(Family[Model]):
             reason = "profit sharing starts exactly at the horizon"
             found |= dict.fromkeys(("plan.horizon", "plan.entry_age", "plan.retirement_age"), reason)
         return found
+
+    def blank_state(self, model: Model) -> State:
+        """A state with the right shapes."""
+        return jax.eval_shape(lambda model: model.state(), model)
 
     def solve(self, model: Model, method: Method | None, key: Array) -> Solution:
         """The optimum. Without mortality credits it is the same rule, valued by simulation under that budget."""

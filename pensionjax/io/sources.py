@@ -1,11 +1,9 @@
 """The config sections that can name a file in place of their numbers."""
 
-import dataclasses
 from collections.abc import Callable, Iterable, Mapping
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from pensionjax.accumulation import FixedPath
+from pensionjax.accumulation import GlidePath
 from pensionjax.core.parts import Part
 from pensionjax.economy.curve import ZeroCurve
 from pensionjax.economy.mortality import LifeTable
@@ -21,10 +19,6 @@ class Source(NamedTuple):
     supplies: tuple[str, ...]
     options: Mapping[str, str]
     read: Callable[..., Part]
-
-
-def _glide_path(path: Path, model: Any, sheet: str | None = None, **settings: Any) -> FixedPath:
-    return FixedPath(path=dataclasses.replace(read_glide_path(path, model.market.assets, sheet=sheet), **settings))
 
 
 _SHEET = {"sheet": "The name of the workbook's sheet."}
@@ -51,11 +45,11 @@ SOURCES = (
         lambda path, model, **options: read_zero_curve(path, **options),
     ),
     Source(
-        FixedPath,
+        GlidePath,
         "A table of years to retirement and the weight of each asset.",
-        ("path",),
-        {"interpolation": "Between the file's dates: linear (the default) or step.", **_SHEET},
-        _glide_path,
+        ("years_to_retirement", "weights"),
+        _SHEET,
+        lambda path, model, **options: read_glide_path(path, model.market.assets, **options),
     ),
 )
 

@@ -18,7 +18,7 @@ from pensionjax.life_cycle.grid import DEFAULT_POINTS, FLOOR, RatioGrid
 from pensionjax.life_cycle.lives import live, log_utilities, mean_annuitisation_ratio, replacement_ratios
 from pensionjax.life_cycle.model import Model
 from pensionjax.life_cycle.plan import FixedAnnuitisation, NoAnnuitisation, OptimalAnnuitisation
-from pensionjax.life_cycle.policy import Limited, OptimalRule
+from pensionjax.life_cycle.policy import Limited, OptimalRule, State
 from pensionjax.life_cycle.rules import AgeProfile, Lifestyle, LifestyleRule
 from pensionjax.life_cycle.solver import induct
 from pensionjax.life_cycle.valuation import log_value, tabulate, value_on_grid
@@ -134,6 +134,10 @@ class LifeCycleFamily(Family[Model]):
         if plan.liquid:
             reasons["plan.min_contribution_rate"] = "it must be zero when savings can be drawn"
         return {key: reason for key, reason in reasons.items() if key in parameters(model)}
+
+    def blank_state(self, model: Model) -> State:
+        """A state with the right shapes."""
+        return State(1.0, 1.0, 1.0)
 
     def solve(self, model: Model, method: Method | None, key: Array) -> Solution:
         """Backward induction."""

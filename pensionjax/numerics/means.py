@@ -38,3 +38,8 @@ def power_mean(logs: Array, power: Array) -> PowerMean:
     error = safe_sqrt(jnp.var(influence, ddof=1) / len(influence))
     value = jnp.exp(log_mean)
     return PowerMean(value, value * error, len(logs) / jnp.mean(jnp.exp(2 * power * gaps)))
+
+
+def is_collapsed(effective_sample_size: Array, paths: int) -> Array:
+    """Whether so few paths decide a mean that neither it nor its standard error can be trusted."""
+    return effective_sample_size < paths / 200

@@ -11,7 +11,7 @@ from jax import Array
 
 
 def secant_root(function: Callable[[Array], Array], guess: Array, max_steps: int = 30) -> tuple[Array, Array]:
-    """A root of a smooth increasing function whose slope is near one, and whether it was found."""
+    """A root of a smooth increasing function whose slope is at most about one, and whether it was found."""
     tolerance = jnp.finfo(guess.dtype).eps ** 0.6
 
     def search(f: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
@@ -19,7 +19,7 @@ def secant_root(function: Callable[[Array], Array], guess: Array, max_steps: int
             x, last_x, last_y, count = state
             y = f(x)
             slope = jnp.where((count == 0) | (x == last_x), 1.0, (y - last_y) / (x - last_x))
-            return x - jnp.clip(y / jnp.maximum(slope, 1e-3), -3.0, 3.0), x, y, count + 1
+            return x - jnp.clip(y / jnp.maximum(slope, 1e-9), -3.0, 3.0), x, y, count + 1
 
         def unfinished(state: tuple[Array, ...]) -> Array:
             return (jnp.abs(state[2]) > tolerance) & (state[3] < max_steps)

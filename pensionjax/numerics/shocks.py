@@ -51,9 +51,9 @@ def normal_from_bits(bits: Array) -> Array:
     below = (bits >> np.uint32(9)).astype(jnp.int32).astype(jnp.float32) + np.float32(0.5)
     logit = jnp.log(below / (np.float32(2**23) - below))
     fit = _quantile_fit()
-    offset, slope = np.float32(fit.mapparms())
+    offset, slope = np.array(fit.mapparms(), np.float32)
     x = offset + slope * jnp.sqrt(jnp.sqrt(logit * logit + np.float32(10)))
-    return logit / functools.reduce(lambda total, term: total * x + term, np.float32(fit.coef[::-1]))
+    return logit / functools.reduce(lambda total, term: total * x + term, fit.coef[::-1].astype(np.float32))
 
 
 def normals(key: Array, pairs: Array, step: ArrayLike, count: int) -> Array:

@@ -65,11 +65,11 @@ def describe(strategy: Part | None, model: Part) -> str:
     match strategy:
         case accumulation.Static(hedged=hedged):
             return "A fixed mix that hedges salary and the annuity" if hedged else "A fixed mix with no hedge"
-        case accumulation.Lifestyle(years=years, start=start, end=end):
+        case accumulation.Lifestyle(switch_years=years, start=start, end=end):
             return f"From {start} to {end} over the last {float(years):g} years"
-        case accumulation.FixedMix(weights=weights):
+        case accumulation.ConstantMix(weights=weights):
             return _mix(weights, model)
-        case accumulation.FixedPath():
+        case accumulation.GlidePath():
             return "A given glide path"
         case life_cycle.Lifestyle(contribution_rate=rate, switch_years=years, initial_share=first, final_share=last):
             switch = f"from {percent(first, 0)} to {percent(last, 0)} over the last {float(years):g} working years"

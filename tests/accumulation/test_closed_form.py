@@ -152,3 +152,9 @@ def test_vmap_picks_each_members_method_and_flags_the_bad_one(cairns):
     np.testing.assert_allclose(values, [0.169842, 0.165, np.nan], rtol=2e-4)
     np.testing.assert_allclose(revalued, values, rtol=1e-4)
     assert status.tolist() == [pj.Status.OK, pj.Status.OK, pj.Status.INVALID_INPUT]
+
+
+def test_funds_that_cannot_hedge_the_rate_give_no_shares(cairns, rates):
+    model = pj.replace(cairns, {"market.rate": rates["cir"], "annuity.duration": 0})
+    shares = jax.jit(lambda model: pj.solve(model, pj.ClosedForm()).rule.fund_shares(model.state(5.0, 1.0)))(model)
+    assert np.isnan(shares.annuity)

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -28,7 +29,7 @@ def test_cairns_table_1(aversion, horizon, optimum, costs):
 
 
 def test_with_a_fund_already_the_cost_is_a_root(cairns):
-    model, strategy = pj.replace(cairns, {"plan.initial_wealth": 2}), pj.accumulation.Lifestyle(years=10)
+    model, strategy = pj.replace(cairns, {"plan.initial_wealth": 2}), pj.accumulation.Lifestyle(switch_years=10)
     cost = pj.cost(model, strategy)
     richer = pj.replace(model, {"plan.contribution_rate": 0.1 * (1 + cost.percent / 100)})
     best = pj.solve(model).certainty_equivalent
@@ -119,3 +120,49 @@ def test_a_rule_that_can_be_ruined_is_refused(cairns, risky):
         pj.evaluate(risky, Amounts(lambda state: jnp.array([0.0, 0.5])), small)
     with pytest.raises(pj.SolverError, match="fall to zero"):
         pj.evaluate(risky, pj.solve(cairns).rule, small)
+
+
+def test_ruin_is_found_in_a_short_spell(risky):
+    rule = Amounts(lambda state: jnp.array([0.0, 2.0]) * (state.time > 1.5) * (state.time < 2))
+    with pytest.raises(pj.SolverError, match="fall to zero"):
+        pj.evaluate(risky, rule, pj.Grid(points=17, steps=8))
+
+
+def test_a_step_rule_is_valued_smoothly_in_its_dates():
+    """For a single premium the value is exact: each spell earns its own certainty-equivalent rate."""
+    path = pj.accumulation.GlidePath(years_to_retirement=[5, 10], weights=[[0.3], [1.0]], interpolation="step")
+    model = pj.load_model("cairns_simple", SINGLE_PREMIUM)
+    late, early = (0.01 + 0.05**2 + u * 0.15 - 3 * (u * u + 0.05**2) for u in (0.2 * 0.3 - 0.05, 0.2 - 0.05))
+
+    def log_value(horizon):
+        return jnp.log(pj.evaluate(pj.replace(model, {"plan.horizon": horizon}), path).certainty_equivalent)
+
+    for horizon in (20.0, 27.0, 37.0):
+        value, slope = jax.jvp(log_value, (horizon,), (1.0,))
+        assert value == pytest.approx(5 * late + (horizon - 5) * early, abs=1e-4)
+        assert slope == pytest.approx(early, rel=0.01)
+
+
+def test_a_member_about_to_retire_has_a_cost(cairns):
+    model = pj.replace(cairns, {"plan.horizon": 1 / 12, "plan.initial_wealth": 15, "plan.contribution_rate": 0.03})
+    cost, best = pj.cost(model, pj.accumulation.Lifestyle(switch_years=10)), pj.solve(model).certainty_equivalent
+    assert cost.percent / 100 * 0.03 / 12 / 15 == pytest.approx(float(best / cost.certainty_equivalent - 1), rel=0.01)
+
+
+def test_a_function_is_traced_again_when_what_it_reads_has_changed(risky):
+    mix, small = np.array([0.2, 0.2]), pj.Grid(points=17, steps=8)
+
+    def rule(state):
+        return mix
+
+    before = pj.evaluate(risky, rule, small).certainty_equivalent
+    mix = np.array([0.5, 0.5])
+    after = pj.evaluate(risky, rule, small).certainty_equivalent
+    expected = pj.evaluate(risky, pj.accumulation.ConstantMix(weights=mix), small).certainty_equivalent
+    assert after == pytest.approx(float(expected), rel=1e-12)
+    assert after > 1.05 * before
+
+
+def test_an_optimum_is_not_used_beyond_its_horizon(risky):
+    with pytest.raises(pj.SolverError, match="left the grid"):
+        pj.evaluate(pj.replace(risky, {"plan.horizon": 40}), pj.solve(risky).rule, pj.Grid(points=17, steps=8))

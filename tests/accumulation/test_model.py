@@ -53,7 +53,7 @@ def test_bad_rules_and_states_are_refused(cairns):
     with pytest.raises(pj.InputError, match="one number for each risky asset"):
         pj.evaluate(cairns, lambda state: jnp.ones(3))
     with pytest.raises(pj.InputError, match="cash, bond, stock"):
-        pj.evaluate(cairns, Lifestyle(years=5, end="gilts"))
+        pj.evaluate(cairns, Lifestyle(switch_years=5, end="gilts"))
     with pytest.raises(pj.InputError, match=r"Pass its \.rule"):
         pj.simulate(cairns, pj.solve(cairns))
     with pytest.raises(pj.InputError, match=r"plan\.horizon"):
@@ -64,7 +64,7 @@ def test_a_job_too_large_is_refused_at_once(risky):
     with pytest.raises(pj.InputError, match=r"solver\.points"):
         pj.solve(risky, pj.Grid(points=100_000, steps=100_000, rate_points=1001))
     with pytest.raises(pj.InputError, match=r"simulation\.paths"):
-        pj.simulate(risky, Lifestyle(years=5), paths=10**9, history=True)
+        pj.simulate(risky, Lifestyle(switch_years=5), paths=10**9, history=True)
 
 
 @pytest.mark.parametrize(("interpolation", "expected"), [("linear", [0, 0.25, 1, 1]), ("step", [0, 1, 1, 1])])

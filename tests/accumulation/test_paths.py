@@ -15,8 +15,8 @@ def assert_agree(sampled, exact):
 @pytest.mark.parametrize("years", [5, 10])
 def test_sampled_and_grid_values_of_lifestyling_agree(risky, aversion, horizon, years):
     model = pj.replace(risky, {"preferences.risk_aversion": aversion, "plan.horizon": horizon})
-    sampled = pj.evaluate(model, Lifestyle(years=years), pj.MonteCarlo(paths=4096))
-    assert_agree(sampled, pj.evaluate(model, Lifestyle(years=years)))
+    sampled = pj.evaluate(model, Lifestyle(switch_years=years), pj.MonteCarlo(paths=4096))
+    assert_agree(sampled, pj.evaluate(model, Lifestyle(switch_years=years)))
     assert sampled.effective_sample_size > 3000
 
 
@@ -55,3 +55,20 @@ def test_simulated_means_have_their_closed_forms(risky, rates):
     assert paths.history["outcome"].shape == (10_001, 81)
     np.testing.assert_array_equal(paths.history["outcome"][:, -1], paths.outcomes)
     np.testing.assert_allclose(paths.quantiles("weight.stock", [0.5]), 0.5)
+
+
+def test_a_wildly_geared_rule_keeps_its_exact_value(cairns):
+    """Its outcome is lognormal, so the log certainty equivalent is linear in risk aversion."""
+    rule = pj.solve(pj.replace(cairns, {"preferences.risk_aversion": 0.2})).rule
+    models = [pj.replace(cairns, {"preferences.risk_aversion": aversion}) for aversion in (0.2, 1, 1.8)]
+    logs = np.log([pj.evaluate(model, rule, pj.MonteCarlo(paths=64)).certainty_equivalent for model in models])
+    assert logs[0] == pytest.approx(np.log(pj.solve(models[0]).certainty_equivalent), abs=1e-3)
+    assert logs[2] - logs[1] == pytest.approx(logs[1] - logs[0], abs=1e-3)
+    assert logs[2] < -30
+
+
+def test_an_unbounded_expectation_is_refused(cairns, rates):
+    changes = {"plan.target": "wealth", "plan.horizon": 40, "preferences.risk_aversion": 12}
+    model = pj.replace(cairns, changes | {"market.rate": rates["cir"]})
+    with pytest.raises(pj.SolverError, match="A few paths decide"):
+        pj.evaluate(model, pj.accumulation.ConstantMix(weights=[2, 1]), pj.MonteCarlo(paths=4096))

@@ -30,10 +30,14 @@ def test_the_reference_of_keys_is_current():
 
 
 def test_overrides_reach_any_depth():
-    changes = {"market.rate.initial": np.float64(0.03), "constraints.long_only": True, "strategies.B-10.years": 7}
+    changes = {
+        "market.rate.initial": np.float64(0.03),
+        "constraints.long_only": True,
+        "strategies.B-10.switch_years": 7,
+    }
     study = load_config("cairns_vasicek", changes | {"simulation.paths": 1e3, "strategies.M": "none"})
     assert (study.model.market.rate.initial, study.model.constraints.long_only) == (0.03, True)
-    assert (study.strategies["B-10"].years, study.sampling.paths, "M" in study.strategies) == (7, 1000, False)
+    assert (study.strategies["B-10"].switch_years, study.sampling.paths, "M" in study.strategies) == (7, 1000, False)
 
 
 def test_a_new_kind_keeps_the_shared_keys_and_drops_the_rest(file):
@@ -59,7 +63,7 @@ def test_files_are_relative_to_the_config_and_overrides_to_the_current_folder(tm
     monkeypatch.chdir(tmp_path)
     study = load_config("study/a.toml")
     assert study.model.market.rate.curve.rates.tolist() == [0.03, 0.04]
-    path = study.strategies["provider"].path
+    path = study.strategies["provider"]
     assert (path.weights.tolist(), path.interpolation) == ([[0.5, 0.2], [0.1, 0.9]], "step")
     assert eqx.tree_equal(from_config(to_config(study)), study)
     moved = load_model("study/a.toml", {"market.rate.curve.file": "curve.csv"})
@@ -110,7 +114,7 @@ def test_a_users_own_kind_is_found():
         ("simulation.paths", 10**12, "must be at most 1,000,000,000"),
         ("solver.points", 20.5, "must be a whole number"),
         ("solver.method", "magic", "must be one of"),
-        ("strategies.B-5.years", 0, "must be above 0"),
+        ("strategies.B-5.switch_years", 0, "must be above 0"),
         ("seed", -1, "must be a whole number"),
         ("model", "pension", "must be one of"),
     ],

@@ -1,0 +1,61 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.optimize import minimize
+
+from pensionjax.numerics.projection import Projection
+from pensionjax.numerics.riccati import riccati
+from pensionjax.numerics.roots import secant_root
+
+
+@pytest.mark.parametrize(
+    ("size", "lower", "upper", "cap"),
+    [(2, 0.0, None, 1.0), (2, -0.2, 0.6, 1.2), (3, None, 0.3, 0.5), (6, 0.0, 0.5, 1.0), (8, None, 0.3, 0.5)],
+)
+def test_projections_match_a_general_solver(size, lower, upper, cap):
+    generator = np.random.default_rng(size)
+    loadings = generator.normal(size=(size, size)) + 2 * np.eye(size)
+    metric, targets = loadings @ loadings.T, generator.normal(size=(30, size))
+    bounds = [None if bound is None else jnp.asarray(bound) for bound in (lower, upper, cap)]
+
+    @jax.jit
+    def project(targets):
+        return jax.vmap(Projection(metric, *bounds))(targets)
+
+    for target, point in zip(targets, project(targets), strict=True):
+        best = minimize(
+            lambda p, target=target: ((p - target) @ metric @ (p - target), 2 * metric @ (p - target)),
+            np.zeros(size),
+            jac=True,
+            bounds=[(lower, upper)] * size,
+            constraints={"type": "ineq", "fun": lambda p: cap - p.sum()},
+            tol=1e-13,
+        )
+        np.testing.assert_allclose(point, best.x, atol=1e-5)
+    slope = jax.jvp(project, (targets,), (targets[::-1],))[1]
+    change = project(targets + 1e-7 * targets[::-1]) - project(targets)
+    np.testing.assert_allclose(slope, change / 1e-7, atol=1e-5)
+
+
+@pytest.mark.parametrize("q", [(-1, -0.3, 0.02), (1, 0.1, 0.01), (0.5, 0.2, 0.02), (1, 0, 0), (0, -0.3, -0.2)])
+def test_riccati_matches_an_ode_solver(q):
+    exact = solve_ivp(lambda _, b: q[0] + q[1] * b + q[2] * b**2, (0, 4), [1.5], rtol=1e-11, atol=1e-12).y[0, -1]
+    value, finite = jax.jit(riccati)(*map(float, q), 1.5, 4.0)
+    assert finite
+    assert value == pytest.approx(exact, rel=1e-8)
+
+
+def test_riccati_knows_when_the_tangent_has_blown_up():
+    assert riccati(1.0, 0.0, 1.0, 0.0, jnp.array([1.5, 1.6, 5.0, 7.0]))[1].tolist() == [True, False, False, False]
+
+
+def test_roots_have_implicit_derivatives_and_admit_failure():
+    def root(y):
+        return secant_root(lambda x: jnp.tanh(x) - y, jnp.zeros(()))
+
+    (value, found), slope = jax.value_and_grad(root, has_aux=True)(0.6)
+    np.testing.assert_allclose([value, slope], [np.arctanh(0.6), 1 / 0.64], rtol=1e-9)
+    assert found
+    assert not root(2.0)[1]
