@@ -1,32 +1,18 @@
 """Times the accumulation model, in float64, beside a plain vectorised NumPy simulator of the same member."""
 
-import argparse
 import itertools
-import resource
-import subprocess
-import sys
 import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from timing import best_time, peak_gigabytes, run_parts
 
 import pensionjax as pj
 
 STEPS = 240
 TARGET_ERROR = 2e-4
 UNHEDGEABLE = {"salary.unhedgeable_volatility": 0.05}
-
-
-def best_time(job: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
-    """The shortest of a few warm runs, and the job's result."""
-    result, times = jax.block_until_ready(job()), []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        jax.block_until_ready(job())
-        times.append(time.perf_counter() - started)
-    return min(times), result
 
 
 def numpy_simulator(model: Any, paths: int) -> tuple[float, float]:
@@ -111,18 +97,8 @@ def many_paths() -> None:
     study = pj.load_config("cairns_vasicek", UNHEDGEABLE)
     started = time.perf_counter()
     jax.block_until_ready(pj.simulate(study.model, study.strategies["B-10"], paths=10_000_000, steps=STEPS))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(f"10,000,000 paths of {STEPS} steps: {time.perf_counter() - started:.0f} s, peak {peak / 1e9:.2f} GB")
+    print(f"10,000,000 paths of {STEPS} steps: {time.perf_counter() - started:.0f} s, peak {peak_gigabytes():.2f} GB")
 
 
 if __name__ == "__main__":
-    parts = {"simulators": simulators, "grids": grids, "memory": many_paths}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", nargs="?", choices=parts, help="by default all, each in a process of its own")
-    part = parser.parse_args().part
-    jax.config.update("jax_enable_x64", True)
-    if part:
-        parts[part]()
-    else:
-        for name in parts:
-            subprocess.run([sys.executable, __file__, name], check=True)
+    run_parts(__doc__, {"simulators": simulators, "grids": grids, "memory": many_paths})

@@ -15,6 +15,7 @@ from pensionjax.accumulation.mesh import GridRule
 from pensionjax.accumulation.model import Model, State
 from pensionjax.accumulation.rules import AmountRule, ConstantMix, GlidePath, Limited
 from pensionjax.accumulation.strategies import Lifestyle, Static
+from pensionjax.accumulation.training import in_training, straying
 from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.family import Family
 from pensionjax.core.methods import ClosedForm, Grid, Method, MonteCarlo
@@ -140,7 +141,7 @@ class AccumulationFamily(Family[Model]):
     def objective(self, model: Model, rule: Any, sampling: MonteCarlo, key: Array) -> Array:
         """The log certainty equivalent on tilted paths."""
         _require_allowed(model, rule)
-        logs = paths.log_outcomes(model, rule, sampling, key, tilted=True)
+        logs = paths.log_outcomes(*in_training(model, rule), sampling, key, tilted=True)
         return log_power_mean(logs, model.preferences.power) - straying(model, rule)
 
     def starting_rule(self, model: Model, form: str, key: Array) -> Any:
@@ -152,7 +153,7 @@ class AccumulationFamily(Family[Model]):
         if not model.constraints.active:
             return rule
         if isinstance(rule, ConstantMix | GlidePath):
-            return eqx.tree_at(lambda rule: rule.weights, rule, _allowed_rows(model, rule.weights))
+            return in_training(model, rule)[1]
         return Limited(rule=rule, constraints=model.constraints, volatility=model.market.volatility)
 
     def enriched(self, model: Model, factor: Array) -> Model:
@@ -167,26 +168,3 @@ class AccumulationFamily(Family[Model]):
             return 0
         points, steps, rate_points = grid.size_of(model, method)
         return points * steps * rate_points * (model.market.size + 1) * (12 if model.constraints.active else 3)
-
-
-@jax.jit
-def _allowed_rows(model: Model, weights: Array) -> Array:
-    projection = model.constraints.projection(model.market.volatility)
-    return weights if projection is None else jnp.vectorize(projection, signature="(n)->(n)")(weights)
-
-
-def straying(model: Model, rule: Any) -> Array:
-    """A light penalty on weights beyond the limits, from where no gradient would otherwise bring them back.
-
-    The three-fund rule has none: it is built to be the unconstrained optimum, which the limits then move.
-    """
-    if not model.constraints.active or isinstance(rule, flexible.ThreeFund):
-        return jnp.zeros(())
-    if isinstance(rule, ConstantMix | GlidePath):
-        rows = jnp.atleast_2d(rule.weights)
-    else:
-        times = jnp.repeat(jnp.linspace(0.05, 0.95, 6), 4) * model.plan.horizon
-        paid_in = model.plan.initial_wealth + model.plan.contribution_rate * times
-        states = jax.vmap(model.state)(times, paid_in * jnp.tile(jnp.array([0.5, 1, 2, 4]), 6))
-        rows = jnp.asarray(jax.vmap(lambda state: jnp.asarray(rule(state)))(states)).reshape(len(times), -1)
-    return 2e-3 * jnp.mean((rows - jax.lax.stop_gradient(_allowed_rows(model, rows))) ** 2)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pensionjax.accumulation.model import Plan, State
+from pensionjax.numerics.special import quick_log
 
 _REACH = math.asinh(2 * math.sqrt(1000))  # the last point is at 1,000 scales
 
@@ -27,8 +28,8 @@ def wealth_nodes(scale: Array, points: int) -> Array:
 
 def wealth_position(scale: Array, points: int, wealth: Array) -> Array:
     """The fractional index of `wealth`."""
-    x = 4 * jnp.maximum(wealth / scale, 1e-14)
-    return jnp.log(jnp.sqrt(x) + jnp.sqrt(1 + x)) * ((points - 1) / _REACH)
+    x = 4 * jnp.clip(wealth / scale, 1e-14, 1e30)
+    return quick_log(jnp.sqrt(x) + jnp.sqrt(1 + x)) * ((points - 1) / _REACH)
 
 
 def cell(position: Array, points: int) -> tuple[Array, Array]:

@@ -9,9 +9,9 @@ from jax import Array
 
 from pensionjax.accumulation import grid, paths
 from pensionjax.accumulation.dynamics import is_separable
-from pensionjax.accumulation.family import straying
 from pensionjax.accumulation.model import Model
 from pensionjax.accumulation.rules import GlidePath
+from pensionjax.accumulation.training import in_training, straying
 from pensionjax.analysis.members import Members
 from pensionjax.core.methods import Grid, MonteCarlo
 from pensionjax.core.trees import with_values
@@ -61,12 +61,14 @@ def merit(path: GlidePath, goal: Goal, key: Array) -> Array:
     coarse = Grid(points=25, steps=_STEPS, rate_points=None if is_separable(goal.model) else 9)
     sampling = MonteCarlo(paths=max(64, 2048 // len(chosen)), steps=_STEPS)
 
+    free, allowed = in_training(goal.model, path)
+
     def worth(row: dict[str, Array], key: Array) -> Array:
-        model = member_model(goal.model, row)
-        utility = jnp.log(grid.evaluate(model, path, coarse).certainty_equivalent)
+        model = member_model(free, row)
+        utility = jnp.log(grid.evaluate(model, allowed, coarse).certainty_equivalent)
         if goal.target is None or goal.caution is None:
             return utility
-        logs = paths.log_outcomes(model, path, sampling, key, tilted=False)
+        logs = paths.log_outcomes(model, allowed, sampling, key, tilted=False)
         missed = jnp.mean(jax.nn.sigmoid((jnp.log(goal.target) - logs) / _BLUR))
         return (1 - goal.caution) * utility - goal.caution * missed
 

@@ -39,6 +39,11 @@ class Mortality(Part):
     def _hazard(self, age: Array) -> Array:
         """`hazard`, for first_age ≤ age ≤ last_age."""
 
+    @property
+    def closing_age(self) -> Array:
+        """The age from which everyone left dies within a year. Survival may have a kink there."""
+        return real(self.last_age - 1)
+
     def covers(self, age: ArrayLike, key: str = "age") -> Condition:
         """The condition that a life can be followed from `age`, which a model holds at `key`."""
         problem = f"must be at least {self.first_age} and below {self.last_age}, the ages that the mortality covers"
@@ -110,6 +115,11 @@ class _Tabular(Mortality):
     @abc.abstractmethod
     def _rates(self) -> Array:
         """q from `first_age` on. The last is one."""
+
+    @property
+    def closing_age(self) -> Array:
+        """The first age at which q is one."""
+        return real(self.first_age + jnp.argmax(self._rates() >= 1))
 
     def _follow(self, age: Array) -> tuple[Array, Array, Array]:
         """The cumulative force and the force at `age`, both until the closing year, and the years left to its end."""

@@ -54,6 +54,10 @@ def _schedule(model: "Model", age: Array) -> tuple[Array, Array]:
     first = jnp.where(working, plan.retirement_age, age)
     if plan.benefit == "lump_sum":
         benefits = first[None], jnp.where(working, 1.0, 0.0)[None]
+    elif plan.benefit == "life_annuity":  # the last year of life has its own nodes
+        closing = model.mortality.closing_age
+        last_year = gauss_nodes(jnp.where(first < closing, closing, first), closing + 1, 2)
+        benefits = tuple(map(jnp.append, gauss_nodes(first, closing, _BENEFIT_NODES), last_year))
     else:
         benefits = gauss_nodes(first, last_payment_age(model), _BENEFIT_NODES)
     ages, sizes = map(jnp.append, gauss_nodes(age, plan.retirement_age, _CONTRIBUTION_NODES), benefits)

@@ -22,7 +22,7 @@ from pensionjax.life_cycle.policy import Limited, OptimalRule, State
 from pensionjax.life_cycle.rules import AgeProfile, Lifestyle, LifestyleRule
 from pensionjax.life_cycle.solver import induct
 from pensionjax.life_cycle.valuation import log_value, tabulate, value_on_grid
-from pensionjax.numerics.means import log_power_mean, power_mean
+from pensionjax.numerics.means import is_collapsed, log_power_mean, power_mean
 from pensionjax.numerics.paths import KEPT_PATHS, Series, run_paths
 
 _ANNUITY_PAIRS = 1_024
@@ -73,7 +73,11 @@ def _sampled(model: Model, utilities: tuple[Array, Array]) -> Score:
     tastes = model.preferences
     mean = power_mean(utilities[0], tastes.risk_power)
     lift = log_power_mean(utilities[1], tastes.risk_power) - log_power_mean(utilities[0], tastes.risk_power)
-    status = status_of((~tastes.is_expected_utility, Status.NOT_SCALE_FREE), (lift > 1e-3, Status.NOTHING_LEFT))
+    status = status_of(
+        (~tastes.is_expected_utility, Status.NOT_SCALE_FREE),
+        (lift > 1e-3, Status.NOTHING_LEFT),
+        (is_collapsed(mean.effective_sample_size, len(utilities[0])), Status.HEAVY_TAILS),
+    )
     return Score(mean.value, mean.error, status, mean.effective_sample_size)
 
 
@@ -151,7 +155,9 @@ class LifeCycleFamily(Family[Model]):
         if isinstance(method, Grid):
             score = _value_on_grid(model, rule, _grid(method), _scales(rule))
         else:
-            paths = run_paths(lambda pairs: (_utilities(model, *live(model, rule, key, pairs)), {}), method)
+            paths = run_paths(
+                lambda pairs: (_utilities(model, *live(model, rule, key, pairs, on_nodes=True)), {}), method
+            )
             score = _sampled(model, paths.finals)
         status = status_of((~score.ok, score.status), _representable(score.certainty_equivalent))
         return Score(score.certainty_equivalent, score.error, status, score.effective_sample_size)
@@ -162,10 +168,10 @@ class LifeCycleFamily(Family[Model]):
             raise ParameterError("simulation.steps", "has no meaning in the life cycle, which has yearly steps")
 
         def simulator(pairs: Array) -> tuple[Any, Series]:
-            series, others = live(model, rule, key, pairs)
+            series, _ = live(model, rule, key, pairs)
             return (
                 replacement_ratios(model, series),
-                None if _scales(rule) else _utilities(model, series, others),
+                None if _scales(rule) else _utilities(model, *live(model, rule, key, pairs, on_nodes=True)),
             ), series
 
         if sampling.chunk_size is None and jax.default_backend() == "cpu":

@@ -1,5 +1,6 @@
 """Simulated lives. Death is not drawn: every series is that of a member who is still alive."""
 
+from statistics import NormalDist
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 
 from pensionjax.life_cycle.grid import FLOOR
 from pensionjax.life_cycle.means import NEVER, log_mean
-from pensionjax.life_cycle.model import LARGEST_SHOCK, Model
+from pensionjax.life_cycle.model import LARGEST_SHOCK, PROBABILITIES, SHOCKS, Model
 from pensionjax.life_cycle.policy import State, decide
 from pensionjax.numerics.paths import Series
 from pensionjax.numerics.shocks import normals
@@ -24,8 +25,23 @@ def _human_capital(model: Model) -> Array:
     return jnp.pad(jnp.cumsum(worth[::-1])[::-1] / worth, (0, len(model.ages) - len(working)))
 
 
-def live(model: Model, rule: Any, key: Array, pairs: Array, years: int | None = None) -> tuple[Series, Series]:
-    """The series of the lives numbered `pairs`, and others that only valuations need, each of shape (ages, lives)."""
+def _bounded(shocks: Array, on_nodes: bool) -> Array:
+    """Normal shocks clipped at the outer node, or moved to the nodes with the nodes' own probabilities."""
+    if not on_nodes:
+        return jnp.clip(shocks, -LARGEST_SHOCK, LARGEST_SHOCK)
+    edges = [NormalDist().inv_cdf(chance) for chance in np.cumsum(PROBABILITIES)[:-1]]
+    return float(SHOCKS[0]) + sum(
+        float(gap) * (shocks > edge) for gap, edge in zip(np.diff(SHOCKS), edges, strict=True)
+    )
+
+
+def live(
+    model: Model, rule: Any, key: Array, pairs: Array, years: int | None = None, *, on_nodes: bool = False
+) -> tuple[Series, Series]:
+    """The series of the lives numbered `pairs`, and others that only valuations need, each of shape (ages, lives).
+
+    A value can turn on the lowest node, which is seven times as likely as a clipped shock, so valuations go `on_nodes`.
+    """
     plan, price = model.plan, model.annuity_price
 
     def year(start: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], tuple[Series, Series]]:
@@ -37,7 +53,7 @@ def live(model: Model, rule: Any, key: Array, pairs: Array, years: int | None = 
         wealth, income = (1 - ratio) * fund, income + ratio * fund / price
         consumption, share, _ = choose(wealth, income)
         shocks = normals(key, pairs, step, 2)
-        market, own = jnp.clip(shocks, -LARGEST_SHOCK, LARGEST_SHOCK) if model.market.shocks == "normal" else shocks
+        market, own = _bounded(shocks, on_nodes) if model.market.shocks == "normal" else shocks
         savings = wealth + (plan.inflow(age, income) - consumption)
         estate = jnp.where(savings < 0, 0.0, savings) * model.fund_growth(share, market)
         series = {"wealth": wealth, "income": income, "consumption": consumption, "equity_share": share}

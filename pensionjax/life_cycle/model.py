@@ -131,7 +131,10 @@ _PROBLEMS = (
     ("salary.profile_hump", "and profile_slope make the salary zero or negative before retirement: move them toward 0"),
     ("salary.unhedgeable_volatility", f"with salary.exposure lets a normal shock wipe out the salary. {_LOGNORMAL}"),
     ("plan.retirement_age", "is an age that nobody reaches under this mortality: lower it"),
-    ("plan.max_contribution_rate", "leaves nothing to bequeath or to retire on, so the value is zero: raise it"),
+    (
+        "plan.max_contribution_rate",
+        "leaves nothing to bequeath or to retire on, so the value is zero or too small for the grid: raise it",
+    ),
     (
         "plan.initial_wealth",
         "is over a million salaries, beyond the grid for locked savings and eis above 0.5: lower it",
@@ -163,7 +166,7 @@ def _checks(model: Model) -> tuple[Array, ...]:
         jnp.all(salary.profile(working) > 0) & jnp.all(salary.mean_growth(working[:-1]) > 0),
         jnp.all(worst > 0),
         jnp.all(deaths[: len(working)] < 1),
-        funded | (tastes.eis > 1) | (tastes.risk_aversion < 1) | ((tastes.bequest == 0) & (plan.pension(1.0) > 0)),
+        funded | ((tastes.bequest == 0) & (plan.pension(1.0) > 0)),
         (plan.initial_wealth <= 1e6 * salary.initial) | (tastes.eis <= 0.5) | plan.liquid,
         *tastes.has_limits(deaths),
     )

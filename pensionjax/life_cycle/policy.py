@@ -13,6 +13,7 @@ from pensionjax.core.errors import InputError
 from pensionjax.core.parts import Condition, real, require
 from pensionjax.life_cycle.grid import FLOOR, RatioGrid, gather
 from pensionjax.life_cycle.plan import Annuitisation, Plan, within
+from pensionjax.numerics.special import quick_log
 
 
 class State(NamedTuple):
@@ -131,6 +132,6 @@ class OptimalRule(eqx.Module):
         unit = jnp.where(income > 2 * FLOOR * cash, income, jnp.where(cash > 0, 2 * FLOOR * cash, 1.0))
         wish = unit * split_cash(self.consumption[row], cash / unit)[0]
         consumption, _ = self.plan.permitted(age, income, wish)
-        share = grid.read(self.equity_share[row], jnp.log(jnp.maximum(cash - consumption, 0) / unit + FLOOR))[0]
+        share = grid.read(self.equity_share[row], quick_log(jnp.maximum(cash - consumption, 0) / unit + FLOOR))[0]
         ratio = self.annuity.applied(annuitisation_ratio(self.annuity_target, self.annuity_price, wealth, income))
         return Decision(covered * consumption, covered * within(share, 0, 1), ratio)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -23,6 +24,18 @@ def log1prel(x: ArrayLike) -> Array:
     safe, near = jnp.where(small, 1.0, x), jnp.where(small, x, 0.0)
     series = 1 - near * (1 / 2 - near * (1 / 3 - near * (1 / 4 - near * (1 / 5 - near / 6))))
     return jnp.where(small, series, jnp.log1p(safe) / safe)
+
+
+def quick_log(x: Array) -> Array:
+    """log x to full precision, for x between 1e-37 and 1e37.
+
+    XLA's CPU code for a float64 logarithm is not vectorised, so this corrects a float32 one with an exponential.
+    """
+    if x.dtype == jnp.float32:
+        return jnp.log(x)
+    rough = jnp.log(jax.lax.stop_gradient(x).astype(jnp.float32)).astype(x.dtype)
+    rest = x * jnp.exp(-rough) - 1
+    return rough + rest * (1 - rest * (1 / 2 - rest / 3))
 
 
 def safe_sqrt(x: ArrayLike) -> Array:

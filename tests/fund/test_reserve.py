@@ -70,3 +70,14 @@ def test_the_papers_own_formula_gives_its_printed_pension(example, monkeypatch):
     monkeypatch.syspath_prepend(experiments)
     appendix_ratio = runpy.run_path(str(experiments / "menoncin_scaillet.py"))["appendix_ratio"]
     assert appendix_ratio(example) == pytest.approx(10.96856, abs=5e-6)
+
+
+@pytest.mark.parametrize("padding", [0, 29])
+def test_a_table_that_closes_early_is_integrated_to_its_own_end(padding):
+    rates = np.asarray(pj.PMA92().death_probability(np.arange(20.0, 91)))
+    table = pj.LifeTable(first_age=20, qx=np.append(rates, np.ones(padding)))
+    model = pj.replace(pj.load_model("menoncin_scaillet"), {"mortality": table})
+    terms = np.linspace(0, 7, 1401)
+    annuity = np.trapezoid(table.survival(85, 85 + terms) * model.market.bond_price(terms, rate=0.05), terms)
+    expected = -float(model.contract().pension * annuity)
+    assert model.reserve(age=85, rate=0.05) == pytest.approx(expected, rel=1e-4)

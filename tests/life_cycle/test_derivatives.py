@@ -53,11 +53,10 @@ def test_reverse_mode_matches_finite_differences_in_every_parameter(baseline, ch
     slopes, at = jacobian(model), results(model)
     assert all(np.isfinite(slope).all() for slope in slopes.values())
     for key, value in pj.parameters(model).items():
-        # At b = 0 or R = 1 the young save less than the grid resolves, so a step from zero is no fair check.
-        unresolved = changes == {B: 0} and value == 0 and key.startswith("plan.")
-        unresolved |= changes == {R: 1} and key == "plan.min_contribution_rate"
+        # At R = 1 the young save less than the grid resolves, and a minimum starts to bind among those savings.
+        unresolved = changes == {R: 1} and key == "plan.min_contribution_rate"
         if key not in family_of(model).without_derivative(model) and not unresolved:
-            step = STEPS.get(key, -1e-6 if value == 1 else 1e-6)
+            step = STEPS.get(key, -1e-6 if value == 1 else 1e-5 if value == 0 else 1e-6)
             difference = (results(pj.replace(model, {key: value + step})) - at) / step
             np.testing.assert_allclose(
                 slopes[key], difference, rtol=0.01, atol=2e-6 if value > 1e3 else 2e-4, err_msg=key

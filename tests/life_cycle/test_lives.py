@@ -1,7 +1,10 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import ndtri
 
 import pensionjax as pj
+from pensionjax.life_cycle.lives import _bounded
 
 
 @pytest.mark.parametrize(("aversion", "bequest"), [(5, 1), (5, 0), (2, 2.5)])
@@ -52,3 +55,11 @@ def test_lognormal_lives_are_worth_the_solved_value(liquid):
 def test_sampling_is_refused_for_recursive_utility(late_joiner):
     with pytest.raises(pj.InputError, match="only under expected utility"):
         pj.evaluate(late_joiner, pj.solve(late_joiner).rule, pj.MonteCarlo())
+
+
+def test_valuations_draw_the_nodes_with_their_own_probabilities():
+    shocks = ndtri((np.arange(2_000_000) + 0.5) / 2_000_000)
+    values, counts = np.unique(_bounded(jnp.asarray(shocks), on_nodes=True), return_counts=True)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(9)
+    np.testing.assert_allclose(values, nodes, atol=1e-12)
+    np.testing.assert_allclose(counts / counts.sum(), weights / weights.sum(), atol=1e-6)

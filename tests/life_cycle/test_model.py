@@ -124,3 +124,10 @@ def test_a_rule_refuses_an_age_that_it_was_not_solved_for(baseline, decisions):
     with pytest.raises(pj.ParameterError, match="age must be from 20 to 119"):
         rule(State(19, 1.0, 1.0))
     assert np.isnan(decisions(rule, [120], 1, 1).consumption)
+
+
+@pytest.mark.parametrize(("aversion", "eis"), [(2, 1.1), (0.5, 0.2)])
+def test_a_plan_with_no_funding_is_refused_at_any_preferences(baseline, aversion, eis):
+    changes = {"plan.max_contribution_rate": 0, "preferences.risk_aversion": aversion, "preferences.eis": eis}
+    with pytest.raises(pj.ParameterError, match="nothing to bequeath"):
+        pj.replace(baseline, changes)

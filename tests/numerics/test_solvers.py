@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 from pensionjax.numerics.projection import Projection
 from pensionjax.numerics.riccati import riccati
 from pensionjax.numerics.roots import secant_root
+from pensionjax.numerics.special import quick_log
 
 
 @pytest.mark.parametrize(
@@ -59,3 +60,9 @@ def test_roots_have_implicit_derivatives_and_admit_failure():
     np.testing.assert_allclose([value, slope], [np.arctanh(0.6), 1 / 0.64], rtol=1e-9)
     assert found
     assert not root(2.0)[1]
+
+
+def test_the_quick_logarithm_is_the_logarithm():
+    x = np.geomspace(1e-37, 1e37, 1001)
+    np.testing.assert_allclose(jax.jit(quick_log)(x), np.log(x), rtol=1e-15, atol=1e-15)
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(quick_log)))(x), 1 / x, rtol=1e-13)

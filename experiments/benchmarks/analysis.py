@@ -1,0 +1,50 @@
+"""Times a sweep of 1,000 life-cycle solves and a default fund for 1,000 members, each in a fresh process."""
+
+import time
+
+import numpy as np
+from timing import best_time, peak_gigabytes, run_parts
+
+import pensionjax as pj
+
+
+def sweep() -> None:
+    """The sweep's time for each solve, beside the mean of the same solves made one by one."""
+    model = pj.load_model("blake_wright_zhang")
+    vary = {"preferences.risk_aversion": np.linspace(2, 10, 40), "market.equity_premium": np.linspace(0.02, 0.06, 25)}
+    seconds, table = best_time(lambda: pj.sweep(model, vary), 2)
+    models = [pj.replace(model, point) for point in table[list(vary)][::7].to_dict("records")]
+    alone, _ = best_time(lambda: [pj.solve(each).value for each in models], 5)
+    print(
+        f"Sweep of {len(table):,} life-cycle solves, {(table['status'] == 'ok').sum():,} sound: "
+        f"{seconds / len(table) * 1e3:.2f} ms each, one by one {alone / len(models) * 1e3:.2f} ms; "
+        f"peak {peak_gigabytes():.2f} GB"
+    )
+
+
+def design() -> None:
+    """A made-up membership, compilation included; and then with a limit on shortfall that binds."""
+    generator, count = np.random.default_rng(0), 1_000
+    years = generator.uniform(1, 45, count)
+    members = pj.Members(
+        years_to_retirement=years,
+        fund=0.15 * (45 - years) * generator.uniform(0.5, 1.5, count),
+        salary=np.ones(count),
+        contribution_rate=generator.uniform(0.08, 0.16, count),
+        risk_aversion=generator.uniform(3, 9, count),
+        weight=np.ones(count),
+    )
+    model = pj.load_model("cairns_vasicek", {"salary.unhedgeable_volatility": 0.05, "plan.fee": 0.004})
+    provider = pj.accumulation.Lifestyle(switch_years=10).rule(model)
+    for limit in (None, 0.33):
+        started = time.perf_counter()
+        found = pj.design(model, members, provider=provider, target=0.55, max_shortfall=limit)
+        print(
+            f"Design for {count:,} members, shortfall limit {limit}: {time.perf_counter() - started:.0f} s; mean cost "
+            f"{found.default.mean_cost_percent:.1f}%, lifestyling {found.provider.mean_cost_percent:.1f}%; "
+            f"shortfall {found.default.shortfall.mean:.1%}"
+        )
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, {"sweep": sweep, "design": design})

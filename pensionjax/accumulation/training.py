@@ -1,0 +1,44 @@
+"""How limits on weights enter gradient ascent."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pensionjax.accumulation import flexible
+from pensionjax.accumulation.constraints import Constraints
+from pensionjax.accumulation.model import Model
+from pensionjax.accumulation.rules import ConstantMix, GlidePath
+
+
+@jax.jit
+def _allowed_rows(model: Model, weights: Array) -> Array:
+    projection = model.constraints.projection(model.market.volatility)
+    return weights if projection is None else jnp.vectorize(projection, signature="(n)->(n)")(weights)
+
+
+def in_training(model: Model, rule: Any) -> tuple[Model, Any]:
+    """The same problem, but with a table's rows held to the limits, after which no step needs them."""
+    if not model.constraints.active or not isinstance(rule, ConstantMix | GlidePath):
+        return model, rule
+    free = eqx.tree_at(lambda model: model.constraints, model, Constraints())
+    return free, eqx.tree_at(lambda rule: rule.weights, rule, _allowed_rows(model, rule.weights))
+
+
+def straying(model: Model, rule: Any) -> Array:
+    """A light penalty on weights beyond the limits, from where no gradient would otherwise bring them back.
+
+    The three-fund rule has none: it is built to be the unconstrained optimum, which the limits then move.
+    """
+    if not model.constraints.active or isinstance(rule, flexible.ThreeFund):
+        return jnp.zeros(())
+    if isinstance(rule, ConstantMix | GlidePath):
+        rows = jnp.atleast_2d(rule.weights)
+    else:
+        times = jnp.repeat(jnp.linspace(0.05, 0.95, 6), 4) * model.plan.horizon
+        paid_in = model.plan.initial_wealth + model.plan.contribution_rate * times
+        states = jax.vmap(model.state)(times, paid_in * jnp.tile(jnp.array([0.5, 1, 2, 4]), 6))
+        rows = jnp.asarray(jax.vmap(lambda state: jnp.asarray(rule(state)))(states)).reshape(len(times), -1)
+    return 2e-3 * jnp.mean((rows - jax.lax.stop_gradient(_allowed_rows(model, rows))) ** 2)

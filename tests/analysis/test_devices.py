@@ -1,0 +1,42 @@
+import json
+import runpy
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+WORKER = Path(__file__).with_name("device_worker.py")
+
+
+@pytest.fixture(scope="module")
+def on_one_device():
+    return runpy.run_path(str(WORKER))["results"](None)["numbers"]
+
+
+def run(*argument_lists):
+    workers = [
+        subprocess.Popen([sys.executable, WORKER, *map(str, arguments)], stdout=subprocess.PIPE, text=True)
+        for arguments in argument_lists
+    ]
+    try:
+        return [json.loads(worker.communicate(timeout=120)[0].splitlines()[-1]) for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+
+
+def test_four_devices_match_one(on_one_device):
+    (found,) = run([4])
+    assert found["devices"] == 4
+    np.testing.assert_allclose(found["numbers"], on_one_device, rtol=1e-11, atol=1e-14)
+
+
+def test_two_processes_match_one_device(on_one_device):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    for found in run([1, port, 0], [1, port, 1]):
+        assert found["devices"] == 2
+        np.testing.assert_allclose(found["numbers"], on_one_device, rtol=1e-11, atol=1e-14)

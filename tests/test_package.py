@@ -1,0 +1,56 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import pensionjax as pj
+
+PACKAGE = Path(pj.__file__).parent
+LAYERS = [
+    {"core"},
+    {"numerics"},
+    {"economy"},
+    {"accumulation", "life_cycle", "fund"},
+    {"analysis"},
+    {"io"},
+    {"report"},
+    {"cli"},
+]
+RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
+FOLDERS = sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py"))
+
+
+def imports(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_imports_point_one_way(folder):
+    for path in (PACKAGE / folder).rglob("*.py"):
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        for name in imports(tree):
+            top, inner, *_ = [*name.split("."), ""]
+            if top == "pensionjax":
+                assert inner == folder or RANK[inner] < RANK[folder], f"{path.name} imports {name}"
+            assert RANK[folder] >= RANK["io"] or top not in ("matplotlib", "rich", "pathlib"), path.name
+        calls = {
+            node.func.id for node in ast.walk(tree) if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
+        }
+        assert RANK[folder] >= RANK["io"] or not calls & {"print", "open"}, path.name
+
+
+def test_importing_changes_no_setting_and_starts_no_backend():
+    code = (
+        "import jax, sys; before = dict(jax.config.values); import pensionjax;"
+        "assert all(jax.config.values[key] == value for key, value in before.items());"
+        "assert not {'matplotlib', 'pandas'} & set(sys.modules);"
+        "jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count('cpu') == 3"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
