@@ -136,6 +136,13 @@ def tables() -> None:
     experiment.table("table_1_unhedgeable_salary", pd.DataFrame(open_case))
 
 
+def lifestyling_in_funds() -> None:
+    """The cost of B-10 if it switches from fund C to fund B, as the paper's text has it."""
+    funds = pj.solve(study.model).rule.funds
+    path = pj.accumulation.GlidePath(years_to_retirement=[0, 10], weights=[funds.annuity, funds.growth])
+    experiment.table("lifestyling_in_funds", pd.DataFrame({"B-10": [float(pj.cost(study.model, path).percent)]}))
+
+
 def sampling_error() -> None:
     """What a plain mean over paths makes of the cost of B-10, for the most risk-averse member."""
     model = pj.replace(study.model, {"preferences.risk_aversion": 12, "plan.horizon": 40})
@@ -154,4 +161,5 @@ scenarios(5, 6)
 scenarios(6, 1_000)
 tables()
 if not experiment.quick:
+    lifestyling_in_funds()
     sampling_error()

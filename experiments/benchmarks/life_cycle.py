@@ -1,6 +1,6 @@
 """The life-cycle solver beside HARK's `PortfolioConsumerType`, on the config liquid_saver, at equal accuracy.
 
-    pip install "pensionjax[hark]"
+    pip install ".[hark]"
     python experiments/benchmarks/life_cycle.py
 
 Each library runs in a fresh process with no compilation cache. "Whole process" is the time from its launch until it
@@ -173,7 +173,7 @@ def main() -> None:
         print(json.dumps(PARTS[part]()))
         return
     if importlib.util.find_spec("HARK") is None:
-        sys.exit('HARK is not installed. Run: pip install "pensionjax[hark]"')
+        sys.exit('HARK is not installed. In the clone, run: pip install ".[hark]"')
     theirs, mine = in_fresh_process("hark"), in_fresh_process("ours")
     print(f"{'':44}{'HARK':>10}{'pensionjax':>12}{'ratio':>8}")
     for key, label in (

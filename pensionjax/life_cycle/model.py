@@ -133,7 +133,7 @@ _PROBLEMS = (
     ("plan.retirement_age", "is an age that nobody reaches under this mortality: lower it"),
     (
         "plan.max_contribution_rate",
-        "leaves nothing to bequeath or to retire on, so the value is zero or too small for the grid: raise it",
+        "leaves nothing to bequeath or to retire on, so the value vanishes: raise it",
     ),
     (
         "plan.initial_wealth",

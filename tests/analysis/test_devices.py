@@ -3,6 +3,7 @@ import runpy
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,9 @@ def run(*argument_lists):
         for arguments in argument_lists
     ]
     try:
-        return [json.loads(worker.communicate(timeout=120)[0].splitlines()[-1]) for worker in workers]
+        with ThreadPoolExecutor() as pool:  # they leave together, so neither may be left waiting on a full pipe
+            outputs = pool.map(lambda worker: worker.communicate(timeout=120)[0], workers)
+            return [json.loads(output.splitlines()[-1]) for output in outputs]
     finally:
         for worker in workers:
             worker.kill()

@@ -1,0 +1,50 @@
+import runpy
+import sys
+from pathlib import Path
+
+import jax
+import matplotlib
+import pandas as pd
+import pytest
+
+FOLDER = Path(__file__).parents[1] / "experiments"
+
+
+@pytest.fixture
+def run(monkeypatch):
+    """Runs a script in this process, so that it shares compiled programs with the other tests."""
+    monkeypatch.syspath_prepend(FOLDER)
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        with matplotlib.rc_context():
+            runpy.run_path(str(FOLDER / f"{name}.py"), run_name="__main__")
+
+    yield run
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.mark.parametrize(
+    ("name", "figures"),
+    [
+        ("cairns_blake_dowd", 6),
+        ("ma", 8),
+        ("battocchio", 1),
+        ("blake_wright_zhang", 19),
+        ("menoncin_scaillet", 5),
+        ("calibration", 1),
+        ("readme_figure", 1),
+    ],
+)
+def test_a_quick_run_writes_every_figure(run, tmp_path, name, figures):
+    run(name, "--quick", "--out", tmp_path)
+    assert len(list(tmp_path.glob("*.png"))) >= figures
+    assert all(len(pd.read_csv(table)) for table in tmp_path.glob("*.csv"))
+
+
+def test_the_demo_prints_both_optima_and_six_costs(run, capsys):
+    run("demo")
+    printed = capsys.readouterr().out
+    assert "0.16500" in printed
+    assert "by gradient ascent  0.1649" in printed
+    assert all(cost in printed for cost in ("5.6%", "15.1%", "6.6%", "13.0%", "13.4%", "17.8%"))
