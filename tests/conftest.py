@@ -1,11 +1,25 @@
+import gc
 import os
 
 import jax
+import pytest
 from hypothesis import settings
 
-# Nearly all of the tests' time is compilation, which these settings halve. Subprocesses inherit them.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false")
+# Nearly all of the tests' time is tracing and compiling, which these settings halve.
+_OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + _OLD_EMITTERS)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000, 50, 100)
+
 jax.config.update("jax_enable_x64", True)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_compilations(tmp_path_factory):
+    """Workers share what they compile, for this run only."""
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.getbasetemp().parent / "compiled"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)

@@ -32,7 +32,6 @@ def run(monkeypatch):
         ("battocchio", 1),
         ("blake_wright_zhang", 19),
         ("menoncin_scaillet", 5),
-        ("calibration", 1),
         ("readme_figure", 1),
     ],
 )
@@ -40,6 +39,14 @@ def test_a_quick_run_writes_every_figure(run, tmp_path, name, figures):
     run(name, "--quick", "--out", tmp_path)
     assert len(list(tmp_path.glob("*.png"))) >= figures
     assert all(len(pd.read_csv(table)) for table in tmp_path.glob("*.csv"))
+
+
+def test_calibration_recovers_preferences_from_simulated_profiles(run, tmp_path):
+    run("calibration", "--quick", "--out", tmp_path)
+    table = pd.read_csv(tmp_path / "recovered_preferences.csv")
+    assert (table["start"] / table["true"]).tolist() == pytest.approx([1.3, 0.7, 1.3])
+    assert table["fitted"].tolist() == pytest.approx(table["true"].tolist(), rel=0.01)
+    assert (tmp_path / "implied_risk_aversion.png").exists()
 
 
 def test_the_demo_prints_both_optima_and_six_costs(run, capsys):

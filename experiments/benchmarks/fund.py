@@ -1,24 +1,16 @@
 """Times the fund's simulation and its three solutions, in float64, beside a plain vectorised NumPy simulator."""
 
 import argparse
-import timeit
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
+from timing import best_time
 
 import pensionjax as pj
 from pensionjax import fund
 
 AGES = np.linspace(25, 120, 191)
 RETIREMENT = 80  # the index of age 65
-
-
-def timed(job: Callable[[], Any]) -> tuple[float, Any]:
-    """The job's best warm time, and its result."""
-    result = jax.block_until_ready(job())
-    return min(timeit.repeat(lambda: jax.block_until_ready(job()), number=1, repeat=3)), result
 
 
 def numpy_simulator(model: fund.Model, paths: int) -> np.ndarray:
@@ -50,8 +42,8 @@ def numpy_simulator(model: fund.Model, paths: int) -> np.ndarray:
 def simulation(model: fund.Model, paths: int) -> None:
     """Path-steps a second through both phases, with the reserve revalued on every path at every date."""
     rule, steps = pj.solve(model).rule, len(AGES) - 1
-    plain_seconds, plain = timed(lambda: numpy_simulator(model, 4_096))
-    seconds, found = timed(lambda: pj.simulate(model, rule, paths=paths))
+    plain_seconds, plain = best_time(lambda: numpy_simulator(model, 4_096))
+    seconds, found = best_time(lambda: pj.simulate(model, rule, paths=paths))
     speed, plain_speed = paths * steps / seconds, 4_096 * steps / plain_seconds
     print(f"simulate, {len(found.means)} series: {seconds:.2f} s, {speed / 1e6:.1f} million path-steps/s")
     print(f"NumPy, 3 series: {plain_speed / 1e6:.1f} million path-steps/s; ratio {speed / plain_speed:.1f}")
@@ -59,7 +51,7 @@ def simulation(model: fund.Model, paths: int) -> None:
         mean, error = plain[RETIREMENT, :, index]
         ours = f"{found.means[name][RETIREMENT]:.1f} ± {found.mean_errors[name][RETIREMENT]:.1f}"
         print(f"  mean {name} at 65: {ours}, and by NumPy {mean:.1f} ± {error:.1f}")
-    seconds, _ = timed(lambda: pj.evaluate(model, rule, pj.MonteCarlo(paths=paths)))
+    seconds, _ = best_time(lambda: pj.evaluate(model, rule, pj.MonteCarlo(paths=paths)))
     print(f"evaluate, {paths:,} paths: {seconds:.2f} s, {paths * steps / seconds / 1e6:.1f} million path-steps/s")
 
 
@@ -72,7 +64,7 @@ def solutions(model: fund.Model) -> None:
         "mean-reverting inflation, by simulation": {"dynamics": dynamics, "plan.horizon": 40},
     }
     for name, changes in cases.items():
-        seconds, found = timed(lambda case=pj.replace(model, changes): pj.solve(case))  # noqa: B008
+        seconds, found = best_time(lambda case=pj.replace(model, changes): pj.solve(case))  # noqa: B008
         print(f"solve, {name}: {1e3 * seconds:.1f} ms, {found.certainty_equivalent:.4f} ± {found.error:.4f}")
 
 

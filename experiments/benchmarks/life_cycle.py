@@ -13,6 +13,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from typing import Any
@@ -154,9 +155,10 @@ def scaling() -> dict[str, float]:
 PARTS = {"hark": hark, "ours": ours, "scaling": scaling}
 
 
-def in_fresh_process(part: str) -> dict[str, float]:
+def in_fresh_process(part: str, cache: str | None = None) -> dict[str, float]:
     """Run one part on its own, and count its clock times from its launch."""
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    caching = {"JAX_COMPILATION_CACHE_DIR": cache, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    environment = os.environ | (caching if cache else {"JAX_ENABLE_COMPILATION_CACHE": "false"})
     launched = time.time()
     command = [sys.executable, __file__, "--part", part]
     output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True).stdout
@@ -183,6 +185,9 @@ def main() -> None:
         ("finished", "Whole process, s (target 1x)"),
     ):
         print(f"{label:44}{theirs[key]:10.3f}{mine[key]:12.3f}{theirs[key] / mine[key]:8.2f}")
+    with tempfile.TemporaryDirectory() as cache:
+        again = [in_fresh_process("ours", cache) for _ in range(2)][-1]["finished"]
+    print(f"{'Whole process, with a filled cache, s':54}{again:12.3f}{theirs['finished'] / again:8.2f}")
     for key, limit in (("consumption", 5e-4), ("share", 2e-3)):
         print(f"{f'Largest miss in {key} (at most {limit})':44}{theirs[key]:10.6f}{mine[key]:12.6f}")
         if max(theirs[key], mine[key]) > limit:

@@ -19,9 +19,10 @@ def _to_come(payments: Array, state: State) -> Array:
     return payments[0] * jnp.maximum(state.years_to_retirement, 0) + payments[1]
 
 
-def _gearing(wealth: Array, future: Array, softness: Array | float) -> Array:
-    """Like future/wealth for the rich, but such that the amount at risk falls like √wealth for the poor."""
-    return future / (jnp.sqrt(wealth + _TINY) * jnp.sqrt(wealth + softness * future + _TINY))
+def _gearing(wealth: Array, payments: Array, future: Array, softness: Array | float) -> Array:
+    """Like future/wealth for the rich. For the poor it grows like 1/√wealth, or with no inflow stays bounded."""
+    wealth = wealth + payments[1] / 2 + _TINY
+    return future / (jnp.sqrt(wealth) * jnp.sqrt(wealth + softness * future))
 
 
 class ThreeFund(Part):
@@ -29,6 +30,7 @@ class ThreeFund(Part):
 
     base: Parameter = parameter("The portfolio that replicates salary.", ndim=1, fixed=True)
     bets: Parameter = parameter("Rows of weights along which the rule may move.", ndim=2, fixed=True)
+    exposures: Parameter = parameter("The loadings of each bet.", ndim=2, fixed=True)
     payments: Parameter = parameter(_TO_COME, ndim=1, fixed=True)
     shares: Parameter = parameter("The size of each bet: a lasting row, and one that fades with years left.", ndim=2)
     shape: Parameter = parameter("Logs of the fading speed and of the gearing's size, trend and softness.", ndim=1)
@@ -39,7 +41,10 @@ class ThreeFund(Part):
         years = state.years_to_retirement
         future = _to_come(self.payments, state) * jnp.exp(size + trend * years / 40)
         shares = self.shares[0] + self.shares[1] * jnp.exp(-years * jnp.exp(speed) / 5)
-        gearing = _gearing(state.wealth, future, jnp.exp(2 * softness) * (years + 1) / 400)
+        # Training steps are too long to see the poorest states, where the amount at risk must stay below 2√(πx).
+        exposure = dot(shares, self.exposures)
+        least = dot(exposure, exposure) * future / (4 * jnp.where(self.payments[0] > 0, self.payments[0], 1.0))
+        gearing = _gearing(state.wealth, self.payments, future, least + jnp.exp(2 * softness) * (years + 1) / 2000)
         return self.base + (1 + gearing) * dot(shares, self.bets)
 
 
@@ -58,7 +63,7 @@ class Neural(Part):
         features = [years / 20 - 1, 2 * jnp.exp(-years / 5) - 1, 3 * funded - 2]
         outputs = self.network(jnp.stack([*features, 20 * state.rate - 1] if self.sees_rate else features))
         size = len(self.base)
-        return self.base + outputs[:size] + outputs[size:] * _gearing(state.wealth, future, 1 / 3)
+        return self.base + outputs[:size] + outputs[size:] * _gearing(state.wealth, self.payments, future, 1 / 3)
 
 
 def starting_rule(model: Model, form: str, key: Array) -> ThreeFund | Neural | GlidePath | ConstantMix:
@@ -84,4 +89,12 @@ def starting_rule(model: Model, form: str, key: Array) -> ThreeFund | Neural | G
         bond = -dynamics.moment(jnp.zeros(())).duration * dot(model.market.rate_volatility, dynamics.inverse)
         bets = [bond, bets[1], funds.salary]
     shares = jnp.zeros((2, len(bets)))
-    return ThreeFund(base=funds.salary, bets=jnp.stack(bets), payments=payments, shares=shares, shape=jnp.zeros(4))
+    exposures = jnp.stack([dot(bet, dynamics.volatility) for bet in bets])
+    return ThreeFund(
+        base=funds.salary,
+        bets=jnp.stack(bets),
+        exposures=exposures,
+        payments=payments,
+        shares=shares,
+        shape=jnp.zeros(4),
+    )

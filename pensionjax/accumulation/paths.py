@@ -93,7 +93,10 @@ def _record(account: Account, moment: Moment, least: Array, member: Member) -> S
     )
     state = account.state(moment, jnp.maximum(wealth, least), member.factor)
     series = {"wealth": wealth, "outcome": outcome, "rate": state.rate, "salary": salary}
-    return series | {f"weight.{name}": x for name, x in zip(model.market.assets, account.weights(state), strict=True)}
+    held = {"weight": account.weights(state)}
+    if hasattr(account.rule, "amounts"):  # its weights may have no mean
+        held["amount"] = account.amounts(state._replace(wealth=wealth))
+    return series | {f"{kind}.{name}": x[i] for kind, x in held.items() for i, name in enumerate(model.market.assets)}
 
 
 def log_outcomes(model: Model, rule: Any, sampling: MonteCarlo, key: Array, *, tilted: bool) -> Array:

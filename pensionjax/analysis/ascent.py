@@ -27,7 +27,9 @@ def _optimiser(given: Optimiser | None, method: GradientAscent) -> optax.Gradien
         done = count / method.iterations
         return method.learning_rate * jnp.minimum(1, (count + 1) / 10) * (0.505 + 0.495 * jnp.cos(jnp.pi * done))
 
-    return optax.with_extra_args_support(given or optax.adam(schedule, b2=0.99))
+    # One path near zero wealth can give a huge gradient, which Adam's momentum would follow for many steps.
+    default = optax.chain(optax.clip_by_global_norm(0.1), optax.adam(schedule, b2=0.99))
+    return optax.with_extra_args_support(given or default)
 
 
 @eqx.filter_jit

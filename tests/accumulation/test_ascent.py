@@ -29,7 +29,7 @@ def test_gradient_ascent_reaches_the_closed_form(risky):
 def test_a_network_that_sees_the_rate_reaches_the_grid_in_wealth_and_rate(risky, rates):
     changes = {"annuity": pj.accumulation.LifeAnnuity(), "mortality": pj.PMA92(), "constraints.long_only": True}
     model = pj.replace(risky, changes | {"market.rate": rates["cir"]})
-    fit = pj.solve(model, pj.GradientAscent(rule="neural"))
+    fit = pj.solve(model, pj.GradientAscent(rule="neural", iterations=200, paths=64, steps=24))
     assert_close_below(fit, pj.solve(model))
     held = jax.vmap(lambda wealth: fit.rule(model.state(3.0, wealth)))(jnp.geomspace(1e-4, 100, 20))
     assert held.min() > -1e-12
@@ -39,6 +39,11 @@ def test_a_network_that_sees_the_rate_reaches_the_grid_in_wealth_and_rate(risky,
 def test_ten_periods_find_battocchios_hedge():
     model = pj.load_model("battocchio", SINGLE_PREMIUM)
     assert_close_below(pj.solve(model, pj.GradientAscent(rule="periods", iterations=200)), pj.solve(model))
+
+
+def test_gradient_ascent_reaches_the_grid_with_battocchios_budget():
+    model = pj.load_model("battocchio", {"salary.unhedgeable_volatility": 0.05})
+    assert_close_below(pj.solve(model, pj.GradientAscent()), pj.solve(model))
 
 
 def test_a_users_module_and_optimiser_find_mertons_weight():

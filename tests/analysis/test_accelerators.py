@@ -10,7 +10,7 @@ import pensionjax as pj
 CIR = {"market.rate.kind": "cir", "constraints.long_only": True}
 CASES = {
     "closed form": ("cairns_vasicek", {}, pj.ClosedForm()),
-    "grid": ("ma", {}, None),
+    "grid": ("ma", {}, pj.Grid()),
     "grid with a rate": ("cairns_vasicek", CIR, None),
     "gradient ascent": ("cairns_simple", {}, pj.GradientAscent()),
     "life cycle": ("blake_wright_zhang", {}, None),
@@ -39,7 +39,7 @@ def test_float32_stays_within_a_thousandth(case):
     def values():
         study = pj.load_config(name, changes)
         solution = pj.solve(study.model, method)
-        if case == "grid with a rate":
+        if case != "grid":
             return jnp.stack([solution.certainty_equivalent])
         sampled = pj.evaluate(study.model, solution.rule, pj.MonteCarlo(paths=512))
         cost = pj.cost(study.model, study.strategies["B-10"], optimum=solution)

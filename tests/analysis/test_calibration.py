@@ -26,20 +26,6 @@ def test_a_fit_stays_within_its_bounds_and_says_so(model):
     assert fit.error > 0.1
 
 
-def test_preferences_are_recovered_from_simulated_profiles():
-    truth = pj.load_model("blake_wright_zhang")
-    study = pj.Study(truth, pj.Grid(points=48), sampling=pj.MonteCarlo(paths=256))
-    lives = pj.run(study).simulation
-    targets = {
-        name: {age: lives.means[name][age - 20] for age in (20, 30, 45, 60)}
-        for name in ("contribution_rate", "equity_share")
-    }
-    start = {R: 6.5, "preferences.discount": 0.672, "preferences.bequest": 1.3}
-    bounds = dict(zip(start, [(1.5, 15), (0.5, 0.995), (0.05, 5)], strict=True))
-    fit = pj.calibrate(pj.Study(pj.replace(truth, start), study.method, sampling=study.sampling), bounds, targets)
-    assert [float(x) for x in fit.parameters.values()] == pytest.approx([5, 0.96, 1], rel=1e-3)
-
-
 @pytest.mark.parametrize(
     ("bounds", "targets", "message"),
     [

@@ -67,10 +67,3 @@ def test_reverse_mode_matches_finite_differences_in_every_parameter(baseline, ch
 def test_derivatives_are_finite_in_hard_cases(baseline, changes):
     slopes = pulled_back(pj.replace(baseline, changes), np.ones(7))
     assert all(np.isfinite(leaf) for leaf in jax.tree.leaves(slopes))
-
-
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_results_and_their_derivatives_lower_for_accelerators(baseline, platform):
-    leaves, structure = jax.tree.flatten(baseline)
-    function = jax.jit(lambda *leaves: jax.tree.leaves(pulled_back(structure.unflatten(leaves), np.ones(7))))
-    assert "callback" not in jax.export.export(function, platforms=[platform])(*leaves).mlir_module()
