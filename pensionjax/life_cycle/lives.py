@@ -30,9 +30,8 @@ def _bounded(shocks: Array, on_nodes: bool) -> Array:
     if not on_nodes:
         return jnp.clip(shocks, -LARGEST_SHOCK, LARGEST_SHOCK)
     edges = [NormalDist().inv_cdf(chance) for chance in np.cumsum(PROBABILITIES)[:-1]]
-    return float(SHOCKS[0]) + sum(
-        float(gap) * (shocks > edge) for gap, edge in zip(np.diff(SHOCKS), edges, strict=True)
-    )
+    steps = (float(gap) * (shocks > edge) for gap, edge in zip(np.diff(SHOCKS), edges, strict=True))
+    return sum(steps, jnp.full_like(shocks, SHOCKS[0]))
 
 
 def live(
