@@ -2,7 +2,6 @@ import runpy
 import sys
 from pathlib import Path
 
-import jax
 import matplotlib
 import pandas as pd
 import pytest
@@ -20,8 +19,7 @@ def run(monkeypatch):
         with matplotlib.rc_context():
             runpy.run_path(str(FOLDER / f"{name}.py"), run_name="__main__")
 
-    yield run
-    jax.config.update("jax_disable_most_optimizations", False)
+    return run
 
 
 @pytest.mark.parametrize(
@@ -32,7 +30,7 @@ def run(monkeypatch):
         ("battocchio", 1),
         ("blake_wright_zhang", 19),
         ("menoncin_scaillet", 5),
-        ("readme_figure", 1),
+        pytest.param("readme_figure", 1, marks=pytest.mark.slow),
     ],
 )
 def test_a_quick_run_writes_every_figure(run, tmp_path, name, figures):
@@ -41,6 +39,8 @@ def test_a_quick_run_writes_every_figure(run, tmp_path, name, figures):
     assert all(len(pd.read_csv(table)) for table in tmp_path.glob("*.csv"))
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_calibration_recovers_preferences_from_simulated_profiles(run, tmp_path):
     run("calibration", "--quick", "--out", tmp_path)
     table = pd.read_csv(tmp_path / "recovered_preferences.csv")
@@ -49,6 +49,7 @@ def test_calibration_recovers_preferences_from_simulated_profiles(run, tmp_path)
     assert (tmp_path / "implied_risk_aversion.png").exists()
 
 
+@pytest.mark.optimised
 def test_the_demo_prints_both_optima_and_six_costs(run, capsys):
     run("demo")
     printed = capsys.readouterr().out

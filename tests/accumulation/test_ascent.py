@@ -3,8 +3,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
 import pensionjax as pj
+
+pytestmark = pytest.mark.optimised
 
 SINGLE_PREMIUM = {"plan.contribution_rate": 0, "plan.initial_wealth": 1}
 
@@ -14,6 +17,7 @@ def assert_close_below(fit, best):
     assert fit.certainty_equivalent < best.certainty_equivalent + fit.error + best.error
 
 
+@pytest.mark.slow
 def test_gradient_ascent_reaches_the_grid(unhedgeable):
     model = unhedgeable[0]
     assert_close_below(pj.solve(model, pj.GradientAscent()), pj.solve(model))
@@ -26,6 +30,7 @@ def test_gradient_ascent_reaches_the_closed_form(risky):
     assert fit.trace[0] < fit.trace[-1] - 0.05
 
 
+@pytest.mark.slow
 def test_a_network_that_sees_the_rate_reaches_the_grid_in_wealth_and_rate(risky, rates):
     changes = {"annuity": pj.accumulation.LifeAnnuity(), "mortality": pj.PMA92(), "constraints.long_only": True}
     model = pj.replace(risky, changes | {"market.rate": rates["cir"]})
@@ -41,6 +46,7 @@ def test_ten_periods_find_battocchios_hedge():
     assert_close_below(pj.solve(model, pj.GradientAscent(rule="periods", iterations=200)), pj.solve(model))
 
 
+@pytest.mark.slow
 def test_gradient_ascent_reaches_the_grid_with_battocchios_budget():
     model = pj.load_model("battocchio", {"salary.unhedgeable_volatility": 0.05})
     assert_close_below(pj.solve(model, pj.GradientAscent()), pj.solve(model))

@@ -85,10 +85,10 @@ def bellman(model, rule):
     [
         ("vasicek", SINGLE_PREMIUM | {"salary.unhedgeable_volatility": 0.1}, 2 / np.exp(3 - 3.5 * 0.05)),
         ("vasicek", {"plan.target": "wealth", "plan.budget": "level", "salary.priced": True}, 2.1),
-        ("hull_white", {"plan.target": "wealth"}, 2),
+        pytest.param("hull_white", {"plan.target": "wealth"}, 2, marks=pytest.mark.slow),
         ("hull_white", {"salary.growth_premium": [0.03, -0.01], "salary.premium_times": [0, 25]}, 2 / np.exp(2.825)),
         ("cir", {"plan.target": "wealth", "plan.budget": "level"}, 2.1),
-        ("cir", {"plan.target": "wealth"}, 2),
+        pytest.param("cir", {"plan.target": "wealth"}, 2, marks=pytest.mark.slow),
         ("cir", {}, 2 / np.exp(3 - 3.5 * 0.05)),
     ],
 )

@@ -65,7 +65,10 @@ def test_the_error_falls_at_second_order_and_is_estimated(risky):
 
 @pytest.mark.parametrize(
     ("rate", "changes"),
-    [("vasicek", {}), ("hull_white", {"plan.target": "wealth", "constraints.long_only": True})],
+    [
+        ("vasicek", {}),
+        pytest.param("hull_white", {"plan.target": "wealth", "constraints.long_only": True}, marks=pytest.mark.slow),
+    ],
 )
 def test_the_grid_in_wealth_and_rate_agrees_with_the_grid_in_wealth(risky, rates, rate, changes):
     model = pj.replace(risky, {"market.rate": rates[rate]} | changes)
@@ -101,6 +104,7 @@ def test_limits_give_the_nearest_exposure_and_not_the_clipped_weight(risky):
     assert abs(nearest[0] - wanted[0]) > 0.1
 
 
+@pytest.mark.slow
 def test_five_assets_reduce_to_one(cairns):
     """With a riskless salary and a constant rate, only the market's Sharpe ratio matters."""
     one = pj.load_model("cairns_simple", {"salary.exposure": [0]})

@@ -60,6 +60,8 @@ def test_costs_are_against_each_members_own_optimum(model, free):
     assert 0 < free.default.mean_loss_percent < free.provider.mean_loss_percent
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_a_limit_on_shortfall_is_met_at_a_price_or_refused(model, free):
     limit = float(free.default.shortfall.mean) - 0.03
     bound = design(model, max_shortfall=limit).default

@@ -41,6 +41,8 @@ def test_elasticities_are_ranked_and_a_jump_is_named():
         pj.sensitivity(model, ["plan.horizn"])
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_the_envelope_theorem_carries_derivatives_through_gradient_ascent(study):
     exact = pj.sensitivity(study.model, mode="forward").derivatives["certainty_equivalent"]
     fitted = pj.sensitivity(pj.Study(study.model, pj.GradientAscent()), mode="forward")

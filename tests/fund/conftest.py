@@ -1,4 +1,3 @@
-import jax
 import jax.numpy as jnp
 import pytest
 
@@ -19,15 +18,6 @@ class OwnVasicek(pj.ShortRate):
         duration = -jnp.expm1(-0.2 * term) / 0.2
         long_rate = 0.05 - premium / 0.2 - self.variance / 0.08
         return -duration * factor - long_rate * (term - duration) - self.variance * duration**2 / 0.8
-
-
-@pytest.fixture(scope="module", autouse=True)
-def quick_compilation():
-    """These tests compile many programs and run each briefly."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture(scope="session")

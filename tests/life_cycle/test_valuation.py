@@ -61,6 +61,8 @@ def test_a_rule_must_return_a_decision(late_joiner):
         pj.evaluate(late_joiner, lambda state: 0.5)
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_gradient_ascent_on_an_age_profile_nears_the_optimum(late_joiner):
     best, fit = pj.solve(late_joiner), pj.solve(late_joiner, pj.GradientAscent(iterations=3_000))
     summary = family_of(late_joiner).summary(late_joiner, fit)
