@@ -50,6 +50,7 @@ def test_calibration_recovers_preferences_from_simulated_profiles(run, tmp_path)
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_demo_prints_both_optima_and_six_costs(run, capsys):
     run("demo")
     printed = capsys.readouterr().out

@@ -41,6 +41,7 @@ def test_a_network_that_sees_the_rate_reaches_the_grid_in_wealth_and_rate(risky,
     assert held.sum(axis=1).max() < 1 + 1e-12
 
 
+@pytest.mark.slow
 def test_ten_periods_find_battocchios_hedge():
     model = pj.load_model("battocchio", SINGLE_PREMIUM)
     assert_close_below(pj.solve(model, pj.GradientAscent(rule="periods", iterations=200)), pj.solve(model))
@@ -52,6 +53,7 @@ def test_gradient_ascent_reaches_the_grid_with_battocchios_budget():
     assert_close_below(pj.solve(model, pj.GradientAscent()), pj.solve(model))
 
 
+@pytest.mark.slow
 def test_a_users_module_and_optimiser_find_mertons_weight():
     class Mix(eqx.Module):
         logit: jax.Array

@@ -86,7 +86,12 @@ def bellman(model, rule):
         ("vasicek", SINGLE_PREMIUM | {"salary.unhedgeable_volatility": 0.1}, 2 / np.exp(3 - 3.5 * 0.05)),
         ("vasicek", {"plan.target": "wealth", "plan.budget": "level", "salary.priced": True}, 2.1),
         pytest.param("hull_white", {"plan.target": "wealth"}, 2, marks=pytest.mark.slow),
-        ("hull_white", {"salary.growth_premium": [0.03, -0.01], "salary.premium_times": [0, 25]}, 2 / np.exp(2.825)),
+        pytest.param(
+            "hull_white",
+            {"salary.growth_premium": [0.03, -0.01], "salary.premium_times": [0, 25]},
+            2 / np.exp(2.825),
+            marks=pytest.mark.slow,
+        ),
         ("cir", {"plan.target": "wealth", "plan.budget": "level"}, 2.1),
         pytest.param("cir", {"plan.target": "wealth"}, 2, marks=pytest.mark.slow),
         ("cir", {}, 2 / np.exp(3 - 3.5 * 0.05)),

@@ -80,6 +80,7 @@ def test_the_grid_in_wealth_and_rate_agrees_with_the_grid_in_wealth(risky, rates
 
 
 @pytest.mark.parametrize("target", ["replacement_ratio", "wealth"])
+@pytest.mark.slow
 def test_the_grid_agrees_with_the_closed_form_under_cir(risky, rates, target):
     model = pj.replace(risky, SINGLE_PREMIUM | {"market.rate": rates["cir"], "plan.target": target})
     exact, grid = pj.solve(model), pj.solve(model, pj.Grid())

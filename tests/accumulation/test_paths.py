@@ -27,6 +27,7 @@ def test_sampled_and_grid_values_of_the_optimum_agree(risky, aversion, horizon):
     assert_agree(pj.evaluate(model, solution.rule, pj.MonteCarlo()), solution)
 
 
+@pytest.mark.slow
 def test_a_function_of_the_rate_under_cir_with_a_life_annuity(risky, rates):
     model = pj.replace(risky, {"market.rate": rates["cir"], "annuity": LifeAnnuity(), "mortality": pj.PMA92()})
 

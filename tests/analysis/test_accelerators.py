@@ -32,7 +32,7 @@ def test_solver_simulator_and_gradient_lower_for_cuda_and_tpu(case):
     assert "callback" not in exported.mlir_module()
 
 
-@pytest.mark.parametrize("case", ["closed form", "grid", "grid with a rate"])
+@pytest.mark.parametrize("case", ["closed form", "grid", pytest.param("grid with a rate", marks=pytest.mark.slow)])
 def test_float32_stays_within_a_thousandth(case):
     name, changes, method = CASES[case]
 

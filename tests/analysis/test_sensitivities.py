@@ -13,6 +13,7 @@ def study():
 
 
 @pytest.mark.parametrize("aversion", [6, 1])
+@pytest.mark.slow
 def test_every_derivative_matches_differences_in_both_modes(study, aversion):
     study = dataclasses.replace(study, model=pj.replace(study.model, {"preferences.risk_aversion": aversion}))
     reverse, forward = pj.sensitivity(study), pj.sensitivity(study, mode="forward")

@@ -132,6 +132,7 @@ def test_unhedgeable_inflation_lowers_the_value_and_leaves_the_portfolio(example
 
 
 @pytest.mark.parametrize("sharing", [0, 0.5])
+@pytest.mark.slow
 def test_gradient_ascent_reaches_the_optimum_and_does_not_beat_it(example, sharing):
     model = pj.replace(example, {"plan.profit_sharing": sharing})
     best, method = pj.solve(model), pj.GradientAscent(paths=32, steps=38, iterations=150)

@@ -39,6 +39,7 @@ def test_the_optimum_makes_disposable_wealth_lognormal_on_every_path(example):
     np.testing.assert_allclose(surplus, expected, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_plain_function_under_the_printed_budget_follows_that_budget(example):
     changes = {"plan.mortality_credit": False, "plan.entry_age": 55, "plan.horizon": 35, "plan.profit_sharing": 0.2}
     model, weights = pj.replace(example, changes | {"plan.initial_wealth": 3}), jnp.array([0.3, 0.3])

@@ -8,6 +8,7 @@ from pensionjax.analysis.families import family_of
 from pensionjax.life_cycle import State
 
 R, EIS, B = (f"preferences.{name}" for name in ("risk_aversion", "eis", "bequest"))
+LIMITED = {"plan.min_contribution_rate": 0.08, "plan.max_contribution_rate": 0.28, "plan.initial_wealth": 0.5, EIS: 0.3}
 STEPS = {"mortality.year": 1e-2, R: 1e-4, "plan.initial_wealth": 1e-4}
 
 
@@ -42,9 +43,9 @@ def test_reference_derivatives(baseline):
     "changes",
     [
         {},
-        {B: 0},
-        {R: 1},
-        {"plan.min_contribution_rate": 0.08, "plan.max_contribution_rate": 0.28, "plan.initial_wealth": 0.5, EIS: 0.3},
+        pytest.param({B: 0}, marks=pytest.mark.slow),
+        pytest.param({R: 1}, marks=pytest.mark.slow),
+        pytest.param(LIMITED, marks=pytest.mark.slow),
     ],
     ids=str,
 )
