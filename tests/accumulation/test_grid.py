@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import minimize
+from scipy.optimize import lsq_linear
 
 import pensionjax as pj
 from pensionjax.accumulation import Amounts, Constraints, LifeAnnuity, amounts, weights
@@ -100,7 +100,7 @@ def test_limits_give_the_nearest_exposure_and_not_the_clipped_weight(risky):
     free = pj.replace(risky, SINGLE_PREMIUM)
     model = pj.replace(free, {"constraints": limits})
     wanted, volatility = np.array(pj.solve(free).rule(free.state(5.0, 1.0))), np.array(free.market.volatility)
-    nearest = minimize(lambda p: 1e4 * np.sum(((p - wanted) @ volatility) ** 2), [0, 0], bounds=[(-0.1, 2), (0, 0.2)]).x
+    nearest = lsq_linear(volatility.T, wanted @ volatility, bounds=([-0.1, 0], [2, 0.2]), method="bvls").x
     np.testing.assert_allclose(pj.solve(model).rule(model.state(5.0, 1.0)), nearest, atol=1e-4)
     assert abs(nearest[0] - wanted[0]) > 0.1
 

@@ -3,12 +3,25 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from scipy.optimize import minimize
+from scipy.optimize import nnls
 
 from pensionjax.numerics.projection import Projection
 from pensionjax.numerics.riccati import riccati
 from pensionjax.numerics.roots import secant_root
 from pensionjax.numerics.special import quick_log
+
+
+def nearest(target, metric, lower, upper, cap):
+    """Lawson and Hanson's least-distance method. It ends in finitely many steps, where SLSQP can stall short."""
+    size = len(target)
+    limits = [(np.ones(size), cap)]
+    limits += [(-row, -lower) for row in np.eye(size) if lower is not None]
+    limits += [(row, upper) for row in np.eye(size) if upper is not None]
+    rows, bounds = map(np.array, zip(*limits, strict=True))
+    root = np.linalg.cholesky(np.linalg.inv(metric))
+    system, unit = np.column_stack([-rows @ root, rows @ target - bounds]).T, np.eye(size + 1)[-1]
+    residual = system @ nnls(system, unit)[0] - unit
+    return target - root @ residual[:-1] / residual[-1]
 
 
 @pytest.mark.parametrize(
@@ -26,15 +39,7 @@ def test_projections_match_a_general_solver(size, lower, upper, cap):
         return jax.vmap(Projection(metric, *bounds))(targets)
 
     for target, point in zip(targets, project(targets), strict=True):
-        best = minimize(
-            lambda p, target=target: ((p - target) @ metric @ (p - target), 2 * metric @ (p - target)),
-            np.zeros(size),
-            jac=True,
-            bounds=[(lower, upper)] * size,
-            constraints={"type": "ineq", "fun": lambda p: cap - p.sum()},
-            tol=1e-13,
-        )
-        np.testing.assert_allclose(point, best.x, atol=1e-5)
+        np.testing.assert_allclose(point, nearest(target, metric, lower, upper, cap), atol=1e-9)
     slope = jax.jvp(project, (targets,), (targets[::-1],))[1]
     change = project(targets + 1e-7 * targets[::-1]) - project(targets)
     np.testing.assert_allclose(slope, change / 1e-7, atol=1e-5)
