@@ -21,7 +21,7 @@ from pensionjax.economy.market import BondStockMarket, Market
 from pensionjax.economy.mortality import PMA92, GompertzMakeham, LifeTable, NoMortality
 from pensionjax.economy.preferences import PowerUtility
 from pensionjax.economy.rates import CIR, ConstantRate, HullWhite, ShortRate, Vasicek
-from pensionjax.io.config import load_config, load_model
+from pensionjax.io.config.studies import load_config, load_model
 
 __all__ = [
     "CIR",

@@ -20,6 +20,7 @@ from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.family import Family
 from pensionjax.core.methods import ClosedForm, Grid, Method, MonteCarlo
 from pensionjax.core.parts import known
+from pensionjax.core.registry import register
 from pensionjax.core.results import Score, Simulation, Solution
 from pensionjax.economy.rates import AffineRate
 from pensionjax.numerics.means import log_power_mean
@@ -168,3 +169,6 @@ class AccumulationFamily(Family[Model]):
             return 0
         points, steps, rate_points = grid.size_of(model, method)
         return points * steps * rate_points * (model.market.size + 1) * (12 if model.constraints.active else 3)
+
+
+register(AccumulationFamily())

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from pensionjax.analysis.checkpoints import Store
-from pensionjax.analysis.families import family_of
 from pensionjax.core.errors import ParameterError
 from pensionjax.core.memory import require_memory
 from pensionjax.core.methods import Method
 from pensionjax.core.parts import Part, real
+from pensionjax.core.registry import family_of
 from pensionjax.numerics import sharding
 
 Columns = dict[str, np.ndarray]

@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from pensionjax.analysis.families import family_of
 from pensionjax.analysis.optimise import solve
 from pensionjax.analysis.verbs import as_key, run_core, valuation
 from pensionjax.core.methods import Grid, MonteCarlo
 from pensionjax.core.parts import Part
+from pensionjax.core.registry import family_of
 from pensionjax.core.results import Result, Status, status_of
 from pensionjax.core.trees import normalised
 from pensionjax.numerics.roots import secant_root

@@ -20,7 +20,6 @@ from pensionjax.analysis.ascent import ascend
 from pensionjax.analysis.batches import chunk_rows, map_rows
 from pensionjax.analysis.checkpoints import Progress
 from pensionjax.analysis.compare import cost
-from pensionjax.analysis.families import family_of
 from pensionjax.analysis.members import Members
 from pensionjax.analysis.optimise import solve
 from pensionjax.analysis.scheme import Goal, Shortfall, member_model, member_rows, merit, shortfall
@@ -28,6 +27,7 @@ from pensionjax.analysis.verbs import as_key
 from pensionjax.core.errors import InputError, SolverError
 from pensionjax.core.methods import GradientAscent, Grid
 from pensionjax.core.parts import Condition, real, require, specs
+from pensionjax.core.registry import family_of
 from pensionjax.core.results import Status, status_of
 from pensionjax.core.trees import checked, replace, with_values
 

@@ -11,11 +11,11 @@ from jax import Array
 
 from pensionjax.analysis.ascent import Optimiser, ascend
 from pensionjax.analysis.checkpoints import Progress, Store
-from pensionjax.analysis.families import family_of
 from pensionjax.analysis.verbs import as_key, as_rule, evaluate, solve_exactly
 from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.methods import ClosedForm, GradientAscent, Grid, Method, MonteCarlo
 from pensionjax.core.parts import Part
+from pensionjax.core.registry import family_of
 from pensionjax.core.results import Solution
 from pensionjax.core.trees import checked, frozen
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pensionjax.analysis.families import family_of
 from pensionjax.analysis.optimise import Fit, solve
 from pensionjax.analysis.study import Study, as_study, flat, summarise
 from pensionjax.core.errors import InputError, ParameterError, SolverError
 from pensionjax.core.parts import Part, known
+from pensionjax.core.registry import family_of
 from pensionjax.core.results import Solution
 from pensionjax.core.trees import parameters as parameters_of
 from pensionjax.core.trees import scalars, unknown_key, with_values

@@ -9,13 +9,13 @@ from jax import Array
 
 from pensionjax.analysis.checkpoints import Progress, Store
 from pensionjax.analysis.compare import cost
-from pensionjax.analysis.families import family_of
 from pensionjax.analysis.optimise import solve
 from pensionjax.analysis.verbs import simulate
 from pensionjax.core.family import Strategy
 from pensionjax.core.memory import require_memory
 from pensionjax.core.methods import Method, MonteCarlo
 from pensionjax.core.parts import Part
+from pensionjax.core.registry import family_of
 from pensionjax.core.results import Simulation, Solution, status_of
 from pensionjax.core.trees import normalised
 

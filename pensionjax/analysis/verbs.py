@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pensionjax.analysis.families import family_of
 from pensionjax.core.errors import InputError
 from pensionjax.core.family import Strategy
 from pensionjax.core.memory import require_memory
 from pensionjax.core.methods import Grid, Method, MonteCarlo
 from pensionjax.core.parts import Part, is_valid, known, require_valid
 from pensionjax.core.programs import pinned
+from pensionjax.core.registry import family_of
 from pensionjax.core.results import Result, Score, Simulation, Solution, Status, flagged, raise_for
 from pensionjax.core.trees import normalised
 

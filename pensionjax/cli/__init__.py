@@ -10,7 +10,7 @@ import typer
 
 from pensionjax.cli import analyses, console, inputs, runs, sweeps
 from pensionjax.core.errors import InputError, SolverError
-from pensionjax.io.saved import version_of
+from pensionjax.io.saved.runs import version_of
 from pensionjax.report.content import printable
 
 __all__ = ["main"]

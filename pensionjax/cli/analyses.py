@@ -23,10 +23,10 @@ from pensionjax.cli.options import (
     start,
 )
 from pensionjax.core.errors import InputError
-from pensionjax.io.config import load_config
-from pensionjax.io.frames import Columns, write_csv
-from pensionjax.io.readers import read_glide_path, read_members
-from pensionjax.io.saved import REPORT, provenance, require_room, result_folder, to_json
+from pensionjax.io.config.studies import load_config
+from pensionjax.io.saved.frames import Columns, write_csv
+from pensionjax.io.saved.runs import REPORT, provenance, require_room, result_folder, to_json
+from pensionjax.io.tables.readers import read_glide_path, read_members
 from pensionjax.report import terminal
 from pensionjax.report.analyses import design_story, design_summary, path_columns, sensitivity_story
 from pensionjax.report.content import Listing, Section, Story, number

@@ -10,7 +10,7 @@ import rich.progress
 from rich.console import Console, RenderableType
 
 from pensionjax.analysis.checkpoints import Progress
-from pensionjax.io.saved import to_json
+from pensionjax.io.saved.runs import to_json
 
 _QUIET_SECONDS = 2.0  # between lines of progress in a log
 

@@ -9,10 +9,10 @@ import typer
 from pensionjax.analysis.families import FAMILIES
 from pensionjax.cli import console
 from pensionjax.cli.options import EXAMPLES, Changes, Json, Overwrite, Precision, start
-from pensionjax.io import reference
-from pensionjax.io.config import family_named
-from pensionjax.io.folders import write_text
-from pensionjax.io.life_tables import read_rates
+from pensionjax.io.config import reference
+from pensionjax.io.config.studies import family_named
+from pensionjax.io.life_tables.reader import read_rates
+from pensionjax.io.saved.folders import write_text
 from pensionjax.report import terminal
 from pensionjax.report.content import Listing, Section, Story
 

@@ -13,7 +13,7 @@ import typer
 
 from pensionjax.analysis.study import Study
 from pensionjax.core.errors import InputError
-from pensionjax.io.config import load_config
+from pensionjax.io.config.studies import load_config
 
 CACHE_VARIABLE = "PENSIONJAX_CACHE"
 EXAMPLES = {"accumulation": "cairns_vasicek", "life_cycle": "blake_wright_zhang", "fund": "menoncin_scaillet"}

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from pensionjax.analysis.study import Study
 from pensionjax.cli.console import tell
 from pensionjax.core.errors import InputError
-from pensionjax.io.config import to_config
-from pensionjax.io.folders import CHECKPOINT, Checkpoint
-from pensionjax.io.saved import require_room, to_json
+from pensionjax.io.config.studies import to_config
+from pensionjax.io.saved.folders import CHECKPOINT, Checkpoint
+from pensionjax.io.saved.runs import require_room, to_json
 
 
 def job_name(study: Study, *arguments: Any) -> str:

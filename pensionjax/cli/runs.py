@@ -10,8 +10,8 @@ from pensionjax.analysis.optimise import solve
 from pensionjax.cli import console
 from pensionjax.cli.options import Changes, Config, Json, Out, Overwrite, Precision, PrecisionOption, set_up_jax, start
 from pensionjax.cli.resume import checkpoint_in, job_name
-from pensionjax.io.folders import write_text
-from pensionjax.io.saved import REPORT, load_run, provenance, read_manifest, result_folder, write_run
+from pensionjax.io.saved.folders import write_text
+from pensionjax.io.saved.runs import REPORT, load_run, provenance, read_manifest, result_folder, write_run
 from pensionjax.report import terminal
 from pensionjax.report.files import write_story
 from pensionjax.report.page import page

@@ -26,9 +26,9 @@ from pensionjax.cli.options import (
 )
 from pensionjax.cli.resume import checkpoint_in, job_name
 from pensionjax.core.errors import InputError, SolverError
-from pensionjax.io.frames import write_csv
-from pensionjax.io.saved import read_manifest, result_folder
-from pensionjax.io.schema import NONE
+from pensionjax.io.config.schema import NONE
+from pensionjax.io.saved.frames import write_csv
+from pensionjax.io.saved.runs import read_manifest, result_folder
 from pensionjax.report import terminal
 from pensionjax.report.content import Listing, Section, Story, number
 

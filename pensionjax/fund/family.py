@@ -12,6 +12,7 @@ from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.family import Family
 from pensionjax.core.methods import ClosedForm, Grid, Method, MonteCarlo
 from pensionjax.core.parts import known
+from pensionjax.core.registry import register
 from pensionjax.core.results import Score, Simulation, Status, status_of
 from pensionjax.economy.rates import AffineRate, ConstantRate
 from pensionjax.fund import explicit, grid, motion, paths, timeline
@@ -198,3 +199,6 @@ class FundFamily(Family[Model]):
         if isinstance(method, MonteCarlo):
             return 6 * steps * min(method.paths, 16_384) * (model.market.size + 1) + 8 * method.paths
         return 8 * steps * (getattr(method, "rate_points", None) or grid.DEFAULT_POINTS)
+
+
+register(FundFamily())

@@ -1,11 +1,11 @@
 """Configs, input tables and saved results."""
 
-from pensionjax.io.config import from_config, load_config, load_model, to_config
-from pensionjax.io.folders import Checkpoint
-from pensionjax.io.frames import to_frame
-from pensionjax.io.life_tables import read_life_table
-from pensionjax.io.readers import read_glide_path, read_members, read_zero_curve
-from pensionjax.io.saved import load_run, save
+from pensionjax.io.config.studies import from_config, load_config, load_model, to_config
+from pensionjax.io.life_tables.reader import read_life_table
+from pensionjax.io.saved.folders import Checkpoint
+from pensionjax.io.saved.frames import to_frame
+from pensionjax.io.saved.runs import load_run, save
+from pensionjax.io.tables.readers import read_glide_path, read_members, read_zero_curve
 
 __all__ = [
     "Checkpoint",

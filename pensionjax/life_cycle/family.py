@@ -12,6 +12,7 @@ from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.family import Family
 from pensionjax.core.methods import Grid, Method, MonteCarlo
 from pensionjax.core.parts import known
+from pensionjax.core.registry import register
 from pensionjax.core.results import Score, Simulation, Status, status_of
 from pensionjax.core.trees import parameters
 from pensionjax.life_cycle.grid import DEFAULT_POINTS, FLOOR, RatioGrid
@@ -213,3 +214,6 @@ class LifeCycleFamily(Family[Model]):
     def memory(self, model: Model, method: Method | None) -> int:
         """The tables by age, and one age's look-ups under both shocks."""
         return _grid(method).points * (8 * len(model.ages) + 2_000)
+
+
+register(LifeCycleFamily())

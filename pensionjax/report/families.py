@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pensionjax.analysis.study import Run
-from pensionjax.io.frames import percentiles
+from pensionjax.io.saved.frames import percentiles
 from pensionjax.report.content import Fact, Fan, Histogram, Lines, Listing, Section, number, percent
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from pensionjax.analysis.study import Run
 from pensionjax.core.errors import InputError
-from pensionjax.io.folders import write_text
-from pensionjax.io.saved import REPORT, provenance
+from pensionjax.io.saved.folders import write_text
+from pensionjax.io.saved.runs import REPORT, provenance
 from pensionjax.io.text import PathLike
 from pensionjax.report.content import Story
 from pensionjax.report.page import page

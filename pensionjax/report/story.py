@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pensionjax.analysis.families import family_of
 from pensionjax.analysis.optimise import Fit
 from pensionjax.analysis.study import Run
 from pensionjax.core.methods import MonteCarlo
+from pensionjax.core.registry import family_of
 from pensionjax.core.results import Result
 from pensionjax.report.content import Bars, Fact, Listing, Section, Story, number, percent
 from pensionjax.report.families import TELLERS

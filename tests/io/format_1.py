@@ -12,7 +12,8 @@ import numpy as np
 
 import pensionjax as pj
 from pensionjax import life_cycle
-from pensionjax.io import codec, load_config, save
+from pensionjax.io import load_config, save
+from pensionjax.io.saved import codec
 
 FOLDER = Path(__file__).with_suffix("")
 

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pensionjax.io.cells import clean, name_of, parse_number, unit_of
+from pensionjax.io.tables.cells import clean, name_of, parse_number, unit_of
 
 
 @pytest.mark.parametrize(

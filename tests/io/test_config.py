@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 
 import pensionjax as pj
 from pensionjax.core.parts import Parameter
-from pensionjax.io import from_config, load_config, load_model, reference, to_config
-from pensionjax.io.config import bundled
+from pensionjax.io import from_config, load_config, load_model, to_config
+from pensionjax.io.config import reference
+from pensionjax.io.config.studies import bundled
 
 VASICEK = bundled()["cairns_vasicek"].read_text("utf-8")
 

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pensionjax import InputError
-from pensionjax.io import sheets
-from pensionjax.io.life_tables import read_life_table, read_rates
+from pensionjax.io.life_tables.reader import read_life_table, read_rates
+from pensionjax.io.tables import sheets
 from pensionjax.io.text import MAX_FILE_BYTES
 
 ROWS = [["age", "qx"], ["98", "0.3125"], ["99", "0.35"], ["100", "0.4"], ["101", "1"]]

@@ -16,7 +16,8 @@ import numpy as np
 import pytest
 
 import pensionjax as pj
-from pensionjax.io import Checkpoint, codec, folders, load_config, load_run, save, to_frame
+from pensionjax.io import Checkpoint, load_config, load_run, save, to_frame
+from pensionjax.io.saved import codec, folders
 
 FORMAT_1 = runpy.run_path(str(Path(__file__).with_name("format_1.py")))
 FOLDER, NAMES = FORMAT_1["FOLDER"], list(FORMAT_1["STUDIES"])
@@ -129,7 +130,8 @@ def test_nothing_is_replaced_unless_asked_and_other_files_never(run, tmp_path, m
 _KILLED = """
 import os, signal, sys
 from pathlib import Path
-from pensionjax.io import folders, load_run, save
+from pensionjax.io import load_run, save
+from pensionjax.io.saved import folders
 
 def die_after(function):
     return lambda *arguments: (function(*arguments), os.kill(os.getpid(), signal.SIGKILL))

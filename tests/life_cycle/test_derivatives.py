@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pensionjax as pj
-from pensionjax.analysis.families import family_of
+from pensionjax.core.registry import family_of
 from pensionjax.life_cycle import State
 
 R, EIS, B = (f"preferences.{name}" for name in ("risk_aversion", "eis", "bequest"))

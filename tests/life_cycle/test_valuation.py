@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pensionjax as pj
-from pensionjax.analysis.families import family_of
+from pensionjax.core.registry import family_of
 from pensionjax.life_cycle import Decision, Lifestyle
 
 EIGHT_PERCENT = Lifestyle(contribution_rate=0.08, switch_years=10)

@@ -11,7 +11,7 @@ from rich.console import Console
 
 import pensionjax as pj
 from pensionjax.io import load_run
-from pensionjax.io.saved import provenance
+from pensionjax.io.saved.runs import provenance
 from pensionjax.report import figures, terminal, write_report
 from pensionjax.report.content import number, percent
 from pensionjax.report.story import story_of

@@ -10,9 +10,9 @@ from pensionjax.accumulation import GlidePath
 from pensionjax.analysis.members import Members
 from pensionjax.core.errors import InputError
 from pensionjax.economy.curve import ZeroCurve
-from pensionjax.io.cells import Cell, as_text, name_of, parse_number, unit_of
-from pensionjax.io.sheets import IsHeader, Row
-from pensionjax.io.tables import Table, read_table
+from pensionjax.io.tables.blocks import Table, read_table
+from pensionjax.io.tables.cells import Cell, as_text, name_of, parse_number, unit_of
+from pensionjax.io.tables.sheets import IsHeader, Row
 from pensionjax.io.text import PathLike
 
 _MATURITY = {"maturity", "maturities", "maturityyears", "term", "termyears", "tenor", "years", "year", "t", "months"}

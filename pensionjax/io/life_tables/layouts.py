@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pensionjax.io.cells import Cell, as_text, name_of, parse_number, unit_of
-from pensionjax.io.life_rates import Candidate, Column
-from pensionjax.io.sheets import Row
-from pensionjax.io.tables import Table
+from pensionjax.io.life_tables.rates import Candidate, Column
+from pensionjax.io.tables.blocks import Table
+from pensionjax.io.tables.cells import Cell, as_text, name_of, parse_number, unit_of
+from pensionjax.io.tables.sheets import Row
 
 EXPECTED = "age, and qx or lx"
 PERIOD = re.compile(r"(1[6-9]\d\d|2[0-4]\d\d)(?:\s*(?:-|to)\s*(\d{4}))?")

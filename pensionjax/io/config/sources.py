@@ -7,8 +7,8 @@ from pensionjax.accumulation import GlidePath
 from pensionjax.core.parts import Part
 from pensionjax.economy.curve import ZeroCurve
 from pensionjax.economy.mortality import LifeTable
-from pensionjax.io.life_tables import read_life_table
-from pensionjax.io.readers import read_glide_path, read_zero_curve
+from pensionjax.io.life_tables.reader import read_life_table
+from pensionjax.io.tables.readers import read_glide_path, read_zero_curve
 
 
 class Source(NamedTuple):

@@ -16,11 +16,11 @@ import tomli_w
 
 from pensionjax.analysis.study import Run, Study
 from pensionjax.core.errors import InputError
-from pensionjax.io.codec import Decoder, encode
-from pensionjax.io.config import to_config
-from pensionjax.io.folders import MANIFEST, read_arrays, replacing, require_free, settled, write_arrays
-from pensionjax.io.frames import run_tables, write_csv
-from pensionjax.io.sections import plain
+from pensionjax.io.config.sections import plain
+from pensionjax.io.config.studies import to_config
+from pensionjax.io.saved.codec import Decoder, encode
+from pensionjax.io.saved.folders import MANIFEST, read_arrays, replacing, require_free, settled, write_arrays
+from pensionjax.io.saved.frames import run_tables, write_csv
 from pensionjax.io.text import PathLike, decode, read_bytes
 
 FORMAT_VERSION = 1

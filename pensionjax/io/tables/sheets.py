@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from pensionjax.core.errors import InputError
-from pensionjax.io.cells import Cell, clean
+from pensionjax.io.tables.cells import Cell, clean
 from pensionjax.io.text import PathLike, decode
 
 MAX_UNZIPPED_BYTES = 256 * 2**20

@@ -12,8 +12,8 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 
 from pensionjax.core.errors import InputError
-from pensionjax.io.cells import Cell, Number, as_text, divided, name_of, parse_number, unit_of
-from pensionjax.io.sheets import SPACES, IsHeader, Row, Sheet, split_sheets
+from pensionjax.io.tables.cells import Cell, Number, as_text, divided, name_of, parse_number, unit_of
+from pensionjax.io.tables.sheets import SPACES, IsHeader, Row, Sheet, split_sheets
 from pensionjax.io.text import PathLike, read_bytes
 
 _NOTE = re.compile(r"(sources?|notes?|(grand )?totals?|sum|average|generated|exported|page|copyright)\b|[*©]", re.I)

@@ -11,8 +11,8 @@ from jax import Array
 
 from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.parts import Part
-from pensionjax.io.schema import NONE, Field, all_keys, fields, typed
-from pensionjax.io.sources import Source, source_of
+from pensionjax.io.config.schema import NONE, Field, all_keys, fields, typed
+from pensionjax.io.config.sources import Source, source_of
 
 Kinds = Mapping[str, type[Part]]
 

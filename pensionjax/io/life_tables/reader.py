@@ -9,12 +9,12 @@ import numpy as np
 
 from pensionjax.core.errors import InputError
 from pensionjax.economy.mortality import LifeTable
-from pensionjax.io import life_layouts, life_soa
-from pensionjax.io.cells import Cell, clean
-from pensionjax.io.life_layouts import PERIOD, sex_named, title_of
-from pensionjax.io.life_rates import Candidate, death_rates
-from pensionjax.io.sheets import is_workbook
-from pensionjax.io.tables import split_tables
+from pensionjax.io.life_tables import layouts, soa
+from pensionjax.io.life_tables.layouts import PERIOD, sex_named, title_of
+from pensionjax.io.life_tables.rates import Candidate, death_rates
+from pensionjax.io.tables.blocks import split_tables
+from pensionjax.io.tables.cells import Cell, clean
+from pensionjax.io.tables.sheets import is_workbook
 from pensionjax.io.text import PathLike, decode, read_bytes
 
 Choice = str | int | None
@@ -74,17 +74,17 @@ def read_rates(path: PathLike, *, select_age: Choice = None, **choices: Choice) 
 
 
 def _is_header(cells: Sequence[Cell]) -> bool:
-    return life_soa.is_header(cells) or life_layouts.is_header(cells)
+    return soa.is_header(cells) or layouts.is_header(cells)
 
 
 def _candidates(path: PathLike, select_age: int | None) -> Iterator[Candidate]:
     data = read_bytes(path)
     if not is_workbook(data) and (text := decode(data, path)).lstrip().startswith("<"):
-        yield from life_soa.from_xml(text, str(path), select_age)
+        yield from soa.from_xml(text, str(path), select_age)
         return
-    tables = split_tables(data, path, _is_header, life_layouts.EXPECTED)
-    if life_soa.is_header(tables[0].header.cells):
-        yield from life_soa.from_export(tables, str(path), select_age)
+    tables = split_tables(data, path, _is_header, layouts.EXPECTED)
+    if soa.is_header(tables[0].header.cells):
+        yield from soa.from_export(tables, str(path), select_age)
         return
     if select_age is not None:
         raise InputError(f"{path}: has no select rates, so leave out the select age.")
@@ -92,7 +92,7 @@ def _candidates(path: PathLike, select_age: int | None) -> Iterator[Candidate]:
         named = _NOT_RATES.search(title_of(table))
         if named and not any(table.heading(i).lower().startswith(("q", "l")) for i in range(len(table.header.cells))):
             raise table.error(f"its title speaks of {named[0]}, which are not death rates. Use a table of qx or lx.")
-        yield from life_layouts.candidates(table)
+        yield from layouts.candidates(table)
 
 
 def _values(candidates: list[Candidate], label: str) -> list[str]:

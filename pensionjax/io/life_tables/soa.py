@@ -12,10 +12,10 @@ import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
 
 from pensionjax.core.errors import InputError
-from pensionjax.io.cells import Cell, as_text, clean, divided, name_of, parse_number
-from pensionjax.io.life_layouts import read_column, sex_in
-from pensionjax.io.life_rates import Candidate, Column
-from pensionjax.io.tables import Table
+from pensionjax.io.life_tables.layouts import read_column, sex_in
+from pensionjax.io.life_tables.rates import Candidate, Column
+from pensionjax.io.tables.blocks import Table
+from pensionjax.io.tables.cells import Cell, as_text, clean, divided, name_of, parse_number
 
 
 class Block(NamedTuple):

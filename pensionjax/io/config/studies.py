@@ -9,14 +9,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pensionjax.analysis.families import FAMILIES, family_of
+from pensionjax.analysis.families import FAMILIES
 from pensionjax.analysis.study import Study
 from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.family import Family, Strategy
 from pensionjax.core.methods import Grid, Method, MonteCarlo
 from pensionjax.core.parts import Part
-from pensionjax.io.schema import all_keys, alternatives, fields
-from pensionjax.io.sections import Builder, Kinds, nearest, one_of, plain, section_keys, to_table
+from pensionjax.core.registry import family_of
+from pensionjax.io.config.schema import all_keys, alternatives, fields
+from pensionjax.io.config.sections import Builder, Kinds, nearest, one_of, plain, section_keys, to_table
 from pensionjax.io.text import PathLike, decode, read_bytes
 
 MAX_CONFIG_BYTES = 4 * 2**20
@@ -29,7 +30,7 @@ _STUDY_KEYS = ("model", "title", "seed", "solver", "simulation", "strategies")
 @functools.cache
 def bundled() -> dict[str, Path]:
     """The configs that come with the package, by name. A source checkout keeps them beside it."""
-    package = Path(__file__).resolve().parents[1]
+    package = Path(__file__).resolve().parents[2]
     folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from pensionjax.core.errors import InputError
-from pensionjax.io.cells import divided
+from pensionjax.io.tables.cells import divided
 
 OLDEST_AGE = 150
 

@@ -6,15 +6,16 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from pensionjax.analysis.families import FAMILIES, family_of
+from pensionjax.analysis.families import FAMILIES
 from pensionjax.analysis.study import Study
 from pensionjax.core.family import Family
 from pensionjax.core.methods import MonteCarlo
 from pensionjax.core.parts import Part
-from pensionjax.io.config import AUTO, METHODS
-from pensionjax.io.schema import NONE, Field, fields
-from pensionjax.io.sections import Kinds, plain
-from pensionjax.io.sources import source_of
+from pensionjax.core.registry import family_of
+from pensionjax.io.config.schema import NONE, Field, fields
+from pensionjax.io.config.sections import Kinds, plain
+from pensionjax.io.config.sources import source_of
+from pensionjax.io.config.studies import AUTO, METHODS
 
 
 class Key(NamedTuple):

@@ -1,0 +1,1 @@
+"""Configs: their schema, and the studies that they describe."""

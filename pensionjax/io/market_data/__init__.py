@@ -1,0 +1,1 @@
+"""Yield curves, market history and scenario files."""
