@@ -23,7 +23,10 @@ Summary = dict[str, Any]
 
 
 class Study(eqx.Module):
-    """A model, how to solve and simulate it, and the strategies to compare with its optimum."""
+    """A model, how to solve and simulate it, and the strategies to compare with its optimum.
+
+    `readings` says how each file that the config names was read, as one JSON text a file.
+    """
 
     model: Part
     method: Method | None = None
@@ -31,6 +34,7 @@ class Study(eqx.Module):
     sampling: MonteCarlo = dataclasses.field(default_factory=MonteCarlo)
     seed: int = eqx.field(static=True, default=0)
     title: str = eqx.field(static=True, default="")
+    readings: tuple[str, ...] = eqx.field(static=True, default=())
 
 
 class Run(eqx.Module):

@@ -1,0 +1,237 @@
+"""Shocks: the risks of a `Problem`. Each can be sampled along paths, and most have a quadrature for the grid."""
+
+import abc
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pensionjax.core.errors import InputError
+from pensionjax.core.parts import Part, known, real
+from pensionjax.numerics.quadrature import normal_nodes
+from pensionjax.numerics.shocks import normals, threefry
+from pensionjax.numerics.special import dot
+
+_MOST_GAUSS_NODES = 11  # the outer nodes of a larger Gauss-Hermite rule lie beyond any sampled shock
+_REACH = 5.3  # of sampled normal shocks, in standard deviations
+
+
+class Draws(NamedTuple):
+    """The random numbers of one shock at one date, for a chunk of paths. Paths run along the last axis.
+
+    Attributes:
+        key: the shock's own key.
+        pairs: the numbers of the chunk's antithetic pairs. The first of each pair come first, and then their mirrors.
+        step: the number of the date, from 0.
+        training: whether a rule is being fitted to these paths, and not scored on them.
+    """
+
+    key: Array
+    pairs: Array
+    step: Array
+    training: bool
+
+    @property
+    def paths(self) -> Array:
+        """The number of each path, shape (paths,)."""
+        return jnp.concatenate([2 * self.pairs, 2 * self.pairs + 1])
+
+    def normals(self, count: int) -> Array:
+        """Independent standard normal numbers, shape (count, paths)."""
+        return normals(self.key, self.pairs, self.step, count)
+
+    def uniforms(self, count: int) -> Array:
+        """Numbers in (0, 1) that are independent of each other and of `normals`, shape (count, paths)."""
+        counters = jnp.asarray(self.step).astype(jnp.uint32) * np.uint32(1024) + jnp.arange(count, dtype=jnp.uint32)
+        bits = threefry(jax.random.key_data(self.key), self.pairs.astype(jnp.uint32)[None], ~counters[:, None])[0]
+        half = ((bits >> np.uint32(9)).astype(jnp.int32).astype(float) + 0.5) / 2**23
+        return jnp.concatenate([half, 1 - half], axis=1)
+
+
+class Sample(NamedTuple):
+    """One date's shock for a chunk of paths.
+
+    Attributes:
+        value: an array, or a pytree of arrays, with paths along the last axis.
+        memory: what the next date's `sample` gets.
+        log_probability: of a discrete outcome, shape (paths,). Derivatives in its probabilities pass through this.
+    """
+
+    value: Any
+    memory: Any = None
+    log_probability: Array | None = None
+
+
+class Quadrature(NamedTuple):
+    """A shock as a few outcomes: `values` has them along its first axis, and `probabilities` has shape (outcomes,)."""
+
+    values: Any
+    probabilities: Array
+
+
+class Shock(Part):
+    """A source of risk. Subclass it, and define `sample`, to bring scenarios of your own to any `Problem`."""
+
+    def begin(self, draws: Draws) -> Any:
+        """The memory that the first date's `sample` gets: None, or arrays with paths along the last axis."""
+        return None
+
+    @abc.abstractmethod
+    def sample(self, memory: Any, draws: Draws, date: Array, state: Any) -> Sample:
+        """The shock between `date` and the next. `state` holds every path's, with paths along the last axis."""
+
+    def available(self, training: bool) -> int | None:
+        """How many distinct paths there are to fit on, or to score on. None means no limit."""
+        return None
+
+    def quadrature(self, nodes: int, date: Array, state: Any) -> Quadrature | None:
+        """The outcomes that the grid averages over, from one state, with about `nodes` for each normal factor.
+
+        None means that there are none, as when the shock has a memory.
+        """
+        return None
+
+
+def standard_normal_nodes(nodes: int, factors: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """Outcomes of independent standard normals, shape (outcomes, factors), and their probabilities.
+
+    Up to 11 nodes a factor, the rule is Gauss-Hermite's. Beyond, the nodes are evenly spaced, which serves kinks better.
+    """
+    if nodes <= _MOST_GAUSS_NODES:
+        values, weights = normal_nodes(nodes)
+    else:
+        values = _REACH * (2 * np.arange(nodes) + 1 - nodes) / nodes
+        weights = np.exp(-(values**2) / 2) / np.exp(-(values**2) / 2).sum()
+        values = values / np.sqrt(weights @ values**2)
+    outcomes = np.array(list(itertools.product(values, repeat=factors)))
+    return outcomes, functools.reduce(np.multiply.outer, [weights] * factors).ravel()
+
+
+class Normal(Shock):
+    """A normal shock, independent from date to date: one number, or a vector if any argument is one.
+
+    Args:
+        mean: its mean.
+        deviation: its standard deviation.
+        correlation: a matrix, or one number for a pair.
+        nodes: the grid's outcomes for each component, in place of `Grid.nodes`.
+    """
+
+    mean: Any = 0.0
+    deviation: Any = 1.0
+    correlation: Any = None
+    nodes: int | None = eqx.field(static=True, default=None)
+
+    def _factor(self) -> tuple[tuple[int, ...], Array | None]:
+        """The shock's shape, and the Cholesky factor of its correlations."""
+        shapes = [real(self.mean).shape, real(self.deviation).shape]
+        matrix = None if self.correlation is None else real(self.correlation)
+        if matrix is not None:
+            matrix = jnp.where(np.eye(2, dtype=bool), 1.0, matrix) if matrix.ndim == 0 else matrix
+            shapes += [matrix.shape[:1], matrix.shape[1:] or (0,)]
+        if len({shape for shape in shapes if shape}) > 1 or max(map(len, shapes)) > 1:
+            raise InputError(
+                "A Normal needs means and deviations of one length, and a square correlation of that size."
+            )
+        if matrix is None:
+            return max(shapes), None
+        sound = jnp.all(jnp.abs(matrix - matrix.T) < 1e-6) & jnp.all(jnp.abs(jnp.diag(matrix) - 1) < 1e-6)
+        # The ridge admits a correlation of exactly one.
+        factor = jnp.linalg.cholesky(matrix + 8 * jnp.finfo(matrix.dtype).eps * np.eye(len(matrix)))
+        factor = factor * jnp.where(sound, 1.0, jnp.nan)
+        if (seen := known(factor)) is not None and np.isnan(seen).any():
+            raise InputError("A correlation matrix must be symmetric and positive semidefinite, with a diagonal of 1.")
+        return max(shapes), factor
+
+    def _scaled(self, standard: Array) -> Array:
+        """The shock, from standard normals of shape (components, outcomes)."""
+        shape, factor = self._factor()
+        if not shape:
+            return real(self.mean) + real(self.deviation) * standard[0]
+        correlated = standard if factor is None else dot(factor.T[:, :, None], standard)
+        return real(self.mean)[..., None] + real(self.deviation)[..., None] * correlated
+
+    def sample(self, memory: Any, draws: Draws, date: Array, state: Any) -> Sample:
+        """Antithetic draws."""
+        return Sample(self._scaled(draws.normals(max(self._factor()[0], default=1))))
+
+    def quadrature(self, nodes: int, date: Array, state: Any) -> Quadrature:
+        """Every combination of each component's nodes."""
+        values, probabilities = standard_normal_nodes(self.nodes or nodes, max(self._factor()[0], default=1))
+        return Quadrature(self._scaled(real(values.T)).T, real(probabilities))
+
+
+class _Finite(Shock):
+    """A shock with a few outcomes, whose probabilities may depend on the date and the state."""
+
+    @abc.abstractmethod
+    def _outcomes(self, date: Array, state: Any) -> tuple[Array, Array]:
+        """The values and the probabilities, unchecked."""
+
+    def quadrature(self, nodes: int, date: Array, state: Any) -> Quadrature:
+        """The outcomes themselves. Probabilities that are not a distribution raise, or under `jit` become NaN."""
+        values, chances = self._outcomes(date, state)
+        if chances.ndim != 1 or values.shape[:1] != chances.shape:
+            raise InputError(f"A shock with values of shape {values.shape} has probabilities of shape {chances.shape}.")
+        sound = (jnp.abs(jnp.sum(chances) - 1) < 1e-4) & jnp.all(chances >= -1e-7)
+        if (seen := known(sound)) is not None and not seen:
+            raise InputError(f"Probabilities must be at least 0 and sum to 1 (got {np.round(chances, 6).tolist()}).")
+        return Quadrature(values, chances / jnp.where(sound, jnp.sum(chances), jnp.nan))
+
+    def sample(self, memory: Any, draws: Draws, date: Array, state: Any) -> Sample:
+        """Draws by inverting the distribution function."""
+
+        def draw(state: Any, uniform: Array) -> tuple[Array, Array]:
+            values, chances = self.quadrature(0, date, state)
+            outcome = jnp.sum(jnp.cumsum(chances)[:-1] < uniform)
+            return values[outcome], jnp.log(chances[outcome])
+
+        value, log_probability = jax.vmap(draw, -1, -1)(state, draws.uniforms(1)[0])
+        return Sample(value, None, log_probability)
+
+
+class Discrete(_Finite):
+    """A shock that takes one of a few values, independently from date to date.
+
+    Args:
+        values: the outcomes, along the first axis.
+        probabilities: one for each, or a function of (date, state) that gives them. By default they are equal.
+    """
+
+    values: Any
+    probabilities: Any = None
+
+    def _outcomes(self, date: Array, state: Any) -> tuple[Array, Array]:
+        values, given = jnp.atleast_1d(jnp.asarray(self.values)), self.probabilities
+        if given is None:
+            return values, jnp.full(len(values), 1 / len(values))
+        return values, real(given(date, state) if callable(given) else given)
+
+
+class Markov(_Finite):
+    """The next value of a Markov chain. `step` returns it as the next value of the chain's state.
+
+    Args:
+        state: the name of the state that holds the chain, whose options are 0, 1, 2 and so on.
+        transitions: the matrix whose row i has the probabilities of moving from i, or a function of the date that
+            gives it.
+    """
+
+    state: str = eqx.field(static=True)
+    transitions: Any
+
+    def _outcomes(self, date: Array, state: Any) -> tuple[Array, Array]:
+        matrix = real(self.transitions(date) if callable(self.transitions) else self.transitions)
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+            raise InputError(f"The transitions of {self.state} must be a square matrix, not of shape {matrix.shape}.")
+        now = state[self.state]
+        row = now.astype(int)
+        in_chain = (row == now) & (row >= 0) & (row < len(matrix))
+        if (seen := known(in_chain)) is not None and not seen:
+            raise InputError(f"{self.state} is {now}, but its transitions are for the options 0 to {len(matrix) - 1}.")
+        return jnp.arange(len(matrix)), matrix[row] * jnp.where(in_chain, 1.0, jnp.nan)
