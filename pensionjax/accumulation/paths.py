@@ -22,8 +22,7 @@ from pensionjax.core.methods import MonteCarlo
 from pensionjax.core.results import Score, Simulation, Status, status_of
 from pensionjax.core.trees import frozen
 from pensionjax.numerics.means import is_collapsed, power_mean
-from pensionjax.numerics.paths import KEPT_PATHS, Series, run_paths
-from pensionjax.numerics.shocks import normals
+from pensionjax.numerics.paths import KEPT_PATHS, Series, on_every_path, run_paths, walk
 from pensionjax.numerics.stencils import apply
 
 STEPS = 240
@@ -43,7 +42,7 @@ def _guides(account: Account, times: Array) -> Array:
     return frozen(jax.vmap(lookup, (None, 0))(shares, positions))
 
 
-class Walk:
+class Careers:
     """Runs paths from entry to retirement, and records them every `stride` steps."""
 
     def __init__(self, account: Account, steps: int, key: Array, *, tilted: bool) -> None:
@@ -51,26 +50,19 @@ class Walk:
         self.length = account.dynamics.model.plan.horizon / steps
         times = (jnp.arange(steps) + 0.5) * self.length
         moments = jax.vmap(account.dynamics.moment, (0, None))(times, self.length)
-        self.inputs = jnp.arange(steps), moments, _guides(account, times) if tilted else None
+        self.inputs = moments, _guides(account, times) if tilted else None
 
     def __call__(self, pairs: Array, stride: int) -> Member:
         """The paths of these pairs, shape (steps/stride + 1, paths)."""
         market = self.account.dynamics.model.market
 
-        def step(members: Member, inputs: Any) -> tuple[Member, None]:
-            index, moment, guide = inputs
-            shocks = normals(self.key, pairs, index, market.size + 1)
-            move = jax.vmap(lambda member, own: advance(self.account, self.length, moment, guide, member, own), (0, 1))
-            return move(members, shocks), None
+        def step(member: Member, inputs: tuple[Moment, Array | None], shocks: Array) -> tuple[Member, None]:
+            return advance(self.account, self.length, *inputs, member, shocks), None
 
-        def stretch(members: Member, inputs: Any) -> tuple[Member, Member]:
-            members = jax.lax.scan(step, members, inputs)[0]
-            return members, members
-
-        zero = jnp.zeros(2 * len(pairs))
-        start = Member(zero + self.account.opening, zero + market.rate.start, zero, zero)
-        inputs = jax.tree.map(lambda x: x.reshape(-1, stride, *x.shape[1:]), self.inputs)
-        return jax.tree.map(lambda x, rest: jnp.vstack([x, rest]), start, jax.lax.scan(stretch, start, inputs)[1])
+        zero = jnp.zeros(())
+        start = on_every_path(Member(zero + self.account.opening, zero + market.rate.start, zero, zero), pairs)
+        _, later = walk(step, start, self.inputs, key=self.key, pairs=pairs, shocks=market.size + 1, every=stride)
+        return jax.tree.map(lambda first, rest: jnp.vstack([first, rest]), start, later)
 
     def log_outcomes(self, pairs: Array) -> Array:
         """The log of the target at retirement, with the tilt's weight."""
@@ -101,8 +93,8 @@ def _record(account: Account, moment: Moment, least: Array, member: Member) -> S
 
 def log_outcomes(model: Model, rule: Any, sampling: MonteCarlo, key: Array, *, tilted: bool) -> Array:
     """The log of the target at retirement on each path, with the tilt's weight if it is tilted."""
-    walk = Walk(Account(Dynamics(model), rule), sampling.steps or STEPS, key, tilted=tilted)
-    return run_paths(lambda pairs: (walk.log_outcomes(pairs), {}), sampling).finals
+    careers = Careers(Account(Dynamics(model), rule), sampling.steps or STEPS, key, tilted=tilted)
+    return run_paths(lambda pairs: (careers.log_outcomes(pairs), {}), sampling).finals
 
 
 def evaluate(model: Model, rule: Any, sampling: MonteCarlo, key: Array) -> Score:
@@ -119,14 +111,14 @@ def simulate(model: Model, rule: Any, sampling: MonteCarlo, key: Array, history:
     account = Account(Dynamics(model), rule)
     steps = sampling.steps or STEPS
     stride = 1 if history else max(n for n in range(1, max(steps // _DATES, 1) + 1) if steps % n == 0)
-    walk = Walk(account, steps, key, tilted=False)
-    moments = jax.vmap(account.dynamics.moment)(jnp.arange(0, steps + 1, stride) * walk.length)
-    first_payment = model.plan.contribution_rate * walk.length / 2
+    careers = Careers(account, steps, key, tilted=False)
+    moments = jax.vmap(account.dynamics.moment)(jnp.arange(0, steps + 1, stride) * careers.length)
+    first_payment = model.plan.contribution_rate * careers.length / 2
     least = jnp.full(len(moments.time), -jnp.inf).at[0].set(first_payment)
 
     def simulator(pairs: Array) -> tuple[Array, Series]:
         on_date = jax.vmap(lambda *arguments: _record(account, *arguments), (None, None, 0))
-        series = jax.vmap(on_date)(moments, least, walk(pairs, stride))
+        series = jax.vmap(on_date)(moments, least, careers(pairs, stride))
         return series["outcome"][-1], series
 
     paths = run_paths(simulator, sampling, sampling.paths if history else KEPT_PATHS)

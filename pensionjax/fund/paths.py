@@ -23,8 +23,7 @@ from pensionjax.fund.model import Model
 from pensionjax.fund.reserve import contract, initial_surplus
 from pensionjax.fund.rules import HedgedRule
 from pensionjax.fund.state import State, state_at
-from pensionjax.numerics.paths import KEPT_PATHS, Paths, Series, run_paths
-from pensionjax.numerics.shocks import normals
+from pensionjax.numerics.paths import KEPT_PATHS, Paths, Series, on_every_path, run_paths, walk
 from pensionjax.numerics.special import dot, exprel, log1prel, safe_sqrt
 
 # An insolvent path counts as this share of initial disposable wealth, lowered by its deficit, for training's sake.
@@ -141,7 +140,7 @@ def run(model: Model, rule: Any, sampling: MonteCarlo, key: Array, keep: int | N
     )  # any tilt gives the same mean
     later_ages = jnp.append(ages[1:], ages[-1])  # the last date is a step of no length
 
-    def step(index: Array, path: _Path, shocks: Array) -> tuple[_Path, Series]:
+    def step(path: _Path, index: Array, shocks: Array) -> tuple[_Path, Series]:
         age, later_age, point = ages[index], later_ages[index], path.point
         length = later_age - age
         state = state_at(model, terms, age, point, jnp.zeros(()), jnp.exp(path.log_prices))
@@ -174,12 +173,10 @@ def run(model: Model, rule: Any, sampling: MonteCarlo, key: Array, keep: int | N
         return _Path(moved, surplus, path.log_prices + inflation, log_weight, gain, ruined, strayed), series
 
     def simulator(pairs: Array) -> tuple[Outcome, Series]:
-        def all_paths(paths: _Path, index: Array) -> tuple[_Path, Series]:
-            return jax.vmap(step, (None, -1, -1), -1)(index, paths, normals(key, pairs, index, market.size + 1))
-
-        zero, no = jnp.zeros(2 * len(pairs)), jnp.zeros(2 * len(pairs), bool)
-        first = _Path(motion.start(model)[:, None] + zero, initial + zero, zero, zero, zero, no, no)
-        last, series = jax.lax.scan(jax.checkpoint(all_paths), first, jnp.arange(len(ages)))
+        zero, no = jnp.zeros(()), jnp.zeros((), bool)
+        first = on_every_path(_Path(motion.start(model), initial, zero, zero, zero, no, no), pairs)
+        indices = jnp.arange(len(ages))
+        last, series = walk(step, first, indices, key=key, pairs=pairs, shocks=market.size + 1, recompute=True)
         gain = last.utility if plan.horizon is not None else last.utility * log1prel(power * last.utility)
         return Outcome(gain, last.ruined, last.strayed), series
 

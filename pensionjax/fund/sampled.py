@@ -20,8 +20,7 @@ from pensionjax.core.methods import MonteCarlo
 from pensionjax.fund import motion, timeline
 from pensionjax.fund.model import Model
 from pensionjax.numerics.means import PowerMean, power_mean
-from pensionjax.numerics.paths import run_paths
-from pensionjax.numerics.shocks import normals
+from pensionjax.numerics.paths import run_paths, walk
 from pensionjax.numerics.special import dot
 
 _REGRESSION_PATHS = 16_384
@@ -65,14 +64,16 @@ def _walk(model: Model, ages: Array, starts: Array, nudges: Array | None, key: A
         moved = motion.advance(model, age, later_age, point, shock + tilt)
         return moved, (motion.growth(model, age, later_age, point) + motion.growth(model, age, later_age, moved)) / 2
 
-    def step(points: Array, data: tuple[Array, Array | None]) -> tuple[Array, _Walk]:
-        index, nudge = data
-        points = points if nudge is None else points + nudge
-        shocks = normals(key, pairs, index, model.market.size)
-        moved, gains = jax.vmap(move, (None, None, 1, 1), (1, 0))(ages[index], ages[index + 1], points, shocks)
-        return moved, _Walk(gains, points)
+    def step(point: Array, inputs: tuple[Array, Array, Array | None], shock: Array) -> tuple[Array, _Walk]:
+        age, later_age, nudge = inputs
+        point = point if nudge is None else point + nudge
+        moved, gain = move(age, later_age, point, shock)
+        return moved, _Walk(gain, point)
 
-    return jax.lax.scan(jax.checkpoint(step), starts, (jnp.arange(len(ages) - 1), nudges))[1]
+    inputs, axes = (ages[:-1], ages[1:], nudges), (None, None, -1)
+    return walk(step, starts, inputs, key=key, pairs=pairs, shocks=model.market.size, input_axes=axes, recompute=True)[
+        1
+    ]
 
 
 def _regress(points: Array, logs: Array, slopes: Array) -> tuple[Array, Array, Array]:
@@ -91,8 +92,8 @@ def solve_sampled(model: Model, sampling: MonteCarlo, key: Array) -> tuple[Power
     value_key, fit_key = jax.random.split(key)
 
     def simulator(pairs: Array) -> tuple[tuple[Array, tuple[Array, ...]], dict[str, Array]]:
-        walk = _walk(model, ages, jnp.tile(start, 2 * len(pairs)), None, value_key, pairs)
-        return (jnp.sum(walk.gains, axis=0), tuple(walk.points[-1])), {}
+        steps = _walk(model, ages, jnp.tile(start, 2 * len(pairs)), None, value_key, pairs)
+        return (jnp.sum(steps.gains, axis=0), tuple(steps.points[-1])), {}
 
     gains, ends = run_paths(simulator, sampling, keep=2).finals
 
@@ -102,16 +103,16 @@ def solve_sampled(model: Model, sampling: MonteCarlo, key: Array) -> tuple[Power
     starts = jnp.tile(start + (pairs + 1) / len(pairs) * (ends - start), 2)
 
     def total(nudges: Array) -> tuple[Array, _Walk]:
-        walk = _walk(model, ages, starts, nudges, fit_key, pairs)
-        return jnp.sum(walk.gains), walk
+        steps = _walk(model, ages, starts, nudges, fit_key, pairs)
+        return jnp.sum(steps.gains), steps
 
-    slopes, walk = jax.grad(total, has_aux=True)(jnp.zeros((len(ages) - 1, *starts.shape)))
+    slopes, steps = jax.grad(total, has_aux=True)(jnp.zeros((len(ages) - 1, *starts.shape)))
 
     def fit(remaining: Array, data: tuple[_Walk, Array]) -> tuple[Array, tuple[Array, Array, Array]]:
         remaining = remaining + data[0].gains
         return remaining, _regress(data[0].points, power * remaining, data[1])
 
-    centres, spreads, coefficients = jax.lax.scan(fit, jnp.zeros(2 * len(pairs)), (walk, slopes), reverse=True)[1]
+    centres, spreads, coefficients = jax.lax.scan(fit, jnp.zeros(2 * len(pairs)), (steps, slopes), reverse=True)[1]
     centres, spreads = (jnp.concatenate([values, values[-1:]]) for values in (centres, spreads))
     fitted = FittedSlopes(ages, centres, spreads, jnp.pad(coefficients, ((0, 1), (0, 0), (0, 0))))
     return power_mean(gains, power), fitted

@@ -1,7 +1,7 @@
-"""Running a path simulator in chunks of bounded memory, over all devices."""
+"""The loop over dates that every simulator uses, and running one in chunks of bounded memory, over all devices."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,13 @@ from jax import Array
 from pensionjax.core.memory import require_memory
 from pensionjax.core.methods import MonteCarlo
 from pensionjax.numerics import sharding
+from pensionjax.numerics.shocks import normals
 from pensionjax.numerics.special import safe_sqrt
 
 KEPT_PATHS = 4_096  # enough for fans of quantiles
 
 Series = dict[str, Array]
+S = TypeVar("S")
 
 
 class Paths(NamedTuple):
@@ -24,6 +26,55 @@ class Paths(NamedTuple):
     means: Series  # shape (dates,)
     mean_errors: Series
     history: Series  # shape (kept paths, dates)
+
+
+def on_every_path(state: S, pairs: Array) -> S:
+    """One path's `state`, repeated along a new last axis for both paths of each pair."""
+    return jax.tree.map(lambda x: jnp.broadcast_to(jnp.asarray(x)[..., None], (*jnp.shape(x), 2 * len(pairs))), state)
+
+
+def walk(
+    step: Callable[[S, Any, Array], tuple[S, Any]],
+    start: S,
+    inputs: Any,
+    *,
+    key: Array,
+    pairs: Array,
+    shocks: int,
+    input_axes: Any = None,
+    every: int | None = None,
+    recompute: bool = False,
+) -> tuple[S, Any]:
+    """Move paths through the dates.
+
+    Args:
+        step: `step(state, inputs, normals)` gives one path's next state and what it records on that date.
+        start: the first states, with paths along the last axis of each array. See `on_every_path`.
+        inputs: a pytree of arrays with dates along the first axis, of which `step` gets one date's.
+        key, pairs: which random numbers the paths get. See `shocks.normals`.
+        shocks: how many independent standard normals each path gets on each date.
+        input_axes: for inputs that differ between paths, their axis of paths, as in `vmap`.
+        every: record the state after every so many steps, in place of what `step` records. It divides the dates.
+        recompute: save memory in reverse-mode derivatives by computing each step again.
+
+    Returns:
+        The last states, and the records with shape (dates, ..., paths).
+    """
+
+    def on_date(states: S, dated: tuple[Array, Any]) -> tuple[S, Any]:
+        index, own = dated
+        return jax.vmap(step, (-1, input_axes, -1), -1)(states, own, normals(key, pairs, index, shocks))
+
+    move = jax.checkpoint(on_date) if recompute else on_date
+    dated = jnp.arange(len(jax.tree.leaves(inputs)[0])), inputs
+    if every is None:
+        return jax.lax.scan(move, start, dated)
+
+    def between_records(states: S, dated: tuple[Array, Any]) -> tuple[S, S]:
+        states = jax.lax.scan(move, states, dated)[0]
+        return states, states
+
+    return jax.lax.scan(between_records, start, jax.tree.map(lambda x: x.reshape(-1, every, *x.shape[1:]), dated))
 
 
 def default_chunk_size() -> int:
