@@ -1,9 +1,14 @@
-"""The config sections that can name a file in place of their numbers."""
+"""The registry of config sections that can name a file in place of their numbers."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any
+
+import pydantic
 
 from pensionjax.accumulation import GlidePath
+from pensionjax.core.errors import ParameterError
 from pensionjax.core.parts import Part
 from pensionjax.economy.curve import ZeroCurve
 from pensionjax.economy.mortality import LifeTable
@@ -11,19 +16,60 @@ from pensionjax.io.life_tables.reader import read_life_table
 from pensionjax.io.tables.readers import read_glide_path, read_zero_curve
 
 
-class Source(NamedTuple):
-    """How `part` is read: `read(path, model, **options)` gives the fields in `supplies`."""
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """How a part is read from a file.
+
+    Attributes:
+        part: the class that is read.
+        doc: what the file holds.
+        supplies: the fields that come from the file, which a config may then not give.
+        options: the meaning of each key that may stand beside `file`.
+        read: `read(path, model, **options)` gives the part. `model` is None until the model has been built.
+        types: the type of each option that is not text or a whole number, such as `float` or `list[str]`.
+        files: the options that name further files, which are found as `file` is.
+    """
 
     part: type[Part]
     doc: str
     supplies: tuple[str, ...]
     options: Mapping[str, str]
     read: Callable[..., Part]
+    types: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    files: tuple[str, ...] = ()
+
+    def checked(self, options: Mapping[str, Any], prefix: str, locate: Callable[[str, str], Path]) -> dict[str, Any]:
+        """A section's options, each of its own type. `locate(key, name)` finds the file named at a dotted key."""
+        for name, value in options.items():
+            try:
+                pydantic.TypeAdapter(self.types.get(name, str | int)).validate_python(value, strict=True)
+            except pydantic.ValidationError:
+                expected = "of another type" if name in self.types else "text or a whole number"
+                raise ParameterError(
+                    prefix + name, f"must be {expected} (got {value!r:.60}). {self.options[name]}"
+                ) from None
+        return {
+            name: locate(prefix + name, value) if name in self.files and isinstance(value, str) else value
+            for name, value in options.items()
+        }
+
+
+_SOURCES: dict[type[Part], Source] = {}
+
+
+def register_source(source: Source) -> None:
+    """Let any section that can hold `source.part` name a file."""
+    _SOURCES[source.part] = source
+
+
+def source_of(parts: Iterable[type[Part]]) -> Source | None:
+    """The source of whichever of `parts` can be read from a file."""
+    return next((_SOURCES[part] for part in parts if part in _SOURCES), None)
 
 
 _SHEET = {"sheet": "The name of the workbook's sheet."}
 
-SOURCES = (
+_BUILT_IN = (
     Source(
         LifeTable,
         "A life table from the SOA, the HMD, the ONS or the US SSA, or a plain one.",
@@ -52,9 +98,5 @@ SOURCES = (
         lambda path, model, **options: read_glide_path(path, model.market.assets, **options),
     ),
 )
-
-
-def source_of(parts: Iterable[type[Part]]) -> Source | None:
-    """The source of whichever of `parts` can be read from a file."""
-    candidates = list(parts)
-    return next((source for source in SOURCES if source.part in candidates), None)
+for _source in _BUILT_IN:
+    register_source(_source)
