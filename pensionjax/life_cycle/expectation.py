@@ -17,8 +17,8 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
 
 from pensionjax.life_cycle.grid import FLOOR, RatioGrid
-from pensionjax.life_cycle.means import add_rows, log_mean
 from pensionjax.life_cycle.model import PROBABILITIES, SHOCKS, Model
+from pensionjax.numerics.means import add_rows, log_mean
 
 _MIDDLE = len(SHOCKS) // 2
 
@@ -37,7 +37,7 @@ class Year(NamedTuple):
 
     age: Array
     time: Array  # log weights on consuming now and on the future
-    fate: Array  # log weights on surviving and on the bequest
+    survival: Array  # log weights on surviving and on the bequest
     growth: Array  # log income growth after each market shock, shape (shocks, 1)
     surprise: Array  # what each of the salary's own shocks adds to that, shape (shocks, 1 or market shocks, 1)
 
@@ -144,13 +144,13 @@ def peak_of(*logs: Array) -> Array:
 def certainty_equivalent(model: Model, year: Year, alive: Array, estate: Array) -> Array:
     """log Ω from the outcomes."""
     power = model.preferences.risk_power
-    terms = [(alive, year.fate[0] + log_probabilities()), (estate, year.fate[1] + log_probabilities())]
-    centre = jnp.where(year.fate[0] > year.fate[1], alive[_MIDDLE], estate[_MIDDLE])
+    terms = [(alive, year.survival[0] + log_probabilities()), (estate, year.survival[1] + log_probabilities())]
+    centre = jnp.where(year.survival[0] > year.survival[1], alive[_MIDDLE], estate[_MIDDLE])
     return log_mean(terms, power, centre, peak_of(*(weights + power * logs for logs, weights in terms)))
 
 
 def grid_error(grid: RatioGrid, years: Year, values: Array) -> Array:
     """An estimate of the relative error at entry: each age's interpolation error, as far as it reaches back."""
-    carried = jnp.maximum(years.time[:, 1] + years.fate[:, 0], -100.0)
+    carried = jnp.maximum(years.time[:, 1] + years.survival[:, 0], -100.0)
     reach = jnp.exp(jnp.cumsum(carried) - carried)
     return jax.lax.stop_gradient(jnp.sum(reach * (grid.roughness(values) / 200 + jnp.finfo(values.dtype).eps)))

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from pensionjax.life_cycle.grid import FLOOR
-from pensionjax.life_cycle.means import NEVER, log_mean
 from pensionjax.life_cycle.model import LARGEST_SHOCK, PROBABILITIES, SHOCKS, Model
 from pensionjax.life_cycle.policy import State, decide
+from pensionjax.numerics.means import NEVER, log_mean
 from pensionjax.numerics.paths import Series
 from pensionjax.numerics.shocks import normals
 
@@ -74,9 +74,9 @@ def replacement_ratios(model: Model, series: Series) -> Array:
 
 def log_utilities(model: Model, consumption: Array, estate: Array, floor: float = FLOOR) -> Array:
     """log V of each life with its shocks known. Under expected utility, V is the power mean of these."""
-    (time, fate), level = model.preferences.weights(model.death_probabilities)
-    reach = jnp.concatenate([jnp.zeros(1), jnp.cumsum(jnp.maximum(time[:-1, 1] + fate[:-1, 0], NEVER))])
-    log_weights = jnp.concatenate([reach + time[:, 0], reach + time[:, 1] + fate[:, 1]])
+    (time, survival), level = model.preferences.weights(model.death_probabilities)
+    reach = jnp.concatenate([jnp.zeros(1), jnp.cumsum(jnp.maximum(time[:-1, 1] + survival[:-1, 0], NEVER))])
+    log_weights = jnp.concatenate([reach + time[:, 0], reach + time[:, 1] + survival[:, 1]])
     amounts = jnp.maximum(jnp.concatenate([consumption, estate]), floor * model.salary.initial)
     logs, power = jnp.log(amounts), model.preferences.risk_power
     peak = jnp.max(log_weights[:, None] + power * logs, axis=0)

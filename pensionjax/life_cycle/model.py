@@ -10,7 +10,7 @@ On retiring she spends a share k of the fund on an annuity due, and her income i
 
 from collections.abc import Iterator
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,9 +18,9 @@ from jax.typing import ArrayLike
 
 from pensionjax.core.parts import Condition, Parameter, Part, parameter, section, setting
 from pensionjax.economy.annuities import annuity_payments
+from pensionjax.economy.epstein_zin import EpsteinZin
 from pensionjax.economy.mortality import PMA92, Mortality
 from pensionjax.life_cycle.plan import Annuitisation, OptimalAnnuitisation, Plan
-from pensionjax.life_cycle.preferences import EpsteinZin
 from pensionjax.numerics.quadrature import normal_nodes
 
 SHOCKS, PROBABILITIES = normal_nodes(9)
@@ -87,8 +87,9 @@ class Model(Part):
         yield Condition(
             "plan.retirement_age", self.plan.retirement_age < last, f"must be below {last}, when all are dead"
         )
-        for holds, (key, problem) in zip(_checks(self), _PROBLEMS, strict=True):
-            yield Condition(key, holds, problem)
+        yield Condition("preferences.survival", self.preferences.survival == "inside", "must be 'inside' here")
+        yield Condition("preferences.bequest_threshold", self.preferences.bequest_threshold is None, "must be 'none'")
+        yield from _compiled_conditions(self)
 
     @property
     def ages(self) -> np.ndarray:
@@ -125,48 +126,52 @@ class Model(Part):
 
 
 _LOGNORMAL = "Lower it, or set market.shocks to 'lognormal'"
-_PROBLEMS = (
-    ("market.equity_premium", "leaves equity a mean gross return of zero or less: raise it"),
-    ("market.volatility", f"lets a normal return wipe out the fund. {_LOGNORMAL}"),
-    ("salary.profile_hump", "and profile_slope make the salary zero or negative before retirement: move them toward 0"),
-    ("salary.unhedgeable_volatility", f"with salary.exposure lets a normal shock wipe out the salary. {_LOGNORMAL}"),
-    ("plan.retirement_age", "is an age that nobody reaches under this mortality: lower it"),
-    (
-        "plan.max_contribution_rate",
-        "leaves nothing to bequeath or to retire on, so the value vanishes: raise it",
-    ),
-    (
-        "plan.initial_wealth",
-        "is over a million salaries, beyond the grid for locked savings and eis above 0.5: lower it",
-    ),
-    (
-        "preferences.eis",
-        "of 1 leaves the value without a limit, because the weights on today and tomorrow do not sum to one. Move it "
-        "away from 1, or take weighting 'constant' with a bequest or with risk_aversion 1",
-    ),
-    (
-        "preferences.risk_aversion",
-        "of 1 leaves the value without a limit, because the weights on surviving and on the bequest do not sum to "
-        "one. Move it away from 1, set bequest to 1, or take eis 1 with weighting 'constant'",
-    ),
-)
 
 
-@jax.jit
-def _checks(model: Model) -> tuple[Array, ...]:
-    """Whether each of `_PROBLEMS` is absent. Compiled as one, because this runs whenever a model is built."""
+def _value_conditions(model: Model) -> Iterator[Condition]:
     market, salary, plan, tastes = model.market, model.salary, model.plan, model.preferences
     working = np.arange(plan.entry_age, plan.retirement_age)
     deaths = model.death_probabilities
-    worst = model.income_growth(working, -jnp.sign(salary.exposure) * LARGEST_SHOCK, -LARGEST_SHOCK)
-    funded = plan.max_contribution_rate + plan.employer_contribution_rate + plan.initial_wealth > 0
-    return (
+    yield Condition(
+        "market.equity_premium",
         market.equity_return(0.0) > 0,
-        market.equity_return(-LARGEST_SHOCK) > 0,
-        jnp.all(salary.profile(working) > 0) & jnp.all(salary.mean_growth(working[:-1]) > 0),
-        jnp.all(worst > 0),
-        jnp.all(deaths[: len(working)] < 1),
-        funded | ((tastes.bequest == 0) & (plan.pension(1.0) > 0)),
-        (plan.initial_wealth <= 1e6 * salary.initial) | (tastes.eis <= 0.5) | plan.liquid,
-        *tastes.has_limits(deaths),
+        "leaves equity a mean gross return of zero or less: raise it",
     )
+    yield Condition(
+        "market.volatility",
+        market.equity_return(-LARGEST_SHOCK) > 0,
+        f"lets a normal return wipe out the fund. {_LOGNORMAL}",
+    )
+    yield Condition(
+        "salary.profile_hump",
+        jnp.all(salary.profile(working) > 0) & jnp.all(salary.mean_growth(working[:-1]) > 0),
+        "and profile_slope make the salary zero or negative before retirement: move them toward 0",
+    )
+    yield Condition(
+        "salary.unhedgeable_volatility",
+        jnp.all(model.income_growth(working, -jnp.sign(salary.exposure) * LARGEST_SHOCK, -LARGEST_SHOCK) > 0),
+        f"with salary.exposure lets a normal shock wipe out the salary. {_LOGNORMAL}",
+    )
+    yield Condition(
+        "plan.retirement_age",
+        jnp.all(deaths[: len(working)] < 1),
+        "is an age that nobody reaches under this mortality: lower it",
+    )
+    funded = plan.max_contribution_rate + plan.employer_contribution_rate + plan.initial_wealth > 0
+    yield Condition(
+        "plan.max_contribution_rate",
+        funded | ((tastes.bequest == 0) & (plan.pension(1.0) > 0)),
+        "leaves nothing to bequeath or to retire on, so the value vanishes: raise it",
+    )
+    yield Condition(
+        "plan.initial_wealth",
+        (plan.initial_wealth <= 1e6 * salary.initial) | (tastes.eis <= 0.5) | plan.liquid,
+        "is over a million salaries, beyond the grid for locked savings and eis above 0.5: lower it",
+    )
+    yield from tastes.limit_conditions(deaths)
+
+
+@eqx.filter_jit
+def _compiled_conditions(model: Model) -> list[Condition]:
+    """Compiled as one, because they run whenever a model is built."""
+    return list(_value_conditions(model))

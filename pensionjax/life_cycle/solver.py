@@ -23,10 +23,10 @@ from pensionjax.core.trees import frozen
 from pensionjax.life_cycle import expectation
 from pensionjax.life_cycle.expectation import Worth, Year, log_probabilities
 from pensionjax.life_cycle.grid import RatioGrid
-from pensionjax.life_cycle.means import log_mean_of_two
 from pensionjax.life_cycle.model import SHOCKS, Model
 from pensionjax.life_cycle.plan import OptimalAnnuitisation
 from pensionjax.life_cycle.policy import OptimalRule, annuitisation_ratio, consumption_table, split_cash
+from pensionjax.numerics.means import log_mean_of_two
 from pensionjax.numerics.special import dot
 
 PROBES = np.geomspace(0.05, 50, 8)  # savings off the grid, at which Euler residuals are taken
@@ -55,8 +55,8 @@ def _portfolio(
         (value, marginal), estate = expectation.outcomes(model, grid, tables, year, log_savings, share)
         assert marginal is not None
         power, safe = model.preferences.risk_power, model.fund_growth(0.0, 0.0)
-        alive = year.fate[0] + log_probabilities() + power * value + marginal
-        dead = year.fate[1] + log_probabilities() + (power - 1) * estate
+        alive = year.survival[0] + log_probabilities() + power * value + marginal
+        dead = year.survival[1] + log_probabilities() + (power - 1) * estate
         peak = expectation.peak_of(alive, dead)
         prices = jnp.exp(alive - peak) + jnp.exp(dead - peak)
         excess = model.fund_growth(1.0, SHOCKS[:, None]) - safe
@@ -116,11 +116,11 @@ def _consume(model: Model, grid: RatioGrid, year: Year, future: Worth) -> tuple[
     """The worth at the nodes and at the entry ratio, the rule's table of consumption, and the Euler residuals."""
     assert future.marginal is not None
     points, tastes, time = grid.points, model.preferences, year.time
-    wishes = tastes.eis * (time[0] - time[1] - tastes.time_power * future.value - future.marginal)
-    wishes = jnp.exp(jnp.clip(wishes, -60.0, 30.0))
+    unconstrained = tastes.eis * (time[0] - time[1] - tastes.time_power * future.value - future.marginal)
+    unconstrained = jnp.exp(jnp.clip(unconstrained, -60.0, 30.0))
     ratios, inflow = jnp.minimum(expectation.ratios_of(model, grid), grid.ratios[-1]), model.plan.inflow(year.age, 1.0)
-    policy = consumption_table(wishes[:points])
-    split, savings = split_cash(policy, jnp.concatenate([ratios + inflow, real(PROBES) + wishes[points:]]))
+    policy = consumption_table(unconstrained[:points])
+    split, savings = split_cash(policy, jnp.concatenate([ratios + inflow, real(PROBES) + unconstrained[points:]]))
     consumption, bound = model.plan.permitted(year.age, 1.0, split[: points + 1])
     savings = jnp.where(bound, ratios + (inflow - consumption), savings[: points + 1])
     table = Worth(future.value[:points], future.marginal[:points]).fit(grid)
@@ -130,7 +130,7 @@ def _consume(model: Model, grid: RatioGrid, year: Year, future: Worth) -> tuple[
     # A little more wealth is saved where a limit on contributions binds, and may as well be consumed elsewhere.
     saved = time[1] + tastes.time_power * (later - value) + marginal
     consumed = time[0] + tastes.time_power * (now - value) - now
-    return Worth(value, jnp.where(bound, saved, consumed)), policy, split[points + 1 :] / wishes[points:] - 1
+    return Worth(value, jnp.where(bound, saved, consumed)), policy, split[points + 1 :] / unconstrained[points:] - 1
 
 
 def induct(model: Model, grid: RatioGrid) -> Induction:

@@ -16,9 +16,9 @@ from pensionjax.core.trees import frozen
 from pensionjax.life_cycle import expectation
 from pensionjax.life_cycle.expectation import Worth, Year
 from pensionjax.life_cycle.grid import FLOOR, RatioGrid
-from pensionjax.life_cycle.means import log_mean_of_two
 from pensionjax.life_cycle.model import Model
 from pensionjax.life_cycle.policy import State, decide
+from pensionjax.numerics.means import log_mean_of_two
 
 Choices = tuple[Array, Array, Array]
 

@@ -20,7 +20,7 @@ from pensionjax.analysis.families import FAMILIES
 from pensionjax.core.errors import InputError
 
 # Saved results outlive the code. Whoever renames a stored class or field lists it here: old name to new.
-RENAMED: dict[str, str] = {}
+RENAMED: dict[str, str] = {"life_cycle.EpsteinZin": "EpsteinZin"}
 
 
 def field_names(kind: type) -> list[str] | None:
