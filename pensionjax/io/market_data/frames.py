@@ -1,0 +1,150 @@
+"""Tables that may be larger than memory, a run of rows at a time: text, Parquet, or a sheet of a workbook."""
+
+import codecs
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from pensionjax.core.errors import InputError
+from pensionjax.io.market_data.spool import BLOCK
+from pensionjax.io.tables.cells import Cell, clean, parse_number
+from pensionjax.io.tables.sheets import SPACES, Row, Sheet, split_sheets
+from pensionjax.io.text import decode
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+HEAD = 2**19  # bytes
+_ENCODINGS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+
+
+class Frames(NamedTuple):
+    """A table.
+
+    Attributes:
+        head: its first rows.
+        read: `read(first, columns)` gives DataFrames of those columns, from the row numbered `first`. Their labels
+            are the columns' places and the rows' numbers.
+    """
+
+    head: Sheet
+    read: Callable[[int, Sequence[int]], Iterator["pd.DataFrame"]]
+
+
+def is_wide(cells: Sequence[Cell]) -> bool:
+    """Whether a row is split into cells: it has several, and none is a run of numbers between other delimiters."""
+    numbers = sum(1 for cell in cells if parse_number(cell))
+    return numbers >= 1 and len(cells) >= 2 and not any(str(cell).count(",") > 3 for cell in cells)
+
+
+def first_bytes(path: Path, count: int = HEAD) -> bytes:
+    """The start of a file."""
+    try:
+        with path.open("rb") as file:
+            return file.read(count)
+    except FileNotFoundError:
+        raise InputError("there is no such file.") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot be read ({getattr(error, 'strerror', error)}).") from None
+
+
+def of_sheet(sheet: Sheet) -> Frames:
+    """A table that is already in memory."""
+    import pandas as pd
+
+    def read(first: int, columns: Sequence[int]) -> Iterator[pd.DataFrame]:
+        rows = [row for row in sheet.rows if row.number >= first]
+        cells = [[None if row.at(column) == "" else row.at(column) for column in columns] for row in rows]
+        yield pd.DataFrame(cells, index=[row.number for row in rows], columns=list(columns))
+
+    return Frames(sheet, read)
+
+
+def of_parquet(path: Path) -> Frames:
+    """A Parquet file, whose names of columns count as row 1."""
+    try:
+        import pyarrow  # pyright: ignore[reportMissingImports]
+        import pyarrow.parquet  # pyright: ignore[reportMissingImports]
+    except ImportError:
+        raise InputError("is a Parquet file, which needs pyarrow: pip install 'pensionjax[parquet]'.") from None
+
+    def batches(size: int, columns: list[str] | None = None) -> Iterator[Any]:
+        try:
+            with pyarrow.parquet.ParquetFile(path, pre_buffer=False, buffer_size=2**20) as file:
+                yield from file.iter_batches(size, columns=columns)
+        except (pyarrow.ArrowException, OSError) as error:
+            raise InputError(f"cannot be read as Parquet ({error}).") from None
+
+    start = next(batches(20_000), None)
+    if start is None:
+        raise InputError("is empty.")
+    names = start.schema.names
+
+    def read(first: int, columns: Sequence[int]) -> Iterator["pd.DataFrame"]:
+        number = 2
+        for batch in batches(BLOCK // len(names), [names[column] for column in columns]):
+            frame = batch.to_pandas(ignore_metadata=True).set_axis(list(columns), axis=1)
+            yield frame.set_axis(range(number, number := number + len(frame)))
+
+    def cell(value: Any) -> Cell:
+        return "" if value is None or value != value else float(value) if type(value) in (int, float) else str(value)
+
+    records = zip(*(column.to_pylist() for column in start.slice(0, 200_000 // len(names)).columns), strict=True)
+    header = Row(1, ["" if name.startswith("__index_level") else name for name in names])
+    return Frames(Sheet("", "", [header, *(Row(n, list(map(cell, r))) for n, r in enumerate(records, 2))]), read)
+
+
+def of_text(path: Path) -> Frames:
+    """A delimited text file."""
+    import pandas as pd
+
+    start = first_bytes(path)
+    text = decode(start, path)
+    whole_lines = text if len(start) < HEAD else text.rpartition("\n")[0]
+    (head,) = split_sheets(whole_lines.encode(), path, is_wide)
+    if len(start) < HEAD:
+        return of_sheet(head)
+    encoding = next((name for mark, name in _ENCODINGS if start.startswith(mark)), "utf-8-sig")
+
+    def read(first: int, columns: Sequence[int]) -> Iterator[pd.DataFrame]:
+        width = max(len(row.cells) for row in head.rows) + 1  # so that a row which is too long is noticed
+        options: dict[str, Any] = {"header": None, "names": range(width), "skiprows": first - 1, "index_col": False}
+        options |= {"sep": r"\s+" if head.delimiter in SPACES else head.delimiter, "skip_blank_lines": False}
+        options |= {"encoding": encoding, "encoding_errors": "replace", "skipinitialspace": True, "low_memory": False}
+        try:
+            with pd.read_csv(path, chunksize=max(BLOCK // (2 * width), 1), **options) as reader:
+                for frame in reader:
+                    frame = frame.set_axis(frame.index + first).dropna(how="all")
+                    for number in frame[width - 1].dropna().index[:1]:
+                        raise InputError(f"has more cells in row {number} than in the rows above it.")
+                    yield frame[list(columns)]
+        except pd.errors.ParserError as error:
+            raise InputError(f"is not a table ({str(error).strip()}).") from None
+
+    return Frames(head, read)
+
+
+def numbers(frame: "pd.DataFrame", delimiter: str) -> tuple[np.ndarray, bool]:
+    """A frame's numbers as written, with NaN for an empty cell, and whether they have percent signs."""
+    found, signs = np.empty(frame.shape), set()
+    for place, label in enumerate(frame.columns):
+        cells = frame[label].to_numpy()
+        if cells.dtype.kind in "fiu":
+            found[:, place] = cells
+            signs |= {False} if np.any(np.abs(cells) > 0) else set()
+            continue
+        for row, cell in enumerate(cells):
+            number = parse_number(clean(cell) if isinstance(cell, str) else float("nan" if cell is None else cell))
+            if number is None and not isinstance(cell, str):
+                found[row, place] = np.nan
+            elif number is None or (number.ambiguous and number.mark == delimiter == ",") or number.divisor > 100:
+                where = f"row {frame.index[row]}, column {int(label) + 1}"
+                raise InputError(f"has {cell!r:.40} in {where}, where a plain number was expected.")
+            else:
+                found[row, place] = number.value
+                signs |= {number.divisor == 100} if number.value else set()
+    if len(signs) > 1:
+        raise InputError("has numbers both with and without a % sign. Use one form.")
+    return found, signs == {True}
