@@ -1,7 +1,9 @@
 """Configs, input tables and saved results."""
 
+from pensionjax.io.config import scenario_source as _scenario_source  # noqa: F401 - it registers itself
 from pensionjax.io.config.studies import from_config, load_config, load_model, to_config
 from pensionjax.io.life_tables.reader import read_life_table
+from pensionjax.io.market_data.scenarios import read_scenarios
 from pensionjax.io.saved.folders import Checkpoint
 from pensionjax.io.saved.frames import to_frame
 from pensionjax.io.saved.runs import load_run, save
@@ -16,6 +18,7 @@ __all__ = [
     "read_glide_path",
     "read_life_table",
     "read_members",
+    "read_scenarios",
     "read_zero_curve",
     "save",
     "to_config",

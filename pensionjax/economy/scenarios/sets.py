@@ -171,7 +171,9 @@ class ScenarioSet(FiniteScenarios):
     def from_frame(cls, frame: "pd.DataFrame", **fields: Any) -> Self:
         """The set in a DataFrame of gross returns, which has an index of (scenario, period) and a column a series."""
         if frame.index.nlevels != 2 or not frame.index.is_unique:
-            raise InputError('The frame needs one row for each (scenario, period): use set_index(["scenario", "year"]).')
+            raise InputError(
+                'The frame needs one row for each (scenario, period): use set_index(["scenario", "year"]).'
+            )
         periods = np.sort(frame.index.unique(1))
         if periods.dtype.kind in "iu" and len(set(np.diff(periods))) > 1:
             raise InputError(f"There is a gap after period {periods[np.argmax(np.diff(periods))]} in every scenario.")

@@ -20,7 +20,9 @@ def pairs(columns: Columns | None) -> tuple[tuple[str, str], ...] | None:
     """`columns` as (series, heading) pairs. A heading alone names its own series."""
     if columns is None:
         return None
-    entries = list(columns.items() if isinstance(columns, Mapping) else [columns] if isinstance(columns, str) else columns)
+    entries = list(
+        columns.items() if isinstance(columns, Mapping) else [columns] if isinstance(columns, str) else columns
+    )
     found = [(series_name(entry), entry) if isinstance(entry, str) else tuple(entry) for entry in entries]
     if not found or not all(len(pair) == 2 and all(isinstance(word, str) for word in pair) for pair in found):
         raise InputError('columns must be a list of names, or a table such as {stock = "S&P 500"}.')
@@ -38,7 +40,9 @@ def series_name(heading: str) -> str:
 def find(wanted: str, headings: Sequence[str], what: str = "column") -> int:
     """The place of the one heading that is `wanted`: exactly, or else apart from case, punctuation and units."""
     places = [place for place, heading in enumerate(headings) if heading == wanted.strip()]
-    places = places or [place for place, heading in enumerate(headings) if heading and name_of(heading) == name_of(wanted)]
+    places = places or [
+        place for place, heading in enumerate(headings) if heading and name_of(heading) == name_of(wanted)
+    ]
     if len(places) != 1:
         problem = f"has {len(places)} {what}s named" if places else f"has no {what}"
         raise InputError(f"{problem} {wanted!r}. Its {what}s are: {', '.join(filter(None, headings)):.600}.")

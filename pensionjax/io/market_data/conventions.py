@@ -102,6 +102,8 @@ def require_plausible(gross: np.ndarray, names: Sequence[str], conventions: Conv
     if np.abs(growth).max() > _MOST_GROWTH:
         worst = int(np.abs(growth).argmax())
         percent = 100 * np.expm1(min(growth[worst], 20))
-        raise InputError(f"gives {names[worst]} a typical return of {percent:,.0f}% a year with {read_as}. Check those.")
+        raise InputError(
+            f"gives {names[worst]} a typical return of {percent:,.0f}% a year with {read_as}. Check those."
+        )
     if conventions.units == "percent" and 0 < max(np.abs(growth).max(), spread.max()) < _LEAST_MOVEMENT:
         raise InputError(f"barely moves with {read_as}: its numbers look like decimals.")

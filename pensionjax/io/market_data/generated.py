@@ -132,7 +132,9 @@ def read_long(
     filled, signs = np.zeros(spool.shape[: len(keys)], bool), set()
     for frame in frames(values):
         coded = [pd.factorize(frame[key]) for key in keys]
-        at = [np.array([p[x] for x in labels(texts)], int)[codes] for p, (codes, texts) in zip(places, coded, strict=True)]
+        at = [
+            np.array([p[x] for x in labels(texts)], int)[codes] for p, (codes, texts) in zip(places, coded, strict=True)
+        ]
         wanted = at[-1] >= 0
         frame, flat = frame[wanted], np.ravel_multi_index([index[wanted] for index in at], filled.shape)
         for row in np.flatnonzero(filled.flat[flat] | pd.Index(flat).duplicated())[:1]:
@@ -199,9 +201,7 @@ def _grid(head: Sheet, rows: str | None) -> _Grid:
     return _Grid(body[0].number, range(int(labelled), width), across, frequency)
 
 
-def read_grids(
-    tables: Mapping[str, Callable[[], Frames]], columns: Columns | None, rows: str | None, what: str
-) -> Raw:
+def read_grids(tables: Mapping[str, Callable[[], Frames]], columns: Columns | None, rows: str | None, what: str) -> Raw:
     """A file or a sheet (`what`) for each series, with a row for each scenario unless its labels or `rows` say not."""
     headings = list(tables)
     chosen, spool, signs, frequencies = choose(columns, headings, what), None, set(), set()

@@ -82,7 +82,9 @@ def find_layout(sheets: Sequence[Sheet], date_column: str | None = None) -> Layo
         return layout
     layouts = [layout for sheet in sheets if (layout := _dated_table(sheet, date_column))]
     if len(layouts) > 1:
-        raise InputError(f"has several sheets of history. Choose a sheet from: {', '.join(x.sheet.name for x in layouts)}.")
+        raise InputError(
+            f"has several sheets of history. Choose a sheet from: {', '.join(x.sheet.name for x in layouts)}."
+        )
     return layouts[0] if layouts else None
 
 
@@ -153,7 +155,9 @@ def _filled(layout: Layout, columns: Sequence[int]) -> tuple[Table, Periods]:
     for row in filter(lacks, rows):
         heading, date = as_text(layout.header.at(lacks(row)[0])), as_text(row.at(layout.date))
         raise InputError(f"has a gap: {heading} has no value for {date}, in row {row.number}.")
-    table = Table(f"sheet {layout.sheet.name!r}" if layout.sheet.name else "table", layout.sheet, [], layout.header, rows)
+    table = Table(
+        f"sheet {layout.sheet.name!r}" if layout.sheet.name else "table", layout.sheet, [], layout.header, rows
+    )
     return table, periods._replace(first=periods.first + full[0])
 
 
@@ -246,7 +250,8 @@ def read_returns(
             kind="market history",
             sheet=layout.sheet.name,
             rows=spans(row.number for row in table.rows),
-            columns=dict(zip(chosen, headings, strict=True)) | dict.fromkeys([INFLATION] * len(prices), price_column or ""),
+            columns=dict(zip(chosen, headings, strict=True))
+            | dict.fromkeys([INFLATION] * len(prices), price_column or ""),
             units=dict.fromkeys(chosen, f"{conventions.money} {conventions.values}, {conventions.units}"),
             choices={"frequency": periods.frequency, "periods": returns.span},
             skipped=[f"column {h}" for c, h in enumerate(_headings(layout)) if h and c not in used + prices],

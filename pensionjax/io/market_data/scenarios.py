@@ -137,7 +137,10 @@ def _raw(request: _Request) -> generated.Raw:
     if path.is_dir():
         if not (files := _files(path)):
             raise InputError("is a folder without tables.")
-        stems = tuple((name, Path(file).stem if Path(file).suffix.lower() in _TABLES else file) for name, file in request.columns or ())
+        stems = tuple(
+            (name, Path(file).stem if Path(file).suffix.lower() in _TABLES else file)
+            for name, file in request.columns or ()
+        )
         readers = {file.stem: functools.partial(_only_table, file) for file in files}
         if len(readers) < len(files):
             raise InputError("has files whose names differ only in their endings. Keep one of each.")
