@@ -1,9 +1,10 @@
 """How a pension saver should invest, contribute and annuitise, in JAX."""
 
 from pensionjax import accumulation, fund, io, life_cycle, report
+from pensionjax.accumulation.default_fund import Design
 from pensionjax.analysis.calibration import Calibration, calibrate
 from pensionjax.analysis.compare import Cost, cost
-from pensionjax.analysis.default_fund import Design, design
+from pensionjax.analysis.design import design
 from pensionjax.analysis.members import Members
 from pensionjax.analysis.optimise import Fit, optimise, solve
 from pensionjax.analysis.sensitivities import Sensitivities, sensitivity

@@ -12,8 +12,9 @@ LAYERS = [
     {"core"},
     {"numerics"},
     {"economy"},
-    {"accumulation", "life_cycle", "fund"},
     {"analysis"},
+    {"problem"},
+    {"accumulation", "life_cycle", "fund", "projection"},
     {"io"},
     {"report"},
     {"cli"},
@@ -44,6 +45,16 @@ def test_imports_point_one_way(folder):
             node.func.id for node in ast.walk(tree) if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
         }
         assert RANK[folder] >= RANK["io"] or not calls & {"print", "open"}, path.name
+
+
+MODELS = {"problem", *LAYERS[RANK["fund"]]}
+
+
+@pytest.mark.parametrize("folder", ["io/saved", "report", "cli"])
+def test_the_outer_layers_name_no_model(folder):
+    for path in (PACKAGE / folder).rglob("*.py"):
+        named = [name for name in imports(ast.parse(path.read_text("utf-8"))) if name.startswith("pensionjax.")]
+        assert not {name.split(".")[1] for name in named} & MODELS, path.name
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():

@@ -84,6 +84,7 @@ class AccumulationFamily(Family[Model]):
     """Closed forms, grids and paths for `Model`."""
 
     name = "accumulation"
+    example = "cairns_vasicek"
     model_type = Model
     strategy_types = (Static, Lifestyle, ConstantMix, GlidePath)
     rule_forms = flexible.FORMS

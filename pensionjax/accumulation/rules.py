@@ -17,6 +17,7 @@ from pensionjax.accumulation.account import Account
 from pensionjax.accumulation.constraints import Constraints
 from pensionjax.accumulation.dynamics import Dynamics
 from pensionjax.accumulation.model import Model, State
+from pensionjax.analysis.words import mix_in_words
 from pensionjax.core.family import Strategy
 from pensionjax.core.parts import Condition, Parameter, Part, parameter, real, require, section, setting
 from pensionjax.core.programs import pinned
@@ -53,6 +54,10 @@ class ConstantMix(Strategy):
         """Itself, in any model."""
         return self
 
+    def describe(self, model: Model) -> str:
+        """The mix."""
+        return mix_in_words(self.weights, model.market.assets)
+
     def __call__(self, state: State) -> Array:
         """The weights."""
         return self.weights
@@ -79,6 +84,10 @@ class GlidePath(Strategy):
     def rule(self, model: Model) -> "GlidePath":
         """Itself, in any model."""
         return self
+
+    def describe(self, model: Model) -> str:
+        """No more than what it is."""
+        return "A given glide path"
 
     def __call__(self, state: State) -> Array:
         """The weights at the state's date."""

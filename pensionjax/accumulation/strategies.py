@@ -28,6 +28,10 @@ class Static(Strategy):
         mix = tolerance * funds.growth + self.hedged * (1 - tolerance) * funds.annuity
         return _switch(mix, mix, jnp.ones(()))
 
+    def describe(self, model: Model) -> str:
+        """Whether it hedges."""
+        return "A fixed mix that hedges salary and the annuity" if self.hedged else "A fixed mix with no hedge"
+
 
 class Lifestyle(Strategy):
     """All in one asset, then a steady switch into another over the last years."""
@@ -48,3 +52,7 @@ class Lifestyle(Strategy):
             return jnp.array([float(asset == name) for asset in assets])
 
         return _switch(all_in("start"), all_in("end"), self.switch_years)
+
+    def describe(self, model: Model) -> str:
+        """The switch."""
+        return f"From {self.start} to {self.end} over the last {float(self.switch_years):g} years"

@@ -40,12 +40,14 @@ def _jobs(study: Study, paths: int, points: int) -> dict[str, Callable[[], Any]]
     model, method = study.model, study.method
     gradient = eqx.filter_jit(eqx.filter_grad(lambda model: solve(model, method).certainty_equivalent))
     rule = functools.cache(lambda: solve(model, method).rule)
-    aversions = float(parameters(model)["preferences.risk_aversion"]) * np.linspace(1, 1.5, points)
+    numbers = {key: float(value) for key, value in parameters(model).items() if value.ndim == 0}
+    key = next((key for key in numbers if key.endswith("risk_aversion")), next(iter(numbers), None))
+    vary = {} if key is None else {key: numbers[key] * np.linspace(1, 1.5, points)}
     return {
         "solve": lambda: solve(model, method),
         "gradient in all parameters": lambda: gradient(model),
         f"simulate {paths:,} paths": lambda: simulate(model, rule(), paths=paths),
-        f"sweep {points:,} points": lambda: sweep(Study(model, method), {"preferences.risk_aversion": aversions}),
+        **({f"sweep {points:,} points": lambda: sweep(Study(model, method), vary)} if vary else {}),
     }
 
 

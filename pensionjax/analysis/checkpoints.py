@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pensionjax.core.code import code_digest
 from pensionjax.core.errors import InputError
 
 Progress = Callable[[str, int, int], None]
@@ -29,7 +30,7 @@ class Store(Protocol):
 
 def claim(store: Store, job: Any) -> None:
     """Tie `store` to the pytree `job`, and refuse one that holds the work of another job."""
-    digest = hashlib.sha256(eqx.tree_pformat(job).encode())
+    digest = hashlib.sha256(eqx.tree_pformat(job).encode() + code_digest(job).encode())
     for leaf in jax.tree.leaves(eqx.filter(job, eqx.is_array)):
         is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(leaf) if is_key else leaf).tobytes())
@@ -39,6 +40,6 @@ def claim(store: Store, job: Any) -> None:
         store.save("job", {"fingerprint": fingerprint})
     elif not np.array_equal(record["fingerprint"], fingerprint):
         raise InputError(
-            "The checkpoint holds the work of a different job: the model, values, method, seed or precision differ. "
-            "Repeat the original call, or choose another folder."
+            "The checkpoint holds the work of a different job: the model, its code, values, method, seed or precision "
+            "differ. Repeat the original call, or choose another folder."
         )

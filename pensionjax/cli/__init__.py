@@ -8,10 +8,10 @@ from typing import Annotated, Any
 
 import typer
 
-from pensionjax.cli import analyses, console, inputs, runs, sweeps
+from pensionjax.analysis.content import printable
+from pensionjax.cli import analyses, console, inputs, runs, sweeps, table
 from pensionjax.core.errors import InputError, SolverError
 from pensionjax.io.saved.runs import version_of
-from pensionjax.report.content import printable
 
 __all__ = ["main"]
 
@@ -23,7 +23,7 @@ _app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 _ANALYSES = (runs.run, analyses.sensitivity, sweeps.sweep, analyses.design)
-for _command in (*_ANALYSES, runs.report, inputs.table, inputs.init, inputs.keys, analyses.benchmark):
+for _command in (*_ANALYSES, runs.report, table.table, inputs.init, inputs.keys, analyses.benchmark):
     _app.command()(_command)
 
 

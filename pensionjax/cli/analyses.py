@@ -1,42 +1,56 @@
 """The commands `sensitivity`, `design` and `benchmark`."""
 
+import dataclasses
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from pensionjax import accumulation
-from pensionjax.analysis import default_fund, sensitivities
+from pensionjax.analysis import sensitivities
 from pensionjax.analysis.benchmark import benchmark as time_jobs
+from pensionjax.analysis.content import Listing, Section, Story, number
+from pensionjax.analysis.design import design as find_design
+from pensionjax.analysis.design import designer_of
 from pensionjax.analysis.study import Study
 from pensionjax.cli import console
+from pensionjax.cli.files import (
+    Column,
+    Defaults,
+    ProviderColumn,
+    ProviderSheet,
+    RetirementAge,
+    Sheet,
+    ValuationDate,
+    read_scheme,
+)
+from pensionjax.cli.imports import imported
 from pensionjax.cli.options import (
-    EXAMPLES,
     Changes,
     Config,
+    Imports,
     Json,
     Out,
     Overwrite,
     Precision,
     PrecisionOption,
-    set_up_jax,
+    prepare,
     start,
 )
 from pensionjax.core.errors import InputError
-from pensionjax.io.config.studies import load_config
+from pensionjax.core.registry import model_types
+from pensionjax.core.trees import replace
+from pensionjax.io.config.studies import example_of, load_config
 from pensionjax.io.saved.frames import Columns, write_csv
 from pensionjax.io.saved.runs import REPORT, provenance, require_room, result_folder, to_json
-from pensionjax.io.tables.readers import read_glide_path, read_members
 from pensionjax.report import terminal
-from pensionjax.report.analyses import design_story, design_summary, path_columns, sensitivity_story
-from pensionjax.report.content import Listing, Section, Story, number
+from pensionjax.report.analyses import sensitivity_story
 from pensionjax.report.files import write_story
 
 
 def _save(
     out: Path, overwrite: bool, kind: str, study: Study, summary: Any, tables: dict[str, Columns], story: Story
 ) -> None:
-    with result_folder(out, kind, study, overwrite) as draft:
+    with result_folder(out, kind, study, overwrite, **imported()) as draft:
         (draft / "summary.json").write_text(to_json(summary), "utf-8")
         for name, columns in tables.items():
             write_csv(draft / f"{name}.csv", columns)
@@ -47,6 +61,7 @@ def _save(
 def sensitivity(
     config: Config,
     changes: Changes = None,
+    imports: Imports = None,
     keys: Annotated[
         list[str] | None, typer.Option("--parameter", metavar="KEY", help="Only this parameter. Repeatable.")
     ] = None,
@@ -58,7 +73,7 @@ def sensitivity(
     precision: PrecisionOption = Precision.float64,
 ) -> None:
     """Differentiate every result in every parameter, and rank them."""
-    study = start(config, changes, precision)
+    study = start(config, changes, precision, imports)
     if out is not None:
         require_room(out, overwrite)
     with console.progress() as progress:
@@ -79,55 +94,78 @@ def design(
     config: Config,
     members: Annotated[Path, typer.Argument(metavar="MEMBERS", help="A table of members.")],
     provider: Annotated[Path | None, typer.Option(metavar="FILE", help="A glide path to compare with.")] = None,
-    fee: Annotated[float | None, typer.Option(metavar="X", help="The yearly fee, as 0.005; sets plan.fee.")] = None,
+    fee: Annotated[float | None, typer.Option(metavar="X", help="The yearly fee, as 0.005.")] = None,
     provider_fee: Annotated[float | None, typer.Option(metavar="X", help="The provider's, if it differs.")] = None,
     target: Annotated[float | None, typer.Option(metavar="X", help="A replacement ratio to aim at, as 0.3.")] = None,
     max_shortfall: Annotated[
         float | None, typer.Option(metavar="X", help="A limit on the mean chance of missing it, as 0.25.")
     ] = None,
-    iterations: Annotated[int, typer.Option(min=1, metavar="N", help="Gradient steps.")] = 200,
+    iterations: Annotated[int | None, typer.Option(min=1, metavar="N", help="Gradient steps.")] = None,
+    column: Column = None,
+    sheet: Sheet = None,
+    defaults: Defaults = None,
+    retirement_age: RetirementAge = None,
+    valuation_date: ValuationDate = None,
+    provider_column: ProviderColumn = None,
+    provider_sheet: ProviderSheet = None,
     changes: Changes = None,
+    imports: Imports = None,
     out: Out = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
     precision: PrecisionOption = Precision.float64,
 ) -> None:
     """Find the one glide path that serves a membership best."""
-    study = start(config, [*(changes or ()), *([] if fee is None else [f"plan.fee={fee}"])], precision)
-    if not isinstance(study.model, accumulation.Model):
-        raise InputError(f'{config}: a default fund needs model = "accumulation", as in cairns_vasicek.')
+    study = start(config, changes, precision, imports)
+    designer = designer_of(study.model)
+    if fee is not None:
+        study = dataclasses.replace(study, model=replace(study.model, {designer.fee_key: fee}))
     if provider is None and provider_fee is not None:
         raise InputError("--provider-fee needs --provider.")
-    people, assets = read_members(members), study.model.market.assets
-    rival = None if provider is None else read_glide_path(provider, assets)
+    people, rival, readings = read_scheme(
+        members,
+        provider,
+        designer.assets(study.model),
+        column=column,
+        sheet=sheet,
+        defaults=defaults,
+        retirement_age=retirement_age,
+        valuation_date=valuation_date,
+        provider_column=provider_column,
+        provider_sheet=provider_sheet,
+    )
+    study = dataclasses.replace(study, readings=study.readings + readings)
     if out is not None:
         require_room(out, overwrite)
     options: dict[str, Any] = {"target": target, "max_shortfall": max_shortfall, "provider_fee": provider_fee}
     options["iterations"] = iterations
+    configured = {name: getattr(study, name) for name in ("method", "sampling") if designer.takes(name)}
     with console.progress() as progress:
-        found = default_fund.design(study.model, people, provider=rival, key=study.seed, progress=progress, **options)
-    summary, story = design_summary(found) | {"options": options}, design_story(found, study.title, options)
+        found = find_design(
+            study.model, people, provider=rival, key=study.seed, progress=progress, **options, **configured
+        )
+    summary, story = found.summary() | {"options": options}, found.story(study.title, options)
     if as_json:
         console.show_json(summary)
     else:
         console.show(terminal.summary(story))
     if out is not None:
-        tables = {"members": dict(found.to_frame()), "glide_path": path_columns(found.default.path, assets)}
-        _save(out, overwrite, "design", study, summary, dict(tables), story)
+        _save(out, overwrite, "design", study, summary, found.tables(), story)
 
 
 def benchmark(
     configs: Annotated[
-        list[str] | None, typer.Argument(metavar="[CONFIG]...", help="By default, one of each model family.")
+        list[str] | None, typer.Argument(metavar="[CONFIG]...", help="By default, one of each model.")
     ] = None,
     paths: Annotated[int, typer.Option(min=4, metavar="N", help="Paths in the simulation.")] = 100_000,
     points: Annotated[int, typer.Option(min=1, max=1_000_000, metavar="N", help="Points in the sweep.")] = 200,
+    imports: Imports = None,
     as_json: Json = False,
     precision: PrecisionOption = Precision.float64,
 ) -> None:
     """Time the main jobs on this machine's CPU, GPUs or TPUs."""
-    set_up_jax(precision, cache=False)  # so that first runs are cold on every machine
-    studies = {config: load_config(config) for config in configs or EXAMPLES.values()}
+    prepare(precision, imports, cache=False)  # so that first runs are cold on every machine
+    studies = {config: load_config(config) for config in configs or filter(None, map(example_of, model_types()))}
     with console.progress() as progress:
         timings = time_jobs(studies, paths=paths, points=points, progress=progress)
     about = provenance()

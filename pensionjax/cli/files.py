@@ -7,11 +7,11 @@ from typing import Annotated, Any
 import typer
 
 from pensionjax import io
+from pensionjax.analysis.content import printable
 from pensionjax.cli import console
 from pensionjax.cli.options import split_assignment
 from pensionjax.core.errors import InputError
 from pensionjax.io.records import Record, recording
-from pensionjax.report.content import printable
 
 Column = Annotated[
     list[str] | None,

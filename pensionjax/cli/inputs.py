@@ -1,75 +1,68 @@
-"""The commands `table`, `init` and `keys`."""
+"""The commands `init` and `keys`."""
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from pensionjax.analysis.families import FAMILIES
 from pensionjax.cli import console
-from pensionjax.cli.options import EXAMPLES, Changes, Json, Overwrite, Precision, start
+from pensionjax.cli.options import Changes, Imports, Overwrite, Precision, parse_changes, prepare
+from pensionjax.core.errors import InputError
+from pensionjax.core.registry import model_types
 from pensionjax.io.config import reference
-from pensionjax.io.config.studies import family_named
-from pensionjax.io.life_tables.reader import read_rates
+from pensionjax.io.config.studies import example_of, from_config, load_config, model_named
 from pensionjax.io.saved.folders import write_text
 from pensionjax.report import terminal
-from pensionjax.report.content import Listing, Section, Story
 
 
-def table(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="An XTbML, CSV, TSV, text, xlsx or xls file.")],
-    sex: Annotated[str | None, typer.Option(metavar="S", help="male or female.")] = None,
-    year: Annotated[str | None, typer.Option(metavar="Y", help="A year, or a period such as 2018-2020.")] = None,
-    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="A sheet of a workbook.")] = None,
-    number: Annotated[int | None, typer.Option("--table", metavar="N", help="A table, by its number.")] = None,
-    select_age: Annotated[int | None, typer.Option(metavar="AGE", help="Use select rates from this age.")] = None,
-    as_json: Json = False,
-) -> None:
-    """Show a life table as it is read. If the file holds several, list the choices."""
-    ages, rates, labels, notes = read_rates(file, sex=sex, year=year, sheet=sheet, table=number, select_age=select_age)
-    if as_json:
-        console.show_json({"age": ages, "qx": rates})
-        for note in notes:
-            console.tell(note)
-        return
-    cells = [[str(age), f"{rate:.6f}"] for age, rate in zip(ages, rates, strict=True)]
-    height = min(len(cells), max(10, -(-len(cells) // 4)))
-    rows = [[cell for pair in cells[row::height] for cell in pair] for row in range(height)]
-    listing = Listing(["Age", "qx"] * (len(rows[0]) // 2), rows, 0)
-    chosen = "".join(f", {label} {value}" for label, value in labels.items())
-    rates_section = Section("Rates", "The chance of dying within a year.", (), listing)
-    answer = " ".join([f"Ages {ages[0]} to {ages[-1]}{chosen}.", *notes])
-    console.show(terminal.summary(Story(file.name, answer, (), [rates_section])))
+def _config_text(start: str, changes: dict[str, Any]) -> str:
+    """A commented config, from a model's name or from another config."""
+    if start not in model_types():
+        return reference.commented_config(load_config(start, changes))
+    if example := example_of(start):
+        return reference.commented_config(load_config(example, changes))
+    try:
+        return reference.commented_config(from_config({"model": start}, changes, source=start))
+    except InputError:
+        if changes:
+            raise
+        return reference.blank_config(model_named(start))
 
 
 def init(
     config: Annotated[
-        str, typer.Argument(metavar="[FROM]", help=f"{', '.join(EXAMPLES)}, or any config to start from.")
-    ] = "accumulation",
+        str, typer.Argument(metavar="[FROM]", help="A model's name, or any config to start from.")
+    ] = "cairns_vasicek",
     changes: Changes = None,
+    imports: Imports = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="By default, standard output.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Write a commented config to start from."""
-    text = reference.commented_config(start(EXAMPLES.get(config, config), changes, Precision.float64))
+    prepare(Precision.float64, imports)
+    text = _config_text(config, parse_changes(changes))
     if out is None:
         sys.stdout.buffer.write(text.encode(errors="replace"))  # TOML is UTF-8, whatever the terminal is
     else:
         write_text(out, text, overwrite)
-        console.tell(f"Wrote {out}. Edit it, then: pensionjax run {out}")
+        console.tell(
+            f"Wrote {out}. Edit it, then: pensionjax run {out}" + "".join(f" --import {file}" for file in imports or ())
+        )
 
 
 def keys(
-    model: Annotated[str | None, typer.Argument(metavar="[MODEL]", help=f"{', '.join(EXAMPLES)}.")] = None,
+    model: Annotated[str | None, typer.Argument(metavar="[MODEL]", help="A model's name. By default, all.")] = None,
     markdown: Annotated[bool, typer.Option("--markdown", help="Print the tables of docs/configs.md.")] = False,
+    imports: Imports = None,
 ) -> None:
     """List the keys of configs, with their ranges and defaults."""
-    families = FAMILIES if model is None else [family_named(model)]
+    prepare(Precision.float64, imports)
+    models = None if model is None else {model: model_named(model)}
     if markdown:
-        sys.stdout.buffer.write(reference.markdown(families).encode())
+        sys.stdout.buffer.write(reference.markdown(models, users=bool(imports)).encode())
         return
-    for heading, listed in reference.keys_by_heading(families).items():
+    for heading, listed in reference.keys_by_heading(models, users=bool(imports)).items():
         console.show(terminal.definitions(heading.replace("`", ""), [(key.key, *_explained(key)) for key in listed]))
 
 

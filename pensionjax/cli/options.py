@@ -12,11 +12,11 @@ import jax
 import typer
 
 from pensionjax.analysis.study import Study
+from pensionjax.cli.imports import import_files
 from pensionjax.core.errors import InputError
 from pensionjax.io.config.studies import load_config
 
 CACHE_VARIABLE = "PENSIONJAX_CACHE"
-EXAMPLES = {"accumulation": "cairns_vasicek", "life_cycle": "blake_wright_zhang", "fund": "menoncin_scaillet"}
 
 
 class Precision(enum.StrEnum):
@@ -29,6 +29,10 @@ class Precision(enum.StrEnum):
 Config = Annotated[str, typer.Argument(metavar="CONFIG", help="A TOML file, or a bundled name such as cairns_vasicek.")]
 Changes = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change one key of the config. Repeatable.")
+]
+Imports = Annotated[
+    list[Path] | None,
+    typer.Option("--import", metavar="FILE.py", help="Run this file first, for the classes it defines. Repeatable."),
 ]
 Out = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="Save the result in this folder.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what an earlier command wrote there.")]
@@ -87,7 +91,13 @@ def set_up_jax(precision: Precision, cache: bool = True) -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
-def start(config: str, changes: Sequence[str] | None, precision: Precision) -> Study:
-    """Set JAX up and read the config."""
-    set_up_jax(precision)
+def prepare(precision: Precision, imports: Sequence[Path] | None, cache: bool = True) -> None:
+    """Set JAX up, and then import the user's files, whose arrays need the precision to be chosen."""
+    set_up_jax(precision, cache)
+    import_files(imports or ())
+
+
+def start(config: str, changes: Sequence[str] | None, precision: Precision, imports: Sequence[Path] | None) -> Study:
+    """`prepare`, and read the config."""
+    prepare(precision, imports)
     return load_config(config, parse_changes(changes))

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 
 from pensionjax.analysis.study import Study
 from pensionjax.cli.console import tell
+from pensionjax.cli.imports import imported
+from pensionjax.core.code import code_digest
 from pensionjax.core.errors import InputError
 from pensionjax.io.config.studies import to_config
 from pensionjax.io.saved.folders import CHECKPOINT, Checkpoint
@@ -17,6 +19,8 @@ from pensionjax.io.saved.runs import require_room, to_json
 def job_name(study: Study, *arguments: Any) -> str:
     """A name that is the same for two commands just if they compute the same."""
     job = [to_config(study), *arguments, str(jnp.result_type(float))]
+    if users := code_digest(study):
+        job += [users, imported()]
     return hashlib.sha256(to_json(job).encode()).hexdigest()[:16]
 
 

@@ -8,7 +8,19 @@ import typer
 from pensionjax.analysis import study as studies
 from pensionjax.analysis.optimise import solve
 from pensionjax.cli import console
-from pensionjax.cli.options import Changes, Config, Json, Out, Overwrite, Precision, PrecisionOption, set_up_jax, start
+from pensionjax.cli.imports import imported, warn_of_changes
+from pensionjax.cli.options import (
+    Changes,
+    Config,
+    Imports,
+    Json,
+    Out,
+    Overwrite,
+    Precision,
+    PrecisionOption,
+    prepare,
+    start,
+)
 from pensionjax.cli.resume import checkpoint_in, job_name
 from pensionjax.io.saved.folders import write_text
 from pensionjax.io.saved.runs import REPORT, load_run, provenance, read_manifest, result_folder, write_run
@@ -21,13 +33,14 @@ from pensionjax.report.story import story_of
 def run(
     config: Config,
     changes: Changes = None,
+    imports: Imports = None,
     out: Out = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
     precision: PrecisionOption = Precision.float64,
 ) -> None:
     """Solve a model, cost its strategies and simulate outcomes."""
-    study = start(config, changes, precision)
+    study = start(config, changes, precision, imports)
     if as_json and out is None:  # the summary needs no simulation
         with console.progress() as progress:
             solution = solve(study.model, study.method, key=study.seed, progress=progress)
@@ -43,7 +56,7 @@ def run(
     else:
         console.show(terminal.summary(story_of(result, about)))
     if out is not None:
-        with result_folder(out, "run", study, overwrite) as draft:
+        with result_folder(out, "run", study, overwrite, **imported()) as draft:
             write_run(result, draft)
             write_story(story_of(result, about), about, draft)
         console.tell(f"\nSaved in {out}. Open {out / REPORT} to read it.")
@@ -53,9 +66,11 @@ def report(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A saved run.")],
     out: Annotated[Path | None, typer.Option(metavar="FILE", help=f"By default DIR/{REPORT}.")] = None,
     overwrite: Overwrite = False,
+    imports: Imports = None,
 ) -> None:
     """Write the HTML report of a saved run."""
-    set_up_jax(Precision.float64)
+    prepare(Precision.float64, imports)
     path, about = out or folder / REPORT, provenance() | read_manifest(folder)
+    warn_of_changes(about)
     write_text(path, page(story_of(load_run(folder), about), about), overwrite)
     console.tell(f"Wrote {path}.")

@@ -11,10 +11,13 @@ import numpy as np
 import typer
 
 from pensionjax.analysis import sweeps
+from pensionjax.analysis.content import Listing, Section, Story, number
 from pensionjax.cli import console
+from pensionjax.cli.imports import imported
 from pensionjax.cli.options import (
     Changes,
     Config,
+    Imports,
     Json,
     Out,
     Overwrite,
@@ -30,7 +33,6 @@ from pensionjax.io.config.schema import NONE
 from pensionjax.io.saved.frames import write_csv
 from pensionjax.io.saved.runs import read_manifest, result_folder
 from pensionjax.report import terminal
-from pensionjax.report.content import Listing, Section, Story, number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -99,13 +101,14 @@ def sweep(
     paired: Annotated[bool, typer.Option("--paired", help="Read lists side by side, not in all combinations.")] = False,
     chunk_size: Annotated[int | None, typer.Option(min=1, metavar="N", help="Points between checkpoints.")] = None,
     changes: Changes = None,
+    imports: Imports = None,
     out: Out = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
     precision: PrecisionOption = Precision.float64,
 ) -> None:
     """Solve at many values. With --out, a killed sweep resumes."""
-    study, values = start(config, changes, precision), parse_vary(vary)
+    study, values = start(config, changes, precision, imports), parse_vary(vary)
     job = job_name(study, vary, paired, chunk_size)
     if out is not None and not overwrite and not as_json and _is_finished(out, job):
         console.tell(f"This sweep is finished already: see {out / TABLE}.")
@@ -126,6 +129,6 @@ def sweep(
     else:
         console.show(terminal.summary(_story(table, list(values), study.title)))
     if out is not None:
-        with result_folder(out, "sweep", study, overwrite, job=job, vary=vary, paired=paired) as draft:
+        with result_folder(out, "sweep", study, overwrite, job=job, vary=vary, paired=paired, **imported()) as draft:
             write_csv(draft / TABLE, dict(table))
         console.tell(f"\nSaved in {out / TABLE}.")

@@ -5,11 +5,11 @@ from typing import Annotated
 
 import typer
 
+from pensionjax.analysis.content import Listing, Section, Story
 from pensionjax.cli import console
 from pensionjax.cli.options import Json
 from pensionjax.io.life_tables.reader import read_rates
 from pensionjax.report import terminal
-from pensionjax.report.content import Listing, Section, Story
 
 
 def table(

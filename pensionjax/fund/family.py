@@ -72,6 +72,7 @@ class FundFamily(Family[Model]):
     """Menoncin and Scaillet's pension fund."""
 
     name = "fund"
+    example = "menoncin_scaillet"
     model_type = Model
     strategy_types = (ConstantMix, Myopic)
     rule_forms = ("neural", "constant_mix")

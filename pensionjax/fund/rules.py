@@ -15,6 +15,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from pensionjax.analysis.words import mix_in_words
 from pensionjax.core.family import Strategy
 from pensionjax.core.parts import Condition, Parameter, Part, parameter, require, section, setting
 from pensionjax.fund import motion
@@ -161,6 +162,10 @@ class ConstantMix(Strategy):
         assets = model.market.assets
         require(Condition("weights", len(self.weights) == len(assets), f"needs one each for {', '.join(assets)}"), self)
         return SurplusMix(self.weights) if self.hedge_reserve else WealthMix(self.weights)
+
+    def describe(self, model: Model) -> str:
+        """The mix."""
+        return mix_in_words(self.weights, model.market.assets) + ", after hedging the reserve" * self.hedge_reserve
 
 
 class Myopic(Strategy):

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from pensionjax.report.content import Bars, Chart, Fan, Histogram, Lines, number, percent, printable
+from pensionjax.analysis.content import Bars, Chart, Curves, Fan, HeatMap, Histogram, Lines, number, percent, printable
 
 INK, MUTED, RULE = "#1b2a38", "#566573", "#dde3e8"
 BLUE, AMBER, CASH = "#1f5f8b", "#d98b2b", "#a9b6c0"
@@ -71,7 +71,7 @@ def _short(label: str, length: int) -> str:
 def _over_time(axes: Axes, chart: Lines | Fan, values: np.ndarray) -> None:
     axes.margins(x=0)
     axes.xaxis.set_inverted(bool(chart.x[0] > chart.x[-1]))
-    axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=bool(np.ptp(chart.x) >= 2)))
     axes.grid(axis="y")
     _ticks(axes.yaxis, chart.percent)
     # Weights are unbounded while the fund is tiny, and would flatten the rest.
@@ -95,6 +95,34 @@ def _lines(axes: Axes, chart: Lines) -> None:
         axes.axhline(0, color=MUTED, linewidth=0.8)
         handles = [axes.plot(chart.x, row, color=c, linewidth=2.2)[0] for row, c in zip(values, colours, strict=True)]
     _legend(axes, handles, [name[:1].upper() + name[1:] for name in names])
+
+
+def _curves(axes: Axes, chart: Curves) -> None:
+    handles = []
+    for index, (x, y) in enumerate(chart.curves.values()):
+        is_dot = np.size(x) == 1
+        marks: Any = {"marker": "o" if chart.markers or is_dot else "", "markersize": 8 if is_dot else 4}
+        dashes = "" if is_dot else ("-", "--", ":")[index // len(_COLOURS) % 3]
+        handles += axes.plot(x, y, color=_COLOURS[index % len(_COLOURS)], linewidth=2, linestyle=dashes, **marks)
+    low, high = axes.get_ylim()
+    if high - low < 1e-3 * abs(high):  # a level curve, whose rounding errors would fill the chart
+        axes.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
+    axes.set_ylabel(printable(chart.y_label))
+    axes.grid(axis="y")
+    _ticks(axes.xaxis, chart.x_percent)
+    _ticks(axes.yaxis, chart.percent)
+    _legend(axes, handles, list(chart.curves))
+
+
+def _heat_map(axes: Axes, chart: HeatMap) -> None:
+    cells = axes.pcolormesh(chart.x, chart.y, np.ma.masked_invalid(chart.values), shading="nearest", cmap="Blues")
+    cells.set_rasterized(True)
+    scale: Any = axes.figure.colorbar(cells, ax=axes)
+    scale.outline.set_visible(False)
+    axes.set_ylabel(printable(chart.y_label))
+    axes.xaxis.set_inverted(bool(chart.x[0] > chart.x[-1]))
+    for axis, as_percent in ((axes.xaxis, False), (axes.yaxis, chart.y_percent), (scale.ax.yaxis, chart.percent)):
+        _ticks(axis, as_percent)
 
 
 def _fan(axes: Axes, chart: Fan) -> None:
@@ -139,7 +167,14 @@ def draw(chart: Chart, titled: bool = True) -> Figure:
     with _styled():
         figure = Figure(figsize=(size[0], size[1] + 0.3 * titled), layout="constrained", facecolor="white")
         axes = figure.add_subplot(xlabel=printable(chart.x_label))
-        painters: dict[type, Any] = {Lines: _lines, Fan: _fan, Histogram: _histogram, Bars: _bars}
+        painters: dict[type, Any] = {
+            Lines: _lines,
+            Curves: _curves,
+            HeatMap: _heat_map,
+            Fan: _fan,
+            Histogram: _histogram,
+            Bars: _bars,
+        }
         painters[type(chart)](axes, chart)
         if titled:
             figure.suptitle(printable(chart.title), x=0.012, ha="left", fontsize=11, fontweight="bold", wrap=True)
@@ -156,5 +191,5 @@ def png(chart: Chart) -> bytes:
 def svg(chart: Chart) -> bytes:
     """`chart` without its title, in the reader's own typeface."""
     with _styled(), io.BytesIO() as buffer:
-        draw(chart, titled=False).savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+        draw(chart, titled=False).savefig(buffer, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
         return buffer.getvalue().replace(b"'DejaVu Sans'", b"system-ui, 'Segoe UI', Helvetica, Arial, sans-serif")

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 
+from pensionjax.analysis.content import Story, file_stem
 from pensionjax.analysis.study import Run
 from pensionjax.core.errors import InputError
 from pensionjax.io.saved.folders import write_text
 from pensionjax.io.saved.runs import REPORT, provenance
 from pensionjax.io.text import PathLike
-from pensionjax.report.content import Story
 from pensionjax.report.page import page
 from pensionjax.report.story import story_of
 
@@ -43,8 +43,9 @@ def write_figures(story: Story, draft: Path) -> None:
     from pensionjax.report.charts import png
 
     (draft / "figures").mkdir()
-    for chart in story.charts:
-        (draft / "figures" / f"{chart.name}.png").write_bytes(png(chart))
+    for position, chart in enumerate(story.charts, 1):
+        path = draft / "figures" / f"{file_stem(chart.name)}.png"
+        (path.with_stem(f"{path.stem}_{position}") if path.exists() else path).write_bytes(png(chart))
 
 
 def write_story(story: Story, about: Mapping[str, Any], draft: Path) -> None:

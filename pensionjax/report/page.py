@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from importlib import resources
 from typing import Any
 
-from pensionjax.report.content import Chart, Listing, Section, Story, printable
+from pensionjax.analysis.content import Chart, Listing, Section, Story, printable
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -63,6 +63,7 @@ def page(story: Story, about: Mapping[str, Any]) -> str:
     )
     links = "".join(_tag("a", _text(section.heading), href=f"#{_anchor(section)}") for section in story.sections)
     sections = "\n".join(map(_section, story.sections))
+    warnings = "".join(_tag("p", _text(f"Warning: {text}"), class_="warning") + "\n" for text in story.warnings)
     versions = ", ".join(f"{name} {version}" for name, version in about["versions"].items())
     return f"""<!DOCTYPE html>
 <html lang="en">
@@ -78,7 +79,7 @@ def page(story: Story, about: Mapping[str, Any]) -> str:
 <header>
 <h1>{_text(story.title)}</h1>
 <p class="answer">{_text(story.answer)}</p>
-</header>
+{warnings}</header>
 <main>
 {_tag("dl", facts, class_="facts") if facts else ""}
 <nav aria-label="Sections">{links}</nav>

@@ -7,7 +7,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from pensionjax.report.content import Bars, Listing, Story, printable
+from pensionjax.analysis.content import Bars, Listing, Story, printable
 
 _BAR = 14
 
@@ -35,6 +35,7 @@ def _with_bars(listing: Listing, chart: Bars) -> Listing:
 
 def _blocks(story: Story, bars: bool) -> Iterator[RenderableType]:
     yield from (Text(printable(story.title), style="bold"), Text(printable(story.answer)))
+    yield from (Text(printable(f"Warning: {text}"), style="yellow") for text in story.warnings)
     if story.facts:
         facts = Table.grid(padding=(0, 3))
         for label, value, note in story.facts:

@@ -156,7 +156,7 @@ def test_configs_as_windows_saves_them(file):
         assert eqx.tree_equal(load_config(file(text.encode("cp1252"), "study.toml")), clean)
 
 
-_KEYS = [key.key.replace("NAME", "S") for key in reference.study_keys() + reference.family_keys(reference.FAMILIES[0])]
+_KEYS = [key.key.replace("NAME", "S") for key in reference.study_keys() + reference.model_keys(pj.accumulation.Model)]
 _SCALARS = st.booleans() | st.integers() | st.floats() | st.text(max_size=5) | st.sampled_from(["none", "grid", "cir"])
 _VALUES = st.recursive(
     _SCALARS, lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.text(), inner), max_leaves=4

@@ -10,10 +10,10 @@ import pytest
 from rich.console import Console
 
 import pensionjax as pj
+from pensionjax.analysis.content import number, percent
 from pensionjax.io import load_run
 from pensionjax.io.saved.runs import provenance
 from pensionjax.report import figures, terminal, write_report
-from pensionjax.report.content import number, percent
 from pensionjax.report.story import story_of
 
 SAVED = Path(__file__).parents[1] / "io" / "format_1"

@@ -3,19 +3,18 @@
 import json
 import re
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from pensionjax.analysis.families import FAMILIES
 from pensionjax.analysis.study import Study
-from pensionjax.core.family import Family
+from pensionjax.core.classes import is_built_in
 from pensionjax.core.methods import MonteCarlo
 from pensionjax.core.parts import Part
-from pensionjax.core.registry import family_of
+from pensionjax.core.registry import family_for, family_of, model_name, model_types
 from pensionjax.io.config.schema import NONE, Field, fields
 from pensionjax.io.config.sections import Kinds, plain
 from pensionjax.io.config.sources import source_of
-from pensionjax.io.config.studies import AUTO, METHODS
+from pensionjax.io.config.studies import AUTO, METHODS, strategy_kinds
 
 
 class Key(NamedTuple):
@@ -29,7 +28,6 @@ class Key(NamedTuple):
 
 
 _STUDY = (
-    Key("model", "", " or ".join(f'"{family.name}"' for family in FAMILIES), "required", "The model family."),
     Key("title", "", "text in quotes", '""', "The heading of summaries and reports."),
     Key("seed", "", "a whole number; at least 0", "0", "The seed of every random number."),
 )
@@ -42,33 +40,34 @@ def literal(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
-def _built_in(kinds: Kinds) -> Kinds:
-    return {kind: part for kind, part in kinds.items() if part.__module__.startswith("pensionjax.")}
+def _shown(kinds: Kinds, users: bool) -> Kinds:
+    return {kind: part for kind, part in kinds.items() if users or is_built_in(part)}
 
 
 def _choices(names: Any) -> str:
-    return "one of " + ", ".join(f'"{name}"' for name in names)
+    return "one of " + ", ".join(f'"{name}"' for name in names if name)
 
 
-def _field_keys(field: Field, prefix: str, outer: Part | None) -> Iterator[Key]:
+def _field_keys(field: Field, prefix: str, outer: Part | None, users: bool) -> Iterator[Key]:
     key, default = prefix + field.name, field.default if outer is None else getattr(outer, field.name)
     required = field.required and outer is None
     if field.spec.role != "section":
         shown = "required" if required else "" if default is None else literal(plain(default))
         yield Key(key, "", "; ".join(filter(None, [field.expected, field.limits])), shown, field.spec.doc)
         return
-    kinds = dict(sorted(_built_in(field.alternatives).items()))
-    if kinds and "" not in kinds:
-        shown = literal(default.kind) if default is not None else "required" if required else ""
+    kinds = dict(sorted(_shown(field.alternatives, users).items()))
+    if any(kinds):
+        named = default is not None and default.kind
+        shown = literal(named) if named else "required" if required and "" not in kinds else ""
         yield Key(f"{key}.kind", "", _choices(kinds), shown, field.spec.doc)
-    yield from _section_keys(kinds, f"{key}.", default)
+    yield from _section_keys(kinds, f"{key}.", default, users)
 
 
-def _section_keys(kinds: Kinds, prefix: str, default: Part | None = None) -> Iterator[Key]:
+def _section_keys(kinds: Kinds, prefix: str, default: Part | None = None, users: bool = False) -> Iterator[Key]:
     owners: dict[Key, list[str]] = {}
     for kind, part in kinds.items():
         outer = default if type(default) is part else None
-        keys = [key for field in fields(part).values() for key in _field_keys(field, prefix, outer)]
+        keys = [key for field in fields(part).values() for key in _field_keys(field, prefix, outer, users)]
         if source := source_of([part]):
             keys.append(Key(prefix + "file", "", "a file name", "", source.doc))
             keys += [Key(prefix + name, "", "with `file`", "", doc) for name, doc in source.options.items()]
@@ -78,29 +77,32 @@ def _section_keys(kinds: Kinds, prefix: str, default: Part | None = None) -> Ite
         yield key if key.kinds or len(names) == len(kinds) else key._replace(kinds=", ".join(names))
 
 
-def study_keys() -> list[Key]:
+def study_keys(users: bool = False) -> list[Key]:
     """The keys that every config has."""
     method = Key("solver.method", "", _choices([AUTO, *METHODS]), f'"{AUTO}"', "How the optimum is found.")
-    return [*_STUDY, method, *_section_keys(METHODS, "solver."), *_section_keys({"": MonteCarlo}, "simulation.")]
+    model = Key("model", "", _choices(_shown(model_types(), users)), "required", "The model.")
+    return [model, *_STUDY, method, *_section_keys(METHODS, "solver."), *_section_keys({"": MonteCarlo}, "simulation.")]
 
 
-def family_keys(family: Family[Any]) -> list[Key]:
-    """The keys of one family's model and strategies."""
-    strategies = {part.kind: part for part in family.strategy_types}
+def model_keys(model_type: type[Part], users: bool = False) -> list[Key]:
+    """The keys of one model and its strategies. With `users`, those of imported classes too."""
+    strategies = _shown(strategy_kinds(family_for(model_type)), users)
     kind = Key("strategies.NAME.kind", "", _choices(strategies), "required", "A strategy to cost against the optimum.")
-    named = [kind, *_section_keys(strategies, "strategies.NAME.")] if strategies else []
-    return [*_section_keys({"": family.model_type}, ""), *named]
+    named = [kind, *_section_keys(strategies, "strategies.NAME.", users=users)] if strategies else []
+    return [*_section_keys({"": model_type}, "", users=users), *named]
 
 
-def keys_by_heading(families: Sequence[Family[Any]]) -> dict[str, list[Key]]:
-    """The keys that all configs have, and then those of each family."""
-    return {"Every model": study_keys()} | {f'`model = "{family.name}"`': family_keys(family) for family in families}
+def keys_by_heading(models: Kinds | None = None, users: bool = False) -> dict[str, list[Key]]:
+    """The keys that all configs have, and then those of each of `models`: by default, of all."""
+    models = models or _shown(model_types(), users)
+    own = {f'`model = "{name}"`': model_keys(model_type, users) for name, model_type in models.items()}
+    return {"Every model": study_keys(users)} | own
 
 
-def markdown(families: Sequence[Family[Any]] = FAMILIES) -> str:
+def markdown(models: Kinds | None = None, users: bool = False) -> str:
     """The reference of keys, as it stands in docs/configs.md."""
     lines = []
-    for heading, keys in keys_by_heading(families).items():
+    for heading, keys in keys_by_heading(models, users).items():
         lines += [f"### {heading}", "", "| Key | Kinds | Value | Default | Meaning |", "|---|---|---|---|---|"]
         for key in keys:
             cells = [cell.replace("|", "\\|") for cell in (f"`{key.key}`", *key[1:])]
@@ -118,7 +120,9 @@ def _commented(part: Part, header: str, doc: str, kinds: Any = (), tag: str = "k
     if header:
         yield from ["", *_comment(doc), f"[{header}]"]
     if part.kind and tag:
-        others = f"  # or {', '.join(literal(kind) for kind in kinds if kind != part.kind)}" * (len(kinds) > 1)
+        others = f"  # or {', '.join(literal(kind) for kind in kinds if kind and kind != part.kind)}" * (
+            len(list(filter(None, kinds))) > 1
+        )
         yield f"{tag} = {literal(part.kind)}{others}"
     if source := source_of(kinds.values() if isinstance(kinds, dict) else ()):
         yield from _comment(f'Or give only file = "...". {source.doc}')
@@ -134,16 +138,33 @@ def _commented(part: Part, header: str, doc: str, kinds: Any = (), tag: str = "k
         yield from _commented(getattr(part, name), inner, declared[name].spec.doc, declared[name].alternatives)
 
 
+def _opening(name: str, title: str, seed: int) -> list[str]:
+    return [
+        "# Rates are decimals: write 0.06 for 6%. File names are relative to this file.",
+        f"# `pensionjax keys {name}` lists the keys of every kind.",
+        f"model = {literal(name)}",
+        f"title = {literal(title)}",
+        f"seed = {seed}",
+    ]
+
+
+def blank_config(model_type: type[Part]) -> str:
+    """A config for a model that has no example. Keys without a default are left for the user to fill in."""
+    lines, keys = _opening(model_name(model_type), "", 0), list(_section_keys({"": model_type}, "", users=True))
+    for key in keys:
+        is_set = key.default not in ("", "required") and not key.kinds
+        notes = [key.expected, *["required"] * (key.default == "required"), *[f"for {key.kinds}"] * bool(key.kinds)]
+        lines += ["", *_comment(f"{key.doc} ({'; '.join(notes)})")]
+        lines.append(f"{key.key} = {key.default}" if is_set else f"# {key.key} = ...")
+    return "\n".join(lines) + "\n"
+
+
 def commented_config(study: Study) -> str:
     """A config for `study`, with every key written out and explained."""
     family = family_of(study.model)
     lines = [
-        "# Rates are decimals: write 0.06 for 6%. File names are relative to this file.",
-        f"# `pensionjax keys {family.name}` lists the keys of every kind.",
-        f"model = {literal(family.name)}",
-        f"title = {literal(study.title)}",
-        f"seed = {study.seed}",
-        *_commented(study.model, "", ""),
+        *_opening(model_name(type(study.model)), study.title, study.seed),
+        *_commented(study.model, "", "", tag=""),
     ]
     doc = "How the optimum is found."
     if study.method is None:

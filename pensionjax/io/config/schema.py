@@ -14,8 +14,9 @@ from typing import Any
 
 import pydantic
 
+from pensionjax.core.classes import is_built_in, kinds_below, named_parts, own_kind
 from pensionjax.core.errors import ParameterError
-from pensionjax.core.parts import Part, Spec
+from pensionjax.core.parts import Part, Spec, specs
 
 NONE = "none"  # TOML has no null
 _SHAPES = ("a number", "a list of numbers", "a list of rows of numbers")
@@ -95,19 +96,19 @@ def fields(part: type[Part]) -> dict[str, Field]:
     return found
 
 
-def descendants(base: type) -> Iterator[type]:
-    """`base` and every subclass defined so far, a user's included."""
-    yield base
-    for child in base.__subclasses__():
-        yield from descendants(child)
-
-
 def alternatives(bases: tuple[Any, ...]) -> dict[str, type[Part]]:
     """The parts at or below `bases` by kind. One that needs no kind is under the empty name."""
     roots = [base for base in bases if isinstance(base, type) and issubclass(base, Part)]
-    found = {part.kind: part for root in roots for part in descendants(root) if vars(part).get("kind")}
-    found = {kind: part for kind, part in found.items() if not inspect.isabstract(part)}
-    return found if found or not roots or inspect.isabstract(roots[0]) else {"": roots[0]}
+    plain = next((root for root in roots if _stands_alone(root)), None)
+    return ({} if plain is None else {"": plain}) | kinds_below(*roots)
+
+
+def _stands_alone(root: type[Part]) -> bool:
+    """Whether `root` is built as it is, with no kind. Otherwise it is only the interface of its subclasses."""
+    if own_kind(root) or inspect.isabstract(root):
+        return False
+    below = named_parts(root)
+    return not below or (bool(specs(root)) and not any(map(is_built_in, below)))
 
 
 def _type(field: Field) -> Any:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from pensionjax.core.classes import IMPORT_ADVICE, is_built_in, own_kind
 from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.parts import Part
 from pensionjax.io.config.schema import NONE, Field, all_keys, fields, typed
@@ -22,12 +23,18 @@ def nearest(word: str, words: Iterable[str]) -> str:
     return next(iter(difflib.get_close_matches(word.lower(), list(words), n=1, cutoff=0.0)), "")
 
 
-def one_of(key: str, value: Any, choices: Iterable[str]) -> ParameterError:
-    """The error for a name that is missing or is not among `choices`."""
-    listed = ", ".join(f'"{choice}"' for choice in choices)
+def one_of(key: str, value: Any, choices: Iterable[str], extensible: bool = False) -> ParameterError:
+    """The error for a name that is missing or is not among `choices`, to which users can add if it is `extensible`."""
+    listed = ", ".join(f'"{choice}"' for choice in choices if choice)
     if value is None:
         return ParameterError(key, f"is missing: expected one of {listed}")
-    return ParameterError(key, f"must be one of {listed} (got {value!r:.60})")
+    return ParameterError(key, f"must be one of {listed} (got {value!r:.60})" + f". {IMPORT_ADVICE}" * extensible)
+
+
+def _most_general(parts: Iterable[type[Part]]) -> list[type[Part]]:
+    """Those of `parts` that are not subclasses of another."""
+    parts = list(parts)
+    return [part for part in parts if not any(base in parts for base in part.__mro__[1:])]
 
 
 @dataclasses.dataclass
@@ -71,7 +78,8 @@ class Builder:
         for name in table:
             owners = [f'"{kind}"' for kind, other in kinds.items() if name in fields(other)]
             if owners and name not in fields(part):
-                problem = f'is not a key of "{part.kind}": remove it, or set {prefix}{tag} to {" or ".join(owners)}'
+                owner = f'"{part.kind}"' if part.kind else "the plain section"
+                problem = f"is not a key of {owner}: remove it, or set {prefix}{tag} to {' or '.join(owners)}"
                 raise ParameterError(prefix + name, problem)
         return self.part(table, part, prefix, default if type(default) is part else None)
 
@@ -110,21 +118,28 @@ class Builder:
         return {name: value for name, value in table.items() if name not in stale}
 
     def _kind(self, table: dict[str, Any], kinds: Kinds, prefix: str, default: Any, tag: str) -> type[Part]:
-        if "" in kinds:
-            return kinds[""]
-        kind = table.pop(tag, None)
-        if kind is None and (default is not None or len(kinds) == 1):
-            return type(default) if default is not None else next(iter(kinds.values()))
+        if list(kinds) == [""] and tag in table and tag not in fields(kinds[""]):
+            raise ParameterError(prefix + tag, f"names no known kind (got {table[tag]!r:.60}). {IMPORT_ADVICE}")
+        kind = table.pop(tag, None) if list(kinds) != [""] else None
+        if kind is None and default is not None:
+            return type(default)
+        if kind is None and ("" in kinds or len(_most_general(kinds.values())) == 1):
+            return kinds.get("") or _most_general(kinds.values())[0]
         if kind is None:
-            fitting = [part for part in kinds.values() if table and set(table) <= set(fields(part))]
+            fitting = _most_general(part for part in kinds.values() if table and set(table) <= set(fields(part)))
             if len(fitting) == 1:
                 return fitting[0]
             known = {name for part in kinds.values() for name in fields(part)}
             for name in table.keys() - known:
                 raise self.unknown(prefix, name, table[name], [tag, *known])
         if not isinstance(kind, str) or kind not in kinds:
-            raise one_of(prefix + tag, kind, kinds)
+            raise one_of(prefix + tag, kind, kinds, extensible=True)
         return kinds[kind]
+
+    def _locate(self, key: str, name: str) -> Path:
+        """The file that `key` names. One from an override is found from the current folder, not the config's."""
+        path = Path(name.replace("\\", "/")).expanduser()
+        return path if self.overridden(key) else self.folder / path
 
     def _from_file(self, table: dict[str, Any], source: Source, prefix: str, tag: str) -> Part:
         key = prefix + "file"
@@ -136,17 +151,14 @@ class Builder:
         if not isinstance(name, str):
             raise ParameterError(key, f"must be a file name in quotes (got {name!r:.60})")
         options = {option: table.pop(option) for option in source.options if option in table}
-        for option, value in options.items():
-            if isinstance(value, bool) or not isinstance(value, str | int):
-                raise ParameterError(prefix + option, f"must be text or a whole number (got {value!r:.60})")
+        options = source.checked(options, prefix, self._locate)
         for other in table:
             if other in source.supplies:
                 raise ParameterError(prefix + other, f"cannot be given as well as {key}: remove one of them")
             if other not in fields(source.part):
                 raise self.unknown(prefix, other, table[other], [*source.options, *fields(source.part)])
-        path = Path(name.replace("\\", "/")).expanduser()
         try:
-            read = source.read(path if self.overridden(key) else self.folder / path, self.model, **options)
+            read = source.read(self._locate(key, name), self.model, **options)
         except InputError as error:
             raise ParameterError(key, f"cannot be used. {error}") from None
         return self.part(table, source.part, prefix, read) if table else read
@@ -166,18 +178,26 @@ def plain(value: Any) -> Any:
         return (array.astype(str).astype(float) if array.dtype == np.float32 else array).tolist()
     if isinstance(value, Mapping):
         return {str(name): plain(entry) for name, entry in value.items()}
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | range):
         return [plain(entry) for entry in value]
+    if callable(value):  # code is never written out
+        return f"<{getattr(value, '__name__', type(value).__name__)}>"
     return str(value) if isinstance(value, Path) else value
 
 
-def to_table(part: Part, tag: str = "kind") -> dict[str, Any]:
-    """The table from which `part` is built again, with every default written out."""
-    table: dict[str, Any] = {tag: part.kind} if part.kind else {}
-    for name, field in fields(type(part)).items():
+def to_table(part: Part, tag: str = "kind", declared: tuple[Any, ...] = ()) -> dict[str, Any]:
+    """The table from which `part` is built again, with every default written out.
+
+    A user's class with no kind of its own goes by its Python name, which no config accepts, unless it is among the
+    `declared` types of its section. It is never passed off as its base.
+    """
+    part_type = type(part)
+    kind = own_kind(part_type) or (part.kind if is_built_in(part_type) or part_type in declared else part_type.__name__)
+    table: dict[str, Any] = {tag: kind} if kind else {}
+    for name, field in fields(part_type).items():
         value = getattr(part, name)
         if value is not None:
-            table[name] = plain(value)
+            table[name] = to_table(value, declared=field.types) if isinstance(value, Part) else plain(value)
         elif _has_default_value(field):
             table[name] = NONE
     return table

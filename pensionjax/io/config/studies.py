@@ -9,15 +9,16 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pensionjax.analysis.families import FAMILIES
 from pensionjax.analysis.study import Study
+from pensionjax.core.classes import is_built_in, named_parts
 from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.family import Family, Strategy
 from pensionjax.core.methods import Grid, Method, MonteCarlo
 from pensionjax.core.parts import Part
-from pensionjax.core.registry import family_of
-from pensionjax.io.config.schema import all_keys, alternatives, fields
+from pensionjax.core.registry import family_for, model_name, model_types
+from pensionjax.io.config.schema import all_keys, fields
 from pensionjax.io.config.sections import Builder, Kinds, nearest, one_of, plain, section_keys, to_table
+from pensionjax.io.records import recording
 from pensionjax.io.text import PathLike, decode, read_bytes
 
 MAX_CONFIG_BYTES = 4 * 2**20
@@ -115,8 +116,8 @@ def to_config(study: Study) -> dict[str, Any]:
     simulation = to_table(study.sampling)
     del simulation["kind"]
     return {
-        **to_table(study.model),
-        "model": family_of(study.model).name,
+        **{key: value for key, value in to_table(study.model).items() if key != "kind"},
+        "model": model_name(type(study.model)),
         "title": study.title,
         "seed": study.seed,
         "solver": {"method": AUTO} if study.method is None else to_table(study.method, "method"),
@@ -125,21 +126,24 @@ def to_config(study: Study) -> dict[str, Any]:
     }
 
 
-def family_named(name: Any) -> Family[Any]:
-    """The family that a config's `model` key names."""
-    for family in FAMILIES:
-        if family.name == name:
-            return family
-    raise one_of("model", name, [family.name for family in FAMILIES])
+def model_named(name: Any) -> type[Part]:
+    """The class that a config's `model` key names."""
+    models = model_types()
+    if not isinstance(name, str) or name not in models:
+        raise one_of("model", name, models, extensible=True)
+    return models[name]
+
+
+def example_of(name: str) -> str | None:
+    """The bundled config to start from for the model of this name, if there is one."""
+    configs = [config for config, path in bundled().items() if read_toml(path).get("model") == name]
+    preferred = getattr(family_for(model_named(name)), "example", None)
+    return preferred if preferred in configs else next(iter(configs), None)
 
 
 def strategy_kinds(family: Family[Any]) -> Kinds:
     """The family's strategies by kind, and any that a user has defined."""
-    users = {
-        kind: part
-        for kind, part in alternatives((Strategy,)).items()
-        if kind and part.__module__.partition(".")[0] != "pensionjax"
-    }
+    users = {part.kind: part for part in named_parts(Strategy) if not is_built_in(part)}
     return {**users, **{part.kind: part for part in family.strategy_types}}
 
 
@@ -158,8 +162,13 @@ def _override(tables: dict[str, Any], key: str, value: Any) -> Any:
 
 
 def _study(tables: dict[str, Any], folder: Path, replaced: Mapping[str, Any]) -> Study:
-    family = family_named(tables.get("model"))
-    keys = [*_STUDY_KEYS, *all_keys(family.model_type), *all_keys(MonteCarlo, "simulation.")]
+    model_type = model_named(tables.get("model"))
+    kinds = strategy_kinds(family_for(model_type))
+    for name in fields(model_type).keys() & _STUDY_KEYS:
+        raise InputError(
+            f"{model_type.__name__} has a field named {name}, a key that every config keeps for itself. Rename it."
+        )
+    keys = [*_STUDY_KEYS, *all_keys(model_type), *all_keys(MonteCarlo, "simulation.")]
     builder = Builder(folder, replaced, keys + section_keys(METHODS, "solver.", "method"))
     title, seed, named = tables.get("title", ""), tables.get("seed", 0), tables.get("strategies", {})
     if not isinstance(title, str):
@@ -169,15 +178,19 @@ def _study(tables: dict[str, Any], folder: Path, replaced: Mapping[str, Any]) ->
     if not isinstance(named, dict):
         raise ParameterError("strategies", "must hold tables, such as [strategies.NAME]")
     own = {name: table for name, table in tables.items() if name not in _STUDY_KEYS}
-    builder.model = model = builder.part(own, family.model_type, "")
-    strategies: dict[str, Any] = {
-        name: builder.section(table, strategy_kinds(family), f"strategies.{name}.")
-        for name, table in named.items()
-        if table not in ("none", None)
-    }
+    with recording() as records:
+        builder.model = model = builder.part(own, model_type, "")
+        strategies: dict[str, Any] = {
+            name: builder.section(table, kinds, f"strategies.{name}.")
+            for name, table in named.items()
+            if table not in ("none", None)
+        }
+    readings = tuple(record.to_json() for record in records)
     sampling: Any = builder.section(tables.get("simulation", {}), {"": MonteCarlo}, "simulation.")
     method: Any = _method(builder, tables.get("solver", {}))
-    return Study(model=model, method=method, strategies=strategies, sampling=sampling, seed=seed, title=title)
+    return Study(
+        model=model, method=method, strategies=strategies, sampling=sampling, seed=seed, title=title, readings=readings
+    )
 
 
 def _method(builder: Builder, table: Any) -> Part | None:

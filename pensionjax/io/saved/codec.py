@@ -1,11 +1,13 @@
 """Pytrees as JSON and plain arrays.
 
 A class is stored under a name such as `Grid` or `life_cycle.Solution`, never as an import path. Loading looks that name
-up among pensionjax's own classes and fills in the fields: nothing that a file names is imported or called. Any other
-class, and any function, is taken from a template that the caller supplies.
+up among pensionjax's own classes and fills in the fields: nothing that a file names is imported or called. A user's
+part that has a `kind` is looked up among those that the caller has imported. Any other class, and any function, is
+taken from a template that the caller supplies.
 """
 
 import dataclasses
+import inspect
 import math
 import sys
 from collections.abc import Iterator
@@ -16,11 +18,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pensionjax.analysis.families import FAMILIES
+from pensionjax.core.classes import IMPORT_ADVICE, is_built_in, named_parts, own_kind
 from pensionjax.core.errors import InputError
+from pensionjax.core.parts import Part
 
 # Saved results outlive the code. Whoever renames a stored class or field lists it here: old name to new.
 RENAMED: dict[str, str] = {"life_cycle.EpsteinZin": "EpsteinZin"}
+
+_SHARED_LAYERS = ("core", "numerics", "economy", "analysis")  # any other folder prefixes its names
 
 
 def field_names(kind: type) -> list[str] | None:
@@ -33,9 +38,10 @@ def field_names(kind: type) -> list[str] | None:
 def stored_name(kind: type) -> str | None:
     """The name under which one of pensionjax's own classes is stored."""
     package, layer = [*kind.__module__.split("."), ""][:2]
-    if package != "pensionjax" or layer in ("io", "report", "cli") or field_names(kind) is None:
+    is_outer = layer in ("io", "report", "cli") and not issubclass(kind, Part)
+    if package != "pensionjax" or is_outer or field_names(kind) is None:
         return None
-    return f"{layer}.{kind.__name__}" if layer in (family.name for family in FAMILIES) else kind.__name__
+    return kind.__name__ if layer in _SHARED_LAYERS else f"{layer}.{kind.__name__}"
 
 
 def stored_classes() -> dict[str, type]:
@@ -67,7 +73,12 @@ def encode(value: Any, arrays: dict[str, np.ndarray], path: str = "") -> Any:
     if (names := field_names(type(value))) is not None:
         own = stored_name(type(value))
         fields = {name: below(name, getattr(value, name)) for name in names}
-        return {"class": own, "fields": fields} if own else {"foreign": _label(value), "fields": fields}
+        if own:
+            return {"class": own, "fields": fields}
+        kind = own_kind(type(value))
+        return {"foreign": _label(value), **({"kind": kind} if kind else {}), "fields": fields}
+    if isinstance(value, range):
+        return {"range": [value.start, value.stop, value.step]}
     if isinstance(value, tuple | list) and type(value) in (tuple, list):
         return {type(value).__name__: [below(index, child) for index, child in enumerate(value)]}
     if isinstance(value, dict):
@@ -108,6 +119,8 @@ class Decoder:
                 return jax.random.wrap_key_data(jnp.asarray(self.arrays[name]))
             case {"float": text}:
                 return float(text)
+            case {"range": bounds}:
+                return range(*bounds)
             case {"tuple": items} | {"list": items}:
                 likes = like if isinstance(like, tuple | list) and len(like) == len(items) else [None] * len(items)
                 return (tuple if "tuple" in node else list)(map(self, items, likes))
@@ -131,10 +144,15 @@ class Decoder:
     def _foreign(self, label: str, node: dict[str, Any], like: Any) -> Any:
         if like is None or _label(like) != label:
             like = next((template for template in self.templates if _label(template) == label), None)
+        if like is None and "fields" in node and (imported := _imported(label, node)):
+            return self._filled(imported, node["fields"], None)
+        if like is None and "kind" in node:
+            raise InputError(f"it holds your own {node['kind']!r:.60}, and code is never saved. {IMPORT_ADVICE}")
         if like is None:
             raise InputError(
                 f"it holds your own {label!r:.60}, and code is never saved. "
-                "In Python, pass load_run a rule or model of the same form as `like`."
+                "In Python, pass load_run a rule or model of the same form as `like`. "
+                "A part that has a `kind` needs only its file: pass --import FILE.py."
             )
         if "fields" in node:
             return self._filled(type(like), node["fields"], like)
@@ -144,7 +162,8 @@ class Decoder:
         return like
 
     def _filled(self, kind: type, fields: dict[str, Any], like: Any) -> Any:
-        values = {name: self(node, getattr(like, name, None)) for name, node in fields.items()}
+        templates = _declared_functions(kind) if like is None else {name: getattr(like, name, None) for name in fields}
+        values = {name: self(node, templates.get(name)) for name, node in fields.items()}
         if dataclasses.is_dataclass(kind):
             values = _defaults(kind, values) | values
         if set(values) != set(field_names(kind) or ()):
@@ -156,6 +175,19 @@ class Decoder:
         for name, value in values.items():
             object.__setattr__(instance, name, value)
         return instance
+
+
+def _imported(label: str, node: dict[str, Any]) -> type | None:
+    """The newest imported part of a user's that `node` can stand for: by name and kind, or by kind and fields."""
+    users = [part for part in named_parts(Part) if not is_built_in(part) and node.get("kind", part.kind) == part.kind]
+    renamed = [part for part in users if "kind" in node and set(field_names(part) or ()) == set(node["fields"])]
+    return next(reversed([part for part in users if part.__name__ == label] or renamed), None)
+
+
+def _declared_functions(kind: type) -> dict[str, Any]:
+    """The functions that are the defaults of a class's fields."""
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    return {field.name: field.default for field in fields if inspect.isfunction(field.default)}
 
 
 def _defaults(kind: Any, given: dict[str, Any]) -> dict[str, Any]:

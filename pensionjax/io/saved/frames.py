@@ -3,14 +3,15 @@
 import csv
 import dataclasses
 import math
-from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
 
-from pensionjax.analysis.default_fund import Design
+from pensionjax.analysis.content import Columns
+from pensionjax.analysis.design import DesignResult
+from pensionjax.analysis.narrative import PERCENTILES, TABLES, percentiles
 from pensionjax.analysis.sensitivities import Sensitivities
 from pensionjax.analysis.study import Run, flat
 from pensionjax.core.errors import InputError
@@ -21,19 +22,11 @@ from pensionjax.core.trees import parameters
 if TYPE_CHECKING:
     import pandas as pd
 
-Columns = Mapping[str, Any]
-PERCENTILES = (5, 25, 50, 75, 95)
-
 
 def entries(key: str, value: Any) -> dict[str, float]:
     """The numbers of an array by name: `key`, or `key[0]`, `key[1]` and so on."""
     array = np.asarray(value)
     return {key + "".join(f"[{i}]" for i in index): float(array[index]) for index in np.ndindex(array.shape)}
-
-
-def percentiles(paths: Any) -> np.ndarray:
-    """`PERCENTILES` over the first axis."""
-    return np.percentile(np.asarray(paths), PERCENTILES, axis=0)
 
 
 def _series(simulation: Simulation) -> Columns:
@@ -60,12 +53,13 @@ def _parameters(model: Part) -> Columns:
 
 def run_tables(run: Run) -> dict[str, Columns]:
     """The tables of a run, by name."""
-    summary = flat(run.summary)
+    summary, own = flat(run.summary), TABLES.get(type(run.study.model))
     return {
         "summary": {"result": list(summary), "value": [float(value) for value in summary.values()]},
         "series": _series(run.simulation),
         "outcomes": _outcomes(run.simulation),
         "parameters": _parameters(run.study.model),
+        **({} if own is None else own(run)),
     }
 
 
@@ -78,7 +72,7 @@ def _tables(result: Any) -> dict[str, Columns]:
         values = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
         alike = {name: v for name, v in values.items() if eqx.is_array(v) and v.shape == result.status.shape}
         return {"summary": {name: np.ravel(value) for name, value in alike.items()}}
-    if isinstance(result, Sensitivities | Design):
+    if isinstance(result, Sensitivities | DesignResult):
         return {"summary": dict(result.to_frame())}
     if isinstance(result, Part):
         return {"parameters": _parameters(result)}

@@ -103,6 +103,8 @@ def result_folder(folder: PathLike, kind: str, study: Study, overwrite: bool, **
     with replacing(folder) as draft:
         yield draft
         (draft / "config.toml").write_bytes(tomli_w.dumps(to_config(study)).encode(errors="replace"))
+        if study.readings:
+            (draft / "inputs.json").write_text(to_json(list(map(json.loads, study.readings))), "utf-8")
         files = sorted(file.relative_to(draft).as_posix() for file in draft.rglob("*") if file.is_file())
         header = {"format": "pensionjax", "format_version": FORMAT_VERSION, "kind": kind, "seed": study.seed}
         dtype = jnp.result_type(*jax.tree.leaves(study.model))
@@ -134,8 +136,8 @@ def load_run(folder: PathLike, *, like: Any = None) -> Run:
 
     Args:
         folder: what `save` or `pensionjax run --out` wrote.
-        like: if the run holds classes or functions of your own, any rule or model (or a tuple of them) that has the
-            same ones. Its numbers are not used.
+        like: if the run holds functions of your own, or classes without a `kind`, any rule or model (or a tuple of
+            them) that has the same ones. Its numbers are not used. Parts with a `kind` need only be imported.
     """
     kind, path = read_manifest(folder).get("kind"), settled(folder)
     if kind != "run":

@@ -1,13 +1,12 @@
-"""Models and strategies in words."""
+"""Models in words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from pensionjax import accumulation, fund, life_cycle
+from pensionjax.analysis.content import Listing, Section, percent
 from pensionjax.core.parts import Part, Spec, specs
-from pensionjax.report.content import Listing, Section, percent
 
 _KINDS = {
     "bond_stock": "a bond and a stock",
@@ -55,25 +54,7 @@ def assumptions(model: Part) -> Section:
     return Section("Assumptions", text, (), Listing(["Assumption", "Meaning", "Value"], list(_rows(model, ())), 2))
 
 
-def _mix(weights: Any, model: Any) -> str:
-    shares = dict(zip(model.market.assets, weights.tolist(), strict=True)) | {"cash": 1 - float(weights.sum())}
+def mix_in_words(weights: Any, assets: Sequence[str]) -> str:
+    """Constant weights in the risky `assets`, with the rest in cash."""
+    shares = dict(zip(assets, weights.tolist(), strict=True)) | {"cash": 1 - float(weights.sum())}
     return "Always " + ", ".join(f"{percent(share, 0)} {name}" for name, share in shares.items() if abs(share) > 1e-6)
-
-
-def describe(strategy: Part | None, model: Part) -> str:
-    """What following a strategy means."""
-    match strategy:
-        case accumulation.Static(hedged=hedged):
-            return "A fixed mix that hedges salary and the annuity" if hedged else "A fixed mix with no hedge"
-        case accumulation.Lifestyle(switch_years=years, start=start, end=end):
-            return f"From {start} to {end} over the last {float(years):g} years"
-        case accumulation.ConstantMix(weights=weights):
-            return _mix(weights, model)
-        case accumulation.GlidePath():
-            return "A given glide path"
-        case life_cycle.Lifestyle(contribution_rate=rate, switch_years=years, initial_share=first, final_share=last):
-            switch = f"from {percent(first, 0)} to {percent(last, 0)} over the last {float(years):g} working years"
-            return f"Pay in {100 * float(rate):.4g}% of salary, and move equity {switch}"
-        case fund.ConstantMix(weights=weights, hedge_reserve=hedged):
-            return _mix(weights, model) + (", after hedging the reserve" if hedged else "")
-    return (type(strategy).__doc__ or "").strip().partition("\n")[0].rstrip(".") if strategy else ""

@@ -3,7 +3,7 @@ import pytest
 
 import pensionjax as pj
 from pensionjax.accumulation import GlidePath
-from pensionjax.analysis.scheme import member_model
+from pensionjax.accumulation.scheme import member_model
 
 MEMBERS = pj.Members(
     years_to_retirement=[0.1, 10, 20],

@@ -4,25 +4,28 @@ Best means the highest weighted mean of the members' log certainty equivalents, 
 whoever gets it. A limit on the chance of missing a target is met by bisection on its Lagrange multiplier.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from pensionjax.accumulation.appraisal import Appraisal, Appraised
+from pensionjax.accumulation.design_story import design_story, design_summary, path_columns
 from pensionjax.accumulation.model import Model
 from pensionjax.accumulation.rules import GlidePath
+from pensionjax.accumulation.scheme import Goal, Shortfall, member_model, member_rows, merit, shortfall
 from pensionjax.analysis.ascent import ascend
 from pensionjax.analysis.batches import chunk_rows, map_rows
 from pensionjax.analysis.checkpoints import Progress
 from pensionjax.analysis.compare import cost
+from pensionjax.analysis.content import Columns, Story
+from pensionjax.analysis.design import DESIGNERS, Designer, DesignResult
 from pensionjax.analysis.members import Members
 from pensionjax.analysis.optimise import solve
-from pensionjax.analysis.scheme import Goal, Shortfall, member_model, member_rows, merit, shortfall
 from pensionjax.analysis.verbs import as_key
 from pensionjax.core.errors import InputError, SolverError
 from pensionjax.core.methods import GradientAscent, Grid
@@ -38,35 +41,20 @@ _MOST_CAUTION = 0.99  # utility still settles the weights at dates that bear on 
 _ROUNDS = 4  # of bisection on the multiplier
 
 
-class Appraisal(eqx.Module):
-    """How one glide path serves each member, against that member's own long-only optimum.
-
-    Attributes:
-        path: the glide path.
-        certainty_equivalent: each member's, under the path.
-        cost_percent: the rise in each member's future contributions that makes up for following the path.
-        loss_percent: how far each member's certainty equivalent falls short of their optimum's.
-        mean_cost_percent, mean_loss_percent: the weighted means of those.
-        shortfall: the chance of missing the target (`by_member`, `mean`, `error`) on fresh paths, if there is one.
-    """
-
-    path: GlidePath
-    certainty_equivalent: Array
-    cost_percent: Array
-    loss_percent: Array
-    mean_cost_percent: Array
-    mean_loss_percent: Array
-    shortfall: Shortfall | None
-
-
-class Design(eqx.Module):
+class Design(Appraised, DesignResult):
     """The designed `default` and, if one was given, the `provider`'s path. `optimum` is each member's own best."""
 
-    model: Model
-    members: Members
-    optimum: Array
-    default: Appraisal
-    provider: Appraisal | None
+    def summary(self) -> dict[str, Any]:
+        """Each path, with its costs and its chance of shortfall."""
+        return design_summary(self)
+
+    def tables(self) -> dict[str, Columns]:
+        """The members, and the default as a table that `read_glide_path` reads."""
+        return super().tables() | {"glide_path": path_columns(self.default.path, self.model.market.assets)}
+
+    def story(self, title: str, options: Mapping[str, Any]) -> Story:
+        """The report."""
+        return design_story(self, title, options)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each member."""
@@ -143,22 +131,7 @@ def design(
     key: Array | int = 0,
     progress: Progress | None = None,
 ) -> Design:
-    """Find the long-only glide path that serves `members` best, after the model's `plan.fee`.
-
-    Args:
-        model: an accumulation model, for the market, salary, annuity, fee and any further limits.
-        members: their horizons, funds, contribution rates and risk aversions replace the model's.
-        target: a replacement ratio (or other plan target) whose chance of being missed is reported.
-        max_shortfall: a limit on the weighted mean of that chance.
-        provider: a glide path to compare with.
-        provider_fee: its yearly fee, if that differs.
-        years_to_retirement: the dates at which the path may bend. By default every five years.
-        iterations: gradient steps.
-        key: a JAX key or a seed.
-        progress: called as `progress(label, done, total)`.
-    """
-    if not isinstance(model, Model):
-        raise InputError("A default fund is designed in an accumulation model, such as 'cairns_vasicek'.")
+    """`pensionjax.design` for the accumulation model."""
     members, report = checked(members), progress or (lambda label, done, total: None)
     longest = float(members.years_to_retirement.max())
     model = replace(member_model(checked(model), {"plan.horizon": real(longest)}), {"constraints.long_only": True})
@@ -206,3 +179,6 @@ def design(
         return Appraisal(path, worth, costs, losses, *means, shortfall=missed)
 
     return Design(model, members, real(found["optimum"]), appraise(0), appraise(1) if rivals else None)
+
+
+DESIGNERS.register(Model, Designer(design, lambda model: model.market.assets))

@@ -2,10 +2,13 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+
+Columns = Mapping[str, Any]
+"""A table to save: columns of one length, by name."""
 
 
 class Fact(NamedTuple):
@@ -48,6 +51,33 @@ class Lines(Chart):
 
 
 @dataclasses.dataclass(frozen=True)
+class Curves(Chart):
+    """Labelled curves against any quantity, such as a policy on several dates or a frontier.
+
+    Attributes:
+        curves: each curve's (x, y). NaN leaves a gap, and a curve of one point is a dot.
+        x_percent: whether x is a share.
+        markers: whether to mark every point.
+    """
+
+    curves: dict[str, tuple[np.ndarray, np.ndarray]]
+    y_label: str = ""
+    x_percent: bool = False
+    markers: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class HeatMap(Chart):
+    """`values`, of shape (len(y), len(x)), as colours in cells centred on `x` and `y`. NaN leaves a cell empty."""
+
+    x: np.ndarray
+    y: np.ndarray
+    values: np.ndarray
+    y_label: str = ""
+    y_percent: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
 class Fan(Chart):
     """The 5th, 25th, 50th, 75th and 95th percentiles over time."""
 
@@ -86,6 +116,7 @@ class Story(NamedTuple):
     answer: str
     facts: Sequence[Fact]
     sections: Sequence[Section]
+    warnings: Sequence[str] = ()
 
     @property
     def charts(self) -> list[Chart]:
@@ -107,6 +138,11 @@ def number(value: Any, digits: int = 4, trim: bool = False) -> str:
 def percent(value: Any, decimals: int = 1) -> str:
     """A share as a percentage, never as minus zero."""
     return f"{float(value):z,.{decimals}%}" if math.isfinite(value) else "n/a"
+
+
+def file_stem(name: str) -> str:
+    """A user's name for something, made fit to name a file."""
+    return "".join(letter if letter.isalnum() else "_" for letter in name)[:60]
 
 
 def printable(text: str) -> str:
