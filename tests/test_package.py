@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -55,6 +56,16 @@ def test_the_outer_layers_name_no_model(folder):
     for path in (PACKAGE / folder).rglob("*.py"):
         named = [name for name in imports(ast.parse(path.read_text("utf-8"))) if name.startswith("pensionjax.")]
         assert not {name.split(".")[1] for name in named} & MODELS, path.name
+
+
+def test_no_modules_import_each_other_even_for_types():
+    paths = {".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
+    graph = {}
+    for module, path in paths.items():
+        names = list(imports(ast.parse(path.read_text("utf-8"))))
+        graph[module] = {*names, *(name.rpartition(".")[0] for name in names)} & paths.keys()
+    assert "pensionjax.fund.reserve" in graph["pensionjax.fund.model"]
+    graphlib.TopologicalSorter(graph).prepare()  # raises CycleError, which names the circle
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():

@@ -18,6 +18,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pensionjax.accumulation.model import ExponentialAnnuity, Model
+from pensionjax.core.classes import overridden_methods
 from pensionjax.economy.rates import Affine, AffineRate, ConstantRate, GaussianRate
 from pensionjax.numerics.projection import Projection
 from pensionjax.numerics.quadrature import integrate
@@ -46,7 +47,8 @@ class Motion(NamedTuple):
 def is_affine(model: Model) -> bool:
     """Whether the rate and the log price of the annuity are affine in the rate's factor."""
     rate = model.market.rate
-    simple = model.plan.target != "replacement_ratio" or isinstance(model.annuity, ExponentialAnnuity)
+    is_exponential = isinstance(model.annuity, ExponentialAnnuity) and not overridden_methods(model.annuity)
+    simple = model.plan.target != "replacement_ratio" or is_exponential
     return isinstance(rate, ConstantRate) or (isinstance(rate, AffineRate) and simple)
 
 

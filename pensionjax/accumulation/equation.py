@@ -20,7 +20,7 @@ from jax import Array
 
 from pensionjax.accumulation.account import Account
 from pensionjax.accumulation.dynamics import Moment
-from pensionjax.accumulation.rules import GlidePath
+from pensionjax.accumulation.rules import GlidePath, is_table
 from pensionjax.numerics.projection import Projection
 from pensionjax.numerics.special import dot
 from pensionjax.numerics.stencils import Stencils, apply, solve_implicit, stencils
@@ -111,7 +111,7 @@ class Equation(eqx.Module):
         """u, shape (assets, rate points, wealth points), and |u|²."""
         dynamics, rule = self.account.dynamics, self.account.rule
         of_weights = jax.vmap(dynamics.exposure, (0, None), out_axes=1)
-        if isinstance(rule, GlidePath) and rule.interpolation == "step":
+        if isinstance(rule, GlidePath) and is_table(rule) and rule.interpolation == "step":
             # Averaging over the step keeps the error of second order, and the value smooth in the dates.
             shares = rule.spells(dynamics.model.plan.horizon - moment.time, self.length)
             rows = jax.vmap(of_weights, (None, 0), out_axes=1)(

@@ -13,13 +13,14 @@ from pensionjax.accumulation.closed_form import ClosedFormRule
 from pensionjax.accumulation.dynamics import is_affine
 from pensionjax.accumulation.mesh import GridRule
 from pensionjax.accumulation.model import Model, State
-from pensionjax.accumulation.rules import AmountRule, ConstantMix, GlidePath, Limited
+from pensionjax.accumulation.rules import AmountRule, ConstantMix, GlidePath, Limited, is_table
 from pensionjax.accumulation.strategies import Lifestyle, Static
 from pensionjax.accumulation.training import in_training, straying
+from pensionjax.core.classes import overridden_methods, unchanged
 from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.family import Family
 from pensionjax.core.methods import ClosedForm, Grid, Method, MonteCarlo
-from pensionjax.core.parts import known
+from pensionjax.core.parts import known, require
 from pensionjax.core.registry import register
 from pensionjax.core.results import Score, Simulation, Solution
 from pensionjax.economy.rates import AffineRate
@@ -61,7 +62,7 @@ def _obstacle(model: Model) -> str | None:
         return "constraints limit the weights"
     if not is_affine(model):
         return (
-            "the annuity is priced from a life table"
+            "the annuity's price is not exponential in the short rate"
             if isinstance(model.market.rate, AffineRate)
             else "market.rate is not affine"
         )
@@ -72,6 +73,8 @@ def _obstacle(model: Model) -> str | None:
 
 
 def _require_allowed(model: Model, rule: Any) -> None:
+    if isinstance(rule, AmountRule):
+        require(unchanged("rule", rule, overridden_methods(rule) & {"__call__"}, "override `amounts` instead"))
     if getattr(rule, "borrows", False) is False:
         return
     if model.constraints.active:
@@ -154,7 +157,7 @@ class AccumulationFamily(Family[Model]):
         """`rule` within the limits. A table of weights stays a table."""
         if not model.constraints.active:
             return rule
-        if isinstance(rule, ConstantMix | GlidePath):
+        if is_table(rule):
             return in_training(model, rule)[1]
         return Limited(rule=rule, constraints=model.constraints, volatility=model.market.volatility)
 

@@ -18,6 +18,7 @@ from pensionjax.accumulation.constraints import Constraints
 from pensionjax.accumulation.dynamics import Dynamics
 from pensionjax.accumulation.model import Model, State
 from pensionjax.analysis.words import mix_in_words
+from pensionjax.core.classes import overridden_methods
 from pensionjax.core.family import Strategy
 from pensionjax.core.parts import Condition, Parameter, Part, parameter, real, require, section, setting
 from pensionjax.core.programs import pinned
@@ -100,6 +101,11 @@ class GlidePath(Strategy):
         """The share of a period of this `length`, centred on a date, for which a step rule holds each row."""
         beyond = jnp.clip((years_to_retirement - self.years_to_retirement[:-1]) / length + 0.5, 0, 1)
         return -jnp.diff(beyond, prepend=1.0, append=0.0)
+
+
+def is_table(rule: Any) -> bool:
+    """Whether `rule` is just its table of weights, so that solvers may read those and not call it."""
+    return isinstance(rule, ConstantMix | GlidePath) and not overridden_methods(rule) - {"describe", "rule"}
 
 
 class AmountRule(eqx.Module):

@@ -10,7 +10,7 @@ from jax import Array
 from pensionjax.accumulation import flexible
 from pensionjax.accumulation.constraints import Constraints
 from pensionjax.accumulation.model import Model
-from pensionjax.accumulation.rules import ConstantMix, GlidePath
+from pensionjax.accumulation.rules import is_table
 
 
 @jax.jit
@@ -21,7 +21,7 @@ def _allowed_rows(model: Model, weights: Array) -> Array:
 
 def in_training(model: Model, rule: Any) -> tuple[Model, Any]:
     """The same problem, but with a table's rows held to the limits, after which no step needs them."""
-    if not model.constraints.active or not isinstance(rule, ConstantMix | GlidePath):
+    if not model.constraints.active or not is_table(rule):
         return model, rule
     free = eqx.tree_at(lambda model: model.constraints, model, Constraints())
     return free, eqx.tree_at(lambda rule: rule.weights, rule, _allowed_rows(model, rule.weights))
@@ -34,7 +34,7 @@ def straying(model: Model, rule: Any) -> Array:
     """
     if not model.constraints.active or isinstance(rule, flexible.ThreeFund):
         return jnp.zeros(())
-    if isinstance(rule, ConstantMix | GlidePath):
+    if is_table(rule):
         rows = jnp.atleast_2d(rule.weights)
     else:
         times = jnp.repeat(jnp.linspace(0.05, 0.95, 6), 4) * model.plan.horizon

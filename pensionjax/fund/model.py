@@ -13,32 +13,26 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from pensionjax.core.classes import overridden_methods, unchanged
 from pensionjax.core.errors import ParameterError
-from pensionjax.core.parts import Condition, Part, is_valid, known, real, require, section
-from pensionjax.economy.inflation import Inflation
-from pensionjax.economy.market import AssetMarket
-from pensionjax.economy.mortality import Mortality
+from pensionjax.core.parts import Condition, is_valid, known, real, require
+from pensionjax.economy.overrides import OWN_PROBLEM, fixed_equations, market_honoured, mortality_honoured
 from pensionjax.economy.rates import AffineRate, ShortRate
 from pensionjax.fund import motion, reserve
 from pensionjax.fund.dynamics import Dynamics
-from pensionjax.fund.plan import Plan, Preferences
+from pensionjax.fund.plan import Preferences
+from pensionjax.fund.primitives import Primitives
 from pensionjax.fund.state import State, state_at
 from pensionjax.numerics.special import dot
 
 
-class Model(Part):
+class Model(Primitives):
     """A fund with one representative member."""
-
-    plan: Plan = section("The pension contract.")
-    market: AssetMarket = section("The short rate and the risky assets.")
-    mortality: Mortality = section("The member's mortality.")
-    preferences: Preferences = section("The fund's preferences.")
-    inflation: Inflation = section("Consumer prices.", default_factory=Inflation)
-    dynamics: Dynamics | None = section("Further state variables, such as expected inflation.", default=None)
 
     def conditions(self) -> Iterator[Condition]:
         """The parts fit together, every payment has a price, and the fund starts solvent."""
         yield from self._shapes()
+        yield from self._honoured()
         if self.dynamics is not None:
             yield from self._dynamics_fit(self.dynamics)
         plan, last_age = self.plan, self.mortality.last_age
@@ -72,6 +66,13 @@ class Model(Part):
                 yield Condition(f"plan.{name}", loadings.shape == (size,), problem)
                 yield Condition(f"plan.{name}", priced, "needs a rate model that is affine or has a constant scale")
 
+    def _honoured(self) -> Iterator[Condition]:
+        yield from fixed_equations(self)
+        yield from market_honoured(self.market, affine_bonds=True)
+        yield from mortality_honoured(self.mortality, needs_hazard=not self.plan.mortality_credit)
+        reason = f"the reserve's formulas assume the plan's own. For another contract, {OWN_PROBLEM}"
+        yield unchanged("plan", self.plan, overridden_methods(self.plan), reason)
+
     def _dynamics_fit(self, dynamics: Dynamics) -> Iterator[Condition]:
         yield Condition("dynamics", hasattr(dynamics, "initial"), "needs a parameter named initial")
         now = motion.arguments(self, self.plan.entry_age, motion.start(self))
@@ -88,12 +89,6 @@ class Model(Part):
             along = dot(self.market.rate_direction, jnp.stack([extra, *map(real, nearby)], axis=1))
             problem = "moves the price of rate risk, which bond prices fix: keep it orthogonal to the rate's volatility"
             yield Condition("dynamics", jnp.abs(along) < 1e-6, problem)
-
-    @property
-    def final_age(self) -> Array:
-        """The age at which utility stops counting: the horizon, or the mortality's last age."""
-        horizon = self.plan.horizon
-        return real(self.mortality.last_age) if horizon is None else self.plan.entry_age + horizon
 
     def contract(self) -> reserve.Contract:
         """The contribution, the pension, and the ratio between them that is feasible."""

@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pensionjax.core.classes import overridden_methods, unchanged
 from pensionjax.core.errors import InputError
 from pensionjax.core.methods import MonteCarlo
-from pensionjax.core.parts import real
+from pensionjax.core.parts import real, require
 from pensionjax.core.trees import frozen
 from pensionjax.fund import motion, tilting, timeline
 from pensionjax.fund.model import Model
@@ -131,6 +132,9 @@ def run(model: Model, rule: Any, sampling: MonteCarlo, key: Array, keep: int | N
 
     With `keep`, they are real-world paths, and that many keep their series. Without, they are tilted, for valuation.
     """
+    if isinstance(rule, HedgedRule):
+        names = overridden_methods(rule) & {"__call__", "amounts"}
+        require(unchanged("rule", rule, names, "override `surplus_weights` instead"))
     market, plan, power = model.market, model.plan, model.preferences.power
     terms, initial = contract(model), initial_surplus(model)
     ages = timeline.dates(model, sampling.steps)

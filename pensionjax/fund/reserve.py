@@ -6,7 +6,7 @@ is the nominal value of future contributions less future benefits, so it is nega
 Each phase is integrated by Gauss-Legendre between its own ends, which makes Δ smooth in the retirement age.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,8 @@ from jax import Array
 
 from pensionjax.economy.rates import AffineRate, GaussianRate
 from pensionjax.fund import motion
+from pensionjax.fund.primitives import Primitives
 from pensionjax.numerics.special import dot
-
-if TYPE_CHECKING:
-    from pensionjax.fund.model import Model
 
 _CONTRIBUTION_NODES = 16
 _BENEFIT_NODES = 32
@@ -32,7 +30,7 @@ class Contract(NamedTuple):
     pension_per_contribution: Array
 
 
-def last_payment_age(model: "Model") -> Array:
+def last_payment_age(model: Primitives) -> Array:
     """The age at which benefits end."""
     plan = model.plan
     if plan.benefit == "life_annuity":
@@ -47,7 +45,7 @@ def gauss_nodes(first: Array, last: Array, count: int) -> tuple[Array, Array]:
     return first + half * (nodes + 1), half * weights
 
 
-def _schedule(model: "Model", age: Array) -> tuple[Array, Array]:
+def _schedule(model: Primitives, age: Array) -> tuple[Array, Array]:
     """The ages of the payments still to come, contributions first, and the expected size of each at a unit rate."""
     plan = model.plan
     working = age < plan.retirement_age
@@ -65,7 +63,7 @@ def _schedule(model: "Model", age: Array) -> tuple[Array, Array]:
     return ages, sizes * model.mortality.survival(age, must_reach)
 
 
-def _discount(model: "Model", age: Array, later_age: Array, factor: Array) -> tuple[Array, Array]:
+def _discount(model: Primitives, age: Array, later_age: Array, factor: Array) -> tuple[Array, Array]:
     """E^Q exp(−∫ r/(1 + φ)), and the matching forward mean of the rate's squared scale at `later_age`."""
     market, plan, rate = model.market, model.plan, model.market.rate
     if not isinstance(rate, AffineRate):
@@ -90,7 +88,7 @@ def _discount(model: "Model", age: Array, later_age: Array, factor: Array) -> tu
     return jnp.exp(logs - shifted), rate.loading[0] + rate.loading[1] * forward
 
 
-def unit_values(model: "Model", age: Array, factor: Array) -> tuple[Array, Array]:
+def unit_values(model: Primitives, age: Array, factor: Array) -> tuple[Array, Array]:
     """What a contribution of one a year and a benefit of one are worth, per survivor."""
     market, plan = model.market, model.plan
     ages, sizes = _schedule(model, age)
@@ -110,12 +108,12 @@ def unit_values(model: "Model", age: Array, factor: Array) -> tuple[Array, Array
 
 
 @jax.jit
-def values_at_entry(model: "Model") -> tuple[Array, Array]:
+def values_at_entry(model: Primitives) -> tuple[Array, Array]:
     """`unit_values` today."""
     return unit_values(model, model.plan.entry_age, model.market.rate.start)
 
 
-def contract(model: "Model") -> Contract:
+def contract(model: Primitives) -> Contract:
     """The plan's payments, with the one that it leaves out set by the feasibility condition Δ(entry) = 0."""
     paid, owed = values_at_entry(model)
     ratio, contribution, pension = paid / owed, model.plan.contribution, model.plan.pension
@@ -125,7 +123,7 @@ def contract(model: "Model") -> Contract:
     return Contract(contribution, contribution * ratio if pension is None else pension, ratio)
 
 
-def initial_surplus(model: "Model") -> Array:
+def initial_surplus(model: Primitives) -> Array:
     """Disposable wealth W + Δ at entry."""
     plan = model.plan
     if plan.contribution is None or plan.pension is None:
@@ -134,7 +132,7 @@ def initial_surplus(model: "Model") -> Array:
     return plan.initial_wealth + plan.contribution * paid - plan.pension * owed
 
 
-def reserve(model: "Model", terms: Contract, age: Array, factor: Array) -> tuple[Array, Array]:
+def reserve(model: Primitives, terms: Contract, age: Array, factor: Array) -> tuple[Array, Array]:
     """Δ and its derivative in the short rate. A lump sum counts as paid from the retirement age on."""
 
     def value(factor: Array) -> Array:
@@ -144,7 +142,7 @@ def reserve(model: "Model", terms: Contract, age: Array, factor: Array) -> tuple
     return jax.jvp(value, (factor,), (jnp.ones_like(factor),))
 
 
-def net_flow(model: "Model", terms: Contract, age: Array) -> Array:
+def net_flow(model: Primitives, terms: Contract, age: Array) -> Array:
     """μ_L: the contribution, or minus the pension, a year."""
     paying = jnp.where(age < last_payment_age(model), -terms.pension, 0.0)
     return jnp.where(age < model.plan.retirement_age, terms.contribution, paying)

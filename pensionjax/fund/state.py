@@ -1,14 +1,12 @@
 """What a rule sees."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
 from pensionjax.fund import motion
+from pensionjax.fund.primitives import Primitives
 from pensionjax.fund.reserve import Contract, net_flow, reserve
-
-if TYPE_CHECKING:
-    from pensionjax.fund.model import Model
 
 
 class State(NamedTuple):
@@ -42,12 +40,12 @@ class State(NamedTuple):
         return self.wealth + self.reserve
 
 
-def holdings(model: "Model", age: Array, exposure: Array) -> Array:
+def holdings(model: Primitives, age: Array, exposure: Array) -> Array:
     """The amounts that give the fund the quoted loadings `exposure`, once profits have been shared."""
     return model.market.weights(exposure) / model.plan.retained(age)
 
 
-def state_at(model: "Model", terms: Contract, age: Array, point: Array, wealth: Array, price_level: Array) -> State:
+def state_at(model: Primitives, terms: Contract, age: Array, point: Array, wealth: Array, price_level: Array) -> State:
     """The state, with everything that follows from the age and the economy."""
     _, rate, factors = motion.arguments(model, age, point)
     value, sensitivity = reserve(model, terms, age, point[0])
