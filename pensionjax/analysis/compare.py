@@ -2,17 +2,21 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from pensionjax.analysis.optimise import solve
-from pensionjax.analysis.verbs import as_key, run_core, valuation
+from pensionjax.analysis.verbs import as_key, evaluate, run_core, valuation
+from pensionjax.core.errors import SolverError
 from pensionjax.core.methods import Grid, MonteCarlo
-from pensionjax.core.parts import Part
+from pensionjax.core.parts import Part, real
 from pensionjax.core.registry import family_of
 from pensionjax.core.results import Result, Status, status_of
 from pensionjax.core.trees import normalised
 from pensionjax.numerics.roots import secant_root
+
+_PROBE = 0.05  # a rise in the log of the resource, to find the value's slope
 
 
 class Cost(Result):
@@ -20,7 +24,7 @@ class Cost(Result):
 
     Attributes:
         percent: the rise in contributions (for a single premium, in wealth; in the life cycle, in lifetime income;
-            for a fund, in disposable wealth) that makes up for following the rule.
+            for a fund, in disposable wealth; for a problem, in its `resource`) that makes up for following the rule.
         percent_error: its error, in percentage points, from the errors of both certainty equivalents.
     """
 
@@ -30,23 +34,36 @@ class Cost(Result):
 
 def _cost(model: Part, rule: Any, method: Grid | MonteCarlo, key: Array, best: Result) -> Cost:
     family = family_of(model)
-    score = family.evaluate(model, rule, method, key)
+    score, basis = family.evaluate(model, rule, method, key), family.cost_basis(model)
+    failures = (~best.ok, best.status), (~score.ok, score.status)
+    if basis == "value":
+        gap = (best.value - score.value) * (1 if family.maximises(model) else -1)
+        percent, error = 100 * gap / jnp.abs(score.value), 100 * (score.error + best.error) / jnp.abs(score.value)
+        return Cost(
+            score.value, score.error, status_of(*failures, (score.value == 0, Status.NOT_FINITE)), percent, error
+        )
 
-    def shortfall(log_factor: Array) -> Array:
-        richer = family.evaluate(family.enriched(model, jnp.exp(log_factor)), rule, method, key)
-        return jnp.log(richer.certainty_equivalent / best.certainty_equivalent)
+    def value_at(log_factor: Array) -> Array:
+        return family.evaluate(family.enriched(model, jnp.exp(log_factor)), rule, method, key).value
 
-    gap = jnp.log(best.certainty_equivalent / score.certainty_equivalent)
-    root, found = secant_root(shortfall, gap)
+    # The gap to the optimum is scaled so that its slope in the log of the resource is about one.
+    if basis == "logs":
+        error = score.error / score.value + best.error / best.value
+
+        def excess(value: Array) -> Array:
+            return jnp.log(value / best.value)
+    else:
+        slope = jax.lax.stop_gradient((value_at(real(_PROBE)) - score.value) / _PROBE)
+        error = (score.error + best.error) / jnp.abs(slope)
+
+        def excess(value: Array) -> Array:
+            return (value - best.value) / slope
+
+    gap = -excess(score.value)
+    root, found = secant_root(lambda log_factor: excess(value_at(log_factor)), gap)
     leverage = jnp.where(jnp.abs(gap) > 1e-6, root / jnp.where(jnp.abs(gap) > 1e-6, gap, 1.0), 1.0)
-    error = leverage * (score.error / score.certainty_equivalent + best.error / best.certainty_equivalent)
-    status = status_of(
-        (~best.ok, best.status),
-        (~score.ok, score.status),
-        (~jnp.isfinite(gap), Status.NOT_FINITE),
-        (~found, Status.NOT_CONVERGED),
-    )
-    return Cost(score.certainty_equivalent, score.error, status, 100 * jnp.expm1(root), 100 * jnp.exp(root) * error)
+    status = status_of(*failures, (~jnp.isfinite(gap), Status.NOT_FINITE), (~found, Status.NOT_CONVERGED))
+    return Cost(score.value, score.error, status, 100 * jnp.expm1(root), 100 * jnp.exp(root) * leverage * error)
 
 
 def cost(
@@ -70,4 +87,8 @@ def cost(
     model = normalised(model)
     rule, method = valuation(model, rule, method)
     best = Result(optimum.certainty_equivalent, optimum.error, optimum.status)
-    return run_core(_cost, model, rule, method, as_key(key), best)
+    try:
+        return run_core(_cost, model, rule, method, as_key(key), best)
+    except SolverError:
+        evaluate(model, rule, method, key=key)  # raises with more detail, if the rule's own value is what failed
+        raise

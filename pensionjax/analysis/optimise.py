@@ -7,17 +7,19 @@ equivalent (the envelope theorem), so training is never unrolled.
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from pensionjax.analysis.ascent import Optimiser, ascend
 from pensionjax.analysis.checkpoints import Progress, Store
-from pensionjax.analysis.verbs import as_key, as_rule, evaluate, solve_exactly
+from pensionjax.analysis.verbs import as_key, as_rule, evaluate, require_used, solve_exactly, warn_of
 from pensionjax.core.errors import InputError, ParameterError
+from pensionjax.core.family import Attempt
 from pensionjax.core.methods import ClosedForm, GradientAscent, Grid, Method, MonteCarlo
-from pensionjax.core.parts import Part
+from pensionjax.core.parts import Part, known
 from pensionjax.core.registry import family_of
-from pensionjax.core.results import Solution
-from pensionjax.core.trees import checked, frozen
+from pensionjax.core.results import Result, Solution, Status, status_of
+from pensionjax.core.trees import checked, frozen, normalised
 
 
 class Fit(Solution):
@@ -63,6 +65,8 @@ def optimise(
     method = GradientAscent() if method is None else method
     if not isinstance(method, GradientAscent):
         raise InputError(f"optimise takes GradientAscent as its method, not {type(method).__name__}.")
+    require_used(model, method)
+    warn_of(model, method)
     start_key, training_key, score_key = jax.random.split(as_key(key), 3)
     if rule is None:
         if method.rule not in (None, *family.rule_forms):
@@ -71,10 +75,14 @@ def optimise(
     if not callable(rule):
         rule = as_rule(model, rule)
     data = model, MonteCarlo(paths=method.paths, steps=method.steps)
-    rule, trace = ascend(
-        _objective, rule, data, method, training_key, optimiser=optimiser, progress=progress, checkpoint=checkpoint
-    )
-    rule = family.limited(model, rule)
+    options: dict[str, Any] = {"optimiser": optimiser, "progress": progress, "checkpoint": checkpoint}
+    fitted = family.fit(model, rule, method, training_key, **options)
+    fitted, trace = fitted or ascend(_objective, rule, data, method, training_key, **options)
+    if (seen := known(trace)) is not None and not np.isfinite(seen).all():
+        # A fault of the model's own would have ruined the rule, so it is looked for under the rule that began.
+        failure = Result(trace[-1], trace[-1], status_of((True, Status.NOT_FINITE)))
+        family.review(model, failure, Attempt(rule, method, training_key))
+    rule = family.limited(model, fitted)
     worth = evaluate(model, rule, score, key=score_key)
     return Fit(worth.certainty_equivalent, worth.error, worth.status, rule, trace)
 
@@ -91,13 +99,15 @@ def solve(
 
     Args:
         model: a model of any family.
-        method: `ClosedForm`, `Grid` or `GradientAscent`. By default the closed form if there is one, else a grid.
+        method: `ClosedForm`, `Grid` or `GradientAscent`. By default the first of these that the model allows.
         key: a JAX key or a seed, for methods that sample.
         progress: as in `optimise`, for gradient ascent.
         checkpoint: as in `optimise`, for gradient ascent.
     """
     if not isinstance(method, ClosedForm | Grid | MonteCarlo | GradientAscent | None):
         raise InputError(f"The method must be ClosedForm(), Grid() or GradientAscent(), not {method!r}.")
+    family, model = family_of(model), normalised(model)
+    method = method if isinstance(method, GradientAscent) else family.choose(model, method)
     if isinstance(method, GradientAscent):
         return optimise(model, None, method, key=key, progress=progress, checkpoint=checkpoint)
-    return solve_exactly(model, method, key)
+    return solve_exactly(model, method, as_key(key))

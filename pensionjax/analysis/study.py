@@ -61,6 +61,9 @@ def _summary(model: Part, solution: Solution) -> Summary:
 def summarise(study: Study, solution: Solution, progress: Progress | None = None) -> tuple[Summary, Array]:
     """The scalar results of a solved study, and the first status among them that is not `OK`."""
     summary = _summary(study.model, solution)
+    key = jax.random.fold_in(jax.random.key(study.seed), 2)
+    if compared := family_of(study.model).compare(study.model, solution, study.strategies, study.sampling, key):
+        return summary | compared[0], status_of((~solution.ok, solution.status), (True, compared[1]))
     costs = {}
     for name, strategy in study.strategies.items():
         costs[name] = cost(study.model, strategy, optimum=solution, key=study.seed)

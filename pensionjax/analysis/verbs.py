@@ -1,5 +1,7 @@
 """`evaluate` and `simulate`, and the exact methods of `solve`: each is a compiled core between two eager checks."""
 
+import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,14 +10,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pensionjax.core.errors import InputError
-from pensionjax.core.family import Strategy
+from pensionjax.core.classes import overridden_methods
+from pensionjax.core.errors import InputError, ParameterError
+from pensionjax.core.family import Attempt, Strategy
 from pensionjax.core.memory import require_memory
 from pensionjax.core.methods import Grid, Method, MonteCarlo
 from pensionjax.core.parts import Part, is_valid, known, require_valid
 from pensionjax.core.programs import pinned
 from pensionjax.core.registry import family_of
 from pensionjax.core.results import Result, Score, Simulation, Solution, Status, flagged, raise_for
+from pensionjax.core.tracing import in_users_terms
 from pensionjax.core.trees import normalised
 
 R = TypeVar("R", bound=Result)
@@ -32,7 +36,7 @@ def _compiled(core: Callable[..., R], model: Part, *arguments: Any) -> R:
     return flagged(core(model, *arguments), valid)
 
 
-def run_core(core: Callable[..., R], model: Part, *arguments: Any) -> R:
+def run_core(core: Callable[..., R], model: Part, *arguments: Any, attempt: Attempt | None = None) -> R:
     """Run one of a family's methods, compiled. A failure raises if it is known, and stays a status if not.
 
     Parts check themselves when built, so conditions run again in Python only to name what the compiled check found.
@@ -40,6 +44,8 @@ def run_core(core: Callable[..., R], model: Part, *arguments: Any) -> R:
     result = _compiled(core, model, *arguments)
     if known(result.status) == Status.INVALID_INPUT.value:
         require_valid(model)
+    if attempt is not None:
+        family_of(model).review(model, result, attempt)
     raise_for(result.status)
     return result
 
@@ -50,13 +56,26 @@ def _require_room(model: Part, method: Method | None) -> None:
         require_memory(numbers, "Lower solver.points, solver.steps or solver.rate_points.")
 
 
-def solve_exactly(model: Part, method: Method | None, key: Array | int) -> Solution:
-    """`solve` for every method but gradient ascent."""
-    family = family_of(model)
-    model = normalised(model)
-    method = family.choose(model, method)
+def require_used(model: Part, method: Method | None) -> None:
+    """Raise if `method` has a setting that the model would ignore."""
+    unused = family_of(model).unused_settings(model)
+    for field in dataclasses.fields(method) if method else ():
+        if method and f"{method.kind}.{field.name}" in unused and getattr(method, field.name) != field.default:
+            raise ParameterError(field.name, f"has no meaning in {type(method).__name__} for this model: leave it out")
+
+
+def warn_of(model: Part, method: Method | None) -> None:
+    """Give the family's warnings."""
+    for text in family_of(model).warnings(model, method):
+        warnings.warn(text, stacklevel=4)
+
+
+def solve_exactly(model: Part, method: Method | None, key: Array) -> Solution:
+    """`solve` for every method but gradient ascent. The family has chosen `method`."""
+    require_used(model, method)
+    warn_of(model, method)
     _require_room(model, method)
-    return run_core(family.solve, model, method, as_key(key))
+    return run_core(family_of(model).solve, model, method, key, attempt=Attempt(None, method, key))
 
 
 @eqx.filter_jit
@@ -66,12 +85,13 @@ def _rule_of(strategy: Strategy, model: Part) -> Any:
 
 def as_rule(model: Part, rule: Any) -> Any:
     """`rule`, or what a strategy means for `model`."""
-    if isinstance(rule, Strategy) and not callable(rule):
+    if isinstance(rule, Strategy) and (not callable(rule) or "rule" in overridden_methods(rule)):
         return _rule_of(rule, model)
     if not callable(rule):
         hint = " Pass its .rule." if isinstance(rule, Solution) else ""
         raise InputError(f"A rule is called as rule(state), and a {type(rule).__name__} cannot be.{hint}")
-    return pinned(rule, lambda: family_of(model).blank_state(model))
+    with in_users_terms():
+        return pinned(rule, lambda: family_of(model).blank_state(model))
 
 
 def valuation(model: Part, rule: Any, method: Grid | MonteCarlo | None) -> tuple[Any, Grid | MonteCarlo]:
@@ -80,6 +100,7 @@ def valuation(model: Part, rule: Any, method: Grid | MonteCarlo | None) -> tuple
         raise InputError(f"A rule is valued by Grid or MonteCarlo, not by {type(method).__name__}.")
     rule = as_rule(model, rule)
     method = family_of(model).choose_valuation(model, rule, method)
+    require_used(model, method)
     _require_room(model, method)
     return rule, method
 
@@ -95,7 +116,8 @@ def evaluate(model: Part, rule: Any, method: Grid | MonteCarlo | None = None, *,
     """
     family = family_of(model)
     model = normalised(model)
-    return run_core(family.evaluate, model, *valuation(model, rule, method), as_key(key))
+    attempt = Attempt(*valuation(model, rule, method), as_key(key))
+    return run_core(family.evaluate, model, *attempt, attempt=attempt)
 
 
 def simulate(
@@ -122,4 +144,6 @@ def simulate(
     family = family_of(model)
     sampling = MonteCarlo(paths=paths, steps=steps, chunk_size=chunk_size)
     model = normalised(model)
-    return run_core(family.simulate, model, as_rule(model, rule), sampling, as_key(key), history)
+    require_used(model, sampling)
+    attempt = Attempt(as_rule(model, rule), sampling, as_key(key))
+    return run_core(family.simulate, model, *attempt, history, attempt=attempt)

@@ -1,13 +1,14 @@
 """What a model family provides, so that `analysis` is written once for all of them."""
 
 import abc
-from typing import Any, ClassVar, Generic, TypeVar
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
 
 from jax import Array
 
-from pensionjax.core.methods import Grid, Method, MonteCarlo
+from pensionjax.core.methods import GradientAscent, Grid, Method, MonteCarlo
 from pensionjax.core.parts import Part
-from pensionjax.core.results import Score, Simulation, Solution
+from pensionjax.core.results import Result, Score, Simulation, Solution
 
 M = TypeVar("M", bound=Part)
 
@@ -19,12 +20,24 @@ class Strategy(Part):
     def rule(self, model: Any) -> Any:
         """The rule that this strategy means for `model`."""
 
+    def describe(self, model: Any) -> str:
+        """What following it means, in one line."""
+        return (type(self).__doc__ or "").strip().partition("\n")[0].rstrip(".")
+
+
+class Attempt(NamedTuple):
+    """What a verb was asked to do. The `rule` is None in a solve."""
+
+    rule: Any
+    method: Method | None
+    key: Array
+
 
 class Family(abc.ABC, Generic[M]):
     """The numerical core of one family.
 
-    `choose`, `choose_valuation` and `without_derivative` run before compilation and may look at values (through
-    `core.parts.known`). All else is pure and traceable: it reports failure as a status, and raises `InputError` only
+    `choose`, `choose_valuation`, `warnings`, `without_derivative` and `review` run outside the compiled core and may
+    look at values (through `core.parts.known`). All else is pure and traceable: it reports failure as a status, and raises `InputError` only
     for structure that it cannot handle. The verbs in `analysis` add validation, `jit` and errors.
     """
 
@@ -33,6 +46,19 @@ class Family(abc.ABC, Generic[M]):
     strategy_types: ClassVar[tuple[type[Strategy], ...]]
     rule_forms: ClassVar[tuple[str, ...]]  # for `starting_rule`; the first is the default
     outcome: ClassVar[str]  # what `Simulation.outcomes` holds, in words
+    example: ClassVar[str | None] = None  # the bundled config that `init` and `benchmark` start from
+
+    def unused_settings(self, model: M) -> tuple[str, ...]:
+        """The settings of methods, such as "grid.nodes", that are refused because they would have no effect."""
+        return ("grid.other_points", "grid.nodes", "grid.scan", "grid.general")
+
+    def warnings(self, model: M, method: Method | None) -> Iterator[str]:
+        """What a user should know before trusting a solution by `method`."""
+        yield from ()
+
+    def review(self, model: M, result: Result, attempt: Attempt) -> None:
+        """Warn of a doubtful result, or raise for a failed one with more detail than its status has."""
+        return None
 
     def choose(self, model: M, method: Method | None) -> Method | None:
         """The method that `solve` gets, given what the user asked for. Raises if that cannot work."""
@@ -77,6 +103,28 @@ class Family(abc.ABC, Generic[M]):
     @abc.abstractmethod
     def enriched(self, model: M, factor: Array) -> M:
         """`model` with the resource in which costs are measured multiplied by `factor`."""
+
+    def cost_basis(self, model: M) -> Literal["logs", "levels", "value"]:
+        """How a cost is found.
+
+        With "logs" or "levels" it is the rise in `enriched`'s resource that closes the gap between two values, which is
+        taken so. With "value" it is that gap itself, as a share of the rule's own value.
+        """
+        return "logs"
+
+    def maximises(self, model: M) -> bool:
+        """Whether a higher value is better."""
+        return True
+
+    def fit(self, model: M, rule: Any, method: GradientAscent, key: Array, **options: Any) -> tuple[Any, Array] | None:
+        """The fitted rule and its trace, if the family has an ascent of its own. `options` are those of `ascend`."""
+        return None
+
+    def compare(
+        self, model: M, solution: Solution, strategies: Mapping[str, Strategy], sampling: MonteCarlo, key: Array
+    ) -> tuple[dict[str, Any], Array] | None:
+        """What a run reports of its strategies, and a status, if that is to be more than their costs."""
+        return None
 
     def summary(self, model: M, solution: Solution) -> dict[str, Array]:
         """The scalar results that a run reports, for a solution found by any method."""

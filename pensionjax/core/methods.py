@@ -16,7 +16,9 @@ class Grid(Part):
     """Backward induction on a grid, with no sampling error."""
 
     kind = "grid"
-    points: int | None = setting("Grid points in wealth.", default=None, at_least=16, at_most=100_000)
+    points: int | None = setting(
+        "Grid points in wealth, or in a problem's first continuous state.", default=None, at_least=16, at_most=100_000
+    )
     steps: int | None = setting("Time steps, in continuous-time models.", default=None, at_least=8, at_most=MAX_STEPS)
     rate_points: int | None = setting(
         "Grid points in the short rate. Setting it puts the rate on the grid even where that is not needed.",
@@ -27,6 +29,19 @@ class Grid(Part):
     extrapolate: bool = setting(
         "Remove the leading error term with a grid of half the size, in continuous-time models.", default=True
     )
+    other_points: int | None = setting(
+        "Grid points in each of a problem's other continuous states.", default=None, at_least=5, at_most=10_000
+    )
+    nodes: int | None = setting(
+        "Outcomes of each normal shock, on the general grid.", default=None, at_least=2, at_most=1_000
+    )
+    scan: int | None = setting(
+        "Trials along each decision in the general grid's search for other peaks.",
+        default=None,
+        at_least=4,
+        at_most=10_000,
+    )
+    general: bool = setting("Use the general grid even where the model has a faster solver.", default=False)
 
 
 class MonteCarlo(Part):

@@ -9,6 +9,7 @@ and the names in sensitivities and sweeps all come from that declaration, so a c
 """
 
 import dataclasses
+import itertools
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, dataclass_transform
@@ -128,11 +129,19 @@ def section(
     return eqx.field(default=default, default_factory=default_factory, kw_only=True, metadata=metadata)
 
 
+_SERIALS = itertools.count(1)
+
+
 @dataclass_transform(kw_only_default=True, field_specifiers=(parameter, setting, section))
 class Part(eqx.Module):
     """A module whose fields are checked as it is built. Where a section has alternatives, `kind` names each."""
 
     kind: ClassVar[str] = ""
+    _serial: ClassVar[int] = 0  # of classes that share a kind, the newest is meant
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls._serial = next(_SERIALS)
 
     def conditions(self) -> Iterator[Condition]:
         """Requirements beyond each field's own range. They must be traceable, and those on shapes come first."""

@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     NOT_SCALE_FREE = 10
     NOTHING_LEFT = 11
     OUT_OF_RANGE = 12
+    UNDEFINED = 13
 
     @property
     def message(self) -> str:
@@ -73,6 +74,10 @@ _MESSAGES = {
         "The value is too large or too small for floating point, as it becomes when preferences.eis or "
         "preferences.risk_aversion nears 1. Move further from 1, or use float64."
     ),
+    Status.UNDEFINED: (
+        "The problem or its rule gives NaN, empty limits or a value outside its options at some date and state. "
+        "Solve or evaluate this case alone, outside jit and vmap, to see where."
+    ),
 }
 
 
@@ -80,11 +85,13 @@ class Result(eqx.Module):
     """What every result has.
 
     Attributes:
-        certainty_equivalent: the sure outcome that is worth as much as the rule's.
+        certainty_equivalent: the sure outcome that is worth as much as the rule's. For an objective that is no
+            utility it is that objective's value, and `value` is the better name.
         error: an estimate of its absolute error: zero for a closed form, else a grid error or a standard error.
         status: a `Status` code. Where it is not `OK` the numbers are NaN.
     """
 
+    kept_on_failure: ClassVar[tuple[str, ...]] = ("rule",)
     certainty_equivalent: Array
     error: Array
     status: Array
@@ -93,6 +100,17 @@ class Result(eqx.Module):
     def ok(self) -> Array:
         """Whether the status is `OK`."""
         return self.status == Status.OK.value
+
+    if TYPE_CHECKING:
+
+        @property
+        def value(self) -> Array: ...
+    else:
+        # Not a property, which a subclass's field of the same name would take for its default.
+        def __getattr__(self, name: str) -> Array:
+            if name != "value":
+                raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+            return self.certainty_equivalent
 
 
 class Solution(Result):
@@ -155,7 +173,7 @@ def flagged(result: R, valid: ArrayLike) -> R:
     fields = {
         field.name: jax.tree.map(lambda x: x * factor if eqx.is_inexact_array(x) else x, getattr(result, field.name))
         for field in dataclasses.fields(result)
-        if field.name != "rule"
+        if field.name not in result.kept_on_failure
     }
     return dataclasses.replace(result, **{**fields, "status": status})
 

@@ -77,6 +77,10 @@ class Quadrature(NamedTuple):
 class Shock(Part):
     """A source of risk. Subclass it, and define `sample`, to bring scenarios of your own to any `Problem`."""
 
+    def over(self, steps: int) -> "Shock":
+        """The shock as it serves a problem with so many dates. It raises if it is too short for that."""
+        return self
+
     def begin(self, draws: Draws) -> Any:
         """The memory that the first date's `sample` gets: None, or arrays with paths along the last axis."""
         return None
@@ -100,7 +104,7 @@ class Shock(Part):
 def standard_normal_nodes(nodes: int, factors: int = 1) -> tuple[np.ndarray, np.ndarray]:
     """Outcomes of independent standard normals, shape (outcomes, factors), and their probabilities.
 
-    Up to 11 nodes a factor, the rule is Gauss-Hermite's. Beyond, the nodes are evenly spaced, which serves kinks better.
+    Up to 11 nodes a factor, the rule is Gauss-Hermite's. Beyond, they are evenly spaced, which serves kinks better.
     """
     if nodes <= _MOST_GAUSS_NODES:
         values, weights = normal_nodes(nodes)

@@ -34,13 +34,13 @@ def on_every_path(state: S, pairs: Array) -> S:
 
 
 def walk(
-    step: Callable[[S, Any, Array], tuple[S, Any]],
+    step: Callable[[S, Any, Any], tuple[S, Any]],
     start: S,
     inputs: Any,
     *,
     key: Array,
     pairs: Array,
-    shocks: int,
+    shocks: int | Callable[[S, Array], tuple[S, Any]],
     input_axes: Any = None,
     every: int | None = None,
     recompute: bool = False,
@@ -52,7 +52,8 @@ def walk(
         start: the first states, with paths along the last axis of each array. See `on_every_path`.
         inputs: a pytree of arrays with dates along the first axis, of which `step` gets one date's.
         key, pairs: which random numbers the paths get. See `shocks.normals`.
-        shocks: how many independent standard normals each path gets on each date.
+        shocks: how many independent standard normals each path gets on each date. For any other shocks, a function
+            of (all paths' states, the date's number) that gives the states again and every path's shocks.
         input_axes: for inputs that differ between paths, their axis of paths, as in `vmap`.
         every: record the state after every so many steps, in place of what `step` records. It divides the dates.
         recompute: save memory in reverse-mode derivatives by computing each step again.
@@ -63,7 +64,8 @@ def walk(
 
     def on_date(states: S, dated: tuple[Array, Any]) -> tuple[S, Any]:
         index, own = dated
-        return jax.vmap(step, (-1, input_axes, -1), -1)(states, own, normals(key, pairs, index, shocks))
+        states, drawn = shocks(states, index) if callable(shocks) else (states, normals(key, pairs, index, shocks))
+        return jax.vmap(step, (-1, input_axes, -1), -1)(states, own, drawn)
 
     move = jax.checkpoint(on_date) if recompute else on_date
     dated = jnp.arange(len(jax.tree.leaves(inputs)[0])), inputs

@@ -29,3 +29,20 @@ def secant_root(function: Callable[[Array], Array], guess: Array, max_steps: int
 
     root, residual = jax.lax.custom_root(function, guess, search, lambda g, y: y / g(jnp.ones_like(y)), has_aux=True)
     return root, jnp.abs(residual) <= tolerance
+
+
+def increasing_inverse(function: Callable[[Array], Array], target: Array) -> Array:
+    """The positive x at which an increasing function reaches `target`, by bisection in log x. NaN counts as below it."""
+
+    def search(gap: Callable[[Array], Array], start: Array) -> Array:
+        def halve(step: Array, low: Array) -> Array:
+            middle = low + 80 * 0.5 ** (step + 1.0)
+            return jnp.where(gap(middle) >= 0, low, middle)
+
+        return jax.lax.fori_loop(0, 64, halve, start - 40)
+
+    def gap(log_x: Array) -> Array:
+        return function(jnp.exp(log_x)) - target
+
+    root = jax.lax.custom_root(gap, jnp.zeros_like(target), search, lambda g, y: y / g(jnp.ones_like(y)))
+    return jnp.exp(root) * jnp.where(jnp.abs(root) < 39.9, 1.0, jnp.nan)

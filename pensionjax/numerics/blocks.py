@@ -1,0 +1,42 @@
+"""Wide array operations on many points, in blocks of bounded memory that are spread over all devices."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pensionjax.numerics import sharding
+
+
+def block_numbers() -> int:
+    """The numbers in a block's largest array: few enough for a CPU's cache, or enough to fill an accelerator."""
+    return 2**16 if jax.default_backend() == "cpu" else 2**24
+
+
+def in_blocks(function: Callable[[Any], Any], points: Any, numbers_each: int) -> Any:
+    """`function(points)`, where every array given or returned has the points along its last axis.
+
+    Args:
+        function: one that treats each point by itself.
+        points: a pytree of arrays.
+        numbers_each: how many numbers the function's largest array holds for each point.
+    """
+    count, devices = jax.tree.leaves(points)[0].shape[-1], sharding.device_count()
+    blocks = devices * math.ceil(count / (devices * max(block_numbers() // numbers_each, 32)))
+    if blocks == 1:
+        return function(points)
+    size = math.ceil(count / blocks)
+
+    def split(array: Array) -> Array:
+        padded = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, blocks * size - count)], mode="edge")
+        return jnp.moveaxis(padded.reshape(*array.shape[:-1], blocks, size), -2, 0)
+
+    def joined(array: Array) -> Array:
+        return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], blocks * size)[..., :count]
+
+    each = jax.checkpoint(function, prevent_cse=False)
+    results = sharding.spread(lambda own: jax.lax.map(each, own))(jax.tree.map(split, points))
+    return jax.tree.map(joined, sharding.gathered(results))

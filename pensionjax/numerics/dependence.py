@@ -1,0 +1,31 @@
+"""Which of a function's inputs each of its outputs is computed from."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import Literal
+
+
+def dependence(function: Callable[[dict[Any, Any]], dict[Any, Any]], inputs: dict[Any, Any]) -> dict[Any, set[Any]]:
+    """For each entry of `function(inputs)`, the keys of the inputs that it may depend on.
+
+    It is read from the traced program, so it holds at all values. It errs on one side only: every output of a loop, a
+    branch or a jitted function counts as depending on all of that one's inputs.
+    """
+    program, outputs = jax.make_jaxpr(function, return_shape=True)(inputs)
+
+    def keys(tree: dict[Any, Any]) -> list[Any]:
+        return [path[0].key for path, _ in jax.tree.flatten_with_path(tree)[0]]
+
+    sources = {variable: {key} for variable, key in zip(program.jaxpr.invars, keys(inputs), strict=True)}
+
+    def of(variable: Any) -> set[Any]:
+        return set() if isinstance(variable, Literal) else sources.get(variable, set())
+
+    for equation in program.jaxpr.eqns:
+        sources |= dict.fromkeys(equation.outvars, set().union(*map(of, equation.invars)))
+    found: dict[Any, set[Any]] = {key: set() for key in outputs}
+    for variable, key in zip(program.jaxpr.outvars, keys(outputs), strict=True):
+        found[key] |= of(variable)
+    return found

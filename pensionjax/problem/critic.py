@@ -1,0 +1,128 @@
+"""Epstein-Zin utility on simulated paths, where it is no mean over paths.
+
+The certainty equivalent of the future is fitted at each date by least squares on pilot paths. On any other path the
+recursion is then expanded around that fit. With g the log of what happened over the fit, and γ = 1 − R,
+
+    surprise   = (e^(γ g) (1 + γ × the next date's correction) − 1)/γ
+    correction = ∂ log v/∂ log fit × surprise.
+
+The mean correction removes the fit's error to first order, so the bias is of the order of that error squared, and is
+zero under expected utility. The fit is a constant to differentiation, which leaves the pathwise gradient of the value.
+A rougher fit is carried beside the full one, and the gap between their answers estimates the bias.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pensionjax.core.trees import frozen
+from pensionjax.numerics.special import exprel
+from pensionjax.problem.record import Record
+
+Aggregate = Callable[[Any, Array, Array | None], Array]
+
+
+class Year(NamedTuple):
+    """What the recursion needs of a path at each date. `now` is what `aggregate` takes first."""
+
+    now: Any
+    log_consumption: Array
+    state: Record
+    log_estate: Array | None
+    log_growth: Array | None
+
+
+class Critic(NamedTuple):
+    """Each date's regressions. Coefficients have shape (features, 2), for the full fit and the rough one."""
+
+    size: Array
+    centre: Array
+    spread: Array
+    alive: Array
+    dead: Array | None
+
+
+class Corrected(NamedTuple):
+    """The fitted log value and its correction, for the full fit and the rough one."""
+
+    log_value: Array
+    correction: Array
+
+
+def _raw(year: Year) -> Array:
+    return jnp.concatenate([jnp.ravel(value).astype(float) for value in year.state.values()])
+
+
+def _variables(year: Year, size: Array) -> Array:
+    return jnp.append(jnp.clip(year.log_consumption, -30.0), jnp.arcsinh(_raw(year) / size))
+
+
+def _features(variables: Array, centre: Array, spread: Array) -> Array:
+    """One, the standardised log consumption and states, their squares, and the states times log consumption."""
+    z = jnp.clip((variables - centre) / spread, -5, 5)
+    return jax.lax.stop_gradient(jnp.concatenate([jnp.ones(1), z, z * z, z[0] * z[1:]]))
+
+
+def _fitted(features: Array, coefficients: Array) -> Array:
+    return jnp.sum(features[..., None] * coefficients, axis=-2)
+
+
+def _surprise(gap: Array, power: Array) -> Array:
+    return gap * exprel(jnp.minimum(power * gap, 40.0))
+
+
+def _regression(features: Array, logs: Array, power: Array) -> Array:
+    """Coefficients for the log certainty equivalent of `logs`, whose shape is (paths, 2)."""
+    paths, count = features.shape
+    kept = np.stack([np.ones(count), np.arange(count) <= count // 3], axis=1)  # the rough fit is linear
+    product = lambda a, b: jnp.matmul(a, b, precision="highest") / paths  # noqa: E731
+    ridge = np.diag(np.append(0.0, np.full(count - 1, 1e-4)))
+    gram = product(features.T, features) * kept.T[:, :, None] * kept.T[:, None, :] + ridge
+
+    def least_squares(targets: Array) -> Array:
+        return jnp.linalg.solve(gram, (kept * product(features.T, targets)).T[..., None])[..., 0].T
+
+    mean = least_squares(logs)
+    # The certainty equivalent lies below the mean of the logs by what the residuals are worth.
+    residuals = jnp.clip(logs - _fitted(features, mean), -1 / jnp.abs(power), 1 / jnp.abs(power))
+    return mean + least_squares(_surprise(residuals, power))
+
+
+def fit(years: Year, aggregate: Aggregate, power: Array) -> Critic:
+    """The regressions, from paths along the first axis of `years`."""
+
+    def earlier(later: Array, year: Year) -> tuple[Array, Critic]:
+        size = jnp.mean(jnp.abs(jax.vmap(_raw)(year)), axis=0) + 1e-30
+        variables = jax.vmap(_variables, (0, None))(year, size)
+        centre, spread = jnp.mean(variables, axis=0), jnp.std(variables, axis=0) + 1e-4
+        features = jax.vmap(_features, (0, None, None))(variables, centre, spread)
+        alive = _regression(features, later if year.log_growth is None else later + year.log_growth[:, None], power)
+        dead = None if year.log_estate is None else _regression(features, jnp.stack([year.log_estate] * 2, 1), power)
+        futures = _fitted(features, alive), None if dead is None else _fitted(features, dead)
+        return jax.vmap(aggregate)(year.now, *futures), Critic(size, centre, spread, alive, dead)
+
+    by_date = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), frozen(years))
+    return frozen(jax.lax.scan(earlier, jnp.zeros((len(years.log_consumption), 2)), by_date, reverse=True)[1])
+
+
+def corrected(critic: Critic, years: Year, aggregate: Aggregate, power: Array) -> Corrected:
+    """One path's estimate of the value at the first date."""
+
+    def earlier(later: Corrected, dated: tuple[Critic, Year]) -> tuple[Corrected, None]:
+        critic, year = dated
+        features = _features(_variables(year, critic.size), critic.centre, critic.spread)
+        alive, dead, estate_surprise = _fitted(features, critic.alive), None, None
+        surprise = _surprise(later.log_value + (0.0 if year.log_growth is None else year.log_growth) - alive, power)
+        surprise += (1 + power * surprise) * later.correction
+        if critic.dead is not None and year.log_estate is not None:
+            dead = _fitted(features, critic.dead)
+            estate_surprise = _surprise(year.log_estate - dead, power)
+        return Corrected(
+            *jax.jvp(lambda *fits: aggregate(year.now, *fits), (alive, dead), (surprise, estate_surprise))
+        ), None
+
+    return jax.lax.scan(earlier, Corrected(jnp.zeros(2), jnp.zeros(2)), (critic, years), reverse=True)[0]

@@ -1,0 +1,82 @@
+"""Derivatives of the grid's results. The search itself is never differentiated.
+
+By the envelope theorem the value moves as it would if every decision stayed at the same fraction of its limits. The best
+decisions move by the implicit function theorem, −H⁻¹ × the change in the gradient. Both come from one more backward pass,
+which is traced only when a derivative is taken.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pensionjax.numerics import search
+from pensionjax.problem.bellman import Bellman
+from pensionjax.problem.induction import START, Stage, stage_scores, stages, states_at
+from pensionjax.problem.mesh import hair
+from pensionjax.problem.model import Problem
+
+Builder = Callable[[Problem], Bellman]
+
+
+def _change(x: Array) -> Array:
+    """Zero, with the derivative of `x`."""
+    return x - jax.lax.stop_gradient(x)
+
+
+def _linearised(bellman: Bellman, place: Array, option: Array, scores: Array, is_best: bool) -> tuple[Array, Array]:
+    size, step = bellman.outline.fractions, float(jnp.finfo(scores.dtype).eps ** 0.22)
+
+    @jax.checkpoint
+    def earlier(later: Array, known: tuple[Stage, Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        stage, place, option, scores = known
+        states = bellman.mesh.inside(states_at(bellman, stage))
+        # A node with no finite score would give 0 × ∞, so the best node stands in for it, and its derivative is dropped.
+        finite = jnp.isfinite(scores)
+        stand_in = jnp.argmax(jnp.where(finite, scores, -jnp.inf))
+        points, place = jax.tree.map(
+            lambda x: jnp.where(finite, x, x[..., stand_in, None]), (bellman.points(states, option), place)
+        )
+        trials = search.fraction(place[:, None] + step * search.neighbours(size)) if is_best else place[:, None]
+        trials = jnp.where(trials < hair(), hair(), jnp.where(trials > 1 - hair(), 1 - hair(), trials))
+        found = stage_scores(bellman, stage, later, states, points, trials)
+        changes = jnp.where(finite & jnp.isfinite(found), _change(found), 0.0)
+        scores = jnp.where(finite, scores, -jnp.inf) + changes[0]
+        move = jnp.zeros_like(place)
+        if is_best and size:
+            move = step * search.newton_step(jax.lax.stop_gradient(found), search.slopes_of(changes, size))[0]
+        return jnp.where(stage.is_start, later, bellman.objective.tabulated(scores)), (scores[0], move)
+
+    known = stages(bellman.outline.dates), place, option, scores
+    first_scores, moves = jax.lax.scan(earlier, jnp.ones(bellman.mesh.count), known, reverse=True)[1]
+    return first_scores[START], moves
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def with_derivatives(
+    build: Builder, is_best: bool, problem: Problem, place: Array, option: Array, scores: Array
+) -> tuple[Array, Array]:
+    """The score at the start, and zeros that carry the derivatives of the best decisions' coordinates.
+
+    Args:
+        build: gives the problem's Bellman equation.
+        is_best: whether the policy is the optimum. Then `place` holds the search's coordinates, and else fractions.
+        problem: the problem.
+        place: the continuous decisions, shape (stages, decisions, nodes).
+        option: the discrete ones, shape (stages, nodes).
+        scores: the policy's scores, of the same shape.
+    """
+    return scores[START, 0], jnp.zeros_like(place)
+
+
+@with_derivatives.defjvp
+def _derivatives(build: Builder, is_best: bool, given: Any, changes: Any) -> tuple[Any, Any]:
+    problem, place, option, scores = given
+
+    def results(problem: Problem, place: Array) -> tuple[Array, Array]:
+        return _linearised(build(problem), place, option, scores, is_best)
+
+    return jax.jvp(results, (problem, place), tuple(changes[:2]))

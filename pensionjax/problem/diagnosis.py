@@ -1,0 +1,199 @@
+"""Saying what went wrong in a problem, in its own terms.
+
+The solvers only notice that something is undefined. After a failure, the search here finds the first date and state
+where it is, and repeats that one step outside `jit` to name the cause.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pensionjax.core.errors import InputError
+from pensionjax.core.methods import MonteCarlo
+from pensionjax.numerics import search
+from pensionjax.problem import dynamics, induction, rollout
+from pensionjax.problem.dynamics import Chosen
+from pensionjax.problem.grid import bellman_of
+from pensionjax.problem.induction import Stage
+from pensionjax.problem.mesh import Size
+from pensionjax.problem.model import Problem
+from pensionjax.problem.objectives import Recursive
+from pensionjax.problem.ranges import Interval, Options
+from pensionjax.problem.record import Record
+
+_CHUNK_PAIRS = 2_048
+
+
+def _shown(value: Any) -> str:
+    array = np.asarray(value)
+    return f"{array.item():g}" if not array.ndim and array.dtype != bool else str(np.round(array + 0.0, 6).tolist())
+
+
+def _listed(values: Mapping[str, Any]) -> str:
+    flat = {name: jax.tree.leaves(value) for name, value in values.items()}
+    return ", ".join(f"{name} = {' '.join(map(_shown, leaves)):.120}" for name, leaves in flat.items())
+
+
+def _decision_fault(chosen: Chosen) -> str | None:
+    for name, span in chosen.ranges.items():
+        if chosen.held[name].sound and np.isfinite(chosen.held[name].value).all():
+            continue
+        if isinstance(span, Options):
+            if span.allowed is not None and not np.any(span.allowed):
+                return f"no option of {name} is allowed"
+            return f"the rule gives {name} a value that is not among its options {_shown(span.axis.nodes)}"
+        limits = f"from {_shown(span.low)} to {_shown(span.high)}"
+        if np.isnan(span.low).any() or np.isnan(span.high).any():
+            return f"choices gives NaN as a limit of {name}"
+        if np.any(np.greater(span.low, span.high)):
+            return f"the limits of {name} are empty: {limits}"
+        if not isinstance(span, Interval) and not np.isnan(chosen.held[name].value).any():
+            return f"the limits of {name}, {limits}, leave no weights that sum to 1"
+        if np.isinf(span.low).any() or np.isinf(span.high).any():
+            return f"the limits of {name} must be finite for a solver to search them, but run {limits}"
+        return f"the rule gives NaN for {name}"
+    return None
+
+
+def _step_fault(problem: Problem, row: int, state: Record, chosen: Chosen, shocks: list[Record]) -> str | None:
+    """What is undefined in one step under any of `shocks`, with the date and the state."""
+    dates, objective = jnp.asarray(dynamics.dates_of(problem)), dynamics.objective_of(problem)
+    date, choice, number = dates[row], chosen.choice, jnp.asarray(row)
+    where = f"At date {_shown(date)}, in the state {_listed(state)}"
+    if fault := _decision_fault(chosen):
+        return f"{where}, {fault}."
+    where += f", with {_listed(choice)}" * bool(choice)
+    if isinstance(objective, Recursive):
+        for name, value in objective.current(number, state, choice)._asdict().items():
+            if np.isnan(jax.tree.leaves(value)).any():
+                what = name.removeprefix("log_").replace("weights", "survival")
+                return f"{where}, the objective's {what} is NaN{' or outside [0, 1]' * (what == 'survival')}."
+    for shock in shocks:
+        after = f"{where}{f' and the shock {_listed(shock)}' * bool(shock)}"
+        next_state, sound = dynamics.advance(problem, date, state, choice, shock)
+        for name in (name for name in sound if not sound[name]):
+            value = problem.step(date, state, choice, shock)[name]
+            odd = "" if np.isnan(value).any() else ", which is not among its options"
+            return f"{after}, step gives {name} = {_shown(value).replace('nan', 'NaN')}{odd}."
+        ending = objective.ending(number, state, choice, shock, next_state) if isinstance(objective, Recursive) else ()
+        if np.isnan(jax.tree.leaves(ending)).any():
+            return f"{after}, the objective's terminal payoff, estate or growth is NaN in the next state {_listed(next_state)}."
+    return None
+
+
+def _require_start(problem: Problem) -> None:
+    for name, sound in dynamics.start_of(problem)[1].items():
+        if not sound:
+            raise InputError(f"start gives {name} = {_shown(problem.start()[name])}, which that state cannot be.")
+
+
+def _trials(decisions: int, scan: int) -> Array:
+    """The fractions of the search's coarse scan that lie inside the limits, shape (decisions, trials)."""
+    cube = search.coarse_scan(decisions, scan) if decisions else np.zeros((0, 1))
+    return search.fraction(jnp.asarray(cube[:, np.all((cube > 0) & (cube < 1), axis=0)]))
+
+
+@eqx.filter_jit
+def _undefined(problem: Problem, rule: Any, size: Size, stage: Stage) -> Array:
+    """Where a stage's score is NaN: by trial, option and node, or under `rule` by node."""
+    bellman = bellman_of(problem, size)
+    outline, count, states = bellman.outline, bellman.mesh.count, induction.states_at(bellman, stage)
+    if rule is None:
+        options = jnp.broadcast_to(jnp.arange(outline.options)[:, None], (outline.options, count))
+        trials, sound = _trials(outline.fractions, size.scan)[..., None] + jnp.zeros(options.size), jnp.array(True)
+    else:
+        chosen = jax.vmap(
+            lambda x: (c := dynamics.choose(problem, bellman.dates[stage.row], x, rule)).place + (c.sound,)
+        )
+        fractions, options, sound = chosen(bellman.mesh.inside(states))
+        trials = fractions.T[:, None]
+    scores = induction.stage_scores(bellman, stage, jnp.ones(count), states, bellman.points(states, options), trials)
+    return (jnp.isnan(scores) | ~sound).reshape(len(scores), -1, count)
+
+
+def on_grid(problem: Problem, rule: Any, size: Size) -> str | None:
+    """The first fault at a node, under `rule` or, if that is None, under the search's trial decisions."""
+    _require_start(problem)
+    bellman = bellman_of(problem, size)
+    rows, starts = map(np.asarray, induction.stages(bellman.outline.dates))
+    for number in [1, 0, *range(2, len(rows))]:
+        stage = Stage(jnp.asarray(rows[number]), jnp.asarray(starts[number]))
+        faults = np.argwhere(np.asarray(_undefined(problem, rule, size, stage)))
+        if not len(faults):
+            continue
+        (trial, option, node), date = faults[0], bellman.dates[stage.row]
+        state = jax.tree.map(lambda x: x[node], induction.states_at(bellman, stage))  # noqa: B023
+        if rule is None:
+            chosen = dynamics.choose_at(
+                problem, date, state, _trials(bellman.outline.fractions, size.scan)[:, trial], option
+            )
+        else:
+            chosen = dynamics.choose(problem, date, bellman.mesh.inside(state), rule)
+        try:
+            drawn = {name: shock.quadrature(size.nodes, date, state) for name, shock in bellman.shocks.items()}
+        except InputError as error:
+            return f"At date {_shown(date)}, in the state {_listed(state)}: {error}"
+        shocks = [
+            Record(
+                {
+                    name: jax.tree.map(lambda x: np.asarray(x)[n], found[0])
+                    for (name, found), n in zip(drawn.items(), numbers, strict=True)
+                }
+            )  # noqa: B023 # pyright: ignore
+            for numbers in np.asarray(bellman.outcomes(tuple(drawn)))
+        ]
+        fault = _step_fault(problem, int(stage.row), state, chosen, shocks)
+        return fault and fault + " The grid visits every state in the ranges, and not only those that paths reach." * (
+            number != 1
+        )
+    return None
+
+
+@eqx.filter_jit
+def _faults_on_paths(problem: Problem, rule: Any, key: Array, pairs: Array, training: bool) -> tuple[Any, Array, Array]:
+    """Some paths, the dates on which each is undefined, and whether its outcome is."""
+    found, objective = rollout.rollout(problem, rule, key, pairs, training=training), dynamics.objective_of(problem)
+    bad, outcome = ~found.sound_until, jnp.zeros(len(found.sound))
+    if isinstance(objective, Recursive):
+
+        def terms(path: Any) -> Array:
+            rows = jnp.arange(len(path.date))
+            now = jax.vmap(objective.current)(rows, path.state, path.choice)
+            return sum(jax.tree.leaves(now))
+
+        bad |= jnp.isnan(found.each(terms))
+    if not objective.pilot:
+        outcome = found.each(lambda path: sum(map(jnp.sum, jax.tree.leaves(objective.outcome(path)))))
+    return found.paths, bad, outcome
+
+
+def on_paths(problem: Problem, rule: Any, sampling: MonteCarlo, key: Array, training: bool = False) -> str | None:
+    """The first fault in the first chunk of paths that has one."""
+    _require_start(problem)
+    pairs = (rollout.within_reach(problem, sampling, training).paths + 1) // 2
+    for first in range(0, pairs, _CHUNK_PAIRS):
+        numbers = jnp.minimum(first + jnp.arange(min(pairs, _CHUNK_PAIRS)), pairs - 1)
+        paths, bad, outcomes = _faults_on_paths(problem, rule, key, numbers, training)
+        odd = np.flatnonzero(~np.isfinite(outcomes))
+        places = [*np.argwhere(np.asarray(bad))[:1], *((len(paths.date) - 1, path) for path in odd[:1])]
+        for row, path in places[:1]:
+            state, shock = jax.tree.map(lambda x: x[row, ..., path], (paths.state, paths.shock))  # noqa: B023
+            date = paths.date[row]
+            try:
+                for each in dynamics.shocks_of(problem).values():
+                    each.quadrature(1, date, state)
+            except InputError as error:
+                return f"At date {_shown(date)}, in the state {_listed(state)}: {error}"
+            chosen = eqx.filter_jit(lambda rule, state: rule(state))(rule, Record(date=date) | state)
+            chosen = dynamics.choose(problem, date, state, lambda _: chosen)  # noqa: B023
+            final = _listed(jax.tree.map(lambda x: x[..., path], paths.final))  # noqa: B023
+            return _step_fault(problem, int(row), state, chosen, [shock]) or (
+                f"The objective is {_shown(outcomes[path])} on a path that ends in the state {final}. "
+                "Keep the rule away from where a reward is infinite, such as zero consumption."
+            )
+    return None

@@ -1,0 +1,237 @@
+"""A problem's own methods, called for one state, with what they return checked. The grid and the paths share these."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pensionjax.core.errors import InputError
+from pensionjax.core.parts import real
+from pensionjax.economy.shocks import Shock
+from pensionjax.problem.model import Problem
+from pensionjax.problem.objectives import Objective, Path, one_number
+from pensionjax.problem.ranges import Fraction, Held, Interval, Options, Pick, Range, Weights
+from pensionjax.problem.record import Record
+
+_RESERVED = ("date", "keys", "values", "items", "get")
+
+
+def every(flags: Iterable[Array | bool]) -> Array:
+    """Whether all `flags` are true."""
+    return functools.reduce(jnp.logical_and, flags, jnp.array(True))
+
+
+def _named(value: Any, source: str, kind: Any = object, expected: str = "") -> Mapping[str, Any]:
+    """`value`, after raising unless it maps names to instances of `kind`."""
+    if not isinstance(value, Mapping) or not all(isinstance(name, str) for name in value):
+        raise InputError(f"{source} must give a dict by name, not {type(value).__name__}.")
+    for name, entry in value.items():
+        if name in _RESERVED:
+            raise InputError(f"{source} uses the name {name!r}, which is reserved. Choose another.")
+        if not isinstance(entry, kind):
+            raise InputError(f"{source} must give {expected} for {name}, not {type(entry).__name__}.")
+    return value
+
+
+def _require_names(given: Iterable[str], needed: Iterable[str], source: str, what: str) -> None:
+    given, needed = list(given), list(needed)
+    extra, missing = [name for name in given if name not in needed], [name for name in needed if name not in given]
+    if extra:
+        raise InputError(f"{source} gives {extra[0]!r}, which is not a {what}. The {what}s are {', '.join(needed)}.")
+    if missing:
+        raise InputError(f"{source} leaves out the {what} {missing[0]!r}. It must give {', '.join(needed)}.")
+
+
+def _attribute(problem: Problem, name: str, example: str) -> Any:
+    if not any(name in vars(base) or name in getattr(base, "__annotations__", ()) for base in type(problem).__mro__):
+        raise InputError(f"{type(problem).__name__} needs {name}, such as: {name} = {example}")
+    value = getattr(problem, name)
+    if callable(value):
+        raise InputError(f"{type(problem).__name__}.{name} must be an attribute or a property: add @property.")
+    return value
+
+
+def dates_of(problem: Problem) -> np.ndarray:
+    """The dates, as whole numbers if they are given so."""
+    given = _attribute(problem, "dates", "range(67, 101)")
+    if isinstance(given, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+        raise InputError("dates must not depend on a parameter or come from jax.numpy. Use range, NumPy and settings.")
+    dates = np.asarray(given)
+    if dates.ndim != 1 or not dates.size or dates.dtype.kind not in "iuf" or not np.all(np.diff(dates) > 0):
+        raise InputError(f"dates must be one or more numbers in rising order (got {given!r:.60}).")
+    return dates
+
+
+def states_of(problem: Problem) -> Mapping[str, Interval | Options]:
+    """Each state's range."""
+    states = _attribute(problem, "states", '{"wealth": pj.Interval(0, 1000)}')
+    if not _named(states, "states", Interval | Options, "an Interval or Options"):
+        raise InputError("states must name at least one state.")
+    return states
+
+
+def shocks_of(problem: Problem) -> Mapping[str, Shock]:
+    """Each shock."""
+    shocks = _named(_attribute(problem, "shocks", "{}"), "shocks", Shock, "a Shock, such as Normal()")
+    return {name: shock.over(len(dates_of(problem))) for name, shock in shocks.items()}
+
+
+def outcome_count(shock: Shock, nodes: int, date: Array, state: Record) -> int:
+    """How many outcomes the shock's quadrature has."""
+    quadrature = shock.quadrature(nodes, date, state)
+    assert quadrature is not None
+    return len(quadrature.probabilities)
+
+
+def outcome(shock: Shock, nodes: int, date: Array, state: Record, number: Array) -> tuple[Any, Array]:
+    """One outcome of the shock's quadrature, and its probability."""
+    quadrature = shock.quadrature(nodes, date, state)
+    assert quadrature is not None
+    return jax.tree.map(lambda values: values[number], quadrature.values), quadrature.probabilities[number]
+
+
+def as_state(problem: Problem, given: Any, source: str, like: Record | None) -> tuple[Record, dict[str, Array]]:
+    """`given` as a state, and whether each entry is sound: it has no NaN or, if discrete, is among its options."""
+    ranges, state, sound = states_of(problem), {}, {}
+    _require_names(_named(given, source), ranges, source, "state")
+    for name, span in ranges.items():
+        try:
+            value = real(given[name])
+        except (TypeError, ValueError):
+            raise InputError(f"{source} must give a number for {name} (got {given[name]!r:.60}).") from None
+        shape = () if isinstance(span, Options) else value.shape if like is None else like[name].shape
+        if value.shape != shape:
+            raise InputError(f"{source} gives {name} the shape {value.shape}, but it has {shape or 'one number'}.")
+        if isinstance(span, Options):
+            number, sound[name] = span.axis.nearest(value)
+            state[name] = span.axis.nodes[number]
+        else:
+            state[name], sound[name] = value, ~jnp.any(jnp.isnan(value))
+    return Record(state), sound
+
+
+def start_of(problem: Problem) -> tuple[Record, dict[str, Array]]:
+    """The first state, and whether each entry is sound."""
+    return as_state(problem, problem.start(), "start", None)
+
+
+def advance(
+    problem: Problem, date: Array, state: Record, choice: Record, shock: Record
+) -> tuple[Record, dict[str, Array]]:
+    """The next state, and whether each entry is sound."""
+    return as_state(problem, problem.step(date, state, choice, shock), "step", state)
+
+
+def objective_of(problem: Problem) -> Objective:
+    """The objective, ready for this problem's dates."""
+    given: Any = getattr(problem, "objective", None)
+    if given is None:
+        raise InputError(f"{type(problem).__name__} needs a method `objective`, which returns pj.Rewards(...), say.")
+    objective = given.of(problem) if hasattr(given, "of") else given() if callable(given) else given
+    if not isinstance(objective, Objective):
+        raise InputError(
+            f"objective must return Rewards, ExpectedUtility, RecursiveUtility or PathObjective, "
+            f"not {type(objective).__name__}."
+        )
+    return objective.prepared(jnp.asarray(dates_of(problem)), start_of(problem)[0])
+
+
+def observations(problem: Problem, date: Array, state: Record, choice: Record) -> Record:
+    """The problem's further series."""
+    observed = _named(problem.observe(date, state, choice), "observe")
+    for name in observed.keys() & {*state, *choice}:
+        raise InputError(f"observe gives {name!r}, which is already a state or a decision. Choose another name.")
+    return Record({name: real(value) for name, value in observed.items()})
+
+
+def figures(problem: Problem, path: Path) -> dict[str, Array]:
+    """The problem's figures of one path."""
+    found = _named(problem.summary(path), "summary")
+    return {name: one_number(value, f"summary's {name}") for name, value in found.items()}
+
+
+class Chosen(NamedTuple):
+    """All decisions at one state: their `ranges`, and each as it is `held`."""
+
+    ranges: dict[str, Range]
+    held: dict[str, Held]
+
+    @property
+    def choice(self) -> Record:
+        """The decisions."""
+        return Record({name: held.value for name, held in self.held.items()})
+
+    @property
+    def sound(self) -> Array:
+        """Whether every decision could be made."""
+        return every(held.sound for held in self.held.values())
+
+    @property
+    def allowed(self) -> Array:
+        """Whether every option that was picked is allowed."""
+        return every(held.allowed for held in self.held.values())
+
+    @property
+    def place(self) -> tuple[Array, Array]:
+        """The `fractions` and the `option` that `choose_at` takes."""
+        fractions, option, earlier_options = [jnp.zeros(0)], jnp.int32(0), 1
+        for name, span in self.ranges.items():
+            if isinstance(span, Options):
+                option += earlier_options * self.held[name].place
+                earlier_options *= len(span.axis.nodes)
+            else:
+                fractions.append(self.held[name].place)
+        return jnp.concatenate(fractions), option
+
+
+def _choose(problem: Problem, date: Array, state: Record, wanted: Callable[[str, Range], Any]) -> Chosen:
+    chosen = Chosen({}, {})
+    for name, given in _named(problem.choices(date, state), "choices").items():
+        span = given(chosen.choice) if callable(given) else given
+        if not isinstance(span, Interval | Weights | Options):
+            raise InputError(
+                f"choices must give an Interval, Weights or Options for {name}, not {type(span).__name__}."
+            )
+        if name in state:
+            raise InputError(f"{name!r} is the name of both a state and a decision. Rename one.")
+        chosen.ranges[name], chosen.held[name] = span, span.hold(name, wanted(name, span))
+    return chosen
+
+
+def choose(problem: Problem, date: Array, state: Record, rule: Any) -> Chosen:
+    """The decisions of `rule`, held to their limits."""
+    wanted = rule(Record(date=date) | state)
+    wanted = wanted._asdict() if hasattr(wanted, "_asdict") else wanted
+    _require_names(_named(wanted, "The rule"), _named(problem.choices(date, state), "choices"), "The rule", "decision")
+    return _choose(problem, date, state, lambda name, _: wanted[name])
+
+
+def choose_at(problem: Problem, date: Array, state: Record, fractions: Array | None, option: Array | int) -> Chosen:
+    """The decisions at a place among all that are possible.
+
+    Args:
+        problem: the problem.
+        date: the date.
+        state: the state.
+        fractions: a `Fraction` of each continuous decision, end to end. None stands for halves.
+        option: the number of a combination of the discrete decisions.
+    """
+    used, earlier_options = 0, 1
+
+    def wanted(name: str, span: Range) -> Fraction | Pick:
+        nonlocal used, earlier_options
+        if isinstance(span, Options):
+            number = jnp.asarray(option) // earlier_options % len(span.axis.nodes)
+            earlier_options *= len(span.axis.nodes)
+            return Pick(number)
+        size = math.prod(span.fraction_shape)
+        shares = jnp.full(size, 0.5) if fractions is None else fractions[used : used + size]
+        used += size
+        return Fraction(shares.reshape(span.fraction_shape))
+
+    return _choose(problem, date, state, wanted)

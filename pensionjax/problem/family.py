@@ -1,0 +1,215 @@
+"""Any `Problem`, as the verbs see it."""
+
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pensionjax.core.errors import InputError, ParameterError, SolverError
+from pensionjax.core.family import Attempt, Family
+from pensionjax.core.methods import GradientAscent, Grid, Method, MonteCarlo
+from pensionjax.core.parts import known
+from pensionjax.core.registry import register
+from pensionjax.core.results import Result, Simulation, Status, status_of
+from pensionjax.core.results import Solution as AnySolution
+from pensionjax.core.tracing import in_users_terms
+from pensionjax.core.trees import frozen, parameters, with_values
+from pensionjax.numerics.dependence import dependence
+from pensionjax.numerics.means import is_collapsed
+from pensionjax.numerics.paths import KEPT_PATHS
+from pensionjax.problem import diagnosis, dynamics, grid, rollout, training
+from pensionjax.problem.mesh import numbers_held, size_of
+from pensionjax.problem.model import Problem
+from pensionjax.problem.outline import Outline, outline_of
+from pensionjax.problem.record import Record
+from pensionjax.problem.results import Coverage, Score, Solution, coverage_of, mostly_outside, report_coverage
+from pensionjax.problem.rules import Limited
+
+_CHECKED_PATHS = 1_024  # followed after a grid's valuation, to see where they go
+_SUMMARY_PATHS = 4_096
+_MOST_ERROR = 0.05  # in a certainty equivalent on the grid
+_NEXT_TO_NOTHING = 1e-20
+
+
+def _outline(problem: Problem) -> Outline:
+    with in_users_terms():
+        return outline_of(problem)
+
+
+def _judged(problem: Problem, rule: Any, found: grid.Valuation, key: Array) -> tuple[Array, dict[str, Coverage]]:
+    """The status of a value on the grid, and how paths under its rule keep to that."""
+    problem, rule = frozen((problem, rule))
+    paths, outline = rollout.pilot(problem, rule, _CHECKED_PATHS, key), outline_of(problem)
+    coverage, objective = coverage_of(problem, paths), dynamics.objective_of(problem)
+    # The grid puts a finite penalty in the place of −∞, which is right only if paths avoid it.
+    infinite = False if outline.is_utility else jnp.mean(jnp.isinf(paths.each(objective.outcome))) > 0.25
+    status = status_of(
+        (found.undefined | ~jnp.all(paths.sound), Status.UNDEFINED),
+        (infinite, Status.NOT_FINITE),
+        (outline.is_utility & (found.value < _NEXT_TO_NOTHING), Status.NOTHING_LEFT),
+        (mostly_outside(coverage), Status.OUTSIDE_GRID),
+        (outline.is_utility & (found.error > _MOST_ERROR * found.value), Status.NOT_CONVERGED),
+    )
+    return status, coverage
+
+
+class ProblemFamily(Family[Problem]):
+    """The general grid, paths and gradient ascent. Subclass and register it to give a problem a faster solver."""
+
+    name = "problem"
+    model_type = Problem
+    strategy_types = ()
+    rule_forms = training.FORMS
+    outcome = "the objective on each path"
+
+    def unused_settings(self, model: Problem) -> tuple[str, ...]:
+        """A problem has its own dates, and no short rate."""
+        return ("grid.steps", "grid.rate_points", "grid.extrapolate", "monte_carlo.steps", "gradient_ascent.steps")
+
+    def choose(self, model: Problem, method: Method | None) -> Method | None:
+        """The grid if it can take the problem, and else gradient ascent."""
+        obstacle = _outline(model).obstacle
+        if not isinstance(method, Grid | None):
+            raise ParameterError("solver.method", f"must be 'grid' or 'gradient_ascent' here (got {method.kind!r})")
+        if obstacle and method is not None:
+            raise InputError(f"The grid cannot take this problem, because {obstacle}. Use gradient ascent.")
+        return GradientAscent() if obstacle else method or Grid()
+
+    def choose_valuation(self, model: Problem, rule: Any, method: Grid | MonteCarlo | None) -> Grid | MonteCarlo:
+        """The grid if it can take the problem, and else paths. With no shocks one path is exact."""
+        outline = _outline(model)
+        if outline.obstacle and isinstance(method, Grid):
+            raise InputError(f"The grid cannot take this problem, because {outline.obstacle}. Use MonteCarlo().")
+        return method or (MonteCarlo(paths=4) if outline.is_certain else MonteCarlo() if outline.obstacle else Grid())
+
+    def without_derivative(self, model: Problem) -> dict[str, str]:
+        """The probabilities of discrete shocks, for a statistic that does not say how each path bears on it."""
+        if _outline(model).has_influence:
+            return {}
+
+        def likelihood(values: dict[str, Array]) -> dict[str, Any]:
+            problem = with_values(model, values)
+            date, state = jnp.asarray(dynamics.dates_of(problem))[0], dynamics.start_of(problem)[0]
+            found = [shock.quadrature(1, date, state) for shock in dynamics.shocks_of(problem).values()]
+            return {"": [each.probabilities for each in found if each is not None]}
+
+        reason = "it moves a discrete shock's probabilities, and this objective is no mean over paths"
+        return dict.fromkeys(dependence(likelihood, parameters(model))[""], reason)
+
+    def blank_state(self, model: Problem) -> Record:
+        """The start."""
+        with in_users_terms():
+            return Record(date=jnp.asarray(dynamics.dates_of(model))[0]) | dynamics.start_of(model)[0]
+
+    @in_users_terms()
+    def solve(self, model: Problem, method: Method | None, key: Array) -> AnySolution:
+        """Backward induction on the general grid."""
+        assert isinstance(method, Grid)
+        rule, found = grid.solve(model, size_of(model, method))
+        status, coverage = _judged(model, rule, found, key)
+        return Solution(found.value, found.error, status, rule, coverage)
+
+    @in_users_terms()
+    def evaluate(self, model: Problem, rule: Any, method: Grid | MonteCarlo, key: Array) -> Score:
+        """The value of `rule`."""
+        if isinstance(method, Grid):
+            found = grid.evaluate(model, rule, size_of(model, method))
+            status, coverage = _judged(model, rule, found, key)
+            return Score(found.value, found.error, status, None, coverage)
+        sampled = rollout.sample(model, rule, method, key)
+        value, error, _, effective = sampled.estimate()
+        status = status_of(
+            (~sampled.sound, Status.UNDEFINED),
+            (outline_of(model).is_utility & (value < _NEXT_TO_NOTHING), Status.NOTHING_LEFT),
+            (effective is not None and is_collapsed(effective, len(sampled.likelihood)), Status.HEAVY_TAILS),
+        )
+        return Score(value, error, status, effective)
+
+    @in_users_terms()
+    def simulate(self, model: Problem, rule: Any, sampling: MonteCarlo, key: Array, history: bool) -> Simulation:
+        """Paths under `rule`. Death is not drawn, so every series is that of someone who is still alive."""
+        sampled = rollout.sample(model, rule, sampling, key, keep=sampling.paths if history else KEPT_PATHS)
+        (value, error, _, effective), paths = sampled.estimate(), sampled.paths
+        status, dates = status_of((~sampled.sound, Status.UNDEFINED)), jnp.asarray(dynamics.dates_of(model), float)
+        outcomes = jax.tree.leaves(sampled.outcomes)[0]
+        return Simulation(
+            value, error, status, effective, outcomes, dates, paths.means, paths.mean_errors, paths.history
+        )
+
+    @in_users_terms()
+    def objective(self, model: Problem, rule: Any, sampling: MonteCarlo, key: Array) -> Array:
+        """The objective's merit on training paths."""
+        return training.merit(model, rule, sampling, key)
+
+    @in_users_terms()
+    def starting_rule(self, model: Problem, form: str, key: Array) -> Any:
+        """A neutral network, or a neutral table by date."""
+        return training.starting_rule(model, form, key)
+
+    def limited(self, model: Problem, rule: Any) -> Any:
+        """`rule` within the problem's limits."""
+        return Limited(rule, model)
+
+    def enriched(self, model: Problem, factor: Array) -> Problem:
+        """The problem with more of its resource."""
+        return model.enriched(factor)
+
+    def cost_basis(self, model: Problem) -> Literal["logs", "levels", "value"]:
+        """The problem's resource if it has one, and else its value."""
+        if model.resource is None and type(model).enriched is Problem.enriched:
+            return "value"
+        return "logs" if outline_of(model).is_utility else "levels"
+
+    def maximises(self, model: Problem) -> bool:
+        """As the objective says."""
+        return outline_of(model).maximise
+
+    @in_users_terms()
+    def summary(self, model: Problem, solution: AnySolution) -> dict[str, Array]:
+        """The objective's value, and the means of the problem's own figures over the same paths every time."""
+        summary = {outline_of(model).objective: solution.certainty_equivalent}
+        if type(model).summary is Problem.summary:
+            return summary
+        figures = rollout.mean_summary(model, solution.rule, _SUMMARY_PATHS, jax.random.key(0))
+        for name in figures.keys() & {*summary, "error", "status", "message", "cost_percent"}:
+            raise InputError(f"summary gives {name!r}, which a run reports already. Choose another name.")
+        return summary | {name: value * jnp.where(solution.ok, 1.0, jnp.nan) for name, value in figures.items()}
+
+    def memory(self, model: Problem, method: Method | None) -> int:
+        """The grid's tables."""
+        if not isinstance(method, Grid) or _outline(model).obstacle:
+            return 0
+        return numbers_held(model, outline_of(model), size_of(model, method))
+
+    def review(self, model: Problem, result: Result, attempt: Attempt) -> None:
+        """Name the date and the state of a NaN, and say which range to widen."""
+        status, (rule, method, key) = known(result.status), attempt
+        if status is None or status.ndim:
+            return
+        if int(status) in (Status.UNDEFINED, Status.NOT_FINITE):
+            model, rule, key = jax.tree.map(_concrete, (model, rule, key))
+            fault = diagnosis.on_grid(model, rule, size_of(model, method)) if isinstance(method, Grid) else None
+            sampling = method if isinstance(method, MonteCarlo) else MonteCarlo(paths=_CHECKED_PATHS)
+            rule = rule or jax.tree.map(_concrete, getattr(result, "rule", None))
+            if fault := fault or diagnosis.on_paths(model, rule, sampling, key, isinstance(method, GradientAscent)):
+                raise SolverError(fault)
+        if int(status) == Status.NOTHING_LEFT:
+            raise SolverError(
+                "Consumption or the estate is zero at some date that can be reached, so the certainty equivalent is "
+                "zero. Give an income in every state, or keep some savings at every date."
+            )
+        report_coverage(getattr(result, "coverage", None) or {})
+        if int(status) == Status.NOT_CONVERGED:
+            raise SolverError(
+                f"The grid's error is over {_MOST_ERROR:.0%}. Raise solver.points, solver.other_points and "
+                "solver.nodes, or narrow the states' ranges. A normal shock must not make wealth negative."
+            )
+
+
+def _concrete(leaf: Any) -> Any:
+    """`leaf` without the derivative that `grad` attaches."""
+    return jnp.asarray(known(leaf)) if isinstance(leaf, jax.core.Tracer) else leaf  # pyright: ignore
+
+
+register(ProblemFamily())

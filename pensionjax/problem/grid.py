@@ -1,0 +1,98 @@
+"""The general grid: the best rule of any recursive problem, and the value of a given one.
+
+The error is estimated by valuing the same decisions on every other node, and again with more outcomes of each normal
+shock. By the envelope theorem, solving again would change that only to second order.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pensionjax.core.trees import frozen
+from pensionjax.numerics import search
+from pensionjax.problem import dynamics, induction
+from pensionjax.problem.bellman import Bellman
+from pensionjax.problem.derivatives import with_derivatives
+from pensionjax.problem.induction import START, Policy, Stage
+from pensionjax.problem.mesh import Mesh, Size
+from pensionjax.problem.model import Problem
+from pensionjax.problem.objectives import Recursive
+from pensionjax.problem.record import Record
+from pensionjax.problem.rules import GridRule
+
+
+class Valuation(NamedTuple):
+    """A value on the grid, its error, and whether the problem was `undefined` at any node."""
+
+    value: Array
+    error: Array
+    undefined: Array
+
+
+def bellman_of(problem: Problem, size: Size, *, baseline: bool = False, halved: bool = False) -> Bellman:
+    """The Bellman equation of the problem's objective or of its `baseline`, on the whole mesh or every other node."""
+    objective, mesh = dynamics.objective_of(problem), Mesh.of(problem, size)
+    assert isinstance(objective, Recursive)
+    objective = (objective.baseline() or objective) if baseline else objective
+    return Bellman(problem, objective, mesh.halved() if halved else mesh, size.nodes)
+
+
+def _valuation(problem: Problem, size: Size, policy: Policy, score: Array, undefined: Array) -> Valuation:
+    """The value of `policy`, whose `score` at the start is known."""
+    bellman, fixed, plain = bellman_of(problem, size), frozen(problem), frozen(policy)
+    unit = jnp.zeros(())
+    if bellman.objective.baseline() is not None:
+        build = partial(bellman_of, size=size, baseline=True)
+        unit = with_derivatives(build, False, problem, *policy, induction.scores_under(build(fixed), plain))[0]
+    checks = [(bellman_of(fixed, size, halved=True), jax.tree.map(bellman.mesh.on_halved, plain))]
+    finer = bellman_of(fixed, size._replace(nodes=size.nodes + 2 if size.nodes < 11 else 2 * size.nodes + 1))
+    if finer.counts != bellman.counts:
+        checks.append((finer, plain))
+    value = bellman.objective.reported(score - unit)
+    others = [bellman.objective.reported(induction.scores_under(*check)[START, 0] - unit) for check in checks]
+    rounding = bellman.outline.dates * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    return Valuation(value, frozen(rounding + sum(jnp.abs(other - value) for other in others)), undefined)
+
+
+def solve(problem: Problem, size: Size) -> tuple[GridRule, Valuation]:
+    """The best rule and its value."""
+    bellman = bellman_of(frozen(problem), size)
+    best = induction.optimum(bellman, size.scan)
+    place, option, scores = best.chosen_coordinates, best.option, jnp.max(best.scores, axis=1)
+    score, moves = with_derivatives(partial(bellman_of, size=size), True, problem, place, option, scores)
+    is_chosen = option[:, None, None] == jnp.arange(bellman.outline.options)[:, None]
+    fractions = induction.by_date(search.fraction(best.coordinates + is_chosen * moves[:, :, None]))
+    values = jax.vmap(bellman.objective.tabulated)(induction.by_date(best.scores))
+    shape = bellman.mesh.shape
+    rule = GridRule(
+        problem,
+        bellman.mesh,
+        fractions.reshape(*fractions.shape[:3], *shape),
+        values.reshape(*values.shape[:2], *shape),
+    )
+    return rule, _valuation(problem, size, Policy(search.fraction(place + moves), option), score, best.undefined)
+
+
+def _tabulated(bellman: Bellman, rule: Any) -> tuple[Policy, Array]:
+    """The decisions of `rule` at every stage and node, and whether they could all be made."""
+
+    def on(stage: Stage) -> tuple[Policy, Array]:
+        def at(state: Record) -> tuple[Policy, Array]:
+            chosen = dynamics.choose(bellman.problem, bellman.dates[stage.row], state, rule)
+            return Policy(*chosen.place), chosen.sound
+
+        return jax.vmap(at, out_axes=-1)(bellman.mesh.inside(induction.states_at(bellman, stage)))
+
+    policy, sound = jax.lax.map(jax.checkpoint(on), induction.stages(bellman.outline.dates))
+    return policy, jnp.all(sound)
+
+
+def evaluate(problem: Problem, rule: Any, size: Size) -> Valuation:
+    """The value of `rule`."""
+    policy, sound = _tabulated(bellman_of(problem, size), rule)
+    scores = induction.scores_under(bellman_of(frozen(problem), size), frozen(policy))
+    score, _ = with_derivatives(partial(bellman_of, size=size), False, problem, *policy, scores)
+    return _valuation(problem, size, policy, score, ~sound | jnp.any(jnp.isnan(scores)))

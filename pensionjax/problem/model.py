@@ -1,0 +1,80 @@
+"""The class that users subclass to state a model of their own."""
+
+import abc
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Self
+
+from jax import Array
+
+from pensionjax.core.errors import InputError
+from pensionjax.core.parts import Part
+from pensionjax.core.trees import field_at, with_values
+from pensionjax.problem.objectives import Path
+from pensionjax.problem.ranges import Range
+from pensionjax.problem.record import Record
+
+
+class Problem(Part):
+    """A decision problem in discrete time. Subclass it, and every verb works on the result.
+
+    At each date the state is known and the decisions are made. Then the shocks are drawn, and `step` gives the next
+    state. Methods are written with `jax.numpy` for one state at one date, and the library vectorises them.
+
+    Define `start`, `choices` and `step`, and a method `objective` that returns `Rewards`, `ExpectedUtility`,
+    `RecursiveUtility` or `PathObjective`. To choose it in a config, make `objective` a `section` instead, whose parts
+    have a method `of(problem)` that returns one.
+
+    Declare numbers with `parameter`, and set these as class attributes or, to use parameters in them, as properties.
+
+    Attributes:
+        kind: the name that a config gives as its `model`.
+        dates: the dates of the decisions, in order, such as `range(67, 101)`. They may depend on settings only.
+        states: an `Interval` or `Options` for each state's name.
+        shocks: a `Normal`, `Discrete`, `Markov` or other `Shock` for each shock's name. By default there are none.
+        resource: the key of the parameter whose rise `cost` reports, such as "initial_wealth". Without one, a cost is
+            the percentage by which the rule's own value would have to improve.
+    """
+
+    if TYPE_CHECKING:
+
+        @property
+        def dates(self) -> Any: ...
+        @property
+        def states(self) -> Mapping[str, Any]: ...
+        @property
+        def shocks(self) -> Mapping[str, Any]: ...
+        @property
+        def resource(self) -> str | None: ...
+    else:
+        shocks = Record()
+        resource = None
+
+    @abc.abstractmethod
+    def start(self) -> Mapping[str, Any]:
+        """Each state's value at the first date."""
+
+    @abc.abstractmethod
+    def choices(self, date: Array, state: Record, /) -> Mapping[str, Range | Callable[[Record], Range]]:
+        """Each decision's `Interval`, `Weights` or `Options`, or a function that gives it from the decisions before."""
+
+    @abc.abstractmethod
+    def step(self, date: Array, state: Record, choice: Record, shock: Record, /) -> Mapping[str, Any]:
+        """Each state's value at the next date. It is also taken after the last date, for what is left."""
+
+    def observe(self, date: Array, state: Record, choice: Record, /) -> Mapping[str, Any]:
+        """Further series for simulations and reports, beside the states and the decisions."""
+        return {}
+
+    def summary(self, path: Path, /) -> Mapping[str, Any]:
+        """Figures of one path, such as the years worked. A run reports their means."""
+        return {}
+
+    def state(self, date: Any, **values: Any) -> Record:
+        """The state to call a rule on. Whatever is left out is as at the start."""
+        return Record(date=date) | self.start() | values
+
+    def enriched(self, factor: Array) -> Self:
+        """The problem with its `resource` multiplied by `factor`. Override it to measure costs in something else."""
+        if self.resource is None:
+            raise InputError(f"{type(self).__name__} names no resource.")
+        return with_values(self, {self.resource: factor * field_at(self, self.resource)[1]})

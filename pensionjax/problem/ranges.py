@@ -1,0 +1,184 @@
+"""The values that a state or a decision can take."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from pensionjax.core.errors import InputError
+from pensionjax.core.parts import real
+from pensionjax.numerics.interpolation import DiscreteAxis
+
+
+class Fraction(NamedTuple):
+    """A rule's decision, given as the share of the way from its lower limit to its upper one.
+
+    For `Weights` it has one share for each asset but the last, of the room that the assets before it have left.
+    """
+
+    share: Any
+
+
+class Pick(NamedTuple):
+    """One of `Options`, by its number, whether or not it is allowed."""
+
+    number: Array
+
+
+class Held(NamedTuple):
+    """A decision within its limits.
+
+    Attributes:
+        value: the decision.
+        place: the same, as a flat array of fractions or as an option's number.
+        sound: false if the limits are empty, or if what was asked for is no number or no option.
+        allowed: false only for a `Pick` of an option that is not allowed.
+    """
+
+    value: Array
+    place: Array
+    sound: Array
+    allowed: Array | bool = True
+
+
+def _between(low: Array, high: Array, wanted: Any) -> Held:
+    """`wanted`, or a `Fraction` of the way, held between `low` and `high`."""
+    if isinstance(wanted, Fraction):
+        share = _within(real(wanted.share), 0.0, 1.0)
+        value = (1 - share) * low + share * high
+    else:
+        value, roomy = _within(real(wanted), low, high), high > low
+        share = jnp.where(roomy, (value - low) / jnp.where(roomy, high - low, 1.0), 0.5)
+    slack = 64 * jnp.finfo(value.dtype).eps * (1 + jnp.abs(low))
+    return Held(value, share.ravel(), jnp.all((low <= high + slack) & ~jnp.isnan(value)))
+
+
+def _within(value: Array, low: Array | float, high: Array | float) -> Array:
+    """`clip`, but with the whole derivative of `value` where it sits on a limit."""
+    return jnp.where(value > high, high, jnp.where(value < low, low, value))
+
+
+def _require_shape(name: str, wanted: Any, shape: tuple[int, ...]) -> None:
+    given = real(wanted.share if isinstance(wanted, Fraction) else wanted).shape
+    if given != shape:
+        raise InputError(f"The rule gives {name} the shape {given}, but it needs {shape or 'to be one number'}.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Interval:
+    """All numbers from `low` to `high`.
+
+    A decision is held to them. For a state they are only the span of the grid, and `Interval()` has no grid.
+
+    Args:
+        low: the lower end, or for several decisions at once an array of them.
+        high: the upper end, likewise.
+        points: a state's nodes on the grid.
+        scale: the size below which a state's nodes are evenly spaced. Above it they spread geometrically. By default
+            a range from 0 has a two-hundredth of `high`, a positive range `low`, and any other twice |low|.
+    """
+
+    low: Any = -math.inf
+    high: Any = math.inf
+    points: int | None = dataclasses.field(default=None, kw_only=True)
+    scale: Any = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def fraction_shape(self) -> tuple[int, ...]:
+        """The shape of a `Fraction` of it."""
+        return jnp.broadcast_shapes(real(self.low).shape, real(self.high).shape)
+
+    def hold(self, name: str, wanted: Any) -> Held:
+        """The decision called `name`, given what a rule wants."""
+        _require_shape(name, wanted, self.fraction_shape)
+        return _between(real(self.low), real(self.high), wanted)
+
+
+@dataclasses.dataclass(frozen=True)
+class Weights:
+    """A portfolio: an array of weights that sum to one.
+
+    Weights that break the limits are mended in order: each is cut to what the ones before it leave room for.
+
+    Args:
+        assets: their number, or their names. Cash is one of them.
+        low: the least weight, for all assets or for each.
+        high: the greatest weight, likewise.
+    """
+
+    assets: Any
+    low: Any = 0.0
+    high: Any = 1.0
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The assets' names, or their numbers."""
+        return tuple(map(str, range(self.assets) if isinstance(self.assets, int) else self.assets))
+
+    @property
+    def fraction_shape(self) -> tuple[int, ...]:
+        """The shape of a `Fraction` of it."""
+        return (len(self.labels) - 1,)
+
+    def hold(self, name: str, wanted: Any) -> Held:
+        """The decision called `name`, given what a rule wants."""
+        size, is_fraction = len(self.labels), isinstance(wanted, Fraction)
+        if {real(self.low).shape, real(self.high).shape} - {(), (size,)}:
+            raise InputError(f"The limits on {name} must be one number, or one for each of its {size} assets.")
+        _require_shape(name, wanted, self.fraction_shape if is_fraction else (size,))
+        low, high = (jnp.broadcast_to(real(limit), size) for limit in (self.low, self.high))
+        given = real(wanted.share if is_fraction else wanted)
+        left, weights, shares = jnp.ones(()), [], []
+        sound = jnp.all(low <= high) & (jnp.sum(low) <= 1 + 1e-6) & (jnp.sum(high) >= 1 - 1e-6)
+        for asset in range(size - 1):
+            least = _within(left - jnp.sum(high[asset + 1 :]), low[asset], high[asset])
+            most = _within(left - jnp.sum(low[asset + 1 :]), low[asset], high[asset])
+            held = _between(least, most, Fraction(given[asset]) if is_fraction else given[asset])
+            left -= held.value
+            weights.append(held.value)
+            shares.append(held.place)
+        return Held(jnp.stack([*weights, left]), jnp.concatenate([jnp.zeros(0), *shares]), sound & ~jnp.isnan(left))
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """A few values, such as `[False, True]` or `range(3)`: a discrete state, or a discrete decision.
+
+    Args:
+        values: numbers or flags.
+        allowed: for a decision, a flag for each value. A rule that wants one that is not allowed gets the nearest that
+            is.
+    """
+
+    values: Any
+    allowed: Any = None
+
+    @property
+    def axis(self) -> DiscreteAxis:
+        """The values, as an axis of the grid."""
+        try:
+            values = jnp.asarray(list(self.values) if isinstance(self.values, range) else self.values)
+        except TypeError:
+            values = jnp.zeros(())
+        if values.ndim != 1 or not values.size:
+            raise InputError(f"Options takes a list of numbers or flags, such as [0, 1] (got {self.values!r:.60}).")
+        return DiscreteAxis(values)
+
+    def hold(self, name: str, wanted: Any) -> Held:
+        """The decision called `name`, given what a rule wants."""
+        axis = self.axis
+        allowed = jnp.ones(axis.nodes.shape, bool) if self.allowed is None else jnp.asarray(self.allowed)
+        if allowed.shape != axis.nodes.shape or allowed.dtype != bool:
+            raise InputError(f"{name} has {len(axis.nodes)} options, so `allowed` needs as many true or false values.")
+        if isinstance(wanted, Pick):
+            return Held(axis.nodes[wanted.number], wanted.number, jnp.any(allowed), allowed[wanted.number])
+        if isinstance(wanted, Fraction) or jnp.ndim(wanted):
+            raise InputError(f"The rule must give {name} as one of its options.")
+        wanted = jnp.asarray(wanted, float)
+        number = jnp.argmin(jnp.where(allowed, jnp.abs(axis.nodes - wanted), jnp.inf)).astype(jnp.int32)
+        return Held(axis.nodes[number], number, jnp.any(allowed) & axis.nearest(wanted)[1])
+
+
+Range = Interval | Weights | Options

@@ -1,0 +1,88 @@
+"""A problem's results, and how far its paths kept to the grid."""
+
+import warnings
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pensionjax.core import results
+from pensionjax.core.errors import SolverError
+from pensionjax.core.parts import known
+from pensionjax.problem import dynamics
+from pensionjax.problem.model import Problem
+from pensionjax.problem.ranges import Interval
+from pensionjax.problem.rollout import Rollout
+
+_NOTABLE, _TOO_MANY = 0.01, 0.25  # shares of paths that leave the grid
+
+
+class Coverage(NamedTuple):
+    """How simulated paths kept to one state's range on the grid.
+
+    Attributes:
+        low, high: the range.
+        below, above: the shares of paths that ever left it on each side.
+        lowest, highest: how far any went.
+    """
+
+    low: Array
+    high: Array
+    below: Array
+    above: Array
+    lowest: Array
+    highest: Array
+
+
+def coverage_of(problem: Problem, found: Rollout) -> dict[str, Coverage]:
+    """Each continuous state's coverage."""
+    coverage = {}
+    for name, span in dynamics.states_of(problem).items():
+        if isinstance(span, Interval):
+            values, low, high = found.paths.state[name], jnp.asarray(span.low, float), jnp.asarray(span.high, float)
+            lowest, highest, slack = jnp.min(values, axis=0), jnp.max(values, axis=0), 1e-6 * (high - low)
+            shares = (jnp.mean(left, dtype=float) for left in (lowest < low - slack, highest > high + slack))
+            coverage[name] = Coverage(low, high, *shares, jnp.min(lowest), jnp.max(highest))
+    return coverage
+
+
+def mostly_outside(coverage: dict[str, Coverage]) -> Array:
+    """Whether so many paths leave the grid that its value cannot be trusted."""
+    return jnp.any(jnp.array([each.below + each.above for each in coverage.values()]) > _TOO_MANY)
+
+
+def report_coverage(coverage: dict[str, Coverage]) -> None:
+    """Warn if paths are known to leave the grid, or raise if many do."""
+    for name, each in coverage.items():
+        if any((seen := known(number)) is None or seen.ndim for number in each):
+            return
+        low, high, below, above, lowest, highest = (float(np.asarray(known(number))) for number in each)
+        if below + above > _NOTABLE:
+            sides = [f"{below:.1%} fall below {low:g}, as far as {lowest:.4g}"] * (below > 0)
+            sides += [f"{above:.1%} rise above {high:g}, as far as {highest:.4g}"] * (above > 0)
+            message = (
+                f"Paths leave the grid in {name}: {', and '.join(sides)}. The value is extrapolated there. "
+                f"Widen states[{name!r}] to Interval({min(low, lowest):.3g}, {max(high, highest):.3g}) or beyond."
+            )
+            if below + above > _TOO_MANY:
+                raise SolverError(message)
+            warnings.warn(message, stacklevel=2)
+
+
+class Solution(results.Solution):
+    """The optimum on the general grid.
+
+    Attributes:
+        coverage: how 1,024 paths under the rule kept to each continuous state's range.
+    """
+
+    kept_on_failure: ClassVar[tuple[str, ...]] = ("rule", "coverage")
+    coverage: dict[str, Coverage]
+
+
+class Score(results.Score):
+    """A rule's value on the general grid, with its `coverage`."""
+
+    kept_on_failure: ClassVar[tuple[str, ...]] = ("coverage",)
+    coverage: Any = None

@@ -1,0 +1,165 @@
+"""A problem's paths under a rule."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pensionjax.core.errors import InputError
+from pensionjax.core.methods import MonteCarlo
+from pensionjax.core.trees import frozen
+from pensionjax.economy.shocks import Draws
+from pensionjax.numerics.paths import Paths, Series, on_every_path, run_paths, walk
+from pensionjax.problem import dynamics
+from pensionjax.problem.model import Problem
+from pensionjax.problem.objectives import Estimate, Objective, Path
+from pensionjax.problem.ranges import Weights
+from pensionjax.problem.record import Record
+
+_PILOT_PATHS = 4_096
+
+
+class _Carried(NamedTuple):
+    state: Record
+    sound: Array  # whether every decision and state so far was
+    log_probability: Array  # of the discrete shocks so far
+    memory: dict[str, Any]
+
+
+class Rollout(NamedTuple):
+    """A chunk of paths, which run along the last axis of every array but the dates.
+
+    Attributes:
+        paths: the paths.
+        sound: whether a path had no NaN, no empty limits and no discrete value outside its options.
+        sound_until: the same as of each date, shape (dates, paths).
+        likelihood: zero, with the derivative of the log probability of each path's discrete shocks.
+    """
+
+    paths: Path
+    sound: Array
+    sound_until: Array
+    likelihood: Array
+
+    def each(self, function: Callable[[Path], Any], out_axes: int = -1) -> Any:
+        """`function` of each path."""
+        return jax.vmap(function, (Path(None, *[-1] * 6),), out_axes)(self.paths)  # pyright: ignore[reportArgumentType]
+
+
+def rollout(problem: Problem, rule: Any, key: Array, pairs: Array, *, training: bool = False) -> Rollout:
+    """The paths numbered `pairs`, and their mirror images."""
+    dates, shocks = jnp.asarray(dynamics.dates_of(problem)), dynamics.shocks_of(problem)
+    keys = {name: jax.random.fold_in(key, number) for number, name in enumerate(shocks)}
+
+    def draw(now: _Carried, row: Array) -> tuple[_Carried, Record]:
+        samples = {
+            name: shock.sample(now.memory[name], Draws(keys[name], pairs, row, training), dates[row], now.state)
+            for name, shock in shocks.items()
+        }
+        logs = sum(sample.log_probability for sample in samples.values() if sample.log_probability is not None)
+        memory = {name: sample.memory for name, sample in samples.items()}
+        drawn = Record({name: sample.value for name, sample in samples.items()})
+        return now._replace(log_probability=now.log_probability + logs, memory=memory), drawn
+
+    def step(now: _Carried, date: Array, shock: Record) -> tuple[_Carried, tuple[Any, ...]]:
+        chosen = dynamics.choose(problem, date, now.state, rule)
+        observed = dynamics.observations(problem, date, now.state, chosen.choice)
+        next_state, is_state = dynamics.advance(problem, date, now.state, chosen.choice, shock)
+        # What follows the last date matters only if the objective reads it.
+        sound = now.sound & chosen.sound & (dynamics.every(is_state.values()) | (date == dates[-1]))
+        sound &= ~jnp.isnan(now.log_probability)
+        return now._replace(state=next_state, sound=sound), (
+            now.state,
+            chosen.choice,
+            observed,
+            shock,
+            next_state,
+            sound,
+        )
+
+    start, is_state = dynamics.start_of(problem)
+    first = on_every_path(
+        _Carried(start, dynamics.every(is_state.values()), jnp.zeros(()), {}), pairs
+    )
+    memory = {name: shock.begin(Draws(keys[name], pairs, jnp.int32(0), training)) for name, shock in shocks.items()}
+    last, (*records, sound_until) = walk(step, first._replace(memory=memory), dates, key=key, pairs=pairs, shocks=draw)
+    likelihood = last.log_probability - jax.lax.stop_gradient(last.log_probability)
+    return Rollout(Path(dates, *records, last.state), last.sound, sound_until, likelihood)  # pyright: ignore
+
+
+def within_reach(problem: Problem, sampling: MonteCarlo, training: bool = False) -> MonteCarlo:
+    """`sampling`, with no more paths than the problem's shocks have."""
+    counts = [shock.available(training) for shock in dynamics.shocks_of(problem).values()]
+    paths = min([sampling.paths, *(count for count in counts if count is not None)])
+    if paths < 4:
+        raise InputError(
+            f"The shocks have only {paths} paths to {'fit' if training else 'score'} on, and 4 are needed."
+        )
+    return MonteCarlo(paths=paths, chunk_size=sampling.chunk_size)
+
+
+def pilot(problem: Problem, rule: Any, paths: int, key: Array, training: bool = False) -> Rollout:
+    """A few paths, all at once."""
+    pairs = within_reach(problem, MonteCarlo(paths=paths), training).paths // 2
+    return rollout(problem, rule, key, jnp.arange(pairs), training=training)
+
+
+def series_of(problem: Problem, paths: Path) -> Series:
+    """The states, decisions and observations, each of shape (dates, paths). An array has a series for each entry."""
+    dates, (start, _) = jnp.asarray(dynamics.dates_of(problem)), dynamics.start_of(problem)
+    ranges, series = dynamics.choose_at(problem, dates[0], start, None, 0).ranges, {}
+    for name, values in (paths.state | paths.choice | paths.observed).items():
+        span, entries = ranges.get(name), values.reshape(len(dates), -1, values.shape[-1]).astype(float)
+        labels = span.labels if isinstance(span, Weights) else np.arange(entries.shape[1])
+        series |= {name if values.ndim == 2 else f"{name}.{label}": entries[:, i] for i, label in enumerate(labels)}
+    return series
+
+
+class Sampled(NamedTuple):
+    """A rule's outcomes on all paths, which run along the first axis, and the `objective` that is to judge them."""
+
+    objective: Objective
+    outcomes: Any
+    sound: Array
+    likelihood: Array
+    paths: Paths
+
+    def estimate(self) -> Estimate:
+        """The objective's value. Its derivative includes that through the probabilities of discrete shocks."""
+        found = self.objective.estimate(self.outcomes)
+        if found.influence is None:
+            return found
+        return found._replace(value=found.value + jnp.mean(self.likelihood * frozen(found.influence)))
+
+
+def sample(
+    problem: Problem, rule: Any, sampling: MonteCarlo, key: Array, *, training: bool = False, keep: int | None = None
+) -> Sampled:
+    """Follow `rule` on paths, a chunk at a time. With `keep`, series are averaged, and so many paths keep theirs."""
+    objective, sampling = dynamics.objective_of(problem), within_reach(problem, sampling, training)
+    if objective.pilot:
+        count = max(sampling.paths, 256) if training else _PILOT_PATHS
+        trial = pilot(*frozen((problem, rule)), count, jax.random.fold_in(key, 2**20), training)
+        objective = objective.informed(trial.each(lambda path: path, 0))
+
+    def simulator(pairs: Array) -> tuple[Any, Series]:
+        found = rollout(problem, rule, key, pairs, training=training)
+        series = {} if keep is None else series_of(problem, found.paths)
+        series = {
+            name: x + found.likelihood * frozen(x - jnp.mean(x, axis=-1, keepdims=True)) for name, x in series.items()
+        }
+        return (found.each(objective.outcome), found.sound, found.likelihood), series
+
+    paths = run_paths(simulator, sampling, keep or 2)
+    outcomes, sound, likelihood = paths.finals
+    return Sampled(objective, outcomes, jnp.all(sound), likelihood, paths)
+
+
+def mean_summary(problem: Problem, rule: Any, paths: int, key: Array) -> dict[str, Array]:
+    """The means of the problem's own figures."""
+    found = pilot(problem, rule, paths, key)
+    figures = found.each(lambda path: dynamics.figures(problem, path))
+    return {name: jnp.mean(x + found.likelihood * frozen(x - jnp.mean(x))) for name, x in figures.items()}

@@ -1,0 +1,136 @@
+"""Rules of a `Problem`. Each is called on a state that also holds the `date`, and gives a dict of decisions."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pensionjax.core.errors import InputError
+from pensionjax.core.parts import Parameter, Part, known, parameter, real, section
+from pensionjax.numerics.interpolation import ContinuousAxis, exactly, read
+from pensionjax.numerics.network import Network
+from pensionjax.problem import dynamics
+from pensionjax.problem.mesh import Mesh
+from pensionjax.problem.model import Problem
+from pensionjax.problem.ranges import Fraction
+from pensionjax.problem.record import Record
+
+
+def row_of(dates: np.ndarray, date: Any) -> tuple[Array, Array]:
+    """The number of `date` among `dates`, and a factor that is NaN if it is none of them, where `jit` hides the error."""
+    gaps = jnp.abs(real(dates) - real(date))
+    covered = jnp.min(gaps) <= 1e-6 * (1 + jnp.abs(real(date)))
+    if (seen := known(covered)) is not None and not seen:
+        raise InputError(f"This rule is for the dates {dates[0]:g} to {dates[-1]:g}, and {date} is not one of them.")
+    return jnp.argmin(gaps).astype(jnp.int32), jnp.where(covered, 1.0, jnp.nan)
+
+
+def _parts(problem: Problem, state: Mapping[str, Any]) -> tuple[Array, Array, Array, Record]:
+    """The date, its number, the factor of `row_of`, and the state without the date."""
+    dates, given = dynamics.dates_of(problem), Record(state)
+    row, covered = row_of(dates, given.date)
+    rest = {name: value for name, value in given.items() if name != "date"}
+    own, sound = dynamics.as_state(problem, rest, "The state", dynamics.start_of(problem)[0])
+    for name, flag in sound.items():
+        if (seen := known(flag)) is not None and not seen:
+            raise InputError(f"{name} cannot be {given[name]}.")
+    return jnp.asarray(dates)[row], row, covered, own
+
+
+def _marked(choice: Record, covered: Array) -> Record:
+    return jax.tree.map(lambda x: x * covered if eqx.is_inexact_array(x) else x, choice)
+
+
+class GridRule(eqx.Module):
+    """The optimum on a grid. Beyond the grid it keeps the fractions of their limits that decisions have at its edge.
+
+    Attributes:
+        problem: the problem that was solved.
+        mesh: the nodes.
+        fractions: the continuous decisions, shape (dates, decisions, options, *nodes).
+        values: the value of each option, shape (dates, options, *nodes).
+    """
+
+    problem: Problem
+    mesh: Mesh
+    fractions: Array
+    values: Array
+
+    def _option_values(self, date: Array, row: Array, state: Record, stencil: str) -> Array:
+        options = jnp.arange(self.values.shape[1], dtype=jnp.int32)
+        allowed = jax.vmap(lambda option: dynamics.choose_at(self.problem, date, state, None, option).allowed)(options)
+        stencils = [
+            getattr(axis, stencil)(state[name]) for name, axis in zip(self.mesh.names, self.mesh.axes, strict=True)
+        ]
+        return jnp.where(allowed, read(self.values, [exactly(row), exactly(options), *stencils]), -jnp.inf)
+
+    def _require_inside(self, state: Record) -> None:
+        for name, axis in zip(self.mesh.names, self.mesh.axes, strict=True):
+            value, nodes = known(state[name]), known(axis.nodes)
+            if isinstance(axis, ContinuousAxis) and value is not None and nodes is not None:
+                if not nodes[0] <= value <= nodes[-1]:
+                    span = f"{nodes[0]:g} to {nodes[-1]:g}"
+                    raise InputError(f"{name} = {value:g} is off the grid, which spans {span}. Widen that range.")
+
+    def __call__(self, state: Mapping[str, Any]) -> Record:
+        date, row, covered, own = _parts(self.problem, state)
+        self._require_inside(own)
+        option = jnp.int32(0)
+        if self.values.shape[1] > 1:
+            option = jnp.argmax(self._option_values(date, row, own, "linear")).astype(jnp.int32)
+        stencils = [axis.monotone(own[name]) for name, axis in zip(self.mesh.names, self.mesh.axes, strict=True)]
+        fractions = jnp.zeros(0)
+        if decisions := self.fractions.shape[1]:
+            every = exactly(jnp.arange(decisions, dtype=jnp.int32))
+            fractions = read(self.fractions, [exactly(row), every, exactly(option), *stencils])
+        return _marked(dynamics.choose_at(self.problem, date, own, fractions, option).choice, covered)
+
+    def value(self, state: Mapping[str, Any]) -> Array:
+        """The value from `state` on: the sum of rewards or, for utility, the certainty equivalent."""
+        date, row, covered, own = _parts(self.problem, state)
+        self._require_inside(own)
+        return covered * jnp.max(self._option_values(date, row, own, "monotone"))
+
+
+class Limited(eqx.Module):
+    """Another `rule`, held to a problem's limits."""
+
+    rule: Any
+    problem: Problem
+
+    def __call__(self, state: Mapping[str, Any]) -> Record:
+        date, _, covered, own = _parts(self.problem, state)
+        return _marked(dynamics.choose(self.problem, date, own, self.rule).choice, covered)
+
+
+def flattened(state: Mapping[str, Any]) -> Array:
+    """The numbers of a state, end to end, without the date."""
+    return jnp.concatenate([jnp.ravel(real(value)) for name, value in state.items() if name != "date"])
+
+
+class NeuralRule(Part):
+    """Each continuous decision as a `Fraction` of its limits: the logistic of a term for the date, plus a network.
+
+    The network sees the date and asinh((state − centre)/spread). Without one, the rule depends on the date alone.
+    """
+
+    by_date: Parameter = parameter("Each date's own term, shape (dates, decisions).", ndim=2)
+    dates: Parameter = parameter("The problem's dates.", ndim=1, fixed=True)
+    centre: Parameter = parameter("The states' typical values.", ndim=1, fixed=True)
+    spread: Parameter = parameter("How far they typically stray.", ndim=1, fixed=True)
+    network: Network | None = section("The network.", default=None)
+    shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True, kw_only=True)
+
+    def __call__(self, state: Mapping[str, Any]) -> dict[str, Fraction]:
+        row, count = jnp.argmin(jnp.abs(self.dates - state["date"])), len(self.dates)
+        logits = self.by_date[row]
+        if self.network is not None:
+            time = jnp.stack([3.4 * (row + 0.5) / count - 1.7, jnp.log((count - row) / count) + 1])
+            logits += self.network(jnp.append(time, jnp.arcsinh((flattened(state) - self.centre) / self.spread)))
+        ends = np.cumsum([np.prod(shape, dtype=int) for _, shape in self.shapes])
+        shares = jnp.split(jax.nn.sigmoid(logits), ends[:-1])
+        return {name: Fraction(share.reshape(shape)) for (name, shape), share in zip(self.shapes, shares, strict=True)}

@@ -1,0 +1,415 @@
+"""Lifetime utility of consumption, with survival and a bequest.
+
+Expected and Epstein-Zin utility are one recursion in the certainty equivalent v, the level amount that, consumed at every
+date and left at death, would be worth as much. With M the power mean,
+
+    v = M_ρ(c, M_s(M_γ(v'), M_γ(estate))),
+
+where the inner means are over the shocks, the middle one is weighted by survival and the bequest motive, and the outer
+one by the present and the future. Expected utility has ρ = s = γ = 1 − R. All is done in logs, but the grid interpolates
+v itself, which is nearly linear in wealth.
+"""
+
+import abc
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pensionjax.core.errors import InputError
+from pensionjax.core.parts import known
+from pensionjax.economy.epstein_zin import EpsteinZin, Weights
+from pensionjax.economy.preferences import PowerUtility
+from pensionjax.numerics.dependence import dependence
+from pensionjax.numerics.means import NEVER, log_mean, log_mean_of_two, log_power_mean
+from pensionjax.numerics.roots import increasing_inverse
+from pensionjax.numerics.special import exprel, log1prel, quick_log
+from pensionjax.problem import critic
+from pensionjax.problem.objectives import (
+    Estimate,
+    Objective,
+    Path,
+    Recursive,
+    Rewards,
+    Survival,
+    chance_of_surviving,
+    one_number,
+    standard_error,
+)
+from pensionjax.problem.record import Record
+
+NOTHING = 1e-30  # an amount of zero counts as this
+_LEAST_POWER = 0.1  # under survival that depends on the state, v has a factor like 2^(1/power)
+
+Amount = str | Callable[..., Any]
+
+
+def _log_amount(amount: Array) -> Array:
+    return quick_log(jnp.clip(amount, NOTHING, 1 / NOTHING))
+
+
+def _log_weight(weight: Array) -> Array:
+    return jnp.where(weight <= 0, NEVER, jnp.log(jnp.where(weight <= 0, 1.0, weight)))
+
+
+def _log_certainty_equivalent(logs: Array, log_weights: Array, power: Array) -> Array:
+    """log M over the first axis."""
+    logs = jnp.where(log_weights <= NEVER / 2, 0.0, logs)
+    peak = jnp.max(log_weights + power * logs, axis=0)
+    return log_mean([(logs, log_weights)], power, logs[len(logs) // 2], peak, partial(jnp.sum, axis=0))
+
+
+class Powers(NamedTuple):
+    """The powers of the three means."""
+
+    risk: Array  # γ
+    survival: Array  # s
+    time: Array  # ρ
+
+
+class _Now(NamedTuple):
+    log_consumption: Array
+    weights: Weights  # each a pair of logs
+
+
+class _Ending(NamedTuple):
+    log_estate: Array | None
+    log_growth: Array | None
+
+
+class Utility(Recursive):
+    """What expected and Epstein-Zin utility share."""
+
+    name = "certainty_equivalent"
+    weights: Weights
+    reference: Array  # the survival that the weights were found for
+    varies: bool  # whether survival depends on the state
+    level: Array | float = 0.0
+    unit_amounts = False
+
+    def __init__(
+        self, consumption: Amount, estate: Amount | None, survival: Survival, growth: Callable[..., Any] | None
+    ) -> None:
+        self.consumption, self.estate, self.survival, self.growth = consumption, estate, survival, growth
+
+    @property
+    @abc.abstractmethod
+    def powers(self) -> Powers:
+        """γ, s and ρ."""
+
+    @abc.abstractmethod
+    def _weights(self, deaths: Array) -> tuple[Weights, Array | float]:
+        """The weights at each date, and the log of the reported value over v."""
+
+    def _weight_on_consumption(self, survival: Array) -> Array | float:
+        """The weight on the present, as far as it depends on survival."""
+        return 1.0
+
+    def _require_estate(self, bequest: Any, key: str) -> None:
+        if self.estate is None and (seen := known(bequest)) is not None and seen != 0:
+            raise InputError(f'{key} is above 0, so the objective needs to know what is left: give estate="wealth".')
+
+    def prepared(self, dates: Array, start: Record) -> Objective:
+        """The objective with its weights."""
+        rows = jnp.arange(len(dates))
+        chances = jax.vmap(lambda row: chance_of_surviving(self.survival, dates, row, start))(rows)
+        reads = dependence(lambda x: {"p": chance_of_surviving(self.survival, dates, rows[0], x["x"])}, {"x": start})
+        varies = bool(reads["p"])
+        if varies:
+            sound = jnp.min(jnp.abs(jnp.stack(self.powers))) >= _LEAST_POWER * 0.999
+            if (seen := known(sound)) is not None and not seen:
+                raise InputError(
+                    "Survival depends on the state, and then risk aversion and the eis must be below 0.9 or above "
+                    "1.12. State log utility with Rewards."
+                )
+            chances = jnp.where(rows < len(dates) - 1, jnp.clip(chances, 0.01, 0.999), 0.0)
+            chances = jax.lax.stop_gradient(chances) * jnp.where(sound, 1.0, jnp.nan)
+        weights, level = self._weights(1 - chances)
+        return self.changed(dates=dates, weights=weights, level=level, reference=chances, varies=varies)
+
+    def baseline(self) -> Recursive | None:
+        """Where survival depends on the state, the weights do not sum to one, so a level stream has to be valued."""
+        return self.changed(unit_amounts=True, growth=None) if self.varies and not self.unit_amounts else None
+
+    def _consumed(self, date: Array, state: Record, choice: Record) -> Array:
+        given = self.consumption
+        return one_number(choice[given] if isinstance(given, str) else given(date, state, choice), "consumption")
+
+    def _left(self, next_state: Record) -> Array:
+        given = self.estate
+        assert given is not None
+        return one_number(next_state[given] if isinstance(given, str) else given(next_state), "estate")
+
+    def current(self, row: Array, state: Record, choice: Record) -> _Now:
+        """log c, which is −∞ for negative consumption, and the weights."""
+        consumption = 1.0 if self.unit_amounts else self._consumed(self.dates[row], state, choice)
+        logs = jnp.where(consumption < -1e-5, -jnp.inf, _log_amount(jnp.asarray(consumption, float)))
+        (now, future), (alive, dead) = self.weights.time[row], self.weights.survival[row]
+        if self.varies:
+            actual, reference = chance_of_surviving(self.survival, self.dates, row, state), self.reference[row]
+            now += jnp.log(self._weight_on_consumption(actual) / self._weight_on_consumption(reference))
+            alive += _log_weight(actual / jnp.where(reference > 0, reference, 1.0))
+            dead += _log_weight((1 - actual) / (1 - reference))
+        return _Now(logs, Weights((now, future), (alive, dead)))  # pyright: ignore[reportArgumentType]
+
+    def ending(self, row: Array, state: Record, choice: Record, shock: Record, next_state: Record) -> _Ending:
+        """The logs of the estate and of the growth in the unit of account."""
+        estate = (
+            None if self.estate is None else jnp.zeros(()) if self.unit_amounts else _log_amount(self._left(next_state))
+        )
+        if self.growth is None:
+            return _Ending(estate, None)
+        growth = jnp.log(one_number(self.growth(self.dates[row], state, choice, shock), "growth"))
+        return _Ending(None if estate is None else estate + growth, growth)
+
+    def average(self, values: Array, probabilities: Array) -> Array:
+        """M_γ."""
+        return jnp.exp(_log_certainty_equivalent(_log_amount(values), _log_weight(probabilities), self.powers.risk))
+
+    def aggregate(self, now: _Now, alive: Array, dead: Array | None) -> Array:
+        """log v, from the log certainty equivalents of surviving and of the estate."""
+        powers, (time, survival) = self.powers, now.weights
+        alive = jnp.where(survival[0] <= NEVER / 2, 0.0, alive)
+        if dead is not None:
+            future = log_mean_of_two(alive, jnp.where(survival[1] <= NEVER / 2, 0.0, dead), survival, powers.survival)
+        else:
+            future = alive + jnp.clip(survival[0], -50.0) / powers.survival if self.varies else alive
+        affordable = now.log_consumption != -jnp.inf
+        value = log_mean_of_two(jnp.where(affordable, now.log_consumption, 0.0), future, time, powers.time)
+        return jnp.where(affordable, value, -jnp.inf)
+
+    def bellman(self, current: _Now, later: Array, ending: _Ending, probabilities: Array) -> Array:
+        """log v."""
+        mean = partial(_log_certainty_equivalent, log_weights=_log_weight(probabilities), power=self.powers.risk)
+        alive = mean(_log_amount(later) + (0.0 if ending.log_growth is None else ending.log_growth))
+        return self.aggregate(current, alive, None if ending.log_estate is None else mean(ending.log_estate))
+
+    def tabulated(self, scores: Array) -> Array:
+        """v."""
+        return jnp.exp(scores)
+
+    def floor(self, table: Array, axes: tuple[int, ...]) -> Array:
+        """A tenth of the least value, since a line may fall below zero and v cannot."""
+        return jnp.min(table, axis=axes) / 10
+
+    def reported(self, score: Array) -> Array:
+        """v, or the value itself."""
+        return jnp.exp(score + self.level)
+
+    def _along(self, path: Path) -> tuple[_Now, _Ending]:
+        rows = jnp.arange(len(self.dates))
+        now = jax.vmap(self.current)(rows, path.state, path.choice)
+        return now, jax.vmap(self.ending)(rows, path.state, path.choice, path.shock, path.next_state)
+
+    @abc.abstractmethod
+    def _sampled(self, path: Path) -> Any:
+        """What `_mean` needs of one path."""
+
+    @abc.abstractmethod
+    def _mean(self, sampled: Any) -> tuple[Array, Array, Array]:
+        """log v, each path's influence on it, and an estimate of its bias."""
+
+    def _with_shocks_known(self, path: Path) -> Array:
+        """log v of someone who knows the whole path in advance."""
+
+        def earlier(later: Array, year: tuple[_Now, _Ending]) -> tuple[Array, None]:
+            now, (estate, growth) = year
+            return self.aggregate(now, later if growth is None else later + growth, estate), None
+
+        return jax.lax.scan(earlier, jnp.zeros(()), self._along(path), reverse=True)[0]
+
+    def outcome(self, path: Path) -> tuple[Array, Any, Any]:
+        """The path's own certainty equivalent, and what the estimate needs."""
+        own, baseline = self._with_shocks_known(path), self.baseline()
+        if not isinstance(baseline, Utility):
+            return self.reported(own), self._sampled(path), None
+        return self.reported(own - baseline._with_shocks_known(path)), self._sampled(path), baseline._sampled(path)
+
+    def estimate(self, outcomes: tuple[Array, Any, Any]) -> Estimate:
+        """The certainty equivalent."""
+        log_value, influence, bias = self._mean(outcomes[1])
+        effective = len(influence) / jnp.mean((1 + self.powers.risk * influence) ** 2)
+        if outcomes[2] is not None:
+            log_unit, unit_influence, _ = self._mean(outcomes[2])
+            log_value, influence = log_value - log_unit, influence - unit_influence
+        value = self.reported(log_value)
+        return Estimate(value, value * (standard_error(influence) + bias), value * influence, effective)
+
+    def merit(self, outcomes: tuple[Array, Any, Any]) -> Array:
+        """The log of the value, before any division by that of a level stream."""
+        return self._mean(outcomes[1])[0] + self.level
+
+    def merit_influence(self, outcomes: tuple[Array, Any, Any]) -> Array:
+        """Each path's influence on the log of the value."""
+        return self._mean(outcomes[1])[1]
+
+
+class ExpectedUtility(Utility):
+    """Expected lifetime utility:  U = u(c) + discount × E[p U' + (1 − p) bequest × u(estate)].
+
+    It is reported as a certainty equivalent: the level amount that, consumed at every date and left at death, gives U.
+
+    Args:
+        preferences: `PowerUtility`, or a subclass with a `utility` of its own.
+        discount: the factor from one date to the next.
+        consumption: the name of a decision, or a function of (date, state, choice).
+        survival: p, as a `Mortality` if the dates are ages, or as a function of (date, state).
+        bequest: the weight on the utility of the estate.
+        estate: what is left at death: the name of a state, or a function of the next state.
+        growth: for a problem stated in units of income, say, a function of (date, state, choice, shock) that gives the
+            next date's unit over this one's.
+    """
+
+    def __init__(
+        self,
+        preferences: PowerUtility,
+        discount: Any = 1.0,
+        *,
+        consumption: Amount = "consumption",
+        survival: Survival = None,
+        bequest: Any = 0.0,
+        estate: Amount | None = None,
+        growth: Callable[..., Any] | None = None,
+    ) -> None:
+        if not isinstance(preferences, PowerUtility):
+            raise InputError(f"ExpectedUtility takes PowerUtility, not {type(preferences).__name__}.")
+        super().__init__(consumption, estate, survival, growth)
+        self.preferences = preferences
+        self._require_estate(bequest, "bequest")
+        self.discount, self.bequest = one_number(discount, "discount"), one_number(bequest, "bequest")
+        if estate is None:  # a bequest motive that `jit` hid from the check above must not be ignored
+            self.discount = self.discount * jnp.where(self.bequest == 0, 1.0, jnp.nan)
+
+    @property
+    def powers(self) -> Powers:
+        """All are 1 − R."""
+        return Powers(*[self.preferences.power] * 3)
+
+    def _horizons(self, deaths: Array) -> tuple[Array, Array]:
+        """At each date, the discounted weight of all that comes after it: on surviving, and on the bequest."""
+        heirs = self.discount * deaths * self.bequest
+
+        def earlier(later: Array, year: tuple[Array, Array]) -> tuple[Array, Array]:
+            alive = self.discount * (1 - year[0]) * later
+            return 1 + alive + year[1], alive
+
+        return jax.lax.scan(earlier, jnp.zeros(()), (deaths, heirs), reverse=True)[1], heirs
+
+    def _weights(self, deaths: Array) -> tuple[Weights, float]:
+        alive, heirs = self._horizons(deaths)
+        future = alive + heirs
+        time = jnp.stack([jnp.ones_like(future), future], axis=1) / (1 + future[:, None])
+        dying = heirs / jnp.where(future > 0, future, 1.0)
+        return Weights(_log_weight(time), _log_weight(jnp.stack([1 - dying, dying], axis=1))), 0.0
+
+    def prepared(self, dates: Array, start: Record) -> Objective:
+        """The objective with its weights or, for a utility function of the user's, as a sum of rewards."""
+        ready = super().prepared(dates, start)
+        assert isinstance(ready, ExpectedUtility)
+        if type(self.preferences).utility is PowerUtility.utility:
+            return ready
+        if ready.varies or self.growth is not None:
+            raise InputError("With your own utility function and growth, or survival by state, use Rewards.")
+        utility, (alive, heirs) = self.preferences.utility, ready._horizons(1 - ready.reference)
+        rewards = Rewards(
+            lambda date, state, choice: utility(self._consumed(date, state, choice)),
+            self.discount,
+            terminal=None if self.estate is None else lambda state: self.bequest * utility(self._left(state)),
+            survival=self.survival,
+            measure=lambda total: increasing_inverse(utility, total / (1 + alive[0] + heirs[0])),
+        )
+        return rewards.changed(name=self.name).prepared(dates, start)
+
+    def _sampled(self, path: Path) -> Array:
+        return self._with_shocks_known(path)
+
+    def _mean(self, sampled: Array) -> tuple[Array, Array, Array]:
+        log_value = log_power_mean(sampled, self.powers.risk)
+        gaps = sampled - log_value
+        return log_value, gaps * exprel(self.powers.risk * gaps), jnp.zeros(())
+
+
+class RecursiveUtility(Utility):
+    """Epstein-Zin utility:  V = (w c^ρ + β Ω^ρ)^(1/ρ),  Ω = (E[p V'^(1−R) + (1 − p) b^R estate^(1−R)])^(1/(1−R)).
+
+    Args:
+        preferences: `EpsteinZin`, which holds R, ψ, β, b and the choice of w.
+        consumption: the name of a decision, or a function of (date, state, choice).
+        survival: p, as a `Mortality` if the dates are ages, or as a function of (date, state).
+        estate: what is left at death: the name of a state, or a function of the next state.
+        growth: for a problem stated in units of income, say, a function of (date, state, choice, shock) that gives the
+            next date's unit over this one's.
+        as_consumption: report the level amount that, consumed at every date and left at death, gives V. Otherwise V.
+    """
+
+    pilot = True
+    critics: dict[bool, critic.Critic]  # of the value, and of a level stream's
+
+    def __init__(
+        self,
+        preferences: EpsteinZin,
+        *,
+        consumption: Amount = "consumption",
+        survival: Survival = None,
+        estate: Amount | None = None,
+        growth: Callable[..., Any] | None = None,
+        as_consumption: bool = True,
+    ) -> None:
+        if not isinstance(preferences, EpsteinZin):
+            raise InputError(f"RecursiveUtility takes EpsteinZin, not {type(preferences).__name__}.")
+        if hasattr(preferences, "utility"):
+            raise InputError("Epstein-Zin preferences have no utility function to override. Use ExpectedUtility.")
+        if preferences.bequest_threshold is not None and not callable(estate):
+            raise InputError(
+                "preferences.bequest_threshold is in years of income, so give the estate as a function, such as "
+                "lambda state: preferences.bequeathed(state.wealth, state.income)."
+            )
+        super().__init__(consumption, estate, survival, growth)
+        self._require_estate(preferences.bequest, "preferences.bequest")
+        self.preferences, self.as_consumption = preferences, as_consumption
+        self.name = "certainty_equivalent" if as_consumption else "value"
+
+    @property
+    def powers(self) -> Powers:
+        """As the preferences have them."""
+        return Powers(self.preferences.risk_power, self.preferences.survival_power, self.preferences.time_power)
+
+    def _weights(self, deaths: Array) -> tuple[Weights, Array | float]:
+        weights, level = self.preferences.weights(deaths)
+        sound = jnp.array(self.estate is not None) | (self.preferences.bequest == 0)
+        for condition in self.preferences.limit_conditions(deaths):
+            if (seen := known(condition.holds)) is not None and not seen:
+                raise InputError(f"{condition.key} {condition.problem}.")
+            sound &= condition.holds
+        weights = jax.tree.map(lambda logs: logs + jnp.where(sound, 0.0, jnp.nan), weights)
+        return weights, 0.0 if self.as_consumption else level
+
+    def _weight_on_consumption(self, survival: Array) -> Array | float:
+        return 1 - self.preferences.discount * survival if self.preferences.weighting == "survival" else 1.0
+
+    def baseline(self) -> Recursive | None:
+        """None, if V itself is reported."""
+        return super().baseline() if self.as_consumption else None
+
+    def _years(self, path: Path) -> critic.Year:
+        now, (estate, growth) = self._along(path)
+        return critic.Year(now, now.log_consumption, path.state, estate, growth)
+
+    def informed(self, paths: Path) -> Objective:
+        """The objective with its fitted value function."""
+        parts = [part for part in (self, self.baseline()) if isinstance(part, RecursiveUtility)]
+        fit = partial(critic.fit, aggregate=self.aggregate, power=self.powers.risk)
+        return self.changed(critics={part.unit_amounts: fit(jax.vmap(part._years)(paths)) for part in parts})
+
+    def _sampled(self, path: Path) -> critic.Corrected:
+        return critic.corrected(self.critics[self.unit_amounts], self._years(path), self.aggregate, self.powers.risk)
+
+    def _mean(self, sampled: critic.Corrected) -> tuple[Array, Array, Array]:
+        power = self.powers.risk
+        # The fitted value is the same on every path, since all start alike.
+        mean = jnp.mean(sampled.correction, axis=0)
+        full, rough = jnp.mean(sampled.log_value, axis=0) + mean * log1prel(power * mean)
+        return full, (sampled.correction[:, 0] - mean[0]) / (1 + power * mean[0]), jnp.abs(full - rough)
