@@ -1,6 +1,7 @@
 """The accumulation model, as the verbs see it."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -106,6 +107,19 @@ class AccumulationFamily(Family[Model]):
         if obstacle:
             return Grid()
         return method if known(closed_form.exists(model)) is None else ClosedForm()
+
+    def warnings(self, model: Model, method: Method | None) -> Iterator[str]:
+        """That the member does not borrow, where only the lack of a closed form prevents it."""
+        plan, is_free = model.plan, not model.constraints.active and not is_affine(model)
+        could_borrow = (
+            known((model.salary.unhedgeable_volatility == 0) & (plan.contribution_rate > 0)) if is_free else None
+        )
+        if could_borrow is not None and could_borrow.all():
+            yield (
+                f"There is no closed form because {_obstacle(model)}, so this is the best rule that never borrows "
+                "against future contributions. A closed form does borrow, which is worth more: to compare the two "
+                "models like with like, solve that one with solver.method = 'grid'."
+            )
 
     def without_derivative(self, model: Model) -> dict[str, str]:
         """The optimum jumps where contributions meet unhedgeable salary, because borrowing on them has to stop."""

@@ -4,6 +4,8 @@ At high risk aversion the certainty equivalent rests on rare bad paths, so it is
 shocks are tilted by (1 − R) v, where v is the volatility of the rule's own log value, and each outcome is multiplied by
 exp(−∫v·dW − (1 − R) ∫|v|² dt/2). This has no bias whatever v is, and no variance when v is exact; at R = 1 it is a
 control variate. A coarse grid supplies v.
+
+Time steps do leave a bias. It is estimated from the same paths on half as many steps, and is part of the error.
 """
 
 from typing import Any
@@ -21,36 +23,39 @@ from pensionjax.accumulation.step import Member, advance
 from pensionjax.core.methods import MonteCarlo
 from pensionjax.core.results import Score, Simulation, Status, status_of
 from pensionjax.core.trees import frozen
+from pensionjax.numerics.bias import comparison_steps, with_step_bias
 from pensionjax.numerics.means import is_collapsed, power_mean
 from pensionjax.numerics.paths import KEPT_PATHS, Series, on_every_path, run_paths, walk
 from pensionjax.numerics.stencils import apply
 
 STEPS = 240
 _GUIDE = Size(points=48, steps=40, rate_points=1)
+_BIAS_ORDER = 0.75  # the slowest seen, for an unconstrained optimum that starts from an empty fund
 _DATES = 20  # at least so many are recorded
 
 
-def _guides(account: Account, times: Array) -> Array:
-    """The elasticity of the rule's value in the balance, by step and grid point."""
+def _elasticities(account: Account) -> Array:
+    """The elasticity of the rule's value in the balance, on a coarse grid in time and wealth."""
     if account.borrows is True:  # nothing more is paid in
-        return jnp.ones((len(times), 1))
+        return jnp.ones((1, 1))
     equation, _, values = induct(frozen(account), _GUIDE)
     values = values[:, 0]
     shares = equation.wealth * apply(equation.in_wealth.slope, values) / values
-    shares = jnp.clip(jnp.nan_to_num(shares, nan=1.0), 0, 1).at[-1, 0].set(0)
-    positions = times / account.dynamics.model.plan.horizon * _GUIDE.steps
-    return frozen(jax.vmap(lookup, (None, 0))(shares, positions))
+    return frozen(jnp.clip(jnp.nan_to_num(shares, nan=1.0), 0, 1).at[-1, 0].set(0))
 
 
 class Careers:
-    """Runs paths from entry to retirement, and records them every `stride` steps."""
+    """Runs paths from entry to retirement. They are tilted if `elasticities` are given. See `walk` for `merged`."""
 
-    def __init__(self, account: Account, steps: int, key: Array, *, tilted: bool) -> None:
-        self.account, self.steps, self.key = account, steps, key
+    def __init__(
+        self, account: Account, steps: int, key: Array, elasticities: Array | None = None, merged: bool = False
+    ) -> None:
+        self.account, self.steps, self.key, self.merged = account, steps, key, merged
         self.length = account.dynamics.model.plan.horizon / steps
-        times = (jnp.arange(steps) + 0.5) * self.length
-        moments = jax.vmap(account.dynamics.moment, (0, None))(times, self.length)
-        self.inputs = moments, _guides(account, times) if tilted else None
+        middles = jnp.arange(steps) + 0.5
+        moments = jax.vmap(account.dynamics.moment, (0, None))(middles * self.length, self.length)
+        rows = middles / steps * _GUIDE.steps
+        self.inputs = moments, None if elasticities is None else jax.vmap(lookup, (None, 0))(elasticities, rows)
 
     def __call__(self, pairs: Array, stride: int) -> Member:
         """The paths of these pairs, shape (steps/stride + 1, paths)."""
@@ -61,11 +66,23 @@ class Careers:
 
         zero = jnp.zeros(())
         start = on_every_path(Member(zero + self.account.opening, zero + market.rate.start, zero, zero), pairs)
-        _, later = walk(step, start, self.inputs, key=self.key, pairs=pairs, shocks=market.size + 1, every=stride)
+        _, later = walk(
+            step,
+            start,
+            self.inputs,
+            key=self.key,
+            pairs=pairs,
+            shocks=market.size + 1,
+            every=stride,
+            merged=self.merged,
+        )
         return jax.tree.map(lambda first, rest: jnp.vstack([first, rest]), start, later)
 
-    def log_outcomes(self, pairs: Array) -> Array:
-        """The log of the target at retirement, with the tilt's weight."""
+    def log_outcomes(self, sampling: MonteCarlo) -> Array:
+        """The log of the target at retirement on each path, with the tilt's weight."""
+        return run_paths(lambda pairs: (self._log_outcomes(pairs), {}), sampling).finals
+
+    def _log_outcomes(self, pairs: Array) -> Array:
         dynamics = self.account.dynamics
         end = Member(*(x[-1] for x in self(pairs, self.steps)))
         annuity = jax.vmap(dynamics.log_annuity, (None, 0))(dynamics.model.plan.horizon, end.factor)
@@ -93,15 +110,18 @@ def _record(account: Account, moment: Moment, least: Array, member: Member) -> S
 
 def log_outcomes(model: Model, rule: Any, sampling: MonteCarlo, key: Array, *, tilted: bool) -> Array:
     """The log of the target at retirement on each path, with the tilt's weight if it is tilted."""
-    careers = Careers(Account(Dynamics(model), rule), sampling.steps or STEPS, key, tilted=tilted)
-    return run_paths(lambda pairs: (careers.log_outcomes(pairs), {}), sampling).finals
+    account = Account(Dynamics(model), rule)
+    elasticities = _elasticities(account) if tilted else None
+    return Careers(account, sampling.steps or STEPS, key, elasticities).log_outcomes(sampling)
 
 
 def evaluate(model: Model, rule: Any, sampling: MonteCarlo, key: Array) -> Score:
-    """The value of `rule` on tilted paths."""
-    account = Account(Dynamics(model), rule)
-    logs = log_outcomes(model, rule, sampling, key, tilted=True)
-    value, error, effective = power_mean(logs, model.preferences.power)
+    """The value of `rule` on tilted paths. The error is that of sampling and of the time steps."""
+    account, steps, power = Account(Dynamics(model), rule), sampling.steps or STEPS, model.preferences.power
+    elasticities, other_steps = _elasticities(account), comparison_steps(steps)
+    value, error, effective = power_mean(Careers(account, steps, key, elasticities).log_outcomes(sampling), power)
+    other = Careers(frozen(account), other_steps, key, elasticities, merged=True).log_outcomes(sampling)
+    error = with_step_bias(error, value, power_mean(other, frozen(power)).value, steps / other_steps, _BIAS_ORDER)
     status = status_of(*account.failures(), (is_collapsed(effective, sampling.paths), Status.HEAVY_TAILS))
     return Score(value, error, status, effective)
 
@@ -111,7 +131,7 @@ def simulate(model: Model, rule: Any, sampling: MonteCarlo, key: Array, history:
     account = Account(Dynamics(model), rule)
     steps = sampling.steps or STEPS
     stride = 1 if history else max(n for n in range(1, max(steps // _DATES, 1) + 1) if steps % n == 0)
-    careers = Careers(account, steps, key, tilted=False)
+    careers = Careers(account, steps, key)
     moments = jax.vmap(account.dynamics.moment)(jnp.arange(0, steps + 1, stride) * careers.length)
     first_payment = model.plan.contribution_rate * careers.length / 2
     least = jnp.full(len(moments.time), -jnp.inf).at[0].set(first_payment)

@@ -1,5 +1,6 @@
 """The fund, as the verbs see it: which solution applies, and what a run reports."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from pensionjax.core.methods import ClosedForm, Grid, Method, MonteCarlo
 from pensionjax.core.parts import known
 from pensionjax.core.registry import register
 from pensionjax.core.results import Score, Simulation, Status, status_of
+from pensionjax.core.trees import frozen
 from pensionjax.economy.rates import AffineRate, ConstantRate
 from pensionjax.fund import explicit, grid, motion, paths, timeline
 from pensionjax.fund.model import Model
@@ -21,7 +23,8 @@ from pensionjax.fund.reserve import contract, initial_surplus
 from pensionjax.fund.rules import ConstantMix, Myopic, NeuralRule, OptimalRule, Slopes, SurplusMix
 from pensionjax.fund.sampled import solve_sampled
 from pensionjax.fund.state import State, state_at
-from pensionjax.numerics.means import is_collapsed, log_power_mean, power_mean
+from pensionjax.numerics.bias import with_step_bias
+from pensionjax.numerics.means import PowerMean, is_collapsed, log_power_mean, power_mean
 from pensionjax.numerics.network import Network
 from pensionjax.numerics.paths import KEPT_PATHS
 
@@ -66,6 +69,28 @@ def _optimum(model: Model, method: Method | None, key: Array) -> tuple[Array, Ar
 
 def _strayed(outcome: paths.Outcome) -> tuple[Array, Status]:
     return jnp.mean(outcome.strayed) > 1e-3, Status.OUTSIDE_GRID
+
+
+def _error(model: Model, rule: Any, sampling: MonteCarlo, key: Array, mean: PowerMean) -> Array:
+    """The error of a mean over tilted paths: that of sampling, and of the time steps."""
+    (model, rule), (other, ratio) = frozen((model, rule)), timeline.comparison(sampling)
+    gains = paths.run(model, rule, other, key, merged=True)[1].finals.log_gain
+    return with_step_bias(mean.error, mean.value, power_mean(gains, model.preferences.power).value, ratio, order=1)
+
+
+def _real_world_mean(outcome: paths.Outcome, power: Array) -> PowerMean:
+    return power_mean(jnp.where(outcome.ruined, -50.0 / jnp.clip(power, 0.1, 1.0), outcome.log_gain), power)
+
+
+def _real_world_error(model: Model, rule: Any, sampling: MonteCarlo, key: Array, outcome: paths.Outcome) -> Array:
+    """As `_error` for real-world paths, whose first sixteenth are enough to show the bias."""
+    value, error, _ = _real_world_mean(outcome, model.preferences.power)
+    (model, rule, outcome), (other, ratio) = frozen((model, rule, outcome)), timeline.comparison(sampling)
+    count, power = max(sampling.paths // 16, min(sampling.paths, 2_048)), model.preferences.power
+    again = paths.run(model, rule, dataclasses.replace(other, paths=count), key, keep=2, merged=True)[1].finals
+    first = jax.tree.map(lambda values: values[:count], outcome)
+    change = _real_world_mean(again, power).value / _real_world_mean(first, power).value
+    return with_step_bias(error, value, value * change, ratio, order=1)
 
 
 class FundFamily(Family[Model]):
@@ -138,17 +163,18 @@ class FundFamily(Family[Model]):
         outcome = paths.run(model, rule, method, key)[1].finals
         mean, initial = power_mean(outcome.log_gain, model.preferences.power), initial_surplus(model)
         status = status_of((jnp.any(outcome.ruined), Status.INSOLVENT), _strayed(outcome))
-        return Score(initial * mean.value, initial * mean.error, status, mean.effective_sample_size)
+        error = _error(model, rule, method, key, mean)
+        return Score(initial * mean.value, initial * error, status, mean.effective_sample_size)
 
     def simulate(self, model: Model, rule: Any, sampling: MonteCarlo, key: Array, history: bool) -> Simulation:
         """Real-world paths. One that becomes insolvent goes on, and has an outcome of zero."""
         ages, found = paths.run(model, rule, sampling, key, sampling.paths if history else KEPT_PATHS)
         outcome, power, initial = found.finals, model.preferences.power, initial_surplus(model)
-        mean = power_mean(jnp.where(outcome.ruined, -50.0 / jnp.clip(power, 0.1, 1.0), outcome.log_gain), power)
+        mean = _real_world_mean(outcome, power)
         scale = jnp.where(jnp.any(outcome.ruined) & (power <= 0), 0.0, initial)
         return Simulation(
             scale * mean.value,
-            scale * mean.error,
+            scale * _real_world_error(model, rule, sampling, key, outcome),
             status_of(_strayed(outcome)),
             mean.effective_sample_size,
             jnp.where(outcome.ruined, 0.0, initial * jnp.exp(outcome.log_gain)),

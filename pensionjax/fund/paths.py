@@ -127,10 +127,13 @@ def _drains(model: Model, ages: Array) -> Array:
     return jnp.pad(jnp.where(inherited, 0.0, model.mortality.hazard(middles)) * jnp.diff(ages) / 2, 1)
 
 
-def run(model: Model, rule: Any, sampling: MonteCarlo, key: Array, keep: int | None = None) -> tuple[Array, Paths]:
+def run(
+    model: Model, rule: Any, sampling: MonteCarlo, key: Array, keep: int | None = None, merged: bool = False
+) -> tuple[Array, Paths]:
     """The ages and the paths, whose `finals` are an `Outcome`.
 
     With `keep`, they are real-world paths, and that many keep their series. Without, they are tilted, for valuation.
+    See `walk` for `merged`.
     """
     if isinstance(rule, HedgedRule):
         names = overridden_methods(rule) & {"__call__", "amounts"}
@@ -180,7 +183,9 @@ def run(model: Model, rule: Any, sampling: MonteCarlo, key: Array, keep: int | N
         zero, no = jnp.zeros(()), jnp.zeros((), bool)
         first = on_every_path(_Path(motion.start(model), initial, zero, zero, zero, no, no), pairs)
         indices = jnp.arange(len(ages))
-        last, series = walk(step, first, indices, key=key, pairs=pairs, shocks=market.size + 1, recompute=True)
+        last, series = walk(
+            step, first, indices, key=key, pairs=pairs, shocks=market.size + 1, recompute=True, merged=merged
+        )
         gain = last.utility if plan.horizon is not None else last.utility * log1prel(power * last.utility)
         return Outcome(gain, last.ruined, last.strayed), series
 

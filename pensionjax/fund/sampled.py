@@ -17,10 +17,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from pensionjax.core.methods import MonteCarlo
+from pensionjax.core.trees import frozen
 from pensionjax.fund import motion, timeline
 from pensionjax.fund.model import Model
+from pensionjax.numerics.bias import with_step_bias
 from pensionjax.numerics.means import PowerMean, power_mean
-from pensionjax.numerics.paths import run_paths, walk
+from pensionjax.numerics.paths import on_every_path, run_paths, walk
 from pensionjax.numerics.special import dot
 
 _REGRESSION_PATHS = 16_384
@@ -53,7 +55,9 @@ class _Walk(NamedTuple):
     points: Array  # at the start of each step, shape (steps, factors, paths)
 
 
-def _walk(model: Model, ages: Array, starts: Array, nudges: Array | None, key: Array, pairs: Array) -> _Walk:
+def _walk(
+    model: Model, ages: Array, starts: Array, nudges: Array | None, key: Array, pairs: Array, merged: bool = False
+) -> _Walk:
     power = model.preferences.power / model.preferences.risk_aversion
 
     def move(age: Array, later_age: Array, point: Array, shock: Array) -> tuple[Array, Array]:
@@ -71,9 +75,17 @@ def _walk(model: Model, ages: Array, starts: Array, nudges: Array | None, key: A
         return moved, _Walk(gain, point)
 
     inputs, axes = (ages[:-1], ages[1:], nudges), (None, None, -1)
-    return walk(step, starts, inputs, key=key, pairs=pairs, shocks=model.market.size, input_axes=axes, recompute=True)[
-        1
-    ]
+    return walk(
+        step,
+        starts,
+        inputs,
+        key=key,
+        pairs=pairs,
+        shocks=model.market.size,
+        input_axes=axes,
+        recompute=True,
+        merged=merged,
+    )[1]
 
 
 def _regress(points: Array, logs: Array, slopes: Array) -> tuple[Array, Array, Array]:
@@ -83,6 +95,19 @@ def _regress(points: Array, logs: Array, slopes: Array) -> tuple[Array, Array, A
     ridge = jnp.diag(jnp.full(len(basis), 1e-5).at[0].set(0.0))  # for factors that move together, or not at all
     normal = jnp.matmul(weighted, basis.T, precision="highest") + ridge
     return centre, spread, jnp.linalg.solve(normal, jnp.matmul(weighted, slopes.T, precision="highest"))
+
+
+def _with_bias(model: Model, sampling: MonteCarlo, key: Array, mean: PowerMean) -> PowerMean:
+    """`mean`, with the bias of time steps in its error."""
+    other, ratio = timeline.comparison(sampling)
+    ages, power = timeline.dates(model, other.steps), model.preferences.power / model.preferences.risk_aversion
+
+    def simulator(pairs: Array) -> tuple[Array, dict[str, Array]]:
+        steps = _walk(model, ages, on_every_path(motion.start(model), pairs), None, key, pairs, merged=True)
+        return jnp.sum(steps.gains, axis=0), {}
+
+    value = power_mean(run_paths(simulator, other, keep=2).finals, power).value
+    return mean._replace(error=with_step_bias(mean.error, mean.value, value, ratio, order=1))
 
 
 def solve_sampled(model: Model, sampling: MonteCarlo, key: Array) -> tuple[PowerMean, FittedSlopes]:
@@ -115,4 +140,4 @@ def solve_sampled(model: Model, sampling: MonteCarlo, key: Array) -> tuple[Power
     centres, spreads, coefficients = jax.lax.scan(fit, jnp.zeros(2 * len(pairs)), (steps, slopes), reverse=True)[1]
     centres, spreads = (jnp.concatenate([values, values[-1:]]) for values in (centres, spreads))
     fitted = FittedSlopes(ages, centres, spreads, jnp.pad(coefficients, ((0, 1), (0, 0), (0, 0))))
-    return power_mean(gains, power), fitted
+    return _with_bias(frozen(model), sampling, value_key, power_mean(gains, power)), fitted

@@ -1,19 +1,24 @@
 """The dates at which the fund is solved or simulated, and how much utility at each of them counts."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array
 
 from pensionjax.core.errors import InputError
+from pensionjax.core.methods import MonteCarlo
 from pensionjax.fund.model import Model
+from pensionjax.numerics.bias import comparison_steps
 
 DEFAULT_STEPS = 190  # half-yearly from 25 to 120
+LEAST_STEPS = 4
 
 
 def dates(model: Model, steps: int | None) -> Array:
     """Ages from entry to the end, evenly spaced within each phase. Retirement is one of them, and moves with it."""
     steps = steps or DEFAULT_STEPS
-    if steps < 4:
-        raise InputError(f"A fund needs at least 4 steps to cover its two phases, not {steps}. Raise steps.")
+    if steps < LEAST_STEPS:
+        raise InputError(f"A fund needs at least {LEAST_STEPS} steps for its two phases, not {steps}. Raise steps.")
     entry, end = model.plan.entry_age, model.final_age
     switch = model.plan.switch(entry, end)
     working = jnp.where(
@@ -23,6 +28,13 @@ def dates(model: Model, steps: int | None) -> Array:
     early = entry + (switch - entry) * count / working
     late = switch + (end - switch) * (count - working) / jnp.maximum(steps - working, 1)
     return jnp.where(count < working, early, late).at[-1].set(end)
+
+
+def comparison(sampling: MonteCarlo) -> tuple[MonteCarlo, float]:
+    """The sampling that shows the bias of time steps, and how many times as long its steps are."""
+    steps = sampling.steps or DEFAULT_STEPS
+    other = comparison_steps(steps, LEAST_STEPS)
+    return dataclasses.replace(sampling, steps=other), steps / other
 
 
 def discount(model: Model, age: Array) -> Array:

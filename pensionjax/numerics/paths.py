@@ -1,5 +1,6 @@
 """The loop over dates that every simulator uses, and running one in chunks of bounded memory, over all devices."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -44,6 +45,7 @@ def walk(
     input_axes: Any = None,
     every: int | None = None,
     recompute: bool = False,
+    merged: bool = False,
 ) -> tuple[S, Any]:
     """Move paths through the dates.
 
@@ -57,14 +59,23 @@ def walk(
         input_axes: for inputs that differ between paths, their axis of paths, as in `vmap`.
         every: record the state after every so many steps, in place of what `step` records. It divides the dates.
         recompute: save memory in reverse-mode derivatives by computing each step again.
+        merged: follow the Brownian paths of a walk with twice the dates, by merging its shocks in twos.
 
     Returns:
         The last states, and the records with shape (dates, ..., paths).
     """
 
+    def draw(states: S, index: Array) -> tuple[S, Any]:
+        if callable(shocks):
+            return shocks(states, index)
+        if not merged:
+            return states, normals(key, pairs, index, shocks)
+        first, second = (normals(key, pairs, 2 * index + half, shocks) for half in (0, 1))
+        return states, (first + second) / math.sqrt(2)
+
     def on_date(states: S, dated: tuple[Array, Any]) -> tuple[S, Any]:
         index, own = dated
-        states, drawn = shocks(states, index) if callable(shocks) else (states, normals(key, pairs, index, shocks))
+        states, drawn = draw(states, index)
         return jax.vmap(step, (-1, input_axes, -1), -1)(states, own, drawn)
 
     move = jax.checkpoint(on_date) if recompute else on_date

@@ -1,0 +1,175 @@
+"""Are the error estimates true? Seeded cases across each model's ranges, each against a far finer solution.
+
+A case is understated if it is further than three times its stated error from the finer one, and flagged if its status
+says not to trust it. None may be understated, and at most one in twenty flagged.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from timing import run_parts
+
+import pensionjax as pj
+
+ROUNDING = 1e-9  # relative; what an exact result may be out by
+Changes = dict[str, Any]
+
+
+class Group(NamedTuple):
+    """Cases of one structure, which share their compiled programs. `compare(model)` gives a result and a finer one."""
+
+    name: str
+    count: int
+    config: str
+    draw: Callable[[np.random.Generator], Changes]
+    compare: Callable[[Any], tuple[Any, Any]]
+
+
+def log_uniform(random: np.random.Generator, low: float, high: float) -> float:
+    return float(np.exp(random.uniform(np.log(low), np.log(high))))
+
+
+def or_zero(random: np.random.Generator, high: float) -> float:
+    return random.uniform(0, high) * (random.random() < 0.7)
+
+
+def gaussian_rate(random: np.random.Generator) -> Changes:
+    reversion = log_uniform(random, 0.03, 1) * (random.random() < 0.9)
+    return {
+        "market.rate.initial": random.uniform(-0.01, 0.1),
+        "market.rate.mean": random.uniform(0, 0.08),
+        "market.rate.reversion": reversion,
+        "market.rate.volatility": [-random.uniform(0.002, 0.01 + 0.015 * min(reversion / 0.2, 1)), 0],
+    }
+
+
+def cir_rate(random: np.random.Generator) -> Changes:
+    mean, reversion = random.uniform(0.02, 0.08), log_uniform(random, 0.05, 1)
+    most = min(mean * np.sqrt(2 * reversion), 0.03)  # Feller's condition
+    return {
+        "market.rate.kind": "cir",
+        "market.rate.initial": mean * random.uniform(0.2, 2),
+        "market.rate.mean": mean,
+        "market.rate.reversion": reversion,
+        "market.rate.volatility": [-random.uniform(0.2, 0.99) * most, 0],
+    }
+
+
+def member(random: np.random.Generator, rate: Callable[..., Changes], least_aversion: float, **fixed: Any) -> Changes:
+    return {
+        "preferences.risk_aversion": log_uniform(random, least_aversion, 20),
+        "plan.horizon": random.uniform(1, 50),
+        "plan.contribution_rate": random.uniform(0.01, 0.3),
+        "plan.initial_wealth": or_zero(random, 1) ** 2 * 10,
+        "plan.fee": or_zero(random, 0.015),
+        "salary.exposure": random.uniform(-0.03, 0.06, 2).tolist(),
+        "salary.unhedgeable_volatility": or_zero(random, 0.12),
+        "salary.growth_premium": random.uniform(-0.03, 0.03),
+        "market.price_of_risk": [random.uniform(0, 0.25), random.uniform(0.05, 0.35)],
+        "annuity.duration": random.uniform(0, 10),
+        **rate(random),
+        **{key.replace("__", "."): value for key, value in fixed.items()},
+    }
+
+
+def fund(random: np.random.Generator, rate: Callable[..., Changes], horizon: bool = False) -> Changes:
+    return {
+        "preferences.risk_aversion": log_uniform(random, 0.7, 20),
+        "preferences.time_preference": random.uniform(0, 0.08),
+        "plan.entry_age": random.uniform(20, 55),
+        "plan.retirement_age": random.uniform(58, 72),
+        "plan.initial_wealth": log_uniform(random, 0.1, 100),
+        "plan.profit_sharing": or_zero(random, 0.6),
+        "market.bond_sharpe_ratio": random.uniform(0, 0.46),
+        "market.stock_premium": random.uniform(0.02, 0.07),
+        "inflation.level": random.uniform(-0.02, 0.03),
+        "inflation.pass_through": random.uniform(0.3, 1.1),
+        "inflation.unhedgeable_volatility": or_zero(random, 0.03),
+        "mortality.mode": random.uniform(80, 95),
+        "mortality.scale": random.uniform(8, 12),
+        **rate(random),
+        **({"plan.horizon": random.uniform(1, 50)} if horizon else {}),
+    }
+
+
+def solved(method: Any, finer: Any) -> Callable[[Any], tuple[Any, Any]]:
+    return lambda model: (pj.solve(model, method), pj.solve(model, finer))
+
+
+def valued(rule: Any, method: Any, finer: Any) -> Callable[[Any], tuple[Any, Any]]:
+    return lambda model: (pj.evaluate(model, rule, method), pj.evaluate(model, rule, finer, key=1))
+
+
+def simulated(solver: Any, sampling: Any, finer: Any) -> Callable[[Any], tuple[Any, Any]]:
+    """The optimal rule's value on paths, against the optimum."""
+    return lambda model: (pj.evaluate(model, pj.solve(model, solver).rule, sampling), pj.solve(model, finer))
+
+
+def groups(model: str) -> list[Group]:
+    grid, fine, paths = pj.Grid(), pj.Grid(points=801, steps=800), pj.MonteCarlo(paths=2048)
+    free = functools.partial(member, rate=gaussian_rate, least_aversion=2)
+    wealth = functools.partial(free, plan__target="wealth")
+    limited = functools.partial(member, rate=gaussian_rate, least_aversion=0.3, constraints__long_only=True)
+    cir = functools.partial(limited, rate=cir_rate)
+    lifestyle, fine_in_rate = pj.accumulation.Lifestyle(switch_years=5), pj.Grid(points=401, steps=400, rate_points=73)
+    gaussian_fund, cir_fund = (functools.partial(fund, rate=rate) for rate in (gaussian_rate, cir_rate))
+    at_horizon, fine_fund = functools.partial(gaussian_fund, horizon=True), pj.Grid(steps=1520, rate_points=641)
+    return {
+        "accumulation": [
+            Group("grid, unconstrained", 45, "cairns_vasicek", free, solved(grid, fine)),
+            Group("grid, wealth target", 40, "cairns_vasicek", wealth, solved(grid, fine)),
+            Group("grid, long only", 45, "cairns_vasicek", limited, solved(grid, fine)),
+            Group("grid, CIR", 10, "cairns_vasicek", cir, solved(grid, fine_in_rate)),
+            Group("grid, a given rule", 30, "cairns_vasicek", limited, valued(lifestyle, grid, fine)),
+            Group("paths, wealth target", 30, "cairns_vasicek", wealth, simulated(grid, paths, fine)),
+        ],
+        "fund": [
+            Group("grid, Vasicek", 80, "menoncin_scaillet", gaussian_fund, solved(None, fine_fund)),
+            Group("grid, CIR", 60, "menoncin_scaillet", cir_fund, solved(None, fine_fund)),
+            Group("paths, the optimal rule", 40, "menoncin_scaillet", gaussian_fund, simulated(None, paths, fine_fund)),
+            Group("paths, at a horizon", 20, "menoncin_scaillet", at_horizon, solved(paths, pj.ClosedForm())),
+        ],
+    }[model]
+
+
+class Case(NamedTuple):
+    """`ratio` is the actual error over the stated one. It is NaN unless both results are sound."""
+
+    changes: Changes
+    status: pj.Status
+    stated: float
+    ratio: float
+
+
+def cases(group: Group) -> Iterator[Case]:
+    compare = eqx.filter_jit(group.compare)  # so that a failure is a status
+    for seed in range(group.count):
+        changes = group.draw(np.random.default_rng([seed, *group.name.encode()]))
+        result, finer = compare(pj.load_model(group.config, changes))
+        value, truth = float(result.certainty_equivalent), float(finer.certainty_equivalent)
+        stated = float(result.error) / truth + ROUNDING
+        yield Case(changes, pj.Status(int(result.status)), stated, abs(value / truth - 1) / stated)
+
+
+def check(model: str) -> None:
+    print(f"\n{model:28} cases  flagged  understated  worst ratio  median stated error")
+    everything = []
+    for group in groups(model):
+        found = list(cases(group))
+        everything += found
+        sound = [case for case in found if case.status == pj.Status.OK]
+        wrong = [case for case in sound if not case.ratio <= 3]
+        worst, median = max(case.ratio for case in sound), np.nanmedian([case.stated for case in sound])
+        print(f"{group.name:28}{len(found):6}{len(found) - len(sound):9}{len(wrong):13}{worst:13.2f}{median:21.1e}")
+        for case in wrong:
+            print(f"    {case.ratio:.1f} times its stated error of {case.stated:.1e}: {case.changes}")
+    flagged = sum(case.status != pj.Status.OK for case in everything)
+    understated = sum(case.status == pj.Status.OK and not case.ratio <= 3 for case in everything)
+    print(f"Of {len(everything)}: {understated} understated (target 0), {flagged} flagged (target at most 10)")
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, {model: functools.partial(check, model) for model in ("accumulation", "fund")})

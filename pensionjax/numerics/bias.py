@@ -1,0 +1,20 @@
+"""The bias that time steps give a simulated value, from the same paths on other steps."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pensionjax.numerics.special import safe_sqrt
+
+
+def comparison_steps(steps: int, least: int = 1) -> int:
+    """Half of `steps`, or twice as many where half would be fewer than `least`."""
+    return steps // 2 if steps // 2 >= least else 2 * steps
+
+
+def with_step_bias(error: Array, value: Array, other: Array, step_ratio: float, order: float) -> Array:
+    """√(error² + bias²), where bias ∝ (step length)^order and `other` had steps `step_ratio` times as long."""
+    bias = jnp.abs(other - value) / abs(step_ratio**order - 1)
+    bias = jax.lax.stop_gradient(jnp.where(jnp.isfinite(bias), bias, jnp.abs(value)))
+    scale = jax.lax.stop_gradient(jnp.where(value == 0, 1.0, jnp.abs(value)))  # so that no square overflows
+    return scale * safe_sqrt((error / scale) ** 2 + (bias / scale) ** 2)
