@@ -48,7 +48,7 @@ def gaussian_rate(random: np.random.Generator) -> Changes:
 
 def cir_rate(random: np.random.Generator) -> Changes:
     mean, reversion = random.uniform(0.02, 0.08), log_uniform(random, 0.05, 1)
-    most = min(mean * np.sqrt(2 * reversion), 0.03)  # Feller's condition
+    most = min(mean * (2 * reversion) ** 0.5, 0.03)  # Feller's condition
     return {
         "market.rate.kind": "cir",
         "market.rate.initial": mean * random.uniform(0.2, 2),
@@ -122,8 +122,8 @@ def groups(model: str) -> list[Group]:
             Group("grid, unconstrained", 45, "cairns_vasicek", free, solved(grid, fine)),
             Group("grid, wealth target", 40, "cairns_vasicek", wealth, solved(grid, fine)),
             Group("grid, long only", 45, "cairns_vasicek", limited, solved(grid, fine)),
-            Group("grid, CIR", 10, "cairns_vasicek", cir, solved(grid, fine_in_rate)),
-            Group("grid, a given rule", 30, "cairns_vasicek", limited, valued(lifestyle, grid, fine)),
+            Group("grid, CIR", 6, "cairns_vasicek", cir, solved(grid, fine_in_rate)),
+            Group("grid, a given rule", 34, "cairns_vasicek", limited, valued(lifestyle, grid, fine)),
             Group("paths, wealth target", 30, "cairns_vasicek", wealth, simulated(grid, paths, fine)),
         ],
         "fund": [

@@ -125,6 +125,18 @@ class Equation(eqx.Module):
             exposure = jax.vmap(row, (None, None, 0), out_axes=1)(moment, self._positive, self.factors)
         return exposure, dot(exposure, exposure)
 
+    def smoothed(self, change: Array, values: Array) -> Array:
+        """`change` in `values`, diffused along the rate for about one step.
+
+        A split correction cannot remove what is rough in the rate where wealth drifts over several cells in a step, so
+        repeating that part in the next guess would make it grow.
+        """
+        assert self.in_rate is not None
+        rate, size = self.account.dynamics.model.market.rate, _above_zero(values)
+        drift, scale = jax.vmap(rate.drift)(self.factors), jax.vmap(rate.scale)(self.factors)
+        spread = rate.variance * scale**2 * self.length / 2 + (drift * self.length) ** 2
+        return size * solve_implicit(self.in_rate, jnp.ones(()), jnp.zeros(()), spread, (change / size).T).T
+
     def step(self, moment: Moment, guess: Array, pace: Array, lag: Array) -> Array:
         """The value at `moment`, where −w_t is pace × (w − guess) + lag."""
         dynamics = self.account.dynamics

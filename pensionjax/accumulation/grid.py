@@ -17,6 +17,8 @@ from pensionjax.core.results import Score, Solution, Status, status_of
 from pensionjax.economy.rates import ConstantRate
 from pensionjax.numerics.special import dot
 
+_RATE_POINTS = 25  # a finer grid in the rate is unstable without smoothing
+_NEARBY = (0.0, 0.05, 0.3, 1.0)  # additions to the opening balance, in units of `wealth_scale`
 _WORST_ERROR = 0.02  # relative; beyond it the estimate itself means little
 
 
@@ -36,7 +38,9 @@ def size_of(model: Model, method: Grid, sees_rate: bool = False) -> Size:
     """The size that `method` means, rounded up so that it can be halved."""
     needs_rate = sees_rate or not is_separable(model) or method.rate_points is not None
     rate_points = (
-        (method.rate_points or 25) | 1 if needs_rate and not isinstance(model.market.rate, ConstantRate) else 1
+        (method.rate_points or _RATE_POINTS) | 1
+        if needs_rate and not isinstance(model.market.rate, ConstantRate)
+        else 1
     )
     return Size((method.points or 201) | 1, ((method.steps or 200) + 1) // 2 * 2, rate_points)
 
@@ -57,8 +61,11 @@ def _factors(dynamics: Dynamics, count: int) -> Array:
     return low + (high - low) * jnp.linspace(0, 1, count)
 
 
-def induct(account: Account, size: Size) -> Sweep:
-    """Step back from retirement. With one rate point, values leave out `_rate_factor`."""
+def induct(account: Account, size: Size, smooth: bool = False) -> Sweep:
+    """Step back from retirement. With one rate point, values leave out `_rate_factor`.
+
+    With `smooth`, each step's guess is `Equation.smoothed`.
+    """
     dynamics = account.dynamics
     plan = dynamics.model.plan
     wealth, length = wealth_nodes(wealth_scale(plan), size.points), plan.horizon / size.steps
@@ -72,7 +79,7 @@ def induct(account: Account, size: Size) -> Sweep:
 
     def step(carry: Array, inputs: tuple[Moment, Array]) -> tuple[Array, Array]:
         (value, change), (moment, memory) = carry, inputs
-        ahead = jnp.maximum(change, -value / 2)
+        ahead = jnp.maximum(equation.smoothed(change, value) if smooth else change, -value / 2)
         lag = ((1 + memory) * ahead - memory * change) / length
         # A step too long for a wild rule would turn w negative. The floor leaves the error estimate to say so.
         earlier = jnp.maximum(equation.step(moment, value + ahead, (1 + memory) / length, lag), value / 10)
@@ -108,10 +115,10 @@ def _rate_factor(dynamics: Dynamics, time: Array) -> Array:
     return jnp.exp(line.level + line.slope * market.rate.start + rest)
 
 
-def _opening_value(account: Account, sweep: Sweep) -> Array:
+def _value_at(account: Account, sweep: Sweep, balance: Array) -> Array:
+    """The certainty equivalent at time zero and today's rate."""
     model, wealth, factors = account.dynamics.model, sweep.equation.wealth, sweep.equation.factors
-    position = wealth_position(wealth_scale(model.plan), len(wealth), account.opening)
-    column = cubic(wealth, sweep.values[0], position, account.opening)
+    column = cubic(wealth, sweep.values[0], wealth_position(wealth_scale(model.plan), len(wealth), balance), balance)
     if len(factors) == 1:
         return column[0] * _rate_factor(account.dynamics, jnp.zeros(()))
     start = model.market.rate.start
@@ -119,12 +126,18 @@ def _opening_value(account: Account, sweep: Sweep) -> Array:
 
 
 def _score(account: Account, size: Size, extrapolate: bool) -> tuple[Score, Sweep]:
-    """The error falls at second order, so a third of the change from a grid of half the size estimates it."""
-    sweep = induct(account, size)
-    fine, coarse = _opening_value(account, sweep), _opening_value(account, induct(account, size.halved()))
+    """The error falls at second order, so a third of the change from a grid of half the size estimates it.
+
+    The errors in time and in wealth can cancel at one balance, so the estimate is the largest at a few.
+    """
+    smooth = size.rate_points > _RATE_POINTS
+    sweep, coarse_sweep = induct(account, size, smooth), induct(account, size.halved(), smooth)
+    balances = account.opening + wealth_scale(account.dynamics.model.plan) * jnp.array(_NEARBY)
+    fine, coarse = (jax.vmap(_value_at, (None, None, 0))(account, each, balances) for each in (sweep, coarse_sweep))
     correction = (fine - coarse) / 3
-    status = status_of((jnp.abs(correction) > _WORST_ERROR * fine, Status.NOT_CONVERGED))
-    return Score(fine + extrapolate * correction, jnp.abs(correction), status), sweep
+    error = jnp.max(jnp.abs(correction / fine))
+    status = status_of((error > _WORST_ERROR, Status.NOT_CONVERGED))
+    return Score(fine[0] + extrapolate * correction[0], fine[0] * error, status), sweep
 
 
 def evaluate(model: Model, rule: Any, method: Grid) -> Score:
