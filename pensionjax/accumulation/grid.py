@@ -12,8 +12,10 @@ from pensionjax.accumulation.dynamics import Dynamics, Moment, is_separable
 from pensionjax.accumulation.equation import Equation
 from pensionjax.accumulation.mesh import GridRule, cubic, wealth_nodes, wealth_position, wealth_scale
 from pensionjax.accumulation.model import Model
+from pensionjax.accumulation.rules import is_table
 from pensionjax.core.methods import Grid
 from pensionjax.core.results import Score, Solution, Status, status_of
+from pensionjax.core.trees import frozen
 from pensionjax.economy.rates import ConstantRate
 from pensionjax.numerics.special import dot
 
@@ -125,6 +127,33 @@ def _value_at(account: Account, sweep: Sweep, balance: Array) -> Array:
     return jnp.exp(cubic(factors, jnp.log(column), (start - factors[0]) / (factors[1] - factors[0]), start))
 
 
+def _timing_error(account: Account, steps: int) -> Array:
+    """The relative error from kinks and jumps in time that fall between the dates, which halving does not show.
+
+    It is that of integrating the certainty equivalent's rate of growth, along the sums paid in, on the grid's dates.
+    """
+    dynamics, rule = account.dynamics, account.rule
+    model, plan = dynamics.model, dynamics.model.plan
+    is_averaged = is_table(rule) and getattr(rule, "interpolation", "") == "step"
+    is_sampled = rule is not None and not is_averaged and not hasattr(rule, "solved_until")  # optima are smooth
+    if not is_sampled and model.salary.premium_times is None:
+        return jnp.zeros(())
+
+    def growth(time: Array) -> Array:
+        moment, factor = dynamics.moment(time), model.market.rate.start
+        motion, balance = dynamics.motion(moment, factor), paid_in(time)
+        u = account.exposure(moment, balance, factor) if is_sampled else jnp.zeros_like(motion.reward)
+        share = balance / paid_in(plan.horizon)
+        return share * (motion.carry + dot(u, motion.reward) - model.preferences.risk_aversion * share * dot(u, u) / 2)
+
+    def paid_in(time: Array) -> Array:
+        return account.opening + account.payments[0] * time + 1e-3 * wealth_scale(plan)
+
+    rates = jax.vmap(growth)(jnp.linspace(0, plan.horizon, 8 * steps + 1))
+    exact, fine, coarse = (jnp.trapezoid(rates[::n], dx=n * plan.horizon / (8 * steps)) for n in (1, 8, 16))
+    return jnp.nan_to_num(jnp.abs(fine + (fine - coarse) / 3 - exact))
+
+
 def _score(account: Account, size: Size, extrapolate: bool) -> tuple[Score, Sweep]:
     """The error falls at second order, so a third of the change from a grid of half the size estimates it.
 
@@ -135,7 +164,7 @@ def _score(account: Account, size: Size, extrapolate: bool) -> tuple[Score, Swee
     balances = account.opening + wealth_scale(account.dynamics.model.plan) * jnp.array(_NEARBY)
     fine, coarse = (jax.vmap(_value_at, (None, None, 0))(account, each, balances) for each in (sweep, coarse_sweep))
     correction = (fine - coarse) / 3
-    error = jnp.max(jnp.abs(correction / fine))
+    error = jnp.max(jnp.abs(correction / fine)) + _timing_error(frozen(account), size.steps)
     status = status_of((error > _WORST_ERROR, Status.NOT_CONVERGED))
     return Score(fine[0] + extrapolate * correction[0], fine[0] * error, status), sweep
 

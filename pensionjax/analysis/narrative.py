@@ -27,6 +27,7 @@ class Narrative(NamedTuple):
         measure: what the solution's `certainty_equivalent` is called.
         checks: further (measure, value) rows for the table of accuracy.
         accuracy: the paragraph above that table, if the usual one does not apply.
+        simulation_checks: show the simulation's own value even if it has no effective sample size.
     """
 
     answer: str
@@ -36,6 +37,7 @@ class Narrative(NamedTuple):
     measure: str = "Certainty equivalent"
     checks: Sequence[tuple[str, str]] = ()
     accuracy: str = ""
+    simulation_checks: bool = False
 
 
 NARRATORS: ByModel[Callable[[Run], Narrative]] = ByModel()

@@ -90,6 +90,17 @@ def simulate_study(study: Study, solution: Solution) -> Simulation:
     )
 
 
+def cost_parts(study: Study, solution: Solution) -> Summary:
+    """The costs of the parts of strategies, as an addition to the summary."""
+    parts = {
+        f"{name}.{label}": cost(study.model, part, optimum=solution, key=study.seed).percent
+        for name, strategy in study.strategies.items()
+        if isinstance(strategy, Strategy)
+        for label, part in strategy.parts(study.model).items()
+    }
+    return {"cost_parts_percent": parts} if parts else {}
+
+
 def run(study: Study | Part, progress: Progress | None = None, checkpoint: Store | None = None) -> Run:
     """Solve a study, cost its strategies and simulate its optimum."""
     study = as_study(study)
@@ -99,6 +110,7 @@ def run(study: Study | Part, progress: Progress | None = None, checkpoint: Store
     solution = solve(study.model, study.method, key=study.seed, progress=progress, checkpoint=checkpoint)
     report("Solving", 1, 1)
     summary, _ = summarise(study, solution, progress)
+    summary |= cost_parts(study, solution)
     report("Simulating", 0, 1)
     simulation = simulate_study(study, solution)
     report("Simulating", 1, 1)

@@ -86,7 +86,7 @@ def _rule_of(strategy: Strategy, model: Part) -> Any:
 def as_rule(model: Part, rule: Any) -> Any:
     """`rule`, or what a strategy means for `model`."""
     if isinstance(rule, Strategy) and (not callable(rule) or "rule" in overridden_methods(rule)):
-        return _rule_of(rule, model)
+        return rule.rule(model) if rule.compiles_itself else _rule_of(rule, model)
     if not callable(rule):
         hint = " Pass its .rule." if isinstance(rule, Solution) else ""
         raise InputError(f"A rule is called as rule(state), and a {type(rule).__name__} cannot be.{hint}")

@@ -45,6 +45,7 @@ def run(
         with console.progress() as progress:
             solution = solve(study.model, study.method, key=study.seed, progress=progress)
             summary, _ = studies.summarise(study, solution, progress)
+            summary |= studies.cost_parts(study, solution)
         console.show_json(summary)
         return
     checkpoint = None if out is None else checkpoint_in(out, job_name(study), overwrite)

@@ -31,7 +31,7 @@ def named_parts(*bases: type) -> list[type[Part]]:
     """The concrete classes at or below `bases` that have a kind of their own, oldest first."""
     found = dict.fromkeys(part for base in bases for part in _descendants(base))
     named = [part for part in found if own_kind(part) and not inspect.isabstract(part)]
-    return sorted(named, key=lambda part: vars(part).get("_serial", 0))
+    return sorted(named, key=lambda part: part._serial)
 
 
 def kinds_below(*bases: type) -> dict[str, type[Part]]:

@@ -16,6 +16,8 @@ M = TypeVar("M", bound=Part)
 class Strategy(Part):
     """A named way of behaving, such as ten-year lifestyling, that gives a rule for whichever model it meets."""
 
+    compiles_itself: ClassVar[bool] = False  # whether `rule` has its own `jit`, which several strategies can share
+
     @abc.abstractmethod
     def rule(self, model: Any) -> Any:
         """The rule that this strategy means for `model`."""
@@ -23,6 +25,10 @@ class Strategy(Part):
     def describe(self, model: Any) -> str:
         """What following it means, in one line."""
         return (type(self).__doc__ or "").strip().partition("\n")[0].rstrip(".")
+
+    def parts(self, model: Any) -> dict[str, "Strategy"]:
+        """By name, the strategies that each fix only one of the choices that this one fixes. A run costs them too."""
+        return {}
 
 
 class Attempt(NamedTuple):
@@ -37,8 +43,9 @@ class Family(abc.ABC, Generic[M]):
     """The numerical core of one family.
 
     `choose`, `choose_valuation`, `warnings`, `without_derivative` and `review` run outside the compiled core and may
-    look at values (through `core.parts.known`). All else is pure and traceable: it reports failure as a status, and raises `InputError` only
-    for structure that it cannot handle. The verbs in `analysis` add validation, `jit` and errors.
+    look at values (through `core.parts.known`). All else is pure and traceable: it reports failure as a status, and
+    raises `InputError` only for structure that it cannot handle. The verbs in `analysis` add validation, `jit` and
+    errors.
     """
 
     name: ClassVar[str]

@@ -11,8 +11,9 @@ from pensionjax.core.errors import InputError
 _LIBRARIES = ("pensionjax", "jax", "jaxlib", "equinox", "numpy", "contextlib")
 _TRACING_ADVICE = {
     jax.errors.TracerBoolConversionError: (
-        "uses Python's if, and, or, not, min or max on a value that is not known while the problem is compiled: a date, "
-        "state, decision, shock or parameter. Write jnp.where(condition, a, b), &, |, ~, jnp.minimum or jnp.maximum"
+        "uses Python's if, and, or, not, min or max on a value that is not known while the problem is compiled: a "
+        "date, state, decision, shock or parameter. Write jnp.where(condition, a, b), &, |, ~, jnp.minimum or "
+        "jnp.maximum"
     ),
     jax.errors.TracerIntegerConversionError: (
         "uses a date, state or parameter as a Python integer. To look it up, index a JAX array: jnp.array(table)[i]. "

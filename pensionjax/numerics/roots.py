@@ -32,7 +32,7 @@ def secant_root(function: Callable[[Array], Array], guess: Array, max_steps: int
 
 
 def increasing_inverse(function: Callable[[Array], Array], target: Array) -> Array:
-    """The positive x at which an increasing function reaches `target`, by bisection in log x. NaN counts as below it."""
+    """The positive x at which an increasing function reaches `target`, by bisection in log x. NaN counts as below."""
 
     def search(gap: Callable[[Array], Array], start: Array) -> Array:
         def halve(step: Array, low: Array) -> Array:

@@ -126,11 +126,11 @@ def _heat_map(axes: Axes, chart: HeatMap) -> None:
 
 
 def _fan(axes: Axes, chart: Fan) -> None:
-    low, lower, median, upper, high = values = np.nan_to_num(chart.percentiles)
+    low, lower, median, upper, high = values = np.where(np.isfinite(chart.percentiles), chart.percentiles, np.nan)
     outer = axes.fill_between(chart.x, low, high, color=BLUE, alpha=0.14, linewidth=0)
     inner = axes.fill_between(chart.x, lower, upper, color=BLUE, alpha=0.3, linewidth=0)
     line = axes.plot(chart.x, median, color=BLUE, linewidth=2.2)[0]
-    _over_time(axes, chart, values)
+    _over_time(axes, chart, np.nan_to_num(values))
     _legend(axes, [line, inner, outer], ["Median", "Middle half", "9 in 10"])
 
 

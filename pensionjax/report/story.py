@@ -8,7 +8,7 @@ from pensionjax.analysis.narrative import NARRATORS, Narrative, chances, histogr
 from pensionjax.analysis.optimise import Fit
 from pensionjax.analysis.study import Run
 from pensionjax.analysis.words import assumptions, label
-from pensionjax.core.methods import Grid, MonteCarlo
+from pensionjax.core.methods import GradientAscent, Grid, MonteCarlo
 from pensionjax.core.registry import family_of, model_name
 from pensionjax.core.results import Result
 
@@ -33,7 +33,9 @@ def _costs(run: Run, resource: str) -> Section:
 
 def _method_used(run: Run) -> Any:
     study = run.study
-    return study.method if isinstance(run.solution, Fit) else family_of(study.model).choose(study.model, study.method)
+    if isinstance(run.solution, Fit):
+        return study.method if isinstance(study.method, GradientAscent) else GradientAscent()
+    return family_of(study.model).choose(study.model, study.method)
 
 
 def _method_in_words(run: Run) -> str:
@@ -56,8 +58,9 @@ def _with_error(result: Result) -> str:
 def _accuracy(run: Run, narrative: Narrative, about: Mapping[str, Any]) -> Section:
     text, simulation = f"Method: {_method_in_words(run)}", run.simulation
     rows = [[narrative.measure, _with_error(run.solution)]]
-    if simulation.effective_sample_size is not None:
+    if narrative.simulation_checks or simulation.effective_sample_size is not None:
         rows.append(["The same by simulation", _with_error(simulation)])
+    if simulation.effective_sample_size is not None:
         rows.append(["Its effective sample size", f"{float(simulation.effective_sample_size):,.0f}"])
         text += " Simulation checks it, with an error of its own."
     rows += map(list, narrative.checks)
@@ -95,5 +98,5 @@ def story_of(run: Run, about: Mapping[str, Any]) -> Story:
         _accuracy(run, narrative, about),
     ]
     title = run.study.title or f"{label(model_name(type(model)))} model"
-    warnings = list(getattr(family_of(model), "warnings", lambda *_: ())(model, _method_used(run)))
+    warnings = list(family_of(model).warnings(model, _method_used(run)))
     return Story(title, narrative.answer, facts, sections, warnings)

@@ -137,7 +137,7 @@ def model_named(name: Any) -> type[Part]:
 def example_of(name: str) -> str | None:
     """The bundled config to start from for the model of this name, if there is one."""
     configs = [config for config, path in bundled().items() if read_toml(path).get("model") == name]
-    preferred = getattr(family_for(model_named(name)), "example", None)
+    preferred = family_for(model_named(name)).example
     return preferred if preferred in configs else next(iter(configs), None)
 
 
