@@ -24,6 +24,13 @@ def test_errors_in_time_and_wealth_that_cancel():
     assert ratio(pj.evaluate(model, rule), float(truth)) < 3
 
 
+def test_a_jump_in_time_between_the_dates_is_in_the_error():
+    model = pj.load_model("cairns_simple")
+    table = pj.accumulation.GlidePath(years_to_retirement=[0, 7.07, 50], weights=[[0], [0], [1]], interpolation="step")
+    called = pj.evaluate(model, lambda state: table(state))  # the grid averages the table itself exactly
+    assert 0.1 < ratio(called, float(pj.evaluate(model, table).certainty_equivalent)) < 3
+
+
 @pytest.mark.optimised
 def test_the_bias_of_time_steps_is_in_a_simulated_error():
     model = pj.load_model("cairns_vasicek", {"plan.target": "wealth", "market.rate.reversion": 0})

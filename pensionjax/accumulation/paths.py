@@ -30,7 +30,6 @@ from pensionjax.numerics.stencils import apply
 
 STEPS = 240
 _GUIDE = Size(points=48, steps=40, rate_points=1)
-_BIAS_ORDER = 0.75  # the slowest seen, for an unconstrained optimum that starts from an empty fund
 _DATES = 20  # at least so many are recorded
 
 
@@ -121,7 +120,7 @@ def evaluate(model: Model, rule: Any, sampling: MonteCarlo, key: Array) -> Score
     elasticities, other_steps = _elasticities(account), comparison_steps(steps)
     value, error, effective = power_mean(Careers(account, steps, key, elasticities).log_outcomes(sampling), power)
     other = Careers(frozen(account), other_steps, key, elasticities, merged=True).log_outcomes(sampling)
-    error = with_step_bias(error, value, power_mean(other, frozen(power)).value, steps / other_steps, _BIAS_ORDER)
+    error = with_step_bias(error, value, power_mean(other, frozen(power)).value, steps / other_steps)
     status = status_of(*account.failures(), (is_collapsed(effective, sampling.paths), Status.HEAVY_TAILS))
     return Score(value, error, status, effective)
 

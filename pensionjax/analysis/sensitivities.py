@@ -107,8 +107,10 @@ def sensitivity(
         changed = dataclasses.replace(study, model=with_values(study.model, values))
         solution = solve(changed.model, study.method, key=study.seed)
         summary = flat(summarise(changed, solution)[0])
+        reasons = {name: family_of(study.model).result_without_derivative(study.model, name) for name in summary}
+        omitted.update({name: reason for name, reason in reasons.items() if reason})
         order[:] = summary
-        return summary, (summary, solution)
+        return {name: x for name, x in summary.items() if name not in omitted}, (summary, solution)
 
     jacobian, (summary, solution) = (jax.jacrev if mode == "reverse" else jax.jacfwd)(results, has_aux=True)(values)
     if isinstance(solution, Fit):

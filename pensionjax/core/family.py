@@ -79,6 +79,10 @@ class Family(abc.ABC, Generic[M]):
         """The parameters in which results have no derivative at these values, each with the reason."""
         return {}
 
+    def result_without_derivative(self, model: M, name: str) -> str | None:
+        """Why sensitivities leave out the summary's result of this flat name, or None if they do not."""
+        return None
+
     @abc.abstractmethod
     def blank_state(self, model: M) -> Any:
         """A state with the right shapes, to trace a rule on."""

@@ -75,7 +75,7 @@ def _error(model: Model, rule: Any, sampling: MonteCarlo, key: Array, mean: Powe
     """The error of a mean over tilted paths: that of sampling, and of the time steps."""
     (model, rule), (other, ratio) = frozen((model, rule)), timeline.comparison(sampling)
     gains = paths.run(model, rule, other, key, merged=True)[1].finals.log_gain
-    return with_step_bias(mean.error, mean.value, power_mean(gains, model.preferences.power).value, ratio, order=1)
+    return with_step_bias(mean.error, mean.value, power_mean(gains, model.preferences.power).value, ratio)
 
 
 def _real_world_mean(outcome: paths.Outcome, power: Array) -> PowerMean:
@@ -90,7 +90,7 @@ def _real_world_error(model: Model, rule: Any, sampling: MonteCarlo, key: Array,
     again = paths.run(model, rule, dataclasses.replace(other, paths=count), key, keep=2, merged=True)[1].finals
     first = jax.tree.map(lambda values: values[:count], outcome)
     change = _real_world_mean(again, power).value / _real_world_mean(first, power).value
-    return with_step_bias(error, value, value * change, ratio, order=1)
+    return with_step_bias(error, value, value * change, ratio)
 
 
 class FundFamily(Family[Model]):

@@ -107,7 +107,7 @@ def _with_bias(model: Model, sampling: MonteCarlo, key: Array, mean: PowerMean) 
         return jnp.sum(steps.gains, axis=0), {}
 
     value = power_mean(run_paths(simulator, other, keep=2).finals, power).value
-    return mean._replace(error=with_step_bias(mean.error, mean.value, value, ratio, order=1))
+    return mean._replace(error=with_step_bias(mean.error, mean.value, value, ratio))
 
 
 def solve_sampled(model: Model, sampling: MonteCarlo, key: Array) -> tuple[PowerMean, FittedSlopes]:

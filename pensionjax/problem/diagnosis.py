@@ -144,7 +144,7 @@ def on_grid(problem: Problem, rule: Any, size: Size) -> str | None:
                     name: jax.tree.map(lambda x: np.asarray(x)[n], found[0])
                     for (name, found), n in zip(drawn.items(), numbers, strict=True)
                 }
-            )  # pyright: ignore
+            )  # noqa: B023 # pyright: ignore
             for numbers in np.asarray(bellman.outcomes(tuple(drawn)))
         ]
         fault = _step_fault(problem, int(stage.row), state, chosen, shocks)
