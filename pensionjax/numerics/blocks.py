@@ -40,3 +40,12 @@ def in_blocks(function: Callable[[Any], Any], points: Any, numbers_each: int) ->
     each = jax.checkpoint(function, prevent_cse=False)
     results = sharding.spread(lambda own: jax.lax.map(each, own))(jax.tree.map(split, points))
     return jax.tree.map(joined, sharding.gathered(results))
+
+
+def stored(tree: Any, count: Array) -> Any:
+    """`tree`, worked out once and kept. `count` is any traced number that is not negative.
+
+    XLA's CPU compiler repeats cheap arithmetic in every kernel that uses its result, and it drops optimisation barriers.
+    What a branch is given, it cannot repeat.
+    """
+    return jax.lax.cond(count >= 0, lambda tree: tree, lambda tree: jax.tree.map(jnp.zeros_like, tree), tree)

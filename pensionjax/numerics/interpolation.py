@@ -13,15 +13,16 @@ from pensionjax.numerics.special import dot
 
 
 class Stencil(NamedTuple):
-    """Which entries along one axis a point needs, and how they `blend` into its value."""
+    """How points are read along one axis: the `width` entries from the `first` on `blend` into their values."""
 
-    entries: Sequence[Array]
+    first: Array
+    width: int
     blend: Callable[[Sequence[Array]], Array]
 
 
 def exactly(entry: Array) -> Stencil:
     """The stencil that picks one entry."""
-    return Stencil([entry], lambda values: values[0])
+    return Stencil(entry, 1, lambda values: values[0])
 
 
 def gather(table: Array, rows: Array) -> Array:
@@ -29,17 +30,21 @@ def gather(table: Array, rows: Array) -> Array:
     return table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def _blended(window: Array, stencils: Sequence[Stencil]) -> Array:
+    """The values, from a last axis that runs over every combination of the stencils' entries."""
+    values: Sequence[Array] = jnp.unstack(window, axis=-1)
+    for _, width, blend in reversed(stencils):
+        values = [blend(values[first : first + width]) for first in range(0, len(values), width)]
+    return values[0]
+
+
 def read(table: Array, stencils: Sequence[Stencil]) -> Array:
     """The function at the points that `stencils`, one for each axis of `table`, were made for. They broadcast."""
-    flat = table.ravel()
-
-    def along(axis: int, offset: Array | int) -> Array:
-        if axis == table.ndim:
-            return gather(flat, jnp.asarray(offset))
-        entries, blend = stencils[axis]
-        return blend([along(axis + 1, offset * table.shape[axis] + entry) for entry in entries])
-
-    return along(0, 0)
+    shifts = np.indices([stencil.width for stencil in stencils], np.int32).reshape(len(stencils), -1)
+    entries = jnp.int32(0)
+    for size, stencil, shift in zip(table.shape, stencils, shifts, strict=True):
+        entries = entries * size + jnp.clip(stencil.first[..., None] + shift, 0, size - 1)
+    return _blended(gather(table.ravel(), entries), stencils)
 
 
 class DiscreteAxis(eqx.Module):
@@ -52,14 +57,10 @@ class DiscreteAxis(eqx.Module):
         gaps = jnp.abs(jnp.asarray(x, float)[..., None] - self.nodes.astype(float))
         return jnp.argmin(gaps, axis=-1).astype(jnp.int32), jnp.min(gaps, axis=-1) <= 1e-5 * jnp.abs(x * 1.0) + 1e-9
 
-    def with_slopes(self, table: Array, axis: int) -> Array:
-        """`table` itself."""
-        return table
-
     def hermite(self, x: Array) -> Stencil:
         """The stencil of the node at `x`."""
         node, matches = self.nearest(x)
-        return Stencil([node], lambda values: values[0] + jnp.where(matches, 0.0, jnp.nan))
+        return Stencil(node, 1, lambda values: values[0] + jnp.where(matches, 0.0, jnp.nan))
 
     monotone = linear = hermite
 
@@ -69,8 +70,14 @@ class DiscreteAxis(eqx.Module):
 
 
 def _stretched(x: Array) -> Array:
-    """asinh x, in a form that compiles to quick code."""
-    return jnp.sign(x) * jnp.log(jnp.abs(x) + jnp.sqrt(1 + x * x))
+    """asinh x. The logarithm comes last, so that the compiler keeps the result and does not work it out for each use."""
+    larger = jnp.abs(x) + jnp.sqrt(1 + x * x)
+    return jnp.log(jnp.where(x < 0, 1 / larger, larger))
+
+
+def _unit(x: Array) -> Array:
+    """`x` held to [0, 1], with its whole derivative at either end."""
+    return jnp.where(x < 0, 0.0, jnp.where(x > 1, 1.0, x))
 
 
 class ContinuousAxis(eqx.Module):
@@ -90,13 +97,17 @@ class ContinuousAxis(eqx.Module):
         """Every other node. Their number must be odd."""
         return ContinuousAxis(self.nodes[::2], self.scale)
 
-    def _cell(self, x: Array) -> Array:
+    def _cell(self, x: Array) -> tuple[Array, Array, Array]:
+        """The number of the cell that holds `x`, or of the nearest, its width, and the share of it that `x` has crossed."""
+
         # A point that rounding puts in the next cell gets the same answer, so single precision finds the cell.
         def position(x: Array) -> Array:
             return _stretched(jax.lax.stop_gradient(x * (1 / self.scale)).astype(jnp.float32))
 
-        first, last, cells = position(self.nodes[0]), position(self.nodes[-1]), len(self.nodes) - 1
-        return jnp.clip(((position(x) - first) * (cells / (last - first))).astype(jnp.int32), 0, cells - 1)
+        (first, last), cells = position(self.nodes[:: len(self.nodes) - 1]), len(self.nodes) - 1
+        cell = jnp.clip(((position(x) - first) * (cells / (last - first))).astype(jnp.int32), 0, cells - 1)
+        left, right = jnp.unstack(gather(jnp.stack([self.nodes[:-1], self.nodes[1:]], axis=1), cell), axis=-1)
+        return cell, right - left, (x - left) / (right - left)
 
     def _slope_weights(self) -> tuple[np.ndarray, Array]:
         """For each node, its five neighbours, and their weights in the slope of the polynomial through them."""
@@ -109,13 +120,12 @@ class ContinuousAxis(eqx.Module):
         weights = jnp.sum(products * own, axis=-1, keepdims=True) / (products * jnp.where(own, 1.0, -x))
         return neighbours, jnp.where(own, 0.0, weights) * points / (self.nodes[-1] - self.nodes[0])
 
-    def with_slopes(self, table: Array, axis: int) -> Array:
-        """`table` with each value along `axis` followed by its slope, as `hermite` reads it.
+    def slopes(self, values: Array) -> Array:
+        """The slopes at the nodes of functions that are given along the last axis.
 
         Slopes are of fourth order where the function is smooth. Beside a kink or a jump they are limited, so that the
         cubics do not ring: a search would find and exploit every bump.
         """
-        values = jnp.moveaxis(table, axis, -1)
         neighbours, weights = self._slope_weights()
         slopes = jnp.sum(weights * (values[..., neighbours] - values[..., None]), axis=-1)[..., 1:-1]
         secants = jnp.diff(values) / jnp.diff(self.nodes)
@@ -128,35 +138,26 @@ class ContinuousAxis(eqx.Module):
         slopes = jnp.clip(slopes, -most, most)
         # No curvature at either end, where the function goes on as a line.
         first, last = (1.5 * secants[..., end] - 0.5 * slopes[..., end] for end in (np.s_[:1], np.s_[-1:]))
-        slopes = jnp.concatenate([first, slopes, last], axis=-1)
-        return jnp.moveaxis(jnp.stack([values, slopes], axis=-1).reshape(*values.shape[:-1], -1), -1, axis)
+        return jnp.concatenate([first, slopes, last], axis=-1)
 
     def hermite(self, x: Array) -> Stencil:
-        """The cubic through the values and slopes at the two nodes around `x`. Beyond the ends it is a line."""
-        cell = self._cell(x)
-        left = gather(self.nodes, cell)
-        width = gather(self.nodes, cell + 1) - left
-        crossed = (x - left) / width
-        t = jnp.where(crossed < 0, 0.0, jnp.where(crossed > 1, 1.0, crossed))
-        rise = t * t * (3 - 2 * t)
-        beyond = crossed - t
+        """The cubic through the value and the slope at each end of the cell. Beyond the axis it is a line."""
+        cell, width, crossed = self._cell(x)
+        t = _unit(crossed)
+        rise, beyond = t * t * (3 - 2 * t), crossed - t
         first, last = width * (1 - t) * (t * (1 - t) + beyond), width * t * (t * (t - 1) + beyond)
-        return Stencil([2 * cell + entry for entry in range(4)], lambda y: dot([1 - rise, first, rise, last], y))
+        return Stencil(cell, 4, lambda y: dot([1 - rise, first, rise, last], y))
 
     def linear(self, x: Array) -> Stencil:
-        """The line between the two nodes around `x`. Beyond the ends it is level."""
-        cell = self._cell(x)
-        left = gather(self.nodes, cell)
-        t = jnp.clip((x - left) / (gather(self.nodes, cell + 1) - left), 0, 1)
-        return Stencil([cell, cell + 1], lambda y: y[0] + t * (y[1] - y[0]))
+        """The line between the two nodes around `x`. Beyond the axis it is level."""
+        cell, _, crossed = self._cell(x)
+        return Stencil(cell, 2, lambda y: y[0] + _unit(crossed) * (y[1] - y[0]))
 
     def monotone(self, x: Array) -> Stencil:
-        """A cubic from four values alone, which stays between the two around `x`. Beyond the ends it is level."""
-        cell = self._cell(x)
-        entries = [jnp.clip(cell + shift, 0, len(self.nodes) - 1) for shift in (-1, 0, 1, 2)]
-        earlier, left, right, later = (gather(self.nodes, entry) for entry in entries)
-        width, crossed = right - left, (x - left) / (right - left)
-        t = jnp.where(crossed < 0, 0.0, jnp.where(crossed > 1, 1.0, crossed))
+        """A cubic from four values alone, which stays between the two around `x`. Beyond the axis it is level."""
+        cell, width, crossed = self._cell(x)
+        t, widths = _unit(crossed), jnp.pad(jnp.diff(self.nodes), 1)
+        earlier, later = jnp.unstack(gather(jnp.stack([widths[:-2], widths[2:]], axis=1), cell), axis=-1)
 
         def excess_rise(rise: Array, outer_rise: Array, outer_width: Array) -> Array:
             """How far the parabola's slope at one end, kept monotone, would take the cell beyond its own rise."""
@@ -166,10 +167,44 @@ class ContinuousAxis(eqx.Module):
 
         def blend(y: Sequence[Array]) -> Array:
             rise = y[2] - y[1]
-            first, last = excess_rise(rise, y[1] - y[0], left - earlier), excess_rise(rise, y[3] - y[2], later - right)
+            first, last = excess_rise(rise, y[1] - y[0], earlier), excess_rise(rise, y[3] - y[2], later)
             return y[1] + t * (rise + (1 - t) * ((1 - t) * first - t * last))
 
-        return Stencil(entries, blend)
+        return Stencil(cell - 1, 4, blend)
 
 
 Axis = ContinuousAxis | DiscreteAxis
+
+
+class Cubics(eqx.Module):
+    """Several functions of the same variables, as piecewise cubics that are quick to read many times.
+
+    Each row of `cells` holds all the values and slopes at one cell's corners, so a point costs one look-up.
+    """
+
+    axes: tuple[Axis, ...]
+    cells: Array  # shape (functions, *cells on each axis, *rest, numbers in a cell)
+
+    @classmethod
+    def through(cls, table: Array, axes: Sequence[Axis]) -> "Cubics":
+        """The cubics through a `table` of shape (functions, *nodes on each axis, *rest). The rest is read whole."""
+        continuous = [(number, axis) for number, axis in enumerate(axes, 1) if isinstance(axis, ContinuousAxis)]
+        for number, axis in continuous:
+            values = jnp.moveaxis(table, number, -1)
+            table = jnp.moveaxis(jnp.stack([values, axis.slopes(values)], axis=-1), -2, number)
+        # Each axis now has a pair (value, slope) at the end, which becomes those at both ends of a cell.
+        for pair, (number, _) in enumerate(continuous, -len(continuous)):
+            ends = (jax.lax.slice_in_dim(table, *span, axis=number) for span in ((0, -1), (1, None)))
+            table = jnp.concatenate(list(ends), axis=pair)
+        return cls(tuple(axes), table.reshape(*table.shape[: table.ndim - len(continuous)], -1))
+
+    def at(self, function: Array, point: Sequence[Array]) -> Array:
+        """The values of the functions numbered `function` at `point`, which has an array for each axis."""
+        rest = self.cells.shape[len(self.axes) + 1 : -1]
+        stencils = [
+            axis.hermite(x.reshape(*x.shape, *[1] * len(rest))) for axis, x in zip(self.axes, point, strict=True)
+        ]
+        row = function
+        for size, stencil, x in zip(self.cells.shape[1:], stencils, point, strict=False):
+            row = row * size + stencil.first.reshape(x.shape)
+        return _blended(gather(self.cells.reshape(-1, *rest, self.cells.shape[-1]), row), stencils)

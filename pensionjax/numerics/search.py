@@ -4,15 +4,16 @@
 2. A fine scan along each coordinate, through that maximum, looks for another peak, which is polished too.
 3. The same again, close by, separates peaks that the fine scan could not.
 
-Newton's method takes its derivatives from finite differences that shrink with its steps, so kinks and jumps only slow it.
-It works on coordinates x with `fraction(x)` = 3x² − 2x³. That makes a maximum on a face of the cube an ordinary peak,
-and gives more room to the steep parts next to the faces.
+Newton's method takes its derivatives from finite differences that shrink when a step fails, so kinks and jumps only
+slow it. It works on coordinates x with `fraction(x)` = 3x² − 2x³. That makes a maximum on a face of the cube an
+ordinary peak, and gives more room to the steep parts next to the faces.
 
 Points have shape (coordinates, trials, functions), and their values (trials, functions).
 """
 
 import itertools
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -20,10 +21,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pensionjax.numerics.blocks import stored
+from pensionjax.numerics.means import add_rows
+
 Functions = Callable[[Array], Array]
 
 _MOST_STEPS = 24
+_NEGLIGIBLE = 1e-8  # a gain, relative to the value, that is not worth another step
+_SHORTEST_STEP = 2e-5
 _NEARBY = 0.04  # how far the last scan reaches
+_FINE_SCAN = 24  # with fewer trials than this, the last scan is left out
 
 
 class Maximum(NamedTuple):
@@ -87,46 +94,61 @@ def newton_step(values: Array, slopes: Array) -> tuple[Array, Array]:
     return jnp.stack(step), concave
 
 
+def _defined(values: Array) -> Array:
+    return jnp.where(jnp.isnan(values), -np.inf, values)
+
+
 def _best(points: Array, values: Array) -> Maximum:
     """The highest trial of each function. A tie goes to the first."""
-    trial = jnp.argmax(values, axis=0)[None]
-    return Maximum(jnp.take_along_axis(points, trial[None], axis=1)[:, 0], jnp.max(values, axis=0))
+    highest = jnp.max(values, axis=0)
+    trial = jnp.min(jnp.where(values == highest, np.arange(len(values), dtype=np.int32)[:, None], len(values) - 1), 0)
+    return Maximum(jnp.take_along_axis(points, trial[None, None], axis=1, mode="promise_in_bounds")[:, 0], highest)
 
 
 class _Polishing(NamedTuple):
     best: Maximum
     centre: Array  # of the next finite differences
-    radius: Array  # their steps
+    trust: Array  # the longest step that may be taken
     done: Array
     steps: Array
 
 
-def _polish(functions: Functions, start: Maximum, radius: Array, wanted: Array) -> Maximum:
-    """The local maxima above `start`, for the functions where that is `wanted`."""
+def _polish(functions: Functions, start: Maximum, trust: Array, unit: float) -> Maximum:
+    """The local maxima above `start`, wherever its value is finite."""
     size, rounding = len(start.point), float(jnp.finfo(start.value.dtype).eps)
-    tolerance = max(1e-4, rounding**0.5)
+    spacing = max(2e-3, rounding**0.28)
 
     def improve(now: _Polishing) -> _Polishing:
-        points = now.centre[:, None] + now.radius[:, None] * neighbours(size)
-        values = functions(points)
-        best = now.best.or_better(_best(points, values))
-        noise = 8 * rounding * jnp.abs(values[0])
-        step, concave = newton_step(values, slopes_of(values, size))
-        # Where the function is not concave, go on towards the higher side, if there is one.
-        up, down = values[1 : size + 1], values[size + 1 : 2 * size + 1]
-        rises = jnp.maximum(up, down) > values[0] + noise
-        step = jnp.where(concave, step, jnp.where(rises, jnp.where(up > down, 2.0, -2.0), 0.0))
-        step = step / jnp.maximum(jnp.max(jnp.abs(step), axis=0) / 3, 1)
-        # A step that led downhill is taken back, and tried again with smaller differences.
-        failed = ~(values[0] >= now.best.value - noise)
-        centre = jnp.where(failed, best.point, now.centre + step * now.radius)
-        radius = now.radius * jnp.where(failed, 0.3, jnp.clip(jnp.abs(step), 0.15, 2.0))
-        settled = ~failed & jnp.all((jnp.abs(step) * now.radius < tolerance) & (now.radius < 40 * tolerance), axis=0)
-        done = now.done | settled | jnp.all(now.radius < tolerance / 10, axis=0)
-        best = jax.tree.map(lambda old, new: jnp.where(now.done, old, new), now.best, best)
-        return _Polishing(best, _folded(centre), jnp.clip(radius, tolerance / 20, 0.2), done, now.steps + 1)
+        radius = jnp.minimum(spacing, now.trust / 2)
+        points = now.centre[:, None] + radius * neighbours(size)
+        values = stored(_defined(functions(stored(fraction(points), now.steps))), now.steps)
+        middle, up, down = values[0], values[1 : size + 1], values[size + 1 : 2 * size + 1]
+        negligible = max(_NEGLIGIBLE, 2 * rounding) * (jnp.abs(middle) + unit)
+        best, (step, concave) = stored(
+            (now.best.or_better(_best(points, values)), newton_step(values, slopes_of(values, size))), now.steps
+        )
+        gain = add_rows(jnp.where(concave, step * slopes_of(values, size), 0.0)) / 2
+        # Where the function is not concave, go as far as is trusted towards the higher side, if there is one.
+        least_rise = negligible * (radius / now.trust) ** 2 + 8 * rounding * jnp.abs(middle)
+        rises = ~concave & (jnp.maximum(up, down) > middle + least_rise)
+        step = jnp.clip(jnp.where(rises, jnp.sign(up - down) + (up == down), step * radius), -now.trust, now.trust)
+        # A step that led downhill is taken again, a quarter as long.
+        failed = ~(middle >= now.best.value - negligible)
+        step = jnp.where(failed, (now.centre - now.best.point) / 4, step)
+        settled = ~failed & (gain < negligible) & ~reduce(jnp.logical_or, rises)
+        step, failed, settled = stored((step, failed, settled), now.steps)
+        retried = jnp.where(best.value > now.best.value, best.point, best.point + step)
+        longest = reduce(jnp.maximum, jnp.abs(step))
+        trust = jnp.where(failed, jnp.minimum(longest, now.trust / 2), jnp.maximum(now.trust, 1.5 * longest))
+        return _Polishing(
+            jax.tree.map(lambda old, new: jnp.where(now.done, old, new), now.best, best),
+            jnp.where(failed, retried, now.centre + step),
+            jnp.clip(trust, _SHORTEST_STEP, 0.25),
+            now.done | settled | (trust < _SHORTEST_STEP),
+            now.steps + 1,
+        )
 
-    first = _Polishing(start, start.point, radius + 0 * start.point, ~wanted, jnp.int32(0))
+    first = _Polishing(start, start.point, jnp.full_like(start.value, trust), ~jnp.isfinite(start.value), jnp.int32(0))
     best = jax.lax.while_loop(lambda now: ~jnp.all(now.done) & (now.steps < _MOST_STEPS), improve, first).best
     return best._replace(point=_folded(best.point))
 
@@ -138,18 +160,23 @@ def coarse_scan(size: int, scan: int) -> np.ndarray:
     return np.array(list(itertools.product(np.linspace(0, 1, points), repeat=size))).reshape(points**size, size).T
 
 
-def _other_peak(functions: Functions, best: Maximum, reach: Array, scan: int) -> Maximum:
-    """The highest peak but `best` on the lines through it. Its value is −∞ where there is none."""
+def _lines(best: Maximum, reach: Array, scan: int) -> tuple[Array, Array]:
+    """Evenly spaced values of each coordinate around `best`, and the points on the lines through it that have them."""
     size = len(best.point)
     low, high = jnp.maximum(best.point - reach, 0), jnp.minimum(best.point + reach, 1)
     lines = low[:, None] + (high - low)[:, None] * np.linspace(0, 1, scan)[:, None]
     points = jnp.where(np.eye(size, dtype=bool)[:, :, None, None], lines, best.point[:, None, None])
-    points = points.reshape(size, size * scan, -1)
-    values = functions(points).reshape(size, scan, -1)
+    return lines, points.reshape(size, size * scan, -1)
+
+
+def _other_peak(best: Maximum, lines: Array, points: Array, values: Array, unit: float) -> Maximum:
+    """The highest peak but `best` on the lines through it. Its value is −∞ where there is none."""
+    size, scan, _ = lines.shape
+    values = values.reshape(lines.shape)
     padded = jnp.pad(values, ((0, 0), (1, 1), (0, 0)), constant_values=-np.inf)
     before, after = padded[:, :-2], padded[:, 2:]
-    noise = 64 * jnp.finfo(values.dtype).eps * jnp.abs(values)
-    apart = jnp.abs(lines - best.point[:, None]) > (high - low)[:, None] / (scan - 1)
+    noise = max(_NEGLIGIBLE, 16 * float(jnp.finfo(values.dtype).eps)) * (jnp.abs(values) + unit)
+    apart = jnp.abs(lines - best.point[:, None]) > lines[:, 1:2] - lines[:, :1]
     peaks = apart & (values > before + noise) & (values > after + noise)
     peaks |= values > best.value + noise
     # Peaks are ranked by the top of the parabola through each and its neighbours.
@@ -161,38 +188,46 @@ def _other_peak(functions: Functions, best: Maximum, reach: Array, scan: int) ->
     return Maximum(found.point, jnp.where(found.value > -np.inf, value, -np.inf))
 
 
-def maximise(functions: Functions, guess: Array, scan: int) -> tuple[Maximum, Array]:
+def maximise(functions: Functions, guess: Array, scan: int, unit: float = 0.0) -> tuple[Maximum, Array]:
     """Each function's maximum, and whether it was NaN anywhere inside the cube on the coarse scan.
 
     Args:
         functions: their values at given fractions. NaN counts as −∞.
         guess: coordinates to try first, shape (coordinates, functions). They stay wherever a function is flat.
         scan: the trials along each coordinate in the fine scans.
+        unit: what is added to the size of a value before judging a gain against it, such as 1 for a logarithm.
     """
     size = len(guess)
     if size == 0:
         value = functions(guess[:, None])[0]
-        return Maximum(guess, jnp.where(jnp.isnan(value), -np.inf, value)), jnp.isnan(value)
+        return Maximum(guess, _defined(value)), jnp.isnan(value)
 
-    def at(points: Array) -> Array:
-        values = functions(fraction(points))
-        return jnp.where(jnp.isnan(values), -np.inf, values)
+    cube, trials = coarse_scan(size, scan), most_trials(size, scan)
+    coarse = jnp.concatenate([guess[:, None], cube[:, :, None] + 0 * guess[:, None]], axis=1)
+    inside = 1 + np.flatnonzero(np.all((cube > 0) & (cube < 1), axis=0))
 
-    cube = coarse_scan(size, scan)
-    points = jnp.concatenate([guess[:, None], cube[:, :, None] + 0 * guess[:, None]], axis=1)
-    values = functions(fraction(points))
-    undefined = jnp.any(jnp.isnan(values[1:][np.all((cube > 0) & (cube < 1), axis=0)]), axis=0)
-    values = jnp.where(jnp.isnan(values), -np.inf, values)
-    start = Maximum(guess, values[0] + 8 * jnp.finfo(values.dtype).eps * jnp.abs(jnp.nan_to_num(values[0])))
-    start = start.or_better(_best(points, values))
+    def padded(points: Array) -> Array:
+        return jnp.pad(fraction(points), ((0, 0), (0, trials - points.shape[1]), (0, 0)))
 
-    def stage(best: Maximum, plan: tuple[Array, Array]) -> tuple[Maximum, None]:
-        reach, radius = plan
-        start = jax.lax.cond(reach > 0, lambda: _other_peak(at, best, reach, scan), lambda: best)
-        return best.or_better(_polish(at, start, radius, start.value > -np.inf)), None
+    # All scans share one call of the functions, which is most of what has to be compiled.
+    def stage(best: Maximum, plan: tuple[Array, Array, Array]) -> tuple[Maximum, Array]:
+        is_coarse, reach, trust = plan
+        lines, fine = _lines(best, reach, scan)
+        found = stored(functions(jax.lax.cond(is_coarse, lambda: padded(coarse), lambda: padded(fine))), reach)
+        values = _defined(found)
+        kept = Maximum(guess, values[0] + 8 * jnp.finfo(values.dtype).eps * jnp.abs(jnp.nan_to_num(values[0])))
+        start = jax.lax.cond(
+            is_coarse,
+            lambda: kept.or_better(_best(coarse, values[: coarse.shape[1]])),
+            lambda: _other_peak(best, lines, fine, values[: size * scan], unit),
+        )
+        polished = _polish(functions, start, trust, unit)
+        return best.or_better(polished), jnp.any(jnp.isnan(found[inside]), axis=0)
 
-    reaches, radii = jnp.array([0.0, 1.0, _NEARBY]), jnp.array([0.02, 0.5 / scan, _NEARBY / scan])
-    return jax.lax.scan(stage, start, (reaches, radii))[0], undefined
+    plans = [(True, 1.0, 0.1), (False, 1.0, 0.5 / scan), (False, _NEARBY, _NEARBY / scan)][: 2 + (scan >= _FINE_SCAN)]
+    nothing = Maximum(guess, jnp.full(guess.shape[1], -np.inf, guess.dtype))
+    best, undefined = jax.lax.scan(stage, nothing, tuple(map(jnp.array, zip(*plans, strict=True))))
+    return best, undefined[0]
 
 
 def most_trials(size: int, scan: int) -> int:

@@ -1,10 +1,11 @@
 """The right-hand side of the Bellman equation, for many states and trial decisions at once.
 
-It is taken in two stages, as `outline` explains. `continuation` does all that no decision affects, and `scores` the rest.
-Arrays have the shape (outcomes, trials, points), or the end of it.
+It is taken in two stages, as `outline` explains. `continuation` does all that no decision affects, and `scores` the
+rest. Arrays have the shape (outcomes, trials, points), or the end of it.
 """
 
 import math
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pensionjax.economy.shocks import Quadrature
 from pensionjax.numerics.blocks import in_blocks
-from pensionjax.numerics.interpolation import exactly, read
+from pensionjax.numerics.interpolation import Cubics
 from pensionjax.problem import dynamics
 from pensionjax.problem.mesh import Mesh
 from pensionjax.problem.model import Problem
@@ -31,18 +33,35 @@ class Points(NamedTuple):
 
 
 class Bellman:
-    """One problem on one mesh, with `nodes` outcomes in each normal factor."""
+    """One problem on one mesh.
 
-    def __init__(self, problem: Problem, objective: Recursive, mesh: Mesh, nodes: int) -> None:
-        self.problem, self.objective, self.mesh, self.nodes = problem, objective, mesh, nodes
+    Args:
+        problem: the problem.
+        objective: its objective, prepared.
+        mesh: the nodes.
+        nodes: the outcomes of each normal factor. If there are two numbers, `second` says which is in force, so that
+            one compiled program serves both.
+        second: a flag, which may be traced.
+    """
+
+    def __init__(
+        self, problem: Problem, objective: Recursive, mesh: Mesh, nodes: tuple[int, ...], second: Array | bool = False
+    ) -> None:
+        self.problem, self.objective, self.mesh, self.nodes, self.second = problem, objective, mesh, nodes, second
         self.outline, self.shocks = outline_of(problem), dynamics.shocks_of(problem)
         self.dates, (self.start, _) = jnp.asarray(dynamics.dates_of(problem)), dynamics.start_of(problem)
         self.exogenous_axes = len(self.outline.exogenous)
         self.rows = math.prod(mesh.shape[: self.exogenous_axes])
-        self.counts = {
-            name: dynamics.outcome_count(shock, nodes, self.dates[0], self.start) for name, shock in self.shocks.items()
-        }
+        self.counts = {name: len(self._quadrature(name, self.dates[0], self.start)[1]) for name in self.shocks}
         self.inner_outcomes = math.prod(self.counts[name] for name in self.outline.inner)
+
+    def _quadrature(self, name: str, date: Array, state: Record) -> Quadrature:
+        first, *others = (dynamics.quadrature(self.shocks[name], nodes, date, state) for nodes in self.nodes)
+        if not others or len(others[0].probabilities) == len(first.probabilities):
+            return first
+        first = first._replace(probabilities=jnp.where(self.second, 0.0, first.probabilities))
+        second = others[0]._replace(probabilities=jnp.where(self.second, others[0].probabilities, 0.0))
+        return jax.tree.map(lambda *both: jnp.concatenate(both), first, second)
 
     def outcomes(self, names: tuple[str, ...]) -> Array:
         """Every combination of these shocks' outcomes, by their numbers: shape (combinations, shocks)."""
@@ -52,10 +71,10 @@ class Bellman:
     def transition(
         self, date: Array, state: Record, choice: Record, numbers: dict[str, Array], weighed: tuple[str, ...]
     ) -> tuple[Record, dict[str, Array], Record, Array]:
-        """The next state, which of its entries are sound, the shocks, and the probability of those that are `weighed`."""
+        """The next state, which of its entries are sound, the shocks, and the probability of those `weighed`."""
         drawn = {
-            name: dynamics.outcome(shock, self.nodes, date, state, numbers.get(name, jnp.int32(0)))
-            for name, shock in self.shocks.items()
+            name: jax.tree.map(itemgetter(numbers.get(name, 0)), self._quadrature(name, date, state))
+            for name in self.shocks
         }
         shock = Record({name: value for name, (value, _) in drawn.items()})
         probability = math.prod((drawn[name][1] for name in weighed), start=jnp.ones(()))
@@ -66,25 +85,20 @@ class Bellman:
         row = np.arange(self.mesh.count, dtype=np.int32) // (self.mesh.count // self.rows)
         return jax.tree.map(lambda x: jnp.broadcast_to(x, options.shape).ravel(), Points(states, options, row))
 
-    def continuation(self, date: Array, later: Array, states: Record) -> Array:
-        """The next date's value by inner outcome, present exogenous state and next endogenous state, with its slopes.
+    def continuation(self, date: Array, later: Array, states: Record) -> Cubics:
+        """The next date's value in the endogenous states, for each present exogenous state.
 
-        `later` and `states` have an entry for each node. The first axis has one entry unless `outline.shared`.
+        `later` and `states` have an entry for each node. If `outline.shared`, there is one for each inner outcome too.
         """
-        outline, split, mesh = self.outline, self.exogenous_axes, self.mesh
+        split, mesh = self.exogenous_axes, self.mesh
         table = later.reshape(*mesh.shape[:split], -1)
         if split:
             table = self._over_outer_shocks(date, table, jax.tree.map(lambda x: x.reshape(self.rows, -1)[:, 0], states))
-        table = table.reshape(self.inner_outcomes if outline.shared else 1, self.rows, *mesh.shape[split:])
-        for number, axis in enumerate(mesh.axes[split:], 2):
-            table = axis.with_slopes(table, number)
-        return table
+        return Cubics.through(table.reshape(-1, *mesh.shape[split:]), mesh.axes[split:])
 
     def _over_outer_shocks(self, date: Array, table: Array, states: Record) -> Array:
         outline, axes = self.outline, self.mesh.axes[: self.exogenous_axes]
-        floor = self.objective.floor(table, tuple(range(len(axes))))
-        for number, axis in enumerate(axes):
-            table = axis.with_slopes(table, number)
+        floor, cubics = self.objective.floor(table, tuple(range(len(axes)))), Cubics.through(table[None], axes)
         inner = outline.inner if outline.shared else ()
         choice = dynamics.choose_at(self.problem, date, self.start, None, 0).choice  # no exogenous state reads it
 
@@ -96,15 +110,14 @@ class Bellman:
         def averaged(block: tuple[Array, Record]) -> Array:
             each = jax.vmap(jax.vmap(moved, (None, 1, 0)), (0, None, None))
             exogenous, probabilities = each(self.outcomes(outline.outer), *block)
-            stencils = [axis.hermite(x[..., None]) for axis, x in zip(axes, exogenous, strict=True)]
-            values = read(table, [*stencils, exactly(jnp.arange(table.shape[-1], dtype=jnp.int32))])
+            values = cubics.at(jnp.int32(0), exogenous)
             return self.objective.average(jnp.maximum(values, floor), probabilities[..., None]).T
 
         shared = self.outcomes(inner)
         cases = jnp.repeat(shared, self.rows, axis=0).T, jax.tree.map(lambda x: jnp.tile(x, len(shared)), states)
-        return in_blocks(averaged, cases, len(self.outcomes(outline.outer)) * table.shape[-1]).T
+        return in_blocks(averaged, cases, len(self.outcomes(outline.outer)) * table.shape[-1] * 2 ** len(axes)).T
 
-    def scores(self, row: Array, continuation: Array, points: Points, fractions: Array) -> Array:
+    def scores(self, row: Array, continuation: Cubics, points: Points, fractions: Array) -> Array:
         """The score of each trial at each point, given `fractions` of shape (decisions, trials, points).
 
         It is −∞ for an option that is not allowed, and NaN where the problem is undefined.
@@ -125,9 +138,8 @@ class Bellman:
         choice, current, sound, allowed = trials(points.state, points.option, fractions)
         outcomes = jax.vmap(jax.vmap(jax.vmap(outcome, (None, 0, 0)), (None, None, 0)), (0, None, None))
         endogenous, ending, probabilities = outcomes(self.outcomes(outline.inner), points.state, choice)
-        stencils = [axis.hermite(x) for axis, x in zip(self.mesh.axes[self.exogenous_axes :], endogenous, strict=True)]
-        shared = jnp.arange(len(continuation), dtype=jnp.int32)[:, None, None]
-        later = read(continuation, [exactly(shared), exactly(points.row), *stencils])
+        shared = np.arange(self.inner_outcomes if outline.shared else 1, dtype=np.int32)[:, None, None]
+        later = continuation.at(shared * self.rows + points.row, endogenous)
         # No probability depends on the decisions, so one trial's serve all.
         scores = objective.bellman(current, jnp.broadcast_to(later, probabilities.shape), ending, probabilities[:, :1])
         return jnp.where(allowed, jnp.where(sound, scores, jnp.nan), -jnp.inf)

@@ -12,7 +12,7 @@ from jax import Array
 
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import real
-from pensionjax.economy.shocks import Shock
+from pensionjax.economy.shocks import Quadrature, Shock
 from pensionjax.problem.model import Problem
 from pensionjax.problem.objectives import Objective, Path, one_number
 from pensionjax.problem.ranges import Fraction, Held, Interval, Options, Pick, Range, Weights
@@ -81,18 +81,11 @@ def shocks_of(problem: Problem) -> Mapping[str, Shock]:
     return {name: shock.over(len(dates_of(problem))) for name, shock in shocks.items()}
 
 
-def outcome_count(shock: Shock, nodes: int, date: Array, state: Record) -> int:
-    """How many outcomes the shock's quadrature has."""
-    quadrature = shock.quadrature(nodes, date, state)
-    assert quadrature is not None
-    return len(quadrature.probabilities)
-
-
-def outcome(shock: Shock, nodes: int, date: Array, state: Record, number: Array) -> tuple[Any, Array]:
-    """One outcome of the shock's quadrature, and its probability."""
-    quadrature = shock.quadrature(nodes, date, state)
-    assert quadrature is not None
-    return jax.tree.map(lambda values: values[number], quadrature.values), quadrature.probabilities[number]
+def quadrature(shock: Shock, nodes: int, date: Array, state: Record) -> Quadrature:
+    """The quadrature of a shock that is known to have one."""
+    found = shock.quadrature(nodes, date, state)
+    assert found is not None
+    return found
 
 
 def as_state(problem: Problem, given: Any, source: str, like: Record | None) -> tuple[Record, dict[str, Array]]:

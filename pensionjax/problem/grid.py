@@ -32,29 +32,40 @@ class Valuation(NamedTuple):
     undefined: Array
 
 
-def bellman_of(problem: Problem, size: Size, *, baseline: bool = False, halved: bool = False) -> Bellman:
-    """The Bellman equation of the problem's objective or of its `baseline`, on the whole mesh or every other node."""
-    objective, mesh = dynamics.objective_of(problem), Mesh.of(problem, size)
+def bellman_of(problem: Problem, size: Size, *, baseline: bool = False) -> Bellman:
+    """The Bellman equation of the problem's objective, or of its `baseline`."""
+    objective = dynamics.objective_of(problem)
     assert isinstance(objective, Recursive)
     objective = (objective.baseline() or objective) if baseline else objective
-    return Bellman(problem, objective, mesh.halved() if halved else mesh, size.nodes)
+    return Bellman(problem, objective, Mesh.of(problem, size), (size.nodes,))
 
 
-def _valuation(problem: Problem, size: Size, policy: Policy, score: Array, undefined: Array) -> Valuation:
-    """The value of `policy`, whose `score` at the start is known."""
-    bellman, fixed, plain = bellman_of(problem, size), frozen(problem), frozen(policy)
+def _rougher_scores(bellman: Bellman, policy: Policy) -> Array:
+    """The score at the start on every other node, and then the same with more outcomes of each normal shock."""
+    (nodes,), mesh, policy = bellman.nodes, bellman.mesh.halved(), jax.tree.map(bellman.mesh.on_halved, policy)
+
+    def score(finer: Array) -> Array:
+        both = nodes, nodes + 2 if nodes < 11 else 2 * nodes + 1
+        rougher = Bellman(bellman.problem, bellman.objective, mesh, both, finer)
+        return induction.scores_under(rougher, policy)[START, 0]
+
+    return jax.lax.map(score, jnp.array([False, True]))
+
+
+def _valuation(
+    problem: Problem, fixed: Bellman, size: Size, policy: Policy, score: Array, undefined: Array
+) -> Valuation:
+    """The value of `policy`, whose `score` at the start is known. `fixed` is the equation without derivatives."""
+    objective, plain = dynamics.objective_of(problem), frozen(policy)
+    assert isinstance(objective, Recursive)
     unit = jnp.zeros(())
-    if bellman.objective.baseline() is not None:
+    if objective.baseline() is not None:
         build = partial(bellman_of, size=size, baseline=True)
-        unit = with_derivatives(build, False, problem, *policy, induction.scores_under(build(fixed), plain))[0]
-    checks = [(bellman_of(fixed, size, halved=True), jax.tree.map(bellman.mesh.on_halved, plain))]
-    finer = bellman_of(fixed, size._replace(nodes=size.nodes + 2 if size.nodes < 11 else 2 * size.nodes + 1))
-    if finer.counts != bellman.counts:
-        checks.append((finer, plain))
-    value = bellman.objective.reported(score - unit)
-    others = [bellman.objective.reported(induction.scores_under(*check)[START, 0] - unit) for check in checks]
-    rounding = bellman.outline.dates * jnp.finfo(value.dtype).eps * jnp.abs(value)
-    return Valuation(value, frozen(rounding + sum(jnp.abs(other - value) for other in others)), undefined)
+        unit = with_derivatives(build, False, problem, *policy, induction.scores_under(build(fixed.problem), plain))[0]
+    value = objective.reported(score - unit)
+    halved, finer = map(fixed.objective.reported, _rougher_scores(fixed, plain) - frozen(unit))
+    rounding = fixed.outline.dates * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    return Valuation(value, frozen(jnp.abs(halved - value) + jnp.abs(finer - halved) + rounding), undefined)
 
 
 def solve(problem: Problem, size: Size) -> tuple[GridRule, Valuation]:
@@ -73,7 +84,9 @@ def solve(problem: Problem, size: Size) -> tuple[GridRule, Valuation]:
         fractions.reshape(*fractions.shape[:3], *shape),
         values.reshape(*values.shape[:2], *shape),
     )
-    return rule, _valuation(problem, size, Policy(search.fraction(place + moves), option), score, best.undefined)
+    return rule, _valuation(
+        problem, bellman, size, Policy(search.fraction(place + moves), option), score, best.undefined
+    )
 
 
 def _tabulated(bellman: Bellman, rule: Any) -> tuple[Policy, Array]:
@@ -93,6 +106,7 @@ def _tabulated(bellman: Bellman, rule: Any) -> tuple[Policy, Array]:
 def evaluate(problem: Problem, rule: Any, size: Size) -> Valuation:
     """The value of `rule`."""
     policy, sound = _tabulated(bellman_of(problem, size), rule)
-    scores = induction.scores_under(bellman_of(frozen(problem), size), frozen(policy))
+    fixed = bellman_of(frozen(problem), size)
+    scores = induction.scores_under(fixed, frozen(policy))
     score, _ = with_derivatives(partial(bellman_of, size=size), False, problem, *policy, scores)
-    return _valuation(problem, size, policy, score, ~sound | jnp.any(jnp.isnan(scores)))
+    return _valuation(problem, fixed, size, policy, score, ~sound | jnp.any(jnp.isnan(scores)))

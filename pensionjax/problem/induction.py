@@ -4,6 +4,7 @@ Each loop has one stage more than there are dates. Stage 1 is the first date aga
 node, so that the value at the start is never interpolated.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -84,7 +85,8 @@ def optimum(bellman: Bellman, scan: int) -> Optimum:
 
         def best(block: tuple[Points, Array]) -> tuple[search.Maximum, Array]:
             points, guess = block
-            return search.maximise(lambda trials: bellman.scores(stage.row, continuation, points, trials), guess, scan)
+            scores = partial(bellman.scores, stage.row, continuation, points)
+            return search.maximise(scores, guess, scan, unit=float(outline.is_utility))
 
         numbers = search.most_trials(outline.fractions, scan) * bellman.inner_outcomes
         starts = jnp.where(stage.is_start, 0.5, guesses)

@@ -21,7 +21,7 @@ from pensionjax.problem.record import Record
 
 # Nodes on each continuous endogenous and exogenous state, by how many there are of each.
 _POINTS = {
-    (1, 0): (257, 0), (1, 1): (65, 17), (1, 2): (41, 11),
+    (1, 0): (257, 0), (1, 1): (65, 13), (1, 2): (41, 11),
     (2, 0): (41, 0), (2, 1): (21, 11), (3, 0): (17, 0),
     (0, 1): (0, 129), (0, 2): (0, 41), (0, 3): (0, 21),
 }  # fmt: skip

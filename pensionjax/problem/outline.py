@@ -7,6 +7,7 @@ date. Only the rest is repeated for every trial decision.
 
 import functools
 import math
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -42,7 +43,7 @@ class Outline(NamedTuple):
         exogenous, endogenous: the names of the states of each kind.
         outer, inner: the names of the shocks of each kind.
         shared: whether an exogenous state depends on an inner shock too.
-        inner_factors: the independent normal factors among the inner shocks.
+        inner_factors: the normal factors among the inner shocks, with any seven other outcomes counted as one.
     """
 
     dates: int
@@ -129,9 +130,10 @@ def _separated(outline: Outline, problem: Problem, date: jax.Array, state: Recor
 
     def transition(inputs: dict[tuple[str, str], Any]) -> dict[tuple[str, str], Any]:
         now, choice = Record({name: inputs["state", name] for name in state}), inputs["choice", ""]
-        drawn = Record(
-            {name: dynamics.outcome(shock, 2, date, now, inputs["shock", name]) for name, shock in shocks.items()}
-        )
+        drawn = {
+            name: jax.tree.map(itemgetter(inputs["shock", name]), dynamics.quadrature(shock, 2, date, now))
+            for name, shock in shocks.items()
+        }
         shock = Record({name: value for name, (value, _) in drawn.items()})
         later, _ = dynamics.advance(problem, date, now, choice, shock)
         return (
@@ -155,15 +157,15 @@ def _separated(outline: Outline, problem: Problem, date: jax.Array, state: Recor
         exogenous -= dependent
     inner = shocks_behind(("ending", ""), *(("state", name) for name in state if name not in exogenous))
     inner |= {name for name in shocks if not is_apart(("shock", name))}
-    outcomes = [
-        dynamics.outcome_count(shocks[name], 2, date, state) / dynamics.outcome_count(shocks[name], 1, date, state)
-        for name in inner
-    ]
+
+    def outcomes(nodes: int) -> int:
+        return math.prod(len(dynamics.quadrature(shocks[name], nodes, date, state).probabilities) for name in inner)
+
     return outline._replace(
         exogenous=tuple(name for name in state if name in exogenous),
         endogenous=tuple(name for name in state if name not in exogenous),
         outer=tuple(name for name in shocks if name not in inner),
         inner=tuple(name for name in shocks if name in inner),
         shared=bool(inner & shocks_behind(*(("state", name) for name in exogenous))),
-        inner_factors=round(math.log2(math.prod(outcomes))),
+        inner_factors=round(math.log2(outcomes(2) / outcomes(1)) + math.log(outcomes(1), 7)),
     )

@@ -81,9 +81,7 @@ def rollout(problem: Problem, rule: Any, key: Array, pairs: Array, *, training: 
         )
 
     start, is_state = dynamics.start_of(problem)
-    first = on_every_path(
-        _Carried(start, dynamics.every(is_state.values()), jnp.zeros(()), {}), pairs
-    )
+    first = on_every_path(_Carried(start, dynamics.every(is_state.values()), jnp.zeros(()), {}), pairs)
     memory = {name: shock.begin(Draws(keys[name], pairs, jnp.int32(0), training)) for name, shock in shocks.items()}
     last, (*records, sound_until) = walk(step, first._replace(memory=memory), dates, key=key, pairs=pairs, shocks=draw)
     likelihood = last.log_probability - jax.lax.stop_gradient(last.log_probability)
