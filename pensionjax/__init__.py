@@ -1,6 +1,6 @@
 """How a pension saver should invest, contribute and annuitise, in JAX."""
 
-from pensionjax import accumulation, fund, io, life_cycle, problem, report
+from pensionjax import accumulation, fund, io, life_cycle, problem, projection, report
 from pensionjax.accumulation.default_fund import Design
 from pensionjax.analysis.calibration import Calibration, calibrate
 from pensionjax.analysis.compare import Cost, cost
@@ -100,6 +100,7 @@ __all__ = [
     "parameter",
     "parameters",
     "problem",
+    "projection",
     "replace",
     "report",
     "run",

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from pensionjax.analysis.content import printable
-from pensionjax.cli import analyses, console, inputs, runs, sweeps, table
+from pensionjax.cli import analyses, console, frontier, inputs, runs, sweeps, table
 from pensionjax.core.errors import InputError, SolverError
 from pensionjax.io.saved.runs import version_of
 
@@ -22,7 +22,7 @@ _app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-_ANALYSES = (runs.run, analyses.sensitivity, sweeps.sweep, analyses.design)
+_ANALYSES = (runs.run, analyses.sensitivity, sweeps.sweep, frontier.frontier, analyses.design)
 for _command in (*_ANALYSES, runs.report, table.table, inputs.init, inputs.keys, analyses.benchmark):
     _app.command()(_command)
 

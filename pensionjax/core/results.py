@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     NOTHING_LEFT = 11
     OUT_OF_RANGE = 12
     UNDEFINED = 13
+    LIMIT_NOT_MET = 14
 
     @property
     def message(self) -> str:
@@ -74,6 +75,7 @@ _MESSAGES = {
         "The value is too large or too small for floating point, as it becomes when preferences.eis or "
         "preferences.risk_aversion nears 1. Move further from 1, or use float64."
     ),
+    Status.LIMIT_NOT_MET: "No rule was found that meets the limits. Solve this case alone to see the best found.",
     Status.UNDEFINED: (
         "The problem or its rule gives NaN, empty limits or a value outside its options at some date and state. "
         "Solve or evaluate this case alone, outside jit and vmap, to see where."

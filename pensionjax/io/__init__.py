@@ -1,6 +1,6 @@
 """Configs, input tables and saved results."""
 
-from pensionjax.io.config import scenario_source as _scenario_source  # noqa: F401 - it registers itself
+from pensionjax.io.config import projection_sources as _projection_sources  # noqa: F401 - it registers itself
 from pensionjax.io.config.studies import from_config, load_config, load_model, to_config
 from pensionjax.io.life_tables.reader import read_life_table
 from pensionjax.io.market_data.scenarios import read_scenarios

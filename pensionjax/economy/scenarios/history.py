@@ -106,8 +106,9 @@ class History(Scenarios):
 
     def cautions(self, steps: int) -> list[str]:
         """History is one sample."""
-        times = self.times[self._held(self.times)]
-        years, horizon = len(times) / PERIODS[self.frequency], steps / PERIODS[self.step]
+        times = self.times[self._whole_steps()[:, 0]]
+        times = times[self._held(times)]
+        years, horizon = len(times) / PERIODS[self.step], steps / PERIODS[self.step]
         method = {
             "windows": "Windows overlap, so standard errors over them are too small",
             "bootstrap": "A bootstrap only reshuffles those years, and standard errors cover the reshuffling alone",

@@ -177,7 +177,7 @@ class ScenarioSet(FiniteScenarios):
         periods = np.sort(frame.index.unique(1))
         if periods.dtype.kind in "iu" and len(set(np.diff(periods))) > 1:
             raise InputError(f"There is a gap after period {periods[np.argmax(np.diff(periods))]} in every scenario.")
-        layers = [frame[name].unstack().reindex(frame.index.unique(0))[periods].to_numpy(float) for name in frame]
+        layers = [np.asarray(frame[name].unstack().reindex(frame.index.unique(0))[periods], float) for name in frame]
         return cls(names=tuple(map(str, frame.columns)), returns=np.stack(layers, axis=-1), **fields)
 
     @property

@@ -30,7 +30,7 @@ class Frames(NamedTuple):
     """
 
     head: Sheet
-    read: Callable[[int, Sequence[int]], Iterator["pd.DataFrame"]]
+    read: Callable[[int, Sequence[int]], Iterator[Any]]
 
 
 def is_wide(cells: Sequence[Cell]) -> bool:
@@ -114,7 +114,8 @@ def of_text(path: Path) -> Frames:
         options |= {"sep": r"\s+" if head.delimiter in SPACES else head.delimiter, "skip_blank_lines": False}
         options |= {"encoding": encoding, "encoding_errors": "replace", "skipinitialspace": True, "low_memory": False}
         try:
-            with pd.read_csv(path, chunksize=max(BLOCK // (2 * width), 1), **options) as reader:
+            reader: Any = pd.read_csv(path, chunksize=max(BLOCK // (2 * width), 1), **options)
+            with reader:
                 for frame in reader:
                     frame = frame.set_axis(frame.index + first).dropna(how="all")
                     for number in frame[width - 1].dropna().index[:1]:

@@ -96,7 +96,7 @@ def read_long(
         for place, cell in enumerate(header.cells)
     ]
 
-    def frames(values: Sequence[int]) -> Iterator[pd.DataFrame]:
+    def frames(values: Sequence[int]) -> Iterator[Any]:
         for frame in table.read(header.number + 1, [*keys, *values]):
             frame = frame[frame.iloc[:, 1:].notna().any(axis=1)]  # a note fills the first column alone
             for number in frame.index[frame[keys].isna().any(axis=1)][:1]:
@@ -164,7 +164,7 @@ def _are_labels(cells: Sequence[Cell]) -> bool:
     if len(found) <= len(cells) / 2:
         return any(cell != "" for cell in cells)
     steps = set(np.diff(found))
-    return len(found) > 2 and len(steps) == 1 and min(steps) > 0 and all(value.is_integer() for value in found)
+    return len(found) > 2 and len(steps) == 1 and found[1] > found[0] and all(value.is_integer() for value in found)
 
 
 class _Grid(NamedTuple):

@@ -1,7 +1,15 @@
-"""The keys that may stand beside `scenarios.file` in a config."""
+"""The files that a projection's config can name: its scenarios, and a provider's glide path."""
 
-from pensionjax.io.config.sources import Source, register_source
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from pensionjax import accumulation
+from pensionjax.io.config.sources import Source, register_source, source_of
 from pensionjax.io.market_data.scenarios import ScenarioFile, read_scenarios
+from pensionjax.io.tables.readers import read_glide_path
+from pensionjax.projection.default_fund import risky_assets
+from pensionjax.projection.strategies import GlidePath
 
 register_source(
     Source(
@@ -43,3 +51,12 @@ register_source(
         files=("price_file",),
     )
 )
+
+
+def _read_glide_path(path: Path, model: Any, **options: Any) -> GlidePath:
+    return GlidePath.with_cash(read_glide_path(path, risky_assets(model), **options), model.held)
+
+
+_same_keys = source_of([accumulation.GlidePath])
+assert _same_keys is not None
+register_source(dataclasses.replace(_same_keys, part=GlidePath, read=_read_glide_path))

@@ -1,0 +1,41 @@
+"""Frontiers of reward against risk, by whichever method the model's class has registered."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+
+from pensionjax.analysis.content import Columns, Section
+from pensionjax.analysis.study import Run
+from pensionjax.core.errors import InputError
+from pensionjax.core.registry import ByModel, model_name
+
+
+class FrontierResult(eqx.Module):
+    """What every frontier can say of itself."""
+
+    @abc.abstractmethod
+    def columns(self) -> Columns:
+        """A row for each point."""
+
+    @abc.abstractmethod
+    def section(self, run: Run) -> Section:
+        """Its part of the report of `run`. It takes the place of any section there with the same heading."""
+
+    def tables(self) -> dict[str, Columns]:
+        """The tables to save, by name."""
+        return {"frontier": self.columns()}
+
+
+FRONTIERS: ByModel[Callable[..., FrontierResult]] = ByModel()
+"""`find(model, method, *, points, key, progress)`."""
+
+
+def frontier_finder(model: Any) -> Callable[..., FrontierResult]:
+    """What finds the frontier of `model`."""
+    find = FRONTIERS.get(type(model))
+    if find is None:
+        names = " or ".join(sorted(f'"{model_name(model_type)}"' for model_type in FRONTIERS))
+        raise InputError(f"A frontier needs model = {names}.")
+    return find

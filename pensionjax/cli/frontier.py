@@ -1,0 +1,54 @@
+"""The command `frontier`."""
+
+from typing import Annotated
+
+import numpy as np
+import typer
+
+from pensionjax.analysis import study as studies
+from pensionjax.analysis.frontier import frontier_finder
+from pensionjax.cli import console
+from pensionjax.cli.imports import imported
+from pensionjax.cli.options import Changes, Config, Imports, Json, Out, Overwrite, Precision, PrecisionOption, start
+from pensionjax.io.saved.frames import write_csv
+from pensionjax.io.saved.runs import REPORT, provenance, require_room, result_folder, write_run
+from pensionjax.report import terminal
+from pensionjax.report.files import write_story
+from pensionjax.report.story import story_of
+
+
+def frontier(
+    config: Config,
+    points: Annotated[int, typer.Option(min=2, max=100, metavar="N", help="Rules on the frontier.")] = 7,
+    changes: Changes = None,
+    imports: Imports = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+    precision: PrecisionOption = Precision.float64,
+) -> None:
+    """Fit a frontier of reward against risk, and add it to the report of a run."""
+    study = start(config, changes, precision, imports)
+    find = frontier_finder(study.model)
+    if out is not None:
+        require_room(out, overwrite)
+    with console.progress() as progress:
+        found = find(study.model, study.method, points=points, key=study.seed, progress=progress)
+        run = None if as_json and out is None else studies.run(study, progress)
+    if as_json:
+        console.show_json({name: np.asarray(values).tolist() for name, values in found.columns().items()})
+    if run is None:
+        return
+    about, own = provenance(), found.section(run)
+    story = story_of(run, about)
+    others = [section for section in story.sections if section.heading != own.heading]
+    story = story._replace(sections=[own, *others])
+    if not as_json:
+        console.show(terminal.summary(story))
+    if out is not None:
+        with result_folder(out, "run", study, overwrite, **imported()) as draft:
+            write_run(run, draft)
+            for name, columns in found.tables().items():
+                write_csv(draft / f"{name}.csv", columns)
+            write_story(story, about, draft)
+        console.tell(f"\nSaved in {out}. Open {out / REPORT} to read it.")

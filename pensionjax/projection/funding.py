@@ -1,0 +1,94 @@
+"""The funding level: the fund and the contributions to come, over what the plan needs."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pensionjax.core.parts import real
+from pensionjax.problem import Record, pilot
+
+if TYPE_CHECKING:
+    from pensionjax.projection.model import Model
+
+_PILOT_PATHS = 512
+
+
+class Calendar(eqx.Module):
+    """The dates that a rule is for."""
+
+    first_age: int = eqx.field(static=True)
+    step_years: float = eqx.field(static=True)
+    dates: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: "Model") -> "Calendar":
+        """The model's."""
+        return cls(model.plan.entry_age, model.plan.step_years, len(model.dates))
+
+    @property
+    def ages(self) -> np.ndarray:
+        """The age at each date."""
+        return self.first_age + self.step_years * np.arange(self.dates)
+
+    def read(self, values: Array, date: Any) -> Array:
+        """The entry of `values` for `date`, or NaN if the rule is not for that date."""
+        place = (real(date) - self.first_age) / self.step_years
+        row = jnp.round(place).astype(jnp.int32)
+        covered = (row >= 0) & (row < self.dates) & (jnp.abs(place - row) < 0.01)
+        return values[row] * jnp.where(covered, 1.0, jnp.nan)
+
+
+class Funding(eqx.Module):
+    """funding level = (fund + `to_come`)/`needed`. Arrays have an entry for each date.
+
+    Cash flows are valued at `growth`. What is needed is the value of the plan's level withdrawals. If it sets none, it
+    is what an equal mix would have made of the member's savings at that growth, spent evenly through retirement.
+
+    Attributes:
+        growth: the typical yearly growth of an equal mix, after fees.
+        paid_in: the contribution.
+        to_come: the value of that and of all later contributions.
+        needed: the value of what the plan needs.
+        annuity: the value of 1 a year until the end, if the member lives to draw it.
+    """
+
+    growth: Array
+    paid_in: Array
+    to_come: Array
+    needed: Array
+    annuity: Array
+
+    @classmethod
+    @eqx.filter_jit
+    def of(cls, model: "Model") -> "Funding":
+        """The model's, from a few of the scenarios that rules are fitted to."""
+        plan, ages, equal = model.plan, real(model.dates), jnp.full(len(model.held), 1 / len(model.held))
+        nothing = {"withdrawal": 0.0} if plan.decides_withdrawals else {}
+        found = pilot(model, lambda state: nothing | {"weights": equal}, _PILOT_PATHS, jax.random.key(0), True)
+        growths = found.each(lambda path: model.growth(equal, path.shock))
+        force = jnp.mean(jnp.log(jnp.maximum(growths, 1e-3))) / plan.step_years
+        discounts = jnp.exp(-force * (ages - plan.entry_age))
+
+        def value(flows: Array) -> Array:
+            return jnp.cumsum((flows * discounts)[::-1])[::-1] / discounts
+
+        paid_in = model.mean_contribution(ages)
+        to_come, drawn = value(paid_in), plan.step_years * plan.has_reached(ages, plan.retirement_age)
+        # An annuity takes its share of the fund, so until it is bought the withdrawals need a fund that much larger.
+        share = 0.0 if model.annuity is None else jnp.minimum(model.annuity.share, 0.9)
+        kept = jnp.where(plan.has_reached(ages, model.annuity_age), 1 - share, 1.0)
+        shape = kept * value(drawn / kept) if plan.has_drawdown else 1 / discounts
+        level = (plan.initial_wealth * kept[0] + to_come[0]) / shape[0]
+        if plan.withdrawal is not None:
+            level = jnp.where(plan.withdrawal > 0, plan.withdrawal, level)
+        alive = jnp.maximum(model.survival(ages), 1e-12)
+        return cls(jnp.expm1(force), paid_in, to_come, level * shape, value(drawn * alive) / alive)
+
+    def level(self, calendar: Calendar, state: Record) -> Array:
+        """The funding level in `state`."""
+        to_come = calendar.read(self.to_come, state.date) * state.get("pay", 1.0)
+        return (state.wealth + to_come) * (1 / calendar.read(self.needed, state.date))

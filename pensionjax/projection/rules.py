@@ -1,0 +1,148 @@
+"""The rules of a projection. Each is called on a state, and gives `weights` and any `withdrawal`."""
+
+from collections import OrderedDict
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pensionjax.core.parts import OptionalParameter, Parameter, Part, parameter, real, section, setting
+from pensionjax.problem import Record
+from pensionjax.projection.funding import Calendar, Funding
+
+
+def interpolation(nodes: Array, points: Any) -> Array:
+    """The matrix, of shape (points, nodes), that interpolates linearly between rising `nodes` and is flat beyond."""
+    places = jnp.interp(real(points), nodes, real(np.arange(len(nodes))))
+    return jnp.maximum(1 - jnp.abs(places[..., None] - np.arange(len(nodes))), 0)
+
+
+def at_points(nodes: Array, values: Array, points: Any) -> Array:
+    """`values`, whose first axis runs over `nodes`, interpolated at `points`."""
+    return jnp.tensordot(interpolation(nodes, points), values, 1, precision="highest")
+
+
+class Withdrawals(NamedTuple):
+    """Every usual way of drawing down, in one form so that all share one compilation. Amounts are yearly.
+
+    wanted = amount + rate × fund + carried × the last withdrawal × adjustment
+
+    The first three have an entry for each date. The adjustment is 1 − `step` where the last withdrawal is over `upper`
+    times the fund, 1 + `step` where it is under `lower` times the fund, and else 1.
+    """
+
+    amount: Array
+    rate: Array
+    carried: Array
+    step: Array
+    lower: Array
+    upper: Array
+
+    def __call__(self, calendar: Calendar, state: Record) -> Array:
+        """The withdrawal that is wanted."""
+        amount, rate, carried, step = (calendar.read(values, state.date) for values in self[:4])
+        fund, last = jnp.maximum(state.wealth, 0), state.last_withdrawal
+        adjustment = jnp.where(last > self.upper * fund, 1 - step, jnp.where(last < self.lower * fund, 1 + step, 1.0))
+        return amount + rate * fund + carried * last * adjustment
+
+
+class Schedule(eqx.Module):
+    """Weights by date alone, of shape (dates, assets), and any withdrawals."""
+
+    calendar: Calendar
+    weights: Array
+    withdrawals: Withdrawals | None = None
+
+    def __call__(self, state: Any) -> dict[str, Array]:
+        """The decisions."""
+        state = Record(state)
+        choice = {"weights": self.calendar.read(self.weights, state.date)}
+        return choice | ({} if self.withdrawals is None else {"withdrawal": self.withdrawals(self.calendar, state)})
+
+
+def squeezed(level: Array) -> Array:
+    """A funding level, mapped onto (−1, 1), with most room near 1."""
+    return (level - 1) / (1 + jnp.abs(level - 1))
+
+
+class Table(Part):
+    """Decisions by age and funding level: linear between the nodes, and flat beyond. Every fitted rule is one.
+
+    Without limits the best weights are unbounded near an empty fund, and the best amounts are not. So a network's
+    `weights` are then `in_amounts`: sums of money, in units of what is needed × (1 + |funding level − 1|).
+    """
+
+    assets: tuple[str, ...] = setting("The names of the assets.")
+    calendar: Calendar = section("The plan's dates.", fixed=True)
+    funding: Funding = section("What the funding level means.", fixed=True)
+    ages: Parameter = parameter("The nodes in age.", ndim=1, fixed=True)
+    funding_levels: OptionalParameter = parameter(
+        "The nodes in funding level. By default they are evenly spaced once `squeezed`.",
+        default=None,
+        ndim=1,
+        fixed=True,
+    )
+    weights: Array = eqx.field(kw_only=True)  # shape (ages, levels, assets)
+    spending_years: Array | None = eqx.field(default=None, kw_only=True)  # the fund over the yearly withdrawal
+    in_amounts: bool = setting("Whether the weights stand for amounts.", default=False)
+
+    def _place(self, level: Array) -> tuple[Array, Array]:
+        """The node at or below `level`, and the share of the way to the next."""
+        last, nodes = self.weights.shape[1] - 1, self.funding_levels
+        if nodes is None:
+            place = (squeezed(level) + 1) * (last / 2)
+        else:
+            place = sum(jnp.clip((level - nodes[i]) / (nodes[i + 1] - nodes[i]), 0, 1) for i in range(last))
+        node = jnp.clip(jnp.asarray(place).astype(jnp.int32), 0, last - 1)
+        return node, place - node
+
+    def __call__(self, state: Any) -> dict[str, Array]:
+        """The decisions."""
+        state = Record(state)
+        level = self.funding.level(self.calendar, state)
+        by_age = self.calendar.read(interpolation(self.ages, self.calendar.ages), state.date)
+
+        def read(table: Array) -> Array:
+            row = jnp.sum(by_age[:, None] * table, axis=0)
+            if len(row) == 1:
+                return row[0]
+            node, share = self._place(level)
+            pair = jnp.stack([row[:-1], jnp.diff(row)], axis=-1).at[node].get(mode="promise_in_bounds")
+            return pair[0] + share * pair[1]
+
+        choice, fund = {}, jnp.maximum(state.wealth, 0)
+        if self.spending_years is not None:
+            choice["withdrawal"] = fund / read(self.spending_years)
+        weights = [read(self.weights[:, :, asset]) for asset in range(len(self.assets) - 1)]
+        if self.in_amounts:
+            needed, paid_in = (self.calendar.read(x, state.date) for x in (self.funding.needed, self.funding.paid_in))
+            invested = state.wealth + paid_in * state.get("pay", 1.0)
+            scale = needed * (1 + jnp.abs(level - 1)) / jnp.where(invested == 0, 1.0, invested)
+            weights = [scale * amount for amount in weights]
+        return choice | {"weights": jnp.stack([*weights, 1 - sum(weights, real(0.0))])}
+
+    def readings(self, ages: Any, levels: Any) -> dict[str, np.ndarray]:
+        """The `fund` at each of `ages` and funding `levels`, and the decisions there, each of shape (ages, levels).
+
+        The decisions are `weight.ASSET` and any `withdrawal_rate`. All are NaN where the fund would be negative.
+        """
+        return {name: np.asarray(values) for name, values in _readings(self, real(ages), real(levels)).items()}
+
+
+@eqx.filter_jit
+def _readings(table: Table, ages: Array, levels: Array) -> OrderedDict[str, Array]:
+    def at(age: Array, level: Array) -> OrderedDict[str, Array]:
+        needed, to_come = (table.calendar.read(x, age) for x in (table.funding.needed, table.funding.to_come))
+        fund = level * needed - to_come
+        fund = jnp.where(fund < -1e-6 * needed, jnp.nan, jnp.maximum(fund, 0))
+        choice = table({"date": age, "wealth": fund})
+        found = OrderedDict(fund=fund)
+        found |= {f"weight.{asset}": weight for asset, weight in zip(table.assets, choice["weights"], strict=True)}
+        if "withdrawal" in choice:
+            found["withdrawal_rate"] = choice["withdrawal"] / fund
+        return OrderedDict((name, jnp.where(jnp.isnan(fund), jnp.nan, value)) for name, value in found.items())
+
+    return jax.vmap(jax.vmap(at, (None, 0)), (0, None))(ages, levels)

@@ -1,0 +1,130 @@
+"""Gradient ascent on scenarios, within limits on probabilities.
+
+A limit P(Y ≥ y) ≥ p says that the (1 − p) quantile of Y is at least y. Ascent climbs the Lagrangian
+
+    merit + Σ multiplier × a smooth quantile,
+
+while each multiplier rises or falls with the gap between p and the batch's exact probability. Kinks in the objective
+are smoothed at first and sharpened as ascent goes on, which lets the rule move them.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from pensionjax.analysis.ascent import Optimiser, ascend
+from pensionjax.core.methods import GradientAscent, MonteCarlo
+from pensionjax.core.parts import real
+from pensionjax.core.trees import frozen
+from pensionjax.problem import sample
+from pensionjax.projection.forms import as_rule
+from pensionjax.projection.limits import Bounds
+from pensionjax.projection.model import Model
+from pensionjax.projection.tails import smooth_quantile
+
+_FIRST_BLUR, _LAST_BLUR = 0.1, 0.003
+_MULTIPLIER_PACE = 30.0  # how far the log of a multiplier could move over a whole ascent, at its first speed
+_DAMPING = 1.0
+_MOST_LOG_MULTIPLIER = 7.0
+
+
+class Batch(NamedTuple):
+    """What a batch of training paths says of a rule.
+
+    Attributes:
+        merit: what is climbed.
+        size: a typical size of the outcome that it is made of.
+        limited: the outcomes of the limits, shape (paths, limits), or None.
+    """
+
+    merit: Array
+    size: Array
+    limited: Any
+
+
+Sampler = Callable[[Any, Any, Array, Array], Batch]
+"""`sampler(rule, data, blur, key)`."""
+
+
+def on_training_paths(rule: Any, data: tuple[Model, MonteCarlo], blur: Array, key: Array) -> Batch:
+    """The model's own objective."""
+    model, sampling = data
+    found = sample(model, rule, sampling, key, training=True)
+    figures = found.outcomes
+    merit = model.objective.merit(figures.outcome, blur) + jnp.where(found.sound, 0.0, jnp.nan)
+    return Batch(merit, jnp.mean(jnp.abs(figures.outcome)), figures.limited)
+
+
+class _Candidate(NamedTuple):
+    rule: Any
+    log_multipliers: Array
+    done: Array  # the share of the iterations
+
+
+def _lagrangian(candidate: _Candidate, given: tuple[Sampler, Any, Bounds | None], key: Array) -> Array:
+    """The merit, with the gradient of the Lagrangian in the rule, and the limits' gaps as that in the multipliers."""
+    sampler, data, bounds = given
+    blur = jnp.maximum(_FIRST_BLUR * (1 - jax.lax.stop_gradient(candidate.done) / 0.8), _LAST_BLUR)
+    batch = sampler(as_rule(candidate.rule), data, blur, key)
+    climbed = batch.merit / frozen(batch.size + 1e-30)
+    if bounds is not None:
+        chances, wanted = jnp.mean(bounds.met(batch.limited), axis=0, dtype=float), bounds.probability
+        gaps = jnp.clip((wanted - chances) / jnp.minimum(wanted, 1 - wanted), -1, 1)
+        quantiles = jax.vmap(smooth_quantile, (1, 0))(batch.limited, 1 - wanted)
+        multipliers, sizes = frozen((jnp.exp(candidate.log_multipliers + _DAMPING * gaps), jnp.abs(batch.limited)))
+        climbed += jnp.sum(multipliers * quantiles / (jnp.mean(sizes, axis=0) + 1e-30))
+        climbed = climbed / (1 + jnp.sum(multipliers)) + jnp.sum(candidate.log_multipliers * gaps)
+    return frozen(batch.merit) + (climbed - frozen(climbed))
+
+
+class _Stepper(eqx.Module):
+    """An optimiser for the rule, with plain steps for the multipliers."""
+
+    method: GradientAscent
+    given: Optimiser | None = eqx.field(static=True)
+
+    def _for_rule(self) -> optax.GradientTransformationExtraArgs:
+        def schedule(count: Any) -> Array:
+            fall = 0.505 + 0.495 * jnp.cos(jnp.pi * count / self.method.iterations)
+            return self.method.learning_rate * jnp.minimum(1, (count + 1) / 10) * fall
+
+        return optax.with_extra_args_support(self.given or optax.adam(schedule, b2=0.99, eps=1e-12))
+
+    def init(self, candidate: _Candidate) -> Any:
+        return self._for_rule().init(candidate.rule)
+
+    def update(self, slope: _Candidate, memory: Any, candidate: _Candidate, **loss: Any) -> tuple[_Candidate, Any]:
+        def value_fn(rule: Any) -> Array:
+            return loss["value_fn"](candidate._replace(rule=rule))
+
+        extras = {"value": loss["value"], "grad": slope.rule, "value_fn": value_fn}
+        step, memory = self._for_rule().update(slope.rule, memory, candidate.rule, **extras)
+        share, logs = 1 / self.method.iterations, candidate.log_multipliers
+        moved = logs - min(_MULTIPLIER_PACE * share, 0.1) * slope.log_multipliers
+        return _Candidate(
+            step, jnp.clip(moved, -_MOST_LOG_MULTIPLIER, _MOST_LOG_MULTIPLIER) - logs, real(share)
+        ), memory
+
+
+def climb(
+    sampler: Sampler,
+    start: Any,
+    data: Any,
+    bounds: Bounds | None,
+    method: GradientAscent,
+    key: Array,
+    *,
+    optimiser: Optimiser | None = None,
+    **options: Any,
+) -> tuple[Any, Array]:
+    """The fitted rule, and each iteration's merit. `options` are those of `ascend`."""
+    stepper = _Stepper(frozen(method), optimiser)
+    steps: Any = optax.GradientTransformationExtraArgs(stepper.init, stepper.update)  # pyright: ignore[reportArgumentType]
+    first = _Candidate(start, jnp.zeros(0 if bounds is None else len(bounds.at_least)), real(0.0))
+    last, trace = ascend(_lagrangian, first, (sampler, data, bounds), method, key, optimiser=steps, **options)
+    return eqx.filter_jit(as_rule)(last.rule), trace
