@@ -12,17 +12,19 @@ These weights do not sum to one. Dividing V at each age by a number that depends
 which are smooth through γ = 0 and ρ = 0. `EpsteinZin.weights` finds their weights, and that number at the first age.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from pensionjax.core.parts import Condition, OptionalParameter, Parameter, Part, parameter, setting
+from pensionjax.core.parts import Condition, OptionalParameter, Parameter, Part, known, parameter, setting
 from pensionjax.numerics.means import NEVER, log_mean_of_two
 
+_NEAR_ONE = 0.75
 _OUTSIDE = "set preferences.survival to 'outside'"
 
 
@@ -111,6 +113,26 @@ class EpsteinZin(Part):
             "of 1 leaves the value without a limit, and the policy too, because the weights on surviving and on the "
             f"bequest do not sum to one. Move it away from 1, set bequest to 1, or {_OUTSIDE}",
         )
+
+    def _near_or_beyond_one(self) -> tuple[bool, bool]:
+        """Whether ψ is known to be near or above one, and R near or below it, with survival inside and ψ ≠ 1/R."""
+        eis, aversion = known(self.eis), known(self.risk_aversion)
+        if self.survival == "outside" or eis is None or aversion is None or np.all(abs(eis * aversion - 1) < 1e-6):
+            return False, False
+        return bool(np.any(eis > _NEAR_ONE)), bool(np.any(1 / aversion > _NEAR_ONE))
+
+    def warnings(self, deaths: Callable[[], Array]) -> Iterator[str]:
+        """That the policy jumps as ψ or R crosses one, if it is near or beyond. `deaths()` gives q at each age."""
+        near = self._near_or_beyond_one()
+        if not any(near):
+            return
+        for key, is_near, jumps in zip(("eis", "risk_aversion"), near, self.jumps(deaths()), strict=True):
+            if is_near and known(jumps):
+                yield (
+                    f"The policy jumps as preferences.{key} crosses 1, and is now near or beyond that jump. "
+                    "With survival p inside the risk aggregator, the future counts p^θ times, where θ = (1 − 1/eis)/"
+                    f"(1 − risk_aversion) changes sign there. For a policy that is continuous, {_OUTSIDE}."
+                )
 
     @property
     def omits_level(self) -> Array:

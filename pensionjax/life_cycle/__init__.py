@@ -1,18 +1,31 @@
-"""The Epstein-Zin life cycle: consumption, contributions, equity share and annuitisation from entry to death."""
+"""The Epstein-Zin life cycle: consumption, contributions, investment and annuitisation from entry to death."""
 
 from pensionjax.economy.epstein_zin import EpsteinZin
 from pensionjax.life_cycle import story  # noqa: F401 - registers with the engine
+from pensionjax.life_cycle.annuity import (
+    FixedAnnuitisation,
+    GradualAnnuitisation,
+    NoAnnuitisation,
+    OptimalAnnuitisation,
+)
 from pensionjax.life_cycle.family import Solution
-from pensionjax.life_cycle.model import Market, Model, Salary
-from pensionjax.life_cycle.plan import FixedAnnuitisation, NoAnnuitisation, OptimalAnnuitisation, Plan
-from pensionjax.life_cycle.policy import Decision, OptimalRule, State
-from pensionjax.life_cycle.rules import AgeProfile, Lifestyle
+from pensionjax.life_cycle.market import Market
+from pensionjax.life_cycle.model import Model
+from pensionjax.life_cycle.plan import Plan
+from pensionjax.life_cycle.policy import Decision, OptimalRule, State, TransitoryState
+from pensionjax.life_cycle.rules import AgeProfile
+from pensionjax.life_cycle.salary import Career, PolynomialCareer, Salary, TabulatedCareer
+from pensionjax.life_cycle.strategies import FixedContribution, FixedInvestment, Lifestyle
 
 __all__ = [
     "AgeProfile",
+    "Career",
     "Decision",
     "EpsteinZin",
     "FixedAnnuitisation",
+    "FixedContribution",
+    "FixedInvestment",
+    "GradualAnnuitisation",
     "Lifestyle",
     "Market",
     "Model",
@@ -20,7 +33,10 @@ __all__ = [
     "OptimalAnnuitisation",
     "OptimalRule",
     "Plan",
+    "PolynomialCareer",
     "Salary",
     "Solution",
     "State",
+    "TabulatedCareer",
+    "TransitoryState",
 ]

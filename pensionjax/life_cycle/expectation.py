@@ -1,8 +1,8 @@
 """The worth of next year, shared by the solver and by the valuation of given rules.
 
-V is homogeneous of degree one in wealth and income, so it is held at unit income as a function of their ratio. The
-expectation is taken in two stages: over the salary's own shock, once for each node, and then over the market's shock,
-which is all that a trial portfolio has to repeat.
+V is homogeneous of degree one in wealth and permanent income, so it is held at unit income as a function of their
+ratio. The expectation is taken one shock at a time: over the transitory factor, then over the salary's own permanent
+shock, and then over the market's, which is all that a trial portfolio has to repeat.
 """
 
 from collections.abc import Callable
@@ -17,19 +17,22 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
 
 from pensionjax.life_cycle.grid import FLOOR, RatioGrid
-from pensionjax.life_cycle.model import PROBABILITIES, SHOCKS, Model
-from pensionjax.numerics.means import add_rows, log_mean
+from pensionjax.life_cycle.market import NODES, PROBABILITIES, SHOCKS
+from pensionjax.life_cycle.model import Model
+from pensionjax.numerics.means import NEVER, add_rows, log_mean, log_mean_of_two
 
-_MIDDLE = len(SHOCKS) // 2
+_MIDDLE = NODES // 2
 
 # Reverse mode repeats a year's arithmetic, which is quicker than storing it, except for what is named as kept.
 KEPT = "kept"
 recomputed = partial(jax.checkpoint, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(KEPT))
 
 
-def log_probabilities() -> np.ndarray:
-    """Of each shock, as a column. It is made anew because JAX ties an array that it has seen to one precision."""
-    return np.log(PROBABILITIES)[:, None]
+class Transitory(NamedTuple):
+    """The outcomes of income over permanent income in one year, each of shape (outcomes, 1)."""
+
+    factors: Array
+    log_probabilities: Array
 
 
 class Year(NamedTuple):
@@ -38,8 +41,29 @@ class Year(NamedTuple):
     age: Array
     time: Array  # log weights on consuming now and on the future
     survival: Array  # log weights on surviving and on the bequest
-    growth: Array  # log income growth after each market shock, shape (shocks, 1)
-    surprise: Array  # what each of the salary's own shocks adds to that, shape (shocks, 1 or market shocks, 1)
+    growth: Array  # log growth of permanent income after each of equity's shocks, shape (shocks, 1)
+    own_growth: Array  # what each of the salary's own shocks adds to that, shape (shocks, 1 or equity's shocks, 1)
+    transitory: Transitory | None
+    annuity_price: Array  # a year on
+    on_sale: Array  # whether the annuity can be bought a year on
+
+
+def _transitory(model: Model) -> Transitory:
+    """Each age's outcomes. Unemployment is the last."""
+    salary, chance = model.salary, model.salary.unemployment_probability
+    shocks, chances = (np.zeros(1), np.ones(1)) if salary.transitory_volatility is None else (SHOCKS, PROBABILITIES)
+    unemployed, logs = np.zeros(len(shocks), bool), jnp.log(np.array(chances))
+    if chance is not None:
+        # Too small to move the value, this keeps the derivative at a probability of zero.
+        nudged = chance + jax.lax.stop_gradient(
+            jnp.finfo(chance.dtype).eps * salary.unemployed ** (1 + model.preferences.risk_aversion)
+        )
+        possible = nudged > jnp.finfo(chance.dtype).tiny ** 0.5
+        rare = jnp.where(possible, jnp.log(jnp.where(possible, nudged, 1.0)), NEVER)
+        shocks, unemployed = np.append(shocks, 0.0), np.append(unemployed, True)
+        logs = jnp.append(logs + jnp.log1p(-chance), rare)
+    factors = model.transitory_factor(model.ages[:, None, None], shocks[:, None], unemployed[:, None])
+    return Transitory(factors, jnp.broadcast_to(logs[:, None], factors.shape))
 
 
 def years_of(model: Model) -> tuple[Year, Array]:
@@ -49,8 +73,12 @@ def years_of(model: Model) -> tuple[Year, Array]:
     logs = jnp.log(model.income_growth(ages, SHOCKS[:, None], SHOCKS[:, None, None]))
     growth = logs[:, _MIDDLE]
     # Under lognormal shocks, the two factors of salary growth separate and one table serves every market shock.
-    market = slice(None) if model.market.shocks == "normal" else slice(1)
-    return Year(jnp.asarray(ages.ravel()), *weights, growth, (logs - growth[:, None])[:, :, market]), level
+    market = slice(None) if model.salary_shocks == "normal" else slice(1)
+    own_growth = (logs - growth[:, None])[:, :, market]
+    transitory = _transitory(model) if model.salary.has_transitory_risk else None
+    price, on_sale = model.annuity_offers()
+    offers = jnp.append(price[1:], price[-1]), jnp.append(on_sale[1:], False)
+    return Year(jnp.asarray(ages.ravel()), *weights, growth, own_growth, transitory, *offers), level
 
 
 def ratios_of(model: Model, grid: RatioGrid) -> Array:
@@ -77,17 +105,46 @@ def worth_at(grid: RatioGrid, table: Array, log_wealth: ArrayLike, log_income: A
     return Worth(value + log_income, marginal[0] - log_income if marginal else None)
 
 
-def _annuitised(model: Model, grid: RatioGrid, table: Array, price: Array, ratio: Array, floor: ArrayLike) -> Worth:
-    """The worth of a fund on the day of retirement, at unit last salary, if `ratio` of it buys an annuity."""
+def averaged(worth: Worth, log_probabilities: ArrayLike, power: Array, typical: Worth, peak: Array) -> Worth:
+    """The certainty equivalent over the first axis. `peak` is near the largest log probability + power × log V."""
+    value = log_mean([(worth.value, log_probabilities)], power, typical.value, peak)
+    if worth.marginal is None or typical.marginal is None:
+        return Worth(value)
+    shift = jax.lax.stop_gradient(peak + typical.marginal)
+    total = add_rows(jnp.exp(log_probabilities + power * worth.value + worth.marginal - shift))
+    return Worth(value, shift + jnp.log(total) - power * value)
+
+
+def before_transitory_shock(model: Model, year: Year, worth: Worth) -> Worth:
+    """The worth of wealth before this year's income is known, from that after each outcome."""
+    if year.transitory is None:
+        return worth
+    power, logs = model.preferences.risk_power, year.transitory.log_probabilities
+    sizes = logs + power * worth.value
+    peak = reduce(jnp.maximum, jnp.unstack(sizes))
+    marginal = None if worth.marginal is None else reduce(jnp.maximum, jnp.unstack(sizes + worth.marginal)) - peak
+    return averaged(worth, logs, power, Worth(worth.value[min(_MIDDLE, len(logs) // 2 - 1)], marginal), peak)
+
+
+def income_before_purchase(model: Model, age: ArrayLike) -> Array:
+    """Income at a retired `age`, before any annuity is bought there, over permanent income a year earlier."""
+    pension = model.plan.pension(1.0)
+    return jnp.where(jnp.equal(age, model.plan.retirement_age), pension, 1.0) if model.annuity.gradual else pension
+
+
+def _annuitised(grid: RatioGrid, table: Array, price: Array, pension: Array, ratio: Array, floor: ArrayLike) -> Worth:
+    """The worth of a fund and a `pension`, if `ratio` of the fund buys an annuity."""
     kept = (1 - ratio) * grid.ratios
-    bought = ratio * grid.ratios / price + floor * kept
-    income = model.plan.pension(1.0) + bought
-    log_wealth = jnp.log(kept + floor * income)
-    value, marginal = worth_at(grid, table, log_wealth, jnp.log(income))
+    bought = ratio * grid.ratios / price + jnp.where(pension > 0, 0.0, floor * kept)
+    income = pension + bought
+    wealth = jnp.maximum(kept, floor * income)
+    value, marginal = worth_at(grid, table, jnp.log(wealth), jnp.log(income))
     if marginal is None:
         return Worth(value)
-    elasticity = jnp.exp(marginal + log_wealth)
-    return Worth(value, jnp.log(elasticity + jnp.maximum(1 - elasticity, 0) * (bought / income)) - grid.logs)
+    # By homogeneity, the elasticities of V in wealth and in income sum to one.
+    per_wealth = jnp.exp(marginal)
+    elasticity = per_wealth * kept + jnp.maximum(1 - per_wealth * wealth, 0) * (bought / income)
+    return Worth(value, jnp.log(elasticity) - grid.logs)
 
 
 def next_year(
@@ -95,7 +152,6 @@ def next_year(
     grid: RatioGrid,
     year: Year,
     worth: Worth,
-    price: Array,
     purchase: Callable[[], tuple[Array, Array]],
     floor: ArrayLike = FLOOR,
 ) -> tuple[Array, Array]:
@@ -106,47 +162,76 @@ def next_year(
     table, power = worth.fit(grid), model.preferences.risk_power
 
     def rows(found: Worth) -> Worth:
-        return jax.tree.map(lambda array: jnp.broadcast_to(array, (year.surprise.shape[1], grid.points)), found)
+        return jax.tree.map(lambda array: jnp.broadcast_to(array, (year.own_growth.shape[1], grid.points)), found)
 
     def working() -> tuple[Worth, Array]:
-        (values, marginals), weights = worth_at(grid, table, grid.logs, year.surprise), log_probabilities()[..., None]
-        value = log_mean([(values, weights)], power, worth.value, power * worth.value)
-        if marginals is None or worth.marginal is None:
-            return Worth(value), jnp.zeros(())
-        shift = power * worth.value + worth.marginal
-        total = add_rows(jnp.exp(weights + power * values + marginals - shift))
-        return Worth(value, shift + jnp.log(total) - power * value), jnp.zeros(())
+        shocked = worth_at(grid, table, grid.logs, year.own_growth)
+        return averaged(shocked, np.log(PROBABILITIES)[:, None, None], power, worth, power * worth.value), jnp.zeros(())
 
-    def retiring() -> tuple[Worth, Array]:
-        ratio, note = purchase()
-        return rows(_annuitised(model, grid, table, price, ratio, floor)), note
+    def buying() -> tuple[Worth, Array]:
+        (ratio, note), pension = purchase(), income_before_purchase(model, year.age + 1)
+        return rows(_annuitised(grid, table, year.annuity_price, pension, ratio, floor)), note
 
-    phase = jnp.sign(year.age + 1 - model.plan.retirement_age).astype(jnp.int32) + 1
-    found, note = jax.lax.switch(
-        phase, (recomputed(working), recomputed(retiring), lambda: (rows(worth), jnp.zeros(())))
-    )
+    def retired() -> tuple[Worth, Array]:
+        return rows(worth), jnp.zeros(())
+
+    phase = jnp.where(year.age + 1 < model.plan.retirement_age, 0, jnp.where(year.on_sale, 1, 2))
+    found, note = jax.lax.switch(phase, (recomputed(working), recomputed(buying), retired))
     return jax.tree.map(lambda array: checkpoint_name(array, KEPT), found).fit(grid), note
+
+
+class Outcomes(NamedTuple):
+    """What follows each of the market's shocks, shape (shocks, savings)."""
+
+    alive: Worth
+    bequest: Array  # its log
 
 
 def outcomes(
     model: Model, grid: RatioGrid, tables: Array, year: Year, log_savings: ArrayLike, share: Array
-) -> tuple[Worth, Array]:
-    """After each market shock, a survivor's worth and the log of the estate: shape (shocks, savings)."""
-    estate = jnp.log(model.fund_growth(share, SHOCKS[:, None])) + log_savings
-    return worth_at(grid, tables, estate, year.growth), estate
+) -> Outcomes:
+    """A survivor's worth and the bequest. With several assets, `share` has shape (assets, savings)."""
+    growth = model.fund_growth(share, model.market.quadrature()[0])
+    estate = bequest = jnp.log(growth) + log_savings
+    if model.preferences.bequest_threshold is not None:
+        bequest = jnp.log(model.preferences.bequeathed(growth * jnp.exp(log_savings), 1.0))
+    # Income grows with equity's shock alone, so the other assets' shocks share its table.
+    alive = worth_at(grid, tables, estate.reshape(NODES, -1), year.growth)
+    return Outcomes(jax.tree.map(lambda array: array.reshape(estate.shape), alive), bequest)
+
+
+def market_log_probabilities(model: Model) -> np.ndarray:
+    """Of each of the market's shocks, as a column."""
+    return np.log(model.market.quadrature()[1])
 
 
 def peak_of(*logs: Array) -> Array:
-    """Roughly the largest over the market's shocks, from the middle one and the two extremes."""
-    return jnp.max(reduce(jnp.maximum, [jax.lax.stop_gradient(array[::_MIDDLE]) for array in logs]), axis=0)
+    """Roughly the largest over the market's shocks, from those at the middle and the two extremes of equity's."""
+    rows = slice(len(logs[0]) // NODES // 2, None, len(logs[0]) // NODES * _MIDDLE)
+    return jnp.max(reduce(jnp.maximum, [jax.lax.stop_gradient(array[rows]) for array in logs]), axis=0)
 
 
-def certainty_equivalent(model: Model, year: Year, alive: Array, estate: Array) -> Array:
-    """log Ω from the outcomes."""
-    power = model.preferences.risk_power
-    terms = [(alive, year.survival[0] + log_probabilities()), (estate, year.survival[1] + log_probabilities())]
-    centre = jnp.where(year.survival[0] > year.survival[1], alive[_MIDDLE], estate[_MIDDLE])
-    return log_mean(terms, power, centre, peak_of(*(weights + power * logs for logs, weights in terms)))
+def _market_mean(model: Model, centre: Array, *terms: tuple[Array, ArrayLike]) -> Array:
+    """The power mean over the market's shocks of one or more (log amount, log weight)."""
+    power, logs = model.preferences.risk_power, market_log_probabilities(model)
+    weighted = [(amount, weight + logs) for amount, weight in terms]
+    peak = peak_of(*(weight + power * amount for amount, weight in weighted))
+    return log_mean(weighted, power, centre, peak, partial(jnp.sum, axis=0) if model.market.several else add_rows)
+
+
+def separate_means(model: Model, after: Outcomes) -> tuple[Array, Array]:
+    """The log certainty equivalents of a survivor's worth and of the bequest."""
+    alive, bequest = (_market_mean(model, x[len(x) // 2], (x, 0.0)) for x in (after.alive.value, after.bequest))
+    return alive, bequest
+
+
+def certainty_equivalent(model: Model, year: Year, after: Outcomes) -> Array:
+    """log Ω."""
+    if model.preferences.survival == "outside":
+        return log_mean_of_two(*separate_means(model, after), year.survival, model.preferences.survival_power)
+    alive, bequest, middle = after.alive.value, after.bequest, len(after.bequest) // 2
+    centre = jnp.where(year.survival[0] > year.survival[1], alive[middle], bequest[middle])
+    return _market_mean(model, centre, (alive, year.survival[0]), (bequest, year.survival[1]))
 
 
 def grid_error(grid: RatioGrid, years: Year, values: Array) -> Array:

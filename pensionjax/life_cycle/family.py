@@ -1,5 +1,6 @@
 """The life cycle as a family of models."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -15,13 +16,20 @@ from pensionjax.core.parts import known
 from pensionjax.core.registry import register
 from pensionjax.core.results import Score, Simulation, Status, status_of
 from pensionjax.core.trees import parameters
+from pensionjax.life_cycle.annuity import FixedAnnuitisation, NoAnnuitisation, OptimalAnnuitisation
 from pensionjax.life_cycle.grid import DEFAULT_POINTS, FLOOR, RatioGrid
-from pensionjax.life_cycle.lives import live, log_utilities, mean_annuitisation_ratio, replacement_ratios
+from pensionjax.life_cycle.lives import (
+    live,
+    log_utilities,
+    mean_annuitisation_ratio,
+    replacement_ratios,
+    with_likelihood_ratios,
+)
 from pensionjax.life_cycle.model import Model
-from pensionjax.life_cycle.plan import FixedAnnuitisation, NoAnnuitisation, OptimalAnnuitisation
-from pensionjax.life_cycle.policy import Limited, OptimalRule, State
-from pensionjax.life_cycle.rules import AgeProfile, Lifestyle, LifestyleRule
+from pensionjax.life_cycle.policy import AnyState, Limited, OptimalRule, state_in
+from pensionjax.life_cycle.rules import AgeProfile
 from pensionjax.life_cycle.solver import induct
+from pensionjax.life_cycle.strategies import FixedContribution, FixedInvestment, Lifestyle
 from pensionjax.life_cycle.valuation import log_value, tabulate, value_on_grid
 from pensionjax.numerics.means import is_collapsed, log_power_mean, power_mean
 from pensionjax.numerics.paths import KEPT_PATHS, Series, run_paths
@@ -53,20 +61,24 @@ def _grid(method: Method | None) -> RatioGrid:
 
 def _scales(rule: Any) -> bool:
     """Whether `rule` is built to scale with wealth and income."""
-    return _scales(rule.rule) if type(rule) is Limited else type(rule) in (OptimalRule, LifestyleRule, AgeProfile)
+    return _scales(rule.rule) if type(rule) is Limited else type(rule) in (OptimalRule, AgeProfile)
 
 
 def _annuitisation_ratio(model: Model, rule: Any) -> Array:
     if not isinstance(model.annuity, OptimalAnnuitisation):
         return model.annuity.applied(0.0)
     if isinstance(rule, OptimalRule) and model.plan.state_pension is None:
-        return rule.annuity_target
+        return (
+            rule.annuity_target[model.plan.retirement_age - model.plan.entry_age]
+            if model.annuity.gradual
+            else rule.annuity_target
+        )
     return mean_annuitisation_ratio(model, rule, _ANNUITY_PAIRS)
 
 
 def _utilities(model: Model, series: Series, others: Series) -> tuple[Array, Array]:
     """Each life's log utility, with the usual floor under consumption and bequests and with a higher one."""
-    low, high = (log_utilities(model, series["consumption"], others["estate"], floor) for floor in (FLOOR, 10 * FLOOR))
+    low, high = (log_utilities(model, series, others, floor) for floor in (FLOOR, 10 * FLOOR))
     return low, high
 
 
@@ -86,6 +98,7 @@ def _representable(value: Array) -> tuple[Array, Status]:
     return (value == 0) | jnp.isinf(value), Status.OUT_OF_RANGE
 
 
+_deaths = eqx.filter_jit(lambda model: model.death_probabilities)
 _value_on_grid = eqx.filter_jit(value_on_grid)  # so that a cost, which values a rule several times, traces it once
 
 
@@ -94,7 +107,8 @@ class LifeCycleFamily(Family[Model]):
 
     name = "life_cycle"
     model_type = Model
-    strategy_types = (Lifestyle,)
+    strategy_types = (Lifestyle, FixedContribution, FixedInvestment)
+    example = "blake_wright_zhang"
     rule_forms = ("age_profile",)
     outcome = "consumption in the first year of retirement, as a share of the last salary"
 
@@ -115,6 +129,10 @@ class LifeCycleFamily(Family[Model]):
             raise InputError("Sampling values a rule only under expected utility (eis = 1/risk_aversion). Use Grid().")
         return method
 
+    def warnings(self, model: Model, method: Method | None) -> Iterator[str]:
+        """Where death inside the risk aggregator, and not the preferences as usually meant, drives the policy."""
+        return model.preferences.warnings(lambda: _deaths(model))
+
     def without_derivative(self, model: Model) -> dict[str, str]:
         """The values at which the recursion or the grid is singular."""
 
@@ -125,12 +143,19 @@ class LifeCycleFamily(Family[Model]):
         tastes, plan, annuity, reasons = model.preferences, model.plan, model.annuity, {}
         if equals(tastes.bequest, 0):
             reasons["preferences.bequest"] = "it enters as b^R times a bequest term that is infinite with no savings"
-        if equals(tastes.risk_aversion, 1) and equals(tastes.eis, 1):
+        if equals(tastes.bequest_threshold, 0):
+            reasons["preferences.bequest_threshold"] = "the grid does not resolve the least savings, where it counts"
+        if equals(model.salary.unemployment_probability, 0) and equals(model.salary.unemployed, 0):
+            reasons["salary.unemployment_probability"] = "any chance of no income at all moves the value by a jump"
+        inside = tastes.survival == "inside"
+        if equals(tastes.eis, 1) and known(tastes.omits_level):
+            reasons["preferences.eis"] = "a constant factor of the value has no limit at 1, and is left out there"
+        if inside and equals(tastes.risk_aversion, 1) and equals(tastes.eis, 1):
             for key in ("preferences.risk_aversion", "preferences.eis"):
                 reasons[key] = "expected log utility is the limit only along eis = 1/risk_aversion"
-        elif equals(tastes.risk_aversion, 1):
+        elif inside and equals(tastes.risk_aversion, 1):
             reasons.setdefault("preferences.bequest", "at risk_aversion 1 the value exists only for this bequest")
-        if equals(tastes.bequest, 0) and equals(tastes.risk_aversion, 1) and not equals(tastes.eis, 1):
+        if inside and equals(tastes.bequest, 0) and equals(tastes.risk_aversion, 1) and not equals(tastes.eis, 1):
             reasons["mortality.accident_rate"] = "at risk_aversion 1 the value exists only if nobody dies early"
         unbought = isinstance(annuity, FixedAnnuitisation) and equals(annuity.ratio, 0)
         if (unbought or isinstance(annuity, NoAnnuitisation)) and equals(plan.pension(1.0), 0):
@@ -140,9 +165,9 @@ class LifeCycleFamily(Family[Model]):
             reasons["plan.min_contribution_rate"] = "it must be zero when savings can be drawn"
         return {key: reason for key, reason in reasons.items() if key in parameters(model)}
 
-    def blank_state(self, model: Model) -> State:
+    def blank_state(self, model: Model) -> AnyState:
         """A state with the right shapes."""
-        return State(1.0, 1.0, 1.0)
+        return state_in(model, 1.0, 1.0, 1.0, 1.0)
 
     def solve(self, model: Model, method: Method | None, key: Array) -> Solution:
         """Backward induction."""
@@ -169,11 +194,11 @@ class LifeCycleFamily(Family[Model]):
             raise ParameterError("simulation.steps", "has no meaning in the life cycle, which has yearly steps")
 
         def simulator(pairs: Array) -> tuple[Any, Series]:
-            series, _ = live(model, rule, key, pairs)
+            series, others = live(model, rule, key, pairs)
             return (
                 replacement_ratios(model, series),
                 None if _scales(rule) else _utilities(model, *live(model, rule, key, pairs, on_nodes=True)),
-            ), series
+            ), with_likelihood_ratios(model, series, others)
 
         if sampling.chunk_size is None and jax.default_backend() == "cpu":
             sampling = MonteCarlo(paths=sampling.paths, chunk_size=_CPU_CHUNK_SIZE)
@@ -199,7 +224,7 @@ class LifeCycleFamily(Family[Model]):
 
     def limited(self, model: Model, rule: Any) -> Limited:
         """`rule` within the plan's limits."""
-        return Limited(rule, model.plan, model.annuity)
+        return Limited.to(model, rule)
 
     def enriched(self, model: Model, factor: Array) -> Model:
         """The model with every salary, and so the state pension, multiplied by `factor`."""
@@ -213,7 +238,10 @@ class LifeCycleFamily(Family[Model]):
 
     def memory(self, model: Model, method: Method | None) -> int:
         """The tables by age, and one age's look-ups under both shocks."""
-        return _grid(method).points * (8 * len(model.ages) + 2_000)
+        shocks = len(model.market.quadrature()[1]) * len(model.market.assets)
+        return _grid(method).points * (
+            8 * len(model.ages) + 1_800 + 24 * shocks * (1 + 9 * model.salary.has_transitory_risk)
+        )
 
 
 register(LifeCycleFamily())

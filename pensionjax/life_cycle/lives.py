@@ -1,37 +1,83 @@
 """Simulated lives. Death is not drawn: every series is that of a member who is still alive."""
 
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pensionjax.core.trees import frozen
+from pensionjax.life_cycle import expectation
 from pensionjax.life_cycle.grid import FLOOR
-from pensionjax.life_cycle.model import LARGEST_SHOCK, PROBABILITIES, SHOCKS, Model
-from pensionjax.life_cycle.policy import State, decide
-from pensionjax.numerics.means import NEVER, log_mean
-from pensionjax.numerics.paths import Series
-from pensionjax.numerics.shocks import normals
+from pensionjax.life_cycle.market import FURTHER_NODES, LARGEST_SHOCK, NODES
+from pensionjax.life_cycle.model import Model, Offers
+from pensionjax.life_cycle.policy import decide, state_in
+from pensionjax.numerics.means import NEVER, log_mean, log_power_mean
+from pensionjax.numerics.paths import Series, on_every_path, walk
+from pensionjax.numerics.quadrature import normal_nodes
+from pensionjax.numerics.special import exprel
 
 
 def _human_capital(model: Model) -> Array:
-    """At each age, this and all later expected salaries, discounted for interest and death, over this salary."""
+    """At each age, all later expected salaries, discounted for interest and death, over this permanent salary."""
     working = np.arange(model.plan.entry_age, model.plan.retirement_age)
-    alive = 1 - model.death_probabilities[: len(working) - 1]
-    steps = alive * model.salary.mean_growth(working[:-1]) / (1 + model.market.risk_free_rate)
+    (shocks, chances), alive = normal_nodes(NODES), 1 - model.death_probabilities[: len(working) - 1]
+    growth = chances @ (model.income_growth(working[:-1, None, None], shocks[:, None], shocks) @ chances).T
+    steps = alive * growth / (1 + model.market.risk_free_rate)
     worth = jnp.exp(jnp.concatenate([jnp.zeros(1), jnp.cumsum(jnp.log(steps))]))
-    return jnp.pad(jnp.cumsum(worth[::-1])[::-1] / worth, (0, len(model.ages) - len(working)))
+    later = jnp.cumsum(worth[::-1])[::-1] / worth - 1
+    if (transitory := expectation.years_of(model)[0].transitory) is not None:
+        later *= jnp.sum(transitory.factors[1] * jnp.exp(transitory.log_probabilities[1]))
+    return jnp.pad(later, (0, len(model.ages) - len(working)))
 
 
-def _bounded(shocks: Array, on_nodes: bool) -> Array:
-    """Normal shocks clipped at the outer node, or moved to the nodes with the nodes' own probabilities."""
+def _bounded(shocks: Array, on_nodes: bool, count: int = NODES) -> Array:
+    """Normal shocks clipped at the outer node, or moved to `count` nodes with the nodes' own probabilities."""
     if not on_nodes:
         return jnp.clip(shocks, -LARGEST_SHOCK, LARGEST_SHOCK)
-    edges = [NormalDist().inv_cdf(chance) for chance in np.cumsum(PROBABILITIES)[:-1]]
-    steps = (float(gap) * (shocks > edge) for gap, edge in zip(np.diff(SHOCKS), edges, strict=True))
-    return sum(steps, jnp.full_like(shocks, SHOCKS[0]))
+    nodes, chances = normal_nodes(count)
+    edges = [NormalDist().inv_cdf(chance) for chance in np.cumsum(chances)[:-1]]
+    steps = (float(gap) * (shocks > edge) for gap, edge in zip(np.diff(nodes), edges, strict=True))
+    return sum(steps, jnp.full_like(shocks, nodes[0]))
+
+
+class _Shocks(NamedTuple):
+    """One life's shocks between one age and the next."""
+
+    market: Array  # one for each risky asset, where there are several
+    equity: Array
+    own: Array
+    transitory: Array | float
+    unemployed: Array | bool
+
+
+def _shock_count(model: Model) -> int:
+    return 1 + len(model.market.assets) + 2 * model.salary.has_transitory_risk
+
+
+def _shocks(model: Model, normals: Array, on_nodes: bool) -> _Shocks:
+    """The shocks that standard normals stand for: equity's, the salary's, any further assets', and any transitory."""
+    normal_market, normal_salary = model.market.shocks == "normal", model.salary_shocks == "normal"
+    market = equity = _bounded(normals[0], on_nodes) if normal_market or normal_salary else normals[0]
+    own = _bounded(normals[1], on_nodes) if normal_salary else normals[1]
+    if model.market.several:
+        further = normals[2 : 1 + len(model.market.assets)]
+        market = jnp.append(equity, _bounded(further, on_nodes, FURTHER_NODES) if normal_market else further)
+    if not model.salary.has_transitory_risk:
+        return _Shocks(market, equity, own, 0.0, False)
+    chance = model.salary.unemployment_probability
+    unemployed = False if chance is None else normals[-1] < jax.scipy.special.ndtri(frozen(chance))
+    return _Shocks(market, equity, own, _bounded(normals[-2], on_nodes) if normal_salary else normals[-2], unemployed)
+
+
+class _Life(NamedTuple):
+    """A survivor on her birthday, before she retires or buys any annuity."""
+
+    fund: Array
+    permanent_income: Array
+    transitory_factor: Array | None
 
 
 def live(
@@ -41,49 +87,91 @@ def live(
 
     A value can turn on the lowest node, which is seven times as likely as a clipped shock, so valuations go `on_nodes`.
     """
-    plan, price = model.plan, model.annuity_price
+    plan, transitory = model.plan, model.salary.has_transitory_risk
 
-    def year(start: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], tuple[Series, Series]]:
-        age = (plan.entry_age + step).astype(float)
-        choose = jax.vmap(lambda wealth, income: decide(plan, model.annuity, rule, State(age, wealth, income)))
-        (fund, salary), retiring = start, age == plan.retirement_age
-        income = jnp.where(retiring, plan.pension(salary), salary)
-        ratio = jnp.where(retiring, choose(fund, income)[2], 0.0)
-        wealth, income = (1 - ratio) * fund, income + ratio * fund / price
-        consumption, share, _ = choose(wealth, income)
-        shocks = normals(key, pairs, step, 2)
-        market, own = _bounded(shocks, on_nodes) if model.market.shocks == "normal" else shocks
+    def year(life: _Life, dated: tuple[Array, Offers], normals: Array) -> tuple[_Life, tuple[Series, Series]]:
+        age, (price, on_sale) = dated
+        pension = jnp.where(age == plan.retirement_age, plan.pension(life.permanent_income), life.permanent_income)
+        ratio = jnp.where(on_sale, decide(model, rule, state_in(model, age, life.fund, pension, pension))[2], 0.0)
+        wealth, permanent = (1 - ratio) * life.fund, pension + ratio * life.fund / price
+        income = permanent if life.transitory_factor is None else permanent * life.transitory_factor
+        consumption, shares, _ = decide(model, rule, state_in(model, age, wealth, income, permanent))
         savings = wealth + (plan.inflow(age, income) - consumption)
-        estate = jnp.where(savings < 0, 0.0, savings) * model.fund_growth(share, market)
-        series = {"wealth": wealth, "income": income, "consumption": consumption, "equity_share": share}
-        return (estate, income * model.income_growth(age, market, own)), (series, {"estate": estate, "ratio": ratio})
 
-    entry = jnp.full(2 * len(pairs), plan.initial_wealth), jnp.full(2 * len(pairs), model.salary.initial)
-    _, (series, others) = jax.lax.scan(year, entry, jnp.arange(len(model.ages))[:years])
-    working, income = (model.ages < plan.retirement_age)[:years, None], series["income"]
-    series["contribution_rate"] = jnp.where(working, 1 - series["consumption"] / jnp.where(working, income, 1.0), 0.0)
-    series["human_capital"] = _human_capital(model)[:years, None] * income
-    return series, others
+        shocks = _shocks(model, normals, on_nodes)
+        estate = jnp.where(savings < 0, 0.0, savings) * model.fund_growth(shares, shocks.market)
+        factor = model.transitory_factor(age + 1, shocks.transitory, shocks.unemployed) if transitory else None
+        later = _Life(estate, permanent * model.income_growth(age, shocks.equity, shocks.own), factor)
+
+        series = {"wealth": wealth, "income": income, "consumption": consumption, "equity_share": jnp.sum(shares)}
+        others = {"bequest": model.preferences.bequeathed(estate, permanent), "annuitisation_ratio": ratio}
+        if model.market.several:
+            series |= {f"weight.{name}": share for name, share in zip(model.market.assets, shares, strict=True)}
+        if transitory:
+            series["permanent_income"], others["unemployed"] = permanent, jnp.asarray(shocks.unemployed)
+        if model.annuity.gradual:
+            series["annuity_purchase"] = ratio
+        return later, (series, others)
+
+    entry = _Life(plan.initial_wealth, model.salary.initial, jnp.ones(()) if transitory else None)
+    dated = jax.tree.map(lambda x: x[:years], (jnp.asarray(model.ages, dtype=float), model.annuity_offers()))
+    series, others = walk(year, on_every_path(entry, pairs), dated, key=key, pairs=pairs, shocks=_shock_count(model))[1]
+    return series | derived_series(model, series), others
+
+
+def derived_series(model: Model, series: Series) -> Series:
+    """The contribution rate and human capital, from series of shape (ages, lives)."""
+    income, years = series["income"], len(series["income"])
+    working = (model.ages < model.plan.retirement_age)[:years, None]
+    paid = working & (income > 0) if model.salary.has_transitory_risk else working
+    later = _human_capital(model)[:years, None] * series.get("permanent_income", income)
+    return {
+        "contribution_rate": jnp.where(paid, 1 - series["consumption"] / jnp.where(paid, income, 1.0), 0.0),
+        "human_capital": jnp.where(working, income, 0.0) + later,
+    }
+
+
+def _likelihood_ratios(model: Model, others: Series) -> Array | None:
+    """Zeros whose derivative is that of the log probability of each life's employment before each age, and in all.
+
+    A draw of unemployment does not move with its probability, so derivatives in that pass through these.
+    """
+    if (chance := model.salary.unemployment_probability) is None:
+        return None
+    at_risk, fixed = (model.ages + 1 < model.plan.retirement_age)[:, None], frozen(chance)
+    slopes = jnp.where(others["unemployed"], 1 / jnp.where(fixed > 0, fixed, 1.0), -1 / (1 - fixed))
+    return (chance - fixed) * jnp.pad(jnp.cumsum(jnp.where(at_risk, slopes, 0.0), axis=0), ((1, 0), (0, 0)))
+
+
+def with_likelihood_ratios(model: Model, series: Series, others: Series) -> Series:
+    """The same series, whose means over lives have a derivative in the probability of unemployment."""
+    if (ratios := _likelihood_ratios(model, others)) is None:
+        return series
+    return {name: x + ratios[:-1] * frozen(x - jnp.mean(x, axis=1, keepdims=True)) for name, x in series.items()}
 
 
 def replacement_ratios(model: Model, series: Series) -> Array:
-    """Consumption in the first year of retirement over the last salary."""
+    """Consumption in the first year of retirement over the last permanent salary."""
     years = model.plan.retirement_age - model.plan.entry_age
-    return series["consumption"][years] / series["income"][years - 1]
+    return series["consumption"][years] / series.get("permanent_income", series["income"])[years - 1]
 
 
-def log_utilities(model: Model, consumption: Array, estate: Array, floor: float = FLOOR) -> Array:
+def log_utilities(model: Model, series: Series, others: Series, floor: float = FLOOR) -> Array:
     """log V of each life with its shocks known. Under expected utility, V is the power mean of these."""
     (time, survival), level = model.preferences.weights(model.death_probabilities)
     reach = jnp.concatenate([jnp.zeros(1), jnp.cumsum(jnp.maximum(time[:-1, 1] + survival[:-1, 0], NEVER))])
     log_weights = jnp.concatenate([reach + time[:, 0], reach + time[:, 1] + survival[:, 1]])
-    amounts = jnp.maximum(jnp.concatenate([consumption, estate]), floor * model.salary.initial)
+    amounts = jnp.maximum(jnp.concatenate([series["consumption"], others["bequest"]]), floor * model.salary.initial)
     logs, power = jnp.log(amounts), model.preferences.risk_power
     peak = jnp.max(log_weights[:, None] + power * logs, axis=0)
-    return level + log_mean([(logs, log_weights[:, None])], power, logs[0], peak, lambda array: jnp.sum(array, axis=0))
+    lives = level + log_mean([(logs, log_weights[:, None])], power, logs[0], peak, lambda array: jnp.sum(array, axis=0))
+    if (ratios := _likelihood_ratios(model, others)) is None:
+        return lives
+    gaps = frozen(lives - log_power_mean(lives, power))
+    return lives + ratios[-1] * gaps * exprel(-frozen(power) * gaps)
 
 
 def mean_annuitisation_ratio(model: Model, rule: Any, pairs: int) -> Array:
-    """The mean share of the fund that buys an annuity, over the same `pairs` of lives every time."""
+    """The mean share of the fund that buys an annuity at retirement, over the same `pairs` of lives every time."""
     years = model.plan.retirement_age - model.plan.entry_age + 1
-    return jnp.mean(live(model, rule, jax.random.key(0), jnp.arange(pairs), years)[1]["ratio"][-1])
+    return jnp.mean(live(model, rule, jax.random.key(0), jnp.arange(pairs), years)[1]["annuitisation_ratio"][-1])

@@ -1,13 +1,23 @@
-"""The terms of a plan: dates, limits on contributions, charges, and the purchase of an annuity."""
+"""The terms of a plan: dates, limits on contributions and on investment, and charges."""
 
-import abc
 from collections.abc import Iterator
+from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from pensionjax.core.parts import Condition, OptionalParameter, Parameter, Part, parameter, setting
+
+
+class Mandate(NamedTuple):
+    """The choices that a strategy takes out of the member's hands. Its flags are 0 or 1, so all share one program."""
+
+    fixes_contributions: Array
+    contribution_rate: Array
+    fixes_shares: Array  # at each age from entry
+    shares: Array  # shape (ages,) or (ages, assets)
 
 
 class Plan(Part):
@@ -28,13 +38,14 @@ class Plan(Part):
     )
     fee: Parameter = parameter("The share of the fund that is charged each year.", default=0.0, at_least=0, rate=True)
     state_pension: OptionalParameter = parameter(
-        "A level pension from retirement, as a share of the last salary.",
+        "A level pension from retirement, as a share of the last permanent salary.",
         default=None,
         at_least=0,
         at_most=1,
         rate=True,
     )
     liquid: bool = setting("Whether savings can be drawn before retirement.", default=False)
+    mandate: Mandate | None = eqx.field(default=None, kw_only=True)
 
     def conditions(self) -> Iterator[Condition]:
         """The ages are in order, and some contribution meets the limits."""
@@ -53,63 +64,31 @@ class Plan(Part):
     def consumption_limits(self, age: ArrayLike, income: ArrayLike) -> tuple[Array, Array]:
         """The least and the most that the plan's terms let the member consume. She can never borrow either."""
         working = jnp.less(age, self.retirement_age)
-        return (
-            jnp.where(working, (1 - self.max_contribution_rate) * income, 0.0),
-            jnp.where(working & (not self.liquid), (1 - self.min_contribution_rate) * income, jnp.inf),
-        )
+        least = jnp.where(working, (1 - self.max_contribution_rate) * income, 0.0)
+        most = jnp.where(working & (not self.liquid), (1 - self.min_contribution_rate) * income, jnp.inf)
+        if self.mandate is None:
+            return least, most
+        fixed = working & (self.mandate.fixes_contributions > 0)
+        consumption = within((1 - self.mandate.contribution_rate) * income, least, most)
+        return jnp.where(fixed, consumption, least), jnp.where(fixed, consumption, most)
 
     def permitted(self, age: ArrayLike, income: ArrayLike, wish: Array) -> tuple[Array, Array]:
         """The consumption nearest to `wish` that the terms allow, and whether a limit binds."""
         least, most = self.consumption_limits(age, income)
         return jnp.where(wish >= most, most, jnp.where(wish <= least, least, wish)), (wish >= most) | (wish <= least)
 
+    def mandated(self, age: ArrayLike, shares: Array) -> Array:
+        """`shares`, or those that the mandate fixes at `age`. Several assets run along the first axis."""
+        if self.mandate is None:
+            return shares
+        row = jnp.subtract(age, self.entry_age).astype(jnp.int32)
+        fixed = self.mandate.shares[row]
+        fixed = fixed.reshape(fixed.shape + (1,) * (shares.ndim - fixed.ndim))
+        return jnp.where(self.mandate.fixes_shares[row] > 0, fixed, shares)
+
     def pension(self, last_salary: ArrayLike) -> Array:
         """The state pension."""
         return jnp.asarray(last_salary) * (0.0 if self.state_pension is None else self.state_pension)
-
-
-class Annuitisation(Part):
-    """How much of the fund buys an annuity due at retirement."""
-
-    @abc.abstractmethod
-    def applied(self, choice: ArrayLike) -> Array:
-        """The share that is spent, if the member would like to spend `choice`."""
-
-
-_LOADING = "The annuity's price over its fair price, less one."
-
-
-class OptimalAnnuitisation(Annuitisation):
-    """The member chooses the share."""
-
-    kind = "optimal"
-    loading: Parameter = parameter(_LOADING, default=0.0, rate=True)
-
-    def applied(self, choice: ArrayLike) -> Array:
-        """The choice, within [0, 1]."""
-        return within(choice, 0.0, 1.0)
-
-
-class FixedAnnuitisation(Annuitisation):
-    """The plan sets the share."""
-
-    kind = "fixed"
-    ratio: Parameter = parameter("The share of the fund that buys the annuity.", at_least=0, at_most=1, rate=True)
-    loading: Parameter = parameter(_LOADING, default=0.0, rate=True)
-
-    def applied(self, choice: ArrayLike) -> Array:
-        """The plan's share."""
-        return jnp.broadcast_to(self.ratio, jnp.shape(choice))
-
-
-class NoAnnuitisation(Annuitisation):
-    """No annuity is on offer."""
-
-    kind = "none"
-
-    def applied(self, choice: ArrayLike) -> Array:
-        """Nothing."""
-        return jnp.zeros(jnp.shape(choice))
 
 
 def within(value: ArrayLike, least: ArrayLike, most: ArrayLike) -> Array:

@@ -11,32 +11,75 @@ from jax.typing import ArrayLike
 
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import Condition, real, require
+from pensionjax.life_cycle.annuity import Annuitisation
 from pensionjax.life_cycle.grid import FLOOR, RatioGrid, gather
-from pensionjax.life_cycle.plan import Annuitisation, Plan, within
+from pensionjax.life_cycle.model import Model
+from pensionjax.life_cycle.plan import Plan, within
+from pensionjax.numerics.projection import Projection
 from pensionjax.numerics.special import quick_log
 
 
 class State(NamedTuple):
     """What a member knows at the start of a year.
 
-    At the retirement age a rule is called twice. First, with the whole fund and only the state pension as income, it
-    is asked for the annuitisation ratio. Then, with the annuity bought, it is asked for the rest.
+    At the retirement age a rule is called twice. First it is asked for the annuitisation ratio: `wealth` is then the
+    whole fund, and `income` is the state pension (zero if there is none), not the last salary. Then, with the annuity
+    bought, it is asked for the rest. Under gradual annuitisation, every later age is the same, with all of the pension
+    so far as `income`.
+
+    Attributes:
+        age: in whole years.
+        wealth: the fund, before this year's income.
+        income: this year's salary or pension.
     """
 
     age: ArrayLike
     wealth: ArrayLike
     income: ArrayLike
 
+    @property
+    def permanent_income(self) -> ArrayLike:
+        """The same as `income`."""
+        return self.income
+
+
+class TransitoryState(NamedTuple):
+    """The `State` that rules get where transitory shocks or unemployment part `income` from its permanent level."""
+
+    age: ArrayLike
+    wealth: ArrayLike
+    income: ArrayLike
+    permanent_income: ArrayLike
+
+
+AnyState = State | TransitoryState
+
+
+def state_in(model: Model, age: ArrayLike, wealth: ArrayLike, income: ArrayLike, permanent: ArrayLike) -> AnyState:
+    """The kind of state that `model` gives to rules."""
+    return (
+        TransitoryState(age, wealth, income, permanent)
+        if model.salary.has_transitory_risk
+        else State(age, wealth, income)
+    )
+
 
 class Decision(NamedTuple):
-    """What a rule returns. The model holds each choice to its limits."""
+    """What a rule returns. The model holds each choice to its limits.
+
+    Attributes:
+        consumption: in money.
+        equity_share: the share of savings in equity. With several risky assets, one share for each; a single number
+            then leaves all but the first unheld.
+        annuitisation_ratio: the share of the fund that buys an annuity, at the ages when one is on sale.
+    """
 
     consumption: ArrayLike
     equity_share: ArrayLike
     annuitisation_ratio: ArrayLike = 1.0
 
 
-def as_arrays(state: State) -> tuple[Array, Array, Array]:
+def as_arrays(state: AnyState) -> tuple[Array, Array, Array]:
     """The age, wealth and income of `state`."""
     return real(state.age), real(state.wealth), real(state.income)
 
@@ -48,16 +91,38 @@ def year_index(age: Array, first_age: int, years: int) -> tuple[Array, Array]:
     return jnp.clip(age - first_age, 0, years - 1).astype(jnp.int32), jnp.where(covered, 1.0, jnp.nan)
 
 
-def decide(plan: Plan, annuity: Annuitisation, rule: Any, state: State) -> tuple[Array, Array, Array]:
+def _portfolio(shares: Array, assets: int | None) -> Array:
+    """`shares` with no short sale and no borrowing. `assets` is None where the market is given as equity alone."""
+    if assets is None:
+        return within(shares, 0, 1)
+    held = within(shares if shares.ndim else shares * (np.arange(assets) == 0), 0, np.inf)
+    return held / within(jnp.sum(held), 1, np.inf)
+
+
+def _decide(plan: Plan, annuity: Annuitisation, assets: int | None, rule: Any, state: AnyState) -> Decision:
+    state = type(state)(*map(real, state))
+    choices = rule(state)
+    shapes = [real(choice).shape for choice in choices] if isinstance(choices, Decision) else None
+    if shapes not in ([(), (), ()], [(), (assets,), ()]):
+        each = "" if assets is None else f", or {assets} shares"
+        raise InputError(
+            f"A life-cycle rule must return Decision(consumption, equity_share), with one number in each{each}."
+        )
+    consumption, shares, ratio = map(real, choices)
+    least, most = plan.consumption_limits(state.age, state.income)
+    cash = state.wealth + plan.inflow(state.age, state.income)
+    consumption = within(consumption, least, jnp.where(most <= cash, most, cash))
+    return Decision(consumption, _portfolio(shares, assets), annuity.applied(ratio))
+
+
+def _assets(model: Model) -> int | None:
+    return len(model.market.assets) if model.market.several else None
+
+
+def decide(model: Model, rule: Any, state: AnyState) -> tuple[Array, Array, Array]:
     """The three choices of `rule` at one state, within the limits."""
-    age, wealth, income = as_arrays(state)
-    choices = rule(State(age, wealth, income))
-    if not isinstance(choices, Decision) or any(jnp.ndim(choice) for choice in choices):
-        raise InputError("A life-cycle rule must return Decision(consumption, equity_share), with one number in each.")
-    consumption, share, ratio = map(real, choices)
-    least, most = plan.consumption_limits(age, income)
-    cash = wealth + plan.inflow(age, income)
-    return within(consumption, least, jnp.where(most <= cash, most, cash)), within(share, 0, 1), annuity.applied(ratio)
+    consumption, shares, ratio = map(jnp.asarray, _decide(model.plan, model.annuity, _assets(model), rule, state))
+    return consumption, shares, ratio
 
 
 class Limited(eqx.Module):
@@ -66,9 +131,15 @@ class Limited(eqx.Module):
     rule: Any
     plan: Plan
     annuity: Annuitisation
+    assets: int | None = eqx.field(static=True, default=None)
 
-    def __call__(self, state: State) -> Decision:
-        return Decision(*decide(self.plan, self.annuity, self.rule, state))
+    @classmethod
+    def to(cls, model: Model, rule: Any) -> "Limited":
+        """`rule` within the limits of `model`."""
+        return cls(rule, model.plan, model.annuity, _assets(model))
+
+    def __call__(self, state: AnyState) -> Decision:
+        return _decide(self.plan, self.annuity, self.assets, self.rule, state)
 
 
 def consumption_table(consumption: Array) -> Array:
@@ -112,9 +183,11 @@ class OptimalRule(eqx.Module):
     """The solved policy. It holds for any wealth and income, and keeps to the model's limits.
 
     Attributes:
-        consumption: for each age, a table of consumption against cash at unit income.
-        equity_share: for each age, a table of the share against savings, continued beyond its limits of 0 and 1.
+        consumption: for each age, a table of consumption against cash at unit permanent income.
+        equity_share: for each age, a table of the shares against savings, continued beyond their limits.
         annuity_target: the share of wealth and pensions, valued at `annuity_price`, that a retiree wants as pensions.
+            Under gradual annuitisation, both have an entry for each age.
+        nearest_portfolio: with several risky assets, what brings the table's shares within their limits.
     """
 
     consumption: Array
@@ -123,15 +196,21 @@ class OptimalRule(eqx.Module):
     annuity_price: Array
     plan: Plan
     annuity: Annuitisation
+    nearest_portfolio: Projection | None = None
 
-    def __call__(self, state: State) -> Decision:
-        age, wealth, income = as_arrays(state)
+    def __call__(self, state: AnyState) -> Decision:
+        (age, wealth, income), permanent = as_arrays(state), real(state.permanent_income)
         grid = RatioGrid(self.equity_share.shape[1] - 1)
         row, covered = year_index(age, self.plan.entry_age, len(self.consumption))
         cash = wealth + self.plan.inflow(age, income)
-        unit = jnp.where(income > 2 * FLOOR * cash, income, jnp.where(cash > 0, 2 * FLOOR * cash, 1.0))
-        wish = unit * split_cash(self.consumption[row], cash / unit)[0]
-        consumption, _ = self.plan.permitted(age, income, wish)
-        share = grid.read(self.equity_share[row], quick_log(jnp.maximum(cash - consumption, 0) / unit + FLOOR))[0]
-        ratio = self.annuity.applied(annuitisation_ratio(self.annuity_target, self.annuity_price, wealth, income))
-        return Decision(covered * consumption, covered * within(share, 0, 1), ratio)
+        unit = jnp.where(permanent > 2 * FLOOR * cash, permanent, jnp.where(cash > 0, 2 * FLOOR * cash, 1.0))
+        unconstrained = unit * split_cash(self.consumption[row], cash / unit)[0]
+        consumption, _ = self.plan.permitted(age, income, unconstrained)
+        shares = grid.read(self.equity_share[row], quick_log(jnp.maximum(cash - consumption, 0) / unit + FLOOR))
+        if self.nearest_portfolio is None:
+            held = within(shares[0], 0, 1)
+        else:
+            held = within(jnp.vectorize(self.nearest_portfolio, signature="(n)->(n)")(jnp.stack(shares, -1)).T, 0, 1)
+        target, price = (x[row] if x.ndim else x for x in (self.annuity_target, self.annuity_price))
+        ratio = self.annuity.applied(annuitisation_ratio(target, price, wealth, income))
+        return Decision(covered * consumption, covered * self.plan.mandated(age, held), ratio)

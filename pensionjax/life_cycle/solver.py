@@ -2,12 +2,11 @@
 
 At each age, and for each node's savings A:
 
-1. The equity share solves E[V'^(−R) V'_W (equity's return − cash's)] = 0, by Newton's method.
+1. The portfolio solves E[V'^(−R) V'_W (each asset's return − cash's)] = 0, by Newton's method (see `portfolio`).
 2. That gives Ω and Ω_A, and consumption follows from (1 − λ) c^(ρ−1) = λ Ω^(ρ−1) Ω_A with no search.
 3. Inverting cash = A + c gives V and V_W at the nodes, for the age before.
 
-The annuity is bought until V_Y/V_W equals its price. Derivatives pass through Newton's method by the implicit function
-theorem, so its iterations are never differentiated.
+The annuity is bought until V_Y/V_W equals its price.
 """
 
 from typing import NamedTuple
@@ -16,22 +15,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.ad_checkpoint import checkpoint_name
 
 from pensionjax.core.parts import real
 from pensionjax.core.trees import frozen
-from pensionjax.life_cycle import expectation
-from pensionjax.life_cycle.expectation import Worth, Year, log_probabilities
+from pensionjax.life_cycle import expectation, portfolio
+from pensionjax.life_cycle.annuity import OptimalAnnuitisation
+from pensionjax.life_cycle.expectation import Worth, Year
 from pensionjax.life_cycle.grid import RatioGrid
-from pensionjax.life_cycle.model import SHOCKS, Model
-from pensionjax.life_cycle.plan import OptimalAnnuitisation
+from pensionjax.life_cycle.model import Model
 from pensionjax.life_cycle.policy import OptimalRule, annuitisation_ratio, consumption_table, split_cash
 from pensionjax.numerics.means import log_mean_of_two
-from pensionjax.numerics.special import dot
 
 PROBES = np.geomspace(0.05, 50, 8)  # savings off the grid, at which Euler residuals are taken
-_MAX_NEWTON_STEPS = 40
-_NEWTON_TOLERANCE = 1e-3  # on a step that is then taken, and followed by one more
+_LOG_CONSUMPTION_RANGE = -60.0, 30.0
 
 
 class Induction(NamedTuple):
@@ -42,57 +38,6 @@ class Induction(NamedTuple):
     relative_error: Array
     euler_residuals: Array
     converged: Array
-
-
-def _portfolio(
-    model: Model, grid: RatioGrid, tables: Array, year: Year, log_savings: np.ndarray, guess: Array
-) -> tuple[Array, Worth, Array]:
-    """The best equity shares (continued beyond their limits), log Ω with its marginal, and Newton's last steps."""
-    rounding = float(jnp.finfo(guess.dtype).eps)
-
-    def trial(model: Model, tables: Array, year: Year, share: Array) -> tuple[Array, Array, Array, Array]:
-        """log(gains/losses) from a little more equity, which is nearly linear in the share, and log(Ω^γ Ω_A/Ω)."""
-        (value, marginal), estate = expectation.outcomes(model, grid, tables, year, log_savings, share)
-        assert marginal is not None
-        power, safe = model.preferences.risk_power, model.fund_growth(0.0, 0.0)
-        alive = year.survival[0] + log_probabilities() + power * value + marginal
-        dead = year.survival[1] + log_probabilities() + (power - 1) * estate
-        peak = expectation.peak_of(alive, dead)
-        prices = jnp.exp(alive - peak) + jnp.exp(dead - peak)
-        excess = model.fund_growth(1.0, SHOCKS[:, None]) - safe
-        payoffs = jnp.stack([jnp.maximum(excess, 0), jnp.maximum(-excess, 0), jnp.full_like(excess, safe)], axis=1)
-        gains, losses, cash = dot(payoffs, prices)
-        gap = jnp.log((gains + 1e-12 * cash) / (losses + 1e-12 * cash))
-        return gap, peak + jnp.log(cash + share * (gains - losses)), value, estate
-
-    fixed = frozen((model, tables, year))
-
-    def newton(search: tuple[Array, Array]) -> tuple[Array, Array]:
-        (share, low, high, *_), count = search
-        (gap, _), (slope, tilt) = jax.jvp(lambda s: trial(*fixed, s)[:2], (share,), (jnp.ones_like(share),))
-        # With no premium and next to no savings, any share will do, and the gap is only rounding.
-        gap, slope = jnp.where(jnp.abs(gap) < 200 * rounding, 0.0, gap), jnp.minimum(slope, -(rounding**0.5))
-        low, high = jnp.where(gap > 0, share, low), jnp.where(gap < 0, share, high)
-        step = jnp.clip(share - gap / slope, 0, 1)
-        astray = ((step <= low) | (step >= high)) & (jnp.abs(step - share) > _NEWTON_TOLERANCE)
-        step = jnp.where(astray, (jnp.maximum(low, 0) + jnp.minimum(high, 1)) / 2, step)
-        return jnp.stack([step, low, high, slope, tilt, jnp.abs(step - share)]), count + 1
-
-    search, _ = jax.lax.while_loop(
-        lambda search: jnp.any(search[0][-1] > _NEWTON_TOLERANCE) & (search[1] < _MAX_NEWTON_STEPS),
-        newton,
-        (
-            jnp.where(np.arange(6)[:, None] == 0, jax.lax.stop_gradient(guess), np.c_[[0, -1, 2, 0, 0, 1.0]]),
-            jnp.int32(0),
-        ),
-    )
-    share, _, _, slope, tilt, moved = checkpoint_name(search, expectation.KEPT)
-    gap, marginal, alive, estate = trial(model, tables, year, share)
-    value = expectation.certainty_equivalent(model, year, alive, estate)
-    best = jnp.clip(share - gap / slope, -1, 2)
-    # Ω is flat in the share at its best, so only the marginal moves with the last step.
-    marginal += tilt * (jnp.clip(best, 0, 1) - share) - model.preferences.risk_power * value
-    return best, Worth(value, marginal), moved
 
 
 def _annuity_target(grid: RatioGrid, worth: Worth, price: Array) -> Array:
@@ -116,64 +61,95 @@ def _consume(model: Model, grid: RatioGrid, year: Year, future: Worth) -> tuple[
     """The worth at the nodes and at the entry ratio, the rule's table of consumption, and the Euler residuals."""
     assert future.marginal is not None
     points, tastes, time = grid.points, model.preferences, year.time
-    unconstrained = tastes.eis * (time[0] - time[1] - tastes.time_power * future.value - future.marginal)
-    unconstrained = jnp.exp(jnp.clip(unconstrained, -60.0, 30.0))
-    ratios, inflow = jnp.minimum(expectation.ratios_of(model, grid), grid.ratios[-1]), model.plan.inflow(year.age, 1.0)
+    log_unconstrained = tastes.eis * (time[0] - time[1] - tastes.time_power * future.value - future.marginal)
+    unconstrained = jnp.exp(jnp.clip(log_unconstrained, *_LOG_CONSUMPTION_RANGE))
     policy = consumption_table(unconstrained[:points])
-    split, savings = split_cash(policy, jnp.concatenate([ratios + inflow, real(PROBES) + unconstrained[points:]]))
-    consumption, bound = model.plan.permitted(year.age, 1.0, split[: points + 1])
-    savings = jnp.where(bound, ratios + (inflow - consumption), savings[: points + 1])
+
+    ratios = jnp.minimum(expectation.ratios_of(model, grid), grid.ratios[-1])
+    income = 1.0 if year.transitory is None else year.transitory.factors
+    inflow = model.plan.inflow(year.age, income)
+    cash = ratios + inflow
+    split, savings = split_cash(policy, jnp.concatenate([cash.ravel(), real(PROBES) + unconstrained[points:]]))
+    residuals = split[cash.size :] / unconstrained[points:] - 1
+    consumption, bound = model.plan.permitted(year.age, income, split[: cash.size].reshape(cash.shape))
+    savings = jnp.where(bound, ratios + (inflow - consumption), savings[: cash.size].reshape(cash.shape))
+
     table = Worth(future.value[:points], future.marginal[:points]).fit(grid)
     (later, marginal), now = expectation.worth_at(grid, table, jnp.log(savings)), jnp.log(consumption)
     assert marginal is not None
     value = log_mean_of_two(now, later, time, tastes.time_power)
-    # A little more wealth is saved where a limit on contributions binds, and may as well be consumed elsewhere.
+    # A little more wealth is as well consumed as saved, unless a limit binds. Where next to nothing is consumed, the
+    # table does not resolve how much, so the margin is taken on savings there too.
     saved = time[1] + tastes.time_power * (later - value) + marginal
     consumed = time[0] + tastes.time_power * (now - value) - now
-    return Worth(value, jnp.where(bound, saved, consumed)), policy, split[points + 1 :] / unconstrained[points:] - 1
+    worth = Worth(value, jnp.where(bound | (consumption < 1e-3 * savings), saved, consumed))
+    return expectation.before_transitory_shock(model, year, worth), policy, residuals
+
+
+class _Later(NamedTuple):
+    """What one age hands to the age before."""
+
+    worth: Worth  # at the nodes, and at the entry ratio
+    shares: Array
+
+
+class _Solved(NamedTuple):
+    """What is kept of one age."""
+
+    consumption: Array
+    shares: Array
+    annuity_target: Array  # a year on
+    future: Array
+    euler_residuals: Array
+    unsettled: Array
 
 
 def induct(model: Model, grid: RatioGrid) -> Induction:
     """Solve the model on `grid`."""
-    (years, level), price, points = expectation.years_of(model), model.annuity_price, grid.points
+    (years, level), points = expectation.years_of(model), grid.points
     log_savings = np.concatenate([grid.logs, np.log(PROBES)])
 
     @expectation.recomputed
-    def earlier(later: tuple[Worth, Array, Array], year: Year) -> tuple[tuple[Worth, Array, Array], tuple[Array, ...]]:
-        everywhere, guess, target = later
-        worth = jax.tree.map(lambda array: array[:points], everywhere)
+    def earlier(later: _Later, year: Year) -> tuple[_Later, _Solved]:
+        worth = jax.tree.map(lambda array: array[:points], later.worth)
 
         def purchase() -> tuple[Array, Array]:
+            price, pension = year.annuity_price, expectation.income_before_purchase(model, year.age + 1)
             optimal = isinstance(model.annuity, OptimalAnnuitisation)
             target = _annuity_target(grid, worth, price) if optimal else jnp.zeros(())
-            wish = annuitisation_ratio(target, price, grid.ratios, model.plan.pension(1.0))
-            return model.annuity.applied(wish), target
+            return model.annuity.applied(annuitisation_ratio(target, price, grid.ratios, pension)), target
 
-        tables, chosen = expectation.next_year(model, grid, year, worth, price, purchase)
-        share, future, moved = _portfolio(model, grid, tables, year, log_savings, jnp.clip(guess, 0, 1))
-        worth, consumption, residuals = _consume(model, grid, year, future)
-        return (worth, share, target + chosen), (consumption, share, *frozen((future.value, residuals, moved)))
+        tables, target = expectation.next_year(model, grid, year, worth, purchase)
+        best = portfolio.best(model, grid, tables, year, log_savings, later.shares)
+        worth, consumption, residuals = _consume(model, grid, year, best.future)
+        checks = frozen((best.future.value, residuals, best.unsettled))
+        return _Later(worth, best.shares), _Solved(consumption, best.continued, target, *checks)
 
-    # Nobody outlives the last age, so this has no weight.
-    beyond = Worth(jnp.zeros(points + 1), jnp.zeros(points + 1)), jnp.zeros(len(log_savings)), jnp.zeros(())
-    (worth, _, target), (consumption, shares, values, residuals, moved) = jax.lax.scan(
-        earlier, beyond, years, reverse=True
-    )
+    # Nobody outlives the last age, so this has no weight. It need only be a function that can be interpolated.
+    cash = real(np.log1p(np.append(grid.ratios, 0.0)))
+    beyond = _Later(Worth(cash, -cash), jnp.zeros((*model.market.equity_premium.shape, len(log_savings))))
+    (worth, _), solved = jax.lax.scan(earlier, beyond, years, reverse=True)
     # Beyond the last node, log V goes on as a line.
     assert worth.marginal is not None
     excess = jnp.log(jnp.maximum(expectation.ratios_of(model, grid)[-1] / grid.ratios[-1], 1.0))
     entry = worth.value[-1] + jnp.exp(worth.marginal[points - 1] + grid.logs[-1]) * excess
     return Induction(
-        OptimalRule(
-            consumption,
-            grid.fit(shares[:, :points]),
-            target,
-            price,
-            model.plan,
-            model.annuity,
-        ),
+        _rule(model, grid, years, solved),
         model.salary.initial * jnp.exp(level + entry),
-        expectation.grid_error(grid, years, values),
-        jnp.max(jnp.where(years.time[:, 1:] > -30, jnp.abs(residuals), 0.0), axis=1),
-        ~jnp.any(moved > _NEWTON_TOLERANCE),
+        expectation.grid_error(grid, years, solved.future),
+        jnp.max(jnp.where(years.time[:, 1:] > -30, jnp.abs(solved.euler_residuals), 0.0), axis=1),
+        ~jnp.any(solved.unsettled),
     )
+
+
+def _rule(model: Model, grid: RatioGrid, years: Year, solved: _Solved) -> OptimalRule:
+    plan, offers = model.plan, (solved.annuity_target, years.annuity_price)
+    if model.annuity.gradual:
+        target, price = (jnp.roll(a_year_on, 1) for a_year_on in offers)
+    else:
+        target, price = (a_year_on[plan.retirement_age - 1 - plan.entry_age] for a_year_on in offers)
+    shares = solved.shares[..., : grid.points]
+    if not model.market.several:
+        return OptimalRule(solved.consumption, grid.fit(shares), target, price, plan, model.annuity)
+    table, nearest = grid.fit(*jnp.unstack(shares, axis=1)), portfolio.nearest_portfolio(model)
+    return OptimalRule(solved.consumption, table, target, price, plan, model.annuity, nearest)

@@ -3,7 +3,7 @@
 The grid holds only the ratio of wealth to income, so it serves rules whose choices scale with both.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,41 +17,61 @@ from pensionjax.life_cycle import expectation
 from pensionjax.life_cycle.expectation import Worth, Year
 from pensionjax.life_cycle.grid import FLOOR, RatioGrid
 from pensionjax.life_cycle.model import Model
-from pensionjax.life_cycle.policy import State, decide
+from pensionjax.life_cycle.policy import decide, state_in
 from pensionjax.numerics.means import log_mean_of_two
 
-Choices = tuple[Array, Array, Array]
+
+class Choices(NamedTuple):
+    """A rule at each age, after each transitory outcome if there are any, and at each ratio."""
+
+    consumption: Array  # over permanent income
+    shares: Array  # with several assets along the second axis
+    annuitisation_ratio: Array  # at each node: at retirement or, if gradual, a year on from each age
 
 
-def tabulate(model: Model, rule: Any, grid: RatioGrid, income: ArrayLike) -> Choices:
-    """Consumption over `income` and the equity share at each age and ratio, and the annuitisation at each node."""
+def tabulate(model: Model, rule: Any, grid: RatioGrid, permanent: ArrayLike) -> Choices:
+    """The choices of `rule` for a member with this `permanent` income."""
+    wealth, years = expectation.ratios_of(model, grid) * permanent, expectation.years_of(model)[0]
 
-    def choices(age: Array, wealth: Array, income: ArrayLike) -> Choices:
-        return jax.vmap(lambda w: decide(model.plan, model.annuity, rule, State(age, w, income)))(wealth)
+    def spend(year: Year) -> tuple[Array, Array]:
+        income = permanent if year.transitory is None else permanent * year.transitory.factors
+        states = jnp.broadcast_arrays(wealth, jnp.asarray(income))
+        choose = jax.vmap(lambda w, y: decide(model, rule, state_in(model, year.age, w, y, permanent))[:2], out_axes=-1)
+        consumption, shares = choose(*map(jnp.ravel, states))
+        return consumption.reshape(states[0].shape) / permanent, shares
 
-    wealth, ages = expectation.ratios_of(model, grid) * income, jnp.asarray(model.ages, dtype=float)
-    consumption, share, _ = jax.vmap(lambda age: choices(age, wealth, income))(ages)
-    ratio = choices(jnp.asarray(float(model.plan.retirement_age)), wealth[:-1], model.plan.pension(income))[2]
-    return consumption / income, share, ratio
+    def buy(age: Array) -> Array:
+        pension = expectation.income_before_purchase(model, age) * permanent
+        return jax.vmap(lambda w: decide(model, rule, state_in(model, age, w, pension, pension))[2])(wealth[:-1])
+
+    retirement = model.plan.retirement_age
+    if model.annuity.gradual:
+        ratio = jax.vmap(buy)(jnp.clip(years.age + 1, retirement, model.ages[-1]))
+    else:
+        ratio = buy(jnp.asarray(float(retirement)))
+    return Choices(*jax.vmap(spend)(years), ratio)
 
 
 def log_value(model: Model, choices: Choices, grid: RatioGrid, floor: ArrayLike = FLOOR) -> tuple[Array, Array]:
     """log V at entry under tabulated `choices`, and its relative error. Amounts below `floor` count as `floor`."""
-    (years, level), price, ratios = expectation.years_of(model), model.annuity_price, expectation.ratios_of(model, grid)
+    (years, level), ratios = expectation.years_of(model), expectation.ratios_of(model, grid)
 
     @expectation.recomputed
-    def earlier(later: Array, chosen: tuple[Year, Array, Array]) -> tuple[Array, Array]:
-        year, consumption, share = chosen
-        purchase = choices[2], jnp.zeros(())
-        tables, _ = expectation.next_year(model, grid, year, Worth(later[:-1]), price, lambda: purchase, floor)
-        savings = ratios + (model.plan.inflow(year.age, 1.0) - consumption)
+    def earlier(later: Array, dated: tuple[Year, Choices]) -> tuple[Array, Array]:
+        year, (consumption, shares, ratio) = dated
+        tables, _ = expectation.next_year(model, grid, year, Worth(later[:-1]), lambda: (ratio, jnp.zeros(())), floor)
+        income = 1.0 if year.transitory is None else year.transitory.factors
+        savings = ratios + (model.plan.inflow(year.age, income) - consumption)
         log_savings, log_consumption = (jnp.log(jnp.where(x < floor, floor, x)) for x in (savings, consumption))
-        alive, estate = expectation.outcomes(model, grid, tables, year, log_savings, share)
-        future = expectation.certainty_equivalent(model, year, alive.value, estate)
+        after = expectation.outcomes(model, grid, tables, year, log_savings.ravel(), shares)
+        future = expectation.certainty_equivalent(model, year, after).reshape(savings.shape)
         value = log_mean_of_two(log_consumption, future, year.time, model.preferences.time_power)
+        value = expectation.before_transitory_shock(model, year, Worth(value)).value
         return value, value
 
-    first, values = jax.lax.scan(earlier, jnp.zeros(grid.points + 1), (years, *choices[:2]), reverse=True)
+    by_age = jnp.broadcast_to(choices.annuitisation_ratio, (len(model.ages), grid.points))
+    dated = years, choices._replace(annuitisation_ratio=by_age)
+    first, values = jax.lax.scan(earlier, jnp.zeros(grid.points + 1), dated, reverse=True)
     return jnp.log(model.salary.initial) + level + first[-1], expectation.grid_error(grid, years, values)
 
 
@@ -62,7 +82,7 @@ def value_on_grid(model: Model, rule: Any, grid: RatioGrid, scales: bool) -> Sco
         choices, scale_free = tabulate(model, rule, grid, salary), jnp.array(True)
     else:
         tables = jax.vmap(lambda factor: tabulate(model, rule, grid, factor * salary))(jnp.array([1.0, 0.25, 8.0]))
-        choices = tables[0][0], tables[1][0], tables[2][0]
+        choices = Choices(*(table[0] for table in tables))
         scale_free = ~jnp.any(jnp.stack([jnp.any(jnp.abs(x - x[0]) > 1e-4 * (1 + jnp.abs(x[0]))) for x in tables]))
     # A value that moves with the floor is really zero.
     logs, errors = jax.vmap(lambda floor: log_value(model, choices, grid, floor))(FLOOR * np.array([1.0, 10.0]))
