@@ -1,4 +1,4 @@
-"""A rule by age alone, for gradient ascent to fit."""
+"""Rules that go by age alone."""
 
 import equinox as eqx
 import jax
@@ -6,7 +6,29 @@ import jax.numpy as jnp
 from jax import Array
 
 from pensionjax.life_cycle.model import Model
-from pensionjax.life_cycle.policy import AnyState, Decision, as_arrays, year_index
+from pensionjax.life_cycle.policy import AnyState, Decision, OptimalRule, as_arrays, year_index
+
+
+class LifestyleRule(eqx.Module):
+    """A fixed contribution rate and an equity share for each working year, and then the `retired` rule.
+
+    It is the form in which format 1 of saved results holds a lifestyle's rule.
+    """
+
+    contribution_rate: Array
+    equity_share: Array
+    retired: OptimalRule
+
+    def __call__(self, state: AnyState) -> Decision:
+        age, _, income = as_arrays(state)
+        plan, later = self.retired.plan, self.retired(state)
+        row, covered = year_index(age, plan.entry_age, len(self.retired.consumption))
+        working = age < plan.retirement_age
+        return Decision(
+            covered * jnp.where(working, (1 - self.contribution_rate) * income, later.consumption),
+            jnp.where(working, self.equity_share[jnp.minimum(row, len(self.equity_share) - 1)], later.equity_share),
+            later.annuitisation_ratio,
+        )
 
 
 class AgeProfile(eqx.Module):
