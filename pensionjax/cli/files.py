@@ -28,6 +28,9 @@ RetirementAge = Annotated[
 ValuationDate = Annotated[
     str | None, typer.Option("--valuation-date", metavar="DATE", help="For dates of birth, as 2025-03-31.")
 ]
+DateOrder = Annotated[
+    str | None, typer.Option("--date-order", metavar="ORDER", help="dmy or mdy, if the file's dates do not show it.")
+]
 ProviderColumn = Annotated[
     list[str] | None, typer.Option("--provider-column", metavar="NAME", help="As --column, for the provider's file.")
 ]
@@ -56,6 +59,7 @@ def read_scheme(
     defaults: Sequence[str] | None = None,
     retirement_age: float | None = None,
     valuation_date: str | None = None,
+    date_order: str | None = None,
     provider_column: Sequence[str] | None = None,
     provider_sheet: str | None = None,
 ) -> tuple[Any, Any, tuple[str, ...]]:
@@ -64,14 +68,15 @@ def read_scheme(
         raise InputError("--provider-column and --provider-sheet need --provider.")
     with recording() as records:
         options = given(column=column, sheet=sheet, retirement_age=retirement_age, valuation_date=valuation_date)
-        people = io.read_members(members, **options, **given(defaults=parse_defaults(defaults)))
+        people = io.read_members(members, **options, **given(defaults=parse_defaults(defaults), date_order=date_order))
         options = given(column=provider_column, sheet=provider_sheet, retirement_age=retirement_age)
         path = None if provider is None else io.read_glide_path(provider, assets, **options)
     for record in records:
-        _tell(record)
+        tell(record)
     return people, path, tuple(record.to_json() for record in records)
 
 
-def _tell(record: Record) -> None:
+def tell(record: Record) -> None:
+    """Say on standard error what was assumed and skipped."""
     for line in (*record.notes, *(f"Skipped {what}." for what in record.skipped)):
         console.tell(printable(f"{record.file}: {line}"))

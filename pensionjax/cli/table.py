@@ -1,38 +1,248 @@
-"""The command `table`."""
+"""The command `table`, which shows how an input file is read."""
 
+import dataclasses
+import enum
+import inspect
+import math
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, NamedTuple
 
+import numpy as np
 import typer
 
-from pensionjax.analysis.content import Listing, Section, Story
-from pensionjax.cli import console
-from pensionjax.cli.options import Json
+from pensionjax import io
+from pensionjax.analysis.content import Listing, Section, Story, number
+from pensionjax.cli import console, files
+from pensionjax.cli.files import Column, DateOrder, Defaults, RetirementAge, Sheet, ValuationDate
+from pensionjax.cli.options import Json, Precision, parse_value, set_up_jax, split_assignment
+from pensionjax.core.errors import InputError
+from pensionjax.core.parts import specs
+from pensionjax.io.glide_paths import read_named_path
+from pensionjax.io.kinds import kind_of
 from pensionjax.io.life_tables.reader import read_rates
+from pensionjax.io.market_data.curves import read_quotes
+from pensionjax.io.records import Record, recording
 from pensionjax.report import terminal
+
+_MOST_MEMBERS = 10
+
+
+class Kind(enum.StrEnum):
+    """What a file is read as."""
+
+    life_table = "life_table"
+    improvement = "improvement"
+    curve = "curve"
+    glide_path = "glide_path"
+    members = "members"
+    scenarios = "scenarios"
+
+
+class View(NamedTuple):
+    """What was read: in a sentence, as tables for a person, and as values for a program."""
+
+    answer: str
+    sections: Sequence[Section]
+    values: dict[str, Any]
+
+
+def _folded(header: list[str], rows: list[list[str]], most: int) -> Listing:
+    """A long and narrow table, set in up to `most` panels side by side."""
+    height = min(len(rows), max(10, math.ceil(len(rows) / most)))
+    folded = [[cell for row in rows[start::height] for cell in row] for start in range(height)]
+    return Listing(header * (len(folded[0]) // len(header)), folded, 0)
+
+
+def _life_table(file: Path, **options: Any) -> View:
+    ages, rates, *_ = read_rates(file, **options)
+    listing = _folded(["Age", "qx"], [[str(age), f"{rate:.6f}"] for age, rate in zip(ages, rates, strict=True)], 4)
+    section = Section("Rates", "The chance of dying within a year.", (), listing)
+    return View(f"A life table, for ages {ages[0]} to {ages[-1]}.", [section], {"age": ages, "qx": rates})
+
+
+def _improvement(file: Path, **options: Any) -> View:
+    scale = io.read_improvement_scale(file, **options)
+    rates = np.asarray(scale.rates).reshape(len(scale.rates), -1)
+    ages = (scale.first_age + np.arange(len(rates))).tolist()
+    years = [] if scale.first_year is None else (scale.first_year + np.arange(rates.shape[1])).tolist()
+    shown = np.unique(np.linspace(0, rates.shape[1] - 1, 8).round().astype(int))
+    rows = [[str(age), *(f"{rate:.4f}" for rate in row[shown])] for age, row in zip(ages, rates, strict=True)]
+    listing = _folded(["Age", *([str(years[i]) for i in shown] if years else ["Rate"])], rows, 1 if years else 4)
+    by_year = f" and years {years[0]} to {years[-1]}" if years else ""
+    answer = f"An improvement scale, for ages {ages[0]} to {ages[-1]}{by_year}."
+    values = {"age": ages, **({"year": years} if years else {}), "rates": scale.rates}
+    return View(answer, [Section("Rates", "The yearly fall in the chance of dying.", (), listing)], values)
+
+
+def _curve(file: Path, **options: Any) -> View:
+    curve, maturities, quotes = read_quotes(file, **options)
+    rates = -np.asarray(curve.log_discount(maturities)) / maturities
+    within = maturities <= float(curve.maturities[-1])
+    rows = [
+        [f"{time:.4g}", f"{quote:.8g}", f"{rate:.6f}"] for time, quote, rate in np.c_[maturities, quotes, rates][within]
+    ]
+    text = "Each quote as a decimal, and the continuously compounded zero rate."
+    values = {"maturity": curve.maturities, "rate": curve.rates, "quoted_maturity": maturities, "quote": quotes}
+    answer = f"A yield curve, from {maturities[0]:.4g} to {float(curve.maturities[-1]):.4g} years."
+    return View(answer, [Section("Rates", text, (), _folded(["Years", "Quote", "Zero"], rows, 2))], values)
+
+
+def _glide_path(file: Path, **options: Any) -> View:
+    path, assets = read_named_path(file, **options)
+    weights = np.c_[path.weights, 1 - np.sum(path.weights, axis=1)].round(12) + 0.0
+    years = np.asarray(path.years_to_retirement)
+    rows = [[f"{date:g}", *(f"{weight:.1%}" for weight in row)] for date, row in zip(years, weights, strict=True)]
+    text = (
+        "Weights move steadily between dates." if path.interpolation == "linear" else "Each row holds until the next."
+    )
+    listing = Listing(["Years to retirement", *assets, "cash"], rows[::-1], 0)
+    values = {
+        "years_to_retirement": years,
+        "assets": assets,
+        "weights": path.weights,
+        "interpolation": path.interpolation,
+    }
+    return View(f"A glide path of {', '.join(assets)} and cash.", [Section("Weights", text, (), listing)], values)
+
+
+def _members(file: Path, **options: Any) -> View:
+    members = io.read_members(file, **options)
+    values = {name: np.asarray(getattr(members, name)) for name in specs(members)}
+    shown = sorted({*range(min(len(members), _MOST_MEMBERS - 1)), len(members) - 1})
+    rows = [[f"{index + 1:,}", *(number(column[index], trim=True) for column in values.values())] for index in shown]
+    listing = Listing(["", "Years to go", "Fund", "Salary", "Contribution", "Risk aversion", "Weight"], rows, 0)
+    answer = f"{len(members):,} members, with a total weight of {number(values['weight'].sum(), trim=True)}."
+    return View(
+        answer, [Section("Members", "The first, and the last." * (len(shown) < len(members)), (), listing)], values
+    )
+
+
+def _scenarios(file: Path, **options: Any) -> View:
+    names = list(io.read_scenarios(file, **options).names)
+    return View(f"Returns of {', '.join(names)}.", [], {"names": names})
+
+
+class _Reader(NamedTuple):
+    """How a kind is shown, and the function whose keywords are its options."""
+
+    view: Callable[..., View]
+    signature: Callable[..., Any]
+
+    def takes(self, option: str) -> bool:
+        return option != "path" and option in inspect.signature(self.signature).parameters
+
+
+_READERS = {
+    Kind.life_table: _Reader(_life_table, io.read_life_table),
+    Kind.improvement: _Reader(_improvement, io.read_improvement_scale),
+    Kind.curve: _Reader(_curve, io.read_zero_curve),
+    Kind.glide_path: _Reader(_glide_path, read_named_path),
+    Kind.members: _Reader(_members, io.read_members),
+    Kind.scenarios: _Reader(_scenarios, io.read_scenarios),
+}
+
+
+def _text(flag: str, metavar: str, help_text: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=help_text)
 
 
 def table(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="An XTbML, CSV, TSV, text, xlsx or xls file.")],
-    sex: Annotated[str | None, typer.Option(metavar="S", help="male or female.")] = None,
-    year: Annotated[str | None, typer.Option(metavar="Y", help="A year, or a period such as 2018-2020.")] = None,
-    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="A sheet of a workbook.")] = None,
-    number: Annotated[int | None, typer.Option("--table", metavar="N", help="A table, by its number.")] = None,
-    select_age: Annotated[int | None, typer.Option(metavar="AGE", help="Use select rates from this age.")] = None,
+    kind: Annotated[Kind | None, typer.Option(help="What the file holds. By default, what it looks like.")] = None,
+    sheet: Sheet = None,
+    column: Column = None,
+    number: Annotated[str | None, _text("--table", "N", "A table, by its number or label.")] = None,
+    unit: Annotated[
+        str | None, _text("--unit", "UNIT", "decimal, percent, 'per 1000' or bp, if the file omits it.")
+    ] = None,
+    sex: Annotated[str | None, _text("--sex", "S", "male or female.")] = None,
+    year: Annotated[str | None, _text("--year", "Y", "A year, or a period such as 2018-2020.")] = None,
+    select_age: Annotated[int | None, _text("--select-age", "AGE", "Use select rates from this age.")] = None,
+    measure: Annotated[str | None, _text("--measure", "M", "qx, px, lx, mx or mu, if the file omits it.")] = None,
+    birth_year: Annotated[int | None, _text("--birth-year", "Y", "Give the rates of those born in this year.")] = None,
+    improvement: Annotated[Path | None, _text("--improvement", "FILE", "A scale of mortality improvement.")] = None,
+    base_year: Annotated[int | None, _text("--base-year", "Y", "The life table's year, for the scale.")] = None,
+    date: Annotated[str | None, _text("--date", "DATE", "The date of a curve, as 2025-03-31.")] = None,
+    compounding: Annotated[str | None, _text("--compounding", "HOW", "continuous, annual or semiannual.")] = None,
+    quoted: Annotated[str | None, _text("--quoted", "AS", "zero, discount or par, if the file omits it.")] = None,
+    assets: Annotated[str | None, _text("--assets", "A,B", "A model's assets, to check a glide path against.")] = None,
+    retirement_age: RetirementAge = None,
+    valuation_date: ValuationDate = None,
+    date_order: DateOrder = None,
+    defaults: Defaults = None,
+    others: Annotated[
+        list[str] | None, _text("--set", "KEY=VALUE", "Any other keyword of the reader. Repeatable.")
+    ] = None,
     as_json: Json = False,
+    as_record: Annotated[bool, typer.Option("--record", help="Print how it was read as JSON, and no values.")] = False,
 ) -> None:
-    """Show a life table as it is read. If the file holds several, list the choices."""
-    ages, rates, labels, notes = read_rates(file, sex=sex, year=year, sheet=sheet, table=number, select_age=select_age)
-    if as_json:
-        console.show_json({"age": ages, "qx": rates})
-        for note in notes:
-            console.tell(note)
-        return
-    cells = [[str(age), f"{rate:.6f}"] for age, rate in zip(ages, rates, strict=True)]
-    height = min(len(cells), max(10, -(-len(cells) // 4)))
-    rows = [[cell for pair in cells[row::height] for cell in pair] for row in range(height)]
-    listing = Listing(["Age", "qx"] * (len(rows[0]) // 2), rows, 0)
-    chosen = "".join(f", {label} {value}" for label, value in labels.items())
-    rates_section = Section("Rates", "The chance of dying within a year.", (), listing)
-    answer = " ".join([f"Ages {ages[0]} to {ages[-1]}{chosen}.", *notes])
-    console.show(terminal.summary(Story(file.name, answer, (), [rates_section])))
+    """Show how an input file is read, and what is skipped. If it holds several tables, list the choices."""
+    set_up_jax(Precision.float64)
+    pairs = (split_assignment("--set", other, "improvement_sheet=Males") for other in others or ())
+    options = {key: parse_value(value) for key, value in pairs} | files.given(
+        sheet=sheet,
+        column=column[0] if column and len(column) == 1 else column or None,
+        table=number,
+        unit=unit,
+        sex=sex,
+        year=year,
+        select_age=select_age,
+        measure=measure,
+        birth_year=birth_year,
+        improvement=improvement,
+        base_year=base_year,
+        date=date,
+        compounding=compounding,
+        quoted=quoted,
+        assets=None if assets is None else [name.strip() for name in assets.split(",")],
+        retirement_age=retirement_age,
+        valuation_date=valuation_date,
+        date_order=date_order,
+        defaults=files.parse_defaults(defaults),
+    )
+    with recording() as records:
+        view = _view(file, kind, options)
+    if as_record:
+        console.show_json([dataclasses.asdict(record) for record in records[::-1]])
+    elif as_json:
+        console.show_json(view.values)
+        for record in records[::-1]:
+            files.tell(record)
+    else:
+        sections = [*map(_how, records[::-1]), *view.sections]
+        console.show(terminal.summary(Story(file.name, view.answer, (), sections)))
+
+
+def _view(file: Path, kind: Kind | None, options: dict[str, Any]) -> View:
+    """The file as `kind`, or else as what it looks like, or as the one kind that has all the `options`."""
+    possible = [one for one, reader in _READERS.items() if all(map(reader.takes, options))]
+    seen = kind or (None if file.is_dir() or file.suffix in (".npz", ".parquet") else kind_of(file))
+    if seen is None and len(possible) > 1 and Kind.scenarios in possible:
+        try:
+            return _scenarios(file, **options)
+        except InputError as error:
+            raise InputError(
+                f"{file}: does not look like a life table, a curve, a glide path or a list of members. Say which it is "
+                f"with --kind, to learn what it lacks. As market returns: {error}"
+            ) from None
+    chosen = Kind(seen or next(iter(possible), Kind.life_table))
+    if kind is None and chosen not in possible and possible == [Kind.members]:
+        chosen = Kind.members
+    for option in options:
+        if not _READERS[chosen].takes(option):
+            name = chosen.replace("_", " ")
+            raise InputError(f"{file}: is read as {name}, which takes no {option}. Leave that out, or give --kind.")
+    return _READERS[chosen].view(file, **options)
+
+
+def _how(record: Record) -> Section:
+    """A record, for a person."""
+    units = dict(record.units)
+    rows = [["Sheet", record.sheet], ["Rows", record.rows]]
+    rows += [[name, ", in ".join(filter(None, [where, units.pop(name, "")]))] for name, where in record.columns.items()]
+    rows += [[name, f"in {unit}"] for name, unit in units.items()]
+    rows += [["Chosen", "; ".join(f"{label} {value}" for label, value in record.choices.items())]]
+    rows += [*(["Note", note] for note in record.notes), *(["Skipped", what] for what in record.skipped or ["nothing"])]
+    listing = Listing(["", record.file], [row for row in rows if row[1]], 2)
+    return Section(f"How the {record.kind} {'were' if record.kind.endswith('s') else 'was'} read", "", (), listing)

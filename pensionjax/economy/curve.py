@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from pensionjax.core.parts import Condition, Parameter, Part, parameter
+from pensionjax.core.parts import Condition, Parameter, Part, parameter, real, require
 
 
 class ZeroCurve(Part):
@@ -24,6 +26,37 @@ class ZeroCurve(Part):
         yield Condition("maturities", len(self.maturities) >= 2, "needs at least two points")
         yield Condition("rates", self.rates.shape == self.maturities.shape, "needs one rate for each maturity")
         yield Condition("maturities", jnp.diff(self.maturities) > 0, "must increase strictly: sort the curve")
+
+    @classmethod
+    def from_par_yields(cls, maturities: ArrayLike, yields: ArrayLike, coupons_a_year: int = 2) -> "ZeroCurve":
+        """The curve on which bonds with these yields as coupons are worth par. It is differentiable in the yields.
+
+        With f coupons a year, the yield y is interpolated linearly to each coupon date n, and the discount factors are
+
+            P(n) = (1 − (y(n)/f) Σ P(k), over k < n) / (1 + y(n)/f).
+
+        A maturity T before the first coupon date pays once, so P = 1/(1 + yT). The curve ends at the last coupon date.
+
+        Args:
+            maturities: years, in increasing order. They must be known numbers.
+            yields: a par yield for each, as a decimal.
+            coupons_a_year: f.
+        """
+        times, yields = np.asarray(maturities, float), real(yields)
+        require(Condition("yields", times.ndim == 1 and yields.shape == times.shape, "needs one for each maturity"))
+        require(Condition("maturities", np.diff(times, prepend=0) > 0, "must be above 0 and increase strictly"))
+        dates = np.arange(1, int(times[-1] * coupons_a_year + 1e-6) + 1) / coupons_a_year
+        short = times < 1 / coupons_a_year - 1e-6
+
+        def next_date(annuity: Array, coupon: Array) -> tuple[Array, Array]:
+            price = (1 - coupon * annuity) / (1 + coupon)
+            return annuity + price, price
+
+        _, prices = jax.lax.scan(next_date, real(0), jnp.interp(real(dates), real(times), yields) / coupons_a_year)
+        prices = jnp.concatenate([1 / (1 + yields[short] * times[short]), prices])
+        require(Condition("yields", prices > 0, "rise too steeply to be par yields: a discount factor is negative"))
+        knots = np.concatenate([times[short], dates])
+        return cls(maturities=knots, rates=-jnp.log(prices) / knots)
 
     def log_discount(self, time: ArrayLike) -> Array:
         """The log price today of one unit paid at `time`."""

@@ -1,3 +1,4 @@
+import dataclasses
 import tomllib
 from pathlib import Path
 
@@ -66,7 +67,7 @@ def test_files_are_relative_to_the_config_and_overrides_to_the_current_folder(tm
     assert study.model.market.rate.curve.rates.tolist() == [0.03, 0.04]
     path = study.strategies["provider"]
     assert (path.weights.tolist(), path.interpolation) == ([[0.5, 0.2], [0.1, 0.9]], "step")
-    assert eqx.tree_equal(from_config(to_config(study)), study)
+    assert eqx.tree_equal(from_config(to_config(study)), dataclasses.replace(study, readings=()))
     moved = load_model("study/a.toml", {"market.rate.curve.file": "curve.csv"})
     assert moved.market.rate.curve.rates.tolist() == [0.01, 0.02]
 

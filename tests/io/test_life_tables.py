@@ -197,7 +197,7 @@ def test_xtbml_in_utf16_and_scaled(file):
         ("age,qx\n60,1%\n61,0.5", "row 3.*% sign"),
         ("age,qx\n60,-0.01", "negative"),
         ("age,qx\n60,1\n61,0.5", "nobody is left"),
-        ("age,mx\n60,0.01", "central rates"),
+        ("age,mx\n60,12.1", "row 2.*per thousand"),
         ("age,lx\n60,90\n61,95", "row 3: survivors rise"),
         ("age;lx\n60;99.500\n61;98.250", "row 2.*decimals or thousands"),
         ('age,qx,note\n60,0.01,"open\n61,0.02,x', "row 2.*not closed"),

@@ -1,6 +1,7 @@
 """The registry of config sections that can name a file in place of their numbers."""
 
 import dataclasses
+import datetime
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,9 @@ from pensionjax.core.errors import ParameterError
 from pensionjax.core.parts import Part
 from pensionjax.economy.curve import ZeroCurve
 from pensionjax.economy.mortality import LifeTable
+from pensionjax.io.glide_paths import read_glide_path
 from pensionjax.io.life_tables.reader import read_life_table
-from pensionjax.io.tables.readers import read_glide_path, read_zero_curve
+from pensionjax.io.market_data.curves import read_zero_curve
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,35 +70,64 @@ def source_of(parts: Iterable[type[Part]]) -> Source | None:
 
 
 _SHEET = {"sheet": "The name of the workbook's sheet."}
+_TABLE = {"table": "The number of the table, where nothing else tells them apart."}
+_COLUMNS = str | int | list[str] | dict[str, str | list[str]]
 
-_BUILT_IN = (
+register_source(
     Source(
         LifeTable,
-        "A life table from the SOA, the HMD, the ONS or the US SSA, or a plain one.",
+        "A life table of death rates, survivors or central rates, as its publisher gives it.",
         ("first_age", "qx"),
         {
             "sex": "Which sex to read from the life table.",
             "year": "Which year or period to read from the life table.",
             **_SHEET,
-            "table": "The number of the table, where nothing else tells them apart.",
+            **_TABLE,
+            "column": "The column to read, by its heading or letter.",
             "select_age": "The age at selection, in a select-and-ultimate table.",
+            "measure": 'What the column holds, if the file does not say: "qx", "px", "lx", "mx" or "mu".',
+            "unit": 'The unit of the rates, if the file does not say, such as "per 1000".',
+            "birth_year": "The year of birth of the cohort, from an improvement scale or a table of years.",
+            "improvement": "A file with a scale of mortality improvement, by age or by age and year.",
+            "base_year": "The calendar year of the life table, from which the scale applies.",
+            "improvement_sheet": "The sheet of the scale.",
+            "improvement_column": "The column of the scale.",
+            "improvement_unit": 'The unit of the scale, such as "percent".',
         },
         lambda path, model, **choices: read_life_table(path, **choices),
-    ),
+        types={"column": _COLUMNS, "improvement_column": _COLUMNS, "improvement": str},
+        files=("improvement",),
+    )
+)
+register_source(
     Source(
         ZeroCurve,
-        "A table of maturities and zero rates or discount factors.",
+        "A table of maturities and zero rates, discount factors or par yields.",
         ("maturities", "rates"),
-        {"compounding": "How the file's rates compound: continuous, annual or semiannual.", **_SHEET},
+        {
+            "compounding": "How the file's rates compound: continuous, annual, semiannual, quarterly or monthly.",
+            **_SHEET,
+            "column": "The curve to read, such as a currency.",
+            "date": "The date of the curve, such as 2025-03-31.",
+            **_TABLE,
+            "quoted": 'What the numbers are, if the file does not say: "zero", "discount" or "par".',
+            "unit": 'The unit of the rates, if the file does not say: "decimal", "percent" or "bp".',
+        },
         lambda path, model, **options: read_zero_curve(path, **options),
-    ),
+        types={"column": _COLUMNS, "date": str | int | datetime.date},
+    )
+)
+register_source(
     Source(
         GlidePath,
-        "A table of years to retirement and the weight of each asset.",
+        "A table of years to retirement, or of ages, and the weight of each asset.",
         ("years_to_retirement", "weights"),
-        _SHEET,
+        {
+            **_SHEET,
+            "column": 'What columns mean, as {stock = "Global equity"}.',
+            "retirement_age": "The age of retirement, for a table by age.",
+        },
         lambda path, model, **options: read_glide_path(path, model.market.assets, **options),
-    ),
+        types={"column": _COLUMNS, "retirement_age": float},
+    )
 )
-for _source in _BUILT_IN:
-    register_source(_source)

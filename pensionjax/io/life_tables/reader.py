@@ -1,25 +1,33 @@
 """Reading a life table from any supported file, and choosing among those that it holds."""
 
-import re
+import dataclasses
 import warnings
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pensionjax.core.errors import InputError
 from pensionjax.economy.mortality import LifeTable
-from pensionjax.io.life_tables import layouts, soa
-from pensionjax.io.life_tables.layouts import PERIOD, sex_named, title_of
-from pensionjax.io.life_tables.rates import Candidate, death_rates
-from pensionjax.io.tables.blocks import split_tables
-from pensionjax.io.tables.cells import Cell, clean
-from pensionjax.io.tables.sheets import is_workbook
-from pensionjax.io.text import PathLike, decode, read_bytes
+from pensionjax.io.life_tables import cohorts, layouts, soa
+from pensionjax.io.life_tables.files import open_by_age
+from pensionjax.io.life_tables.rates import MEASURES, Column, death_rates
+from pensionjax.io.life_tables.scales import scale_for
+from pensionjax.io.records import report
+from pensionjax.io.tables.choices import (
+    Candidate,
+    Choice,
+    ColumnChoice,
+    by_year,
+    narrow,
+    only,
+    parse_columns,
+    values_of,
+)
+from pensionjax.io.tables.labels import period_of
+from pensionjax.io.tables.units import divisor_named
+from pensionjax.io.text import PathLike
 
-Choice = str | int | None
-
-_NOT_RATES = re.compile(r"(improvement|reduction|projection) (factor|scale|rate)s?", re.I)
+_YOUNGEST_CLOSE = 89
 
 
 class Reading(NamedTuple):
@@ -31,16 +39,36 @@ class Reading(NamedTuple):
     notes: list[str]
 
 
+class Cohort(NamedTuple):
+    """Whose rates are wanted, and the scale that leads to them. The fields are arguments of `read_life_table`."""
+
+    birth_year: int | None = None
+    base_year: int | None = None
+    improvement: PathLike | None = None
+    improvement_sheet: str | None = None
+    improvement_column: ColumnChoice = None
+    improvement_unit: str | None = None
+
+
 def read_life_table(
     path: PathLike,
     *,
     sex: str | None = None,
     year: int | str | None = None,
     sheet: str | None = None,
-    table: int | None = None,
+    table: int | str | None = None,
+    column: ColumnChoice = None,
     select_age: int | None = None,
+    measure: str | None = None,
+    unit: str | None = None,
+    birth_year: int | None = None,
+    improvement: PathLike | None = None,
+    base_year: int | None = None,
+    improvement_sheet: str | None = None,
+    improvement_column: ColumnChoice = None,
+    improvement_unit: str | None = None,
 ) -> LifeTable:
-    """The life table in a file from the SOA, the HMD, the ONS or the US SSA, or in a plain table of age and qx or lx.
+    """The life table in a file of death rates, survivors or central rates by single years of age.
 
     If the file holds several, the error lists the choices. If the last rate is below one, whoever outlives the table
     dies in the year after its last age.
@@ -50,100 +78,109 @@ def read_life_table(
         sex: "male" or "female".
         year: a year, or a period such as "2018-2020".
         sheet: the name of a workbook's sheet.
-        table: the number of a table, where nothing else tells them apart.
+        table: the number or the label of a table, where nothing else tells them apart.
+        column: the column to read, by its heading, some words of it, or its letter. "age=NAME" names the ages.
         select_age: in a select-and-ultimate table, the age at selection. By default only ultimate rates are used.
+        measure: what the column holds, if the file does not say: "qx", "px", "lx", "mx" (central rates, converted by
+            q = 1 − exp(−m)) or "mu" (forces of mortality).
+        unit: "decimal", "percent", "per 1000" or "per 100000", if the file does not say.
+        birth_year: gives the rates of those born in this year, by `improvement` or from a table of calendar years.
+        improvement: a file with a scale of mortality improvement, by age or by age and year.
+        base_year: the calendar year of the table's rates, from which the scale applies. By default `year`.
+        improvement_sheet: `sheet`, for the scale's file.
+        improvement_column: `column`, for the scale's file.
+        improvement_unit: `unit`, for the scale's file.
     """
-    reading = read_rates(path, sex=sex, year=year, sheet=sheet, table=table, select_age=select_age)
+    cohort = Cohort(birth_year, base_year, improvement, improvement_sheet, improvement_column, improvement_unit)
+    choices = {"sex": sex, "year": year, "sheet": sheet, "table": table}
+    reading = read_rates(
+        path, column=column, select_age=select_age, measure=measure, unit=unit, **choices, **cohort._asdict()
+    )
     return LifeTable(first_age=reading.ages[0], qx=reading.qx)
 
 
-def read_rates(path: PathLike, *, select_age: Choice = None, **choices: Choice) -> Reading:
+def read_rates(
+    path: PathLike,
+    *,
+    column: ColumnChoice = None,
+    select_age: int | None = None,
+    measure: str | None = None,
+    unit: str | None = None,
+    **choices: Any,
+) -> Reading:
     """`read_life_table`, as plain numbers and with notes."""
-    if not isinstance(select_age, int | None):
-        raise InputError(f"select_age must be a whole number (got {select_age!r}).")
-    chosen = _choose(list(_candidates(path, select_age)), choices, path)
-    column = death_rates(chosen.read())
-    rates, notes, last = column.values.tolist(), list(column.notes), int(column.ages[-1])
+    cohort = Cohort(**{name: choices.pop(name) for name in Cohort._fields if name in choices})
+    for name, value in (("select_age", select_age), ("birth_year", cohort.birth_year), ("base_year", cohort.base_year)):
+        if isinstance(value, bool) or not isinstance(value, int | np.integer | None):
+            raise InputError(f"{name} must be a whole number (got {value!r}).")
+    if measure not in (None, *MEASURES):
+        raise InputError(f"measure must be one of {', '.join(MEASURES)} (got {measure!r}).")
+    _check(cohort)
+    columns = parse_columns(column, ["age"])
+    opened = open_by_age(path, next(iter(columns.meanings.get("age", [])), None))
+    request = layouts.Request(measure, divisor_named(unit), select_age)
+    is_soa = isinstance(opened, soa.Document)
+    found = list(soa.life_tables(opened, request)) if is_soa else layouts.candidates(opened, request)
+    if not found:
+        raise InputError(f"{path}: has ages, but no column of rates beside them.")
+    found = narrow(found, choices | {"column": columns.one()}, path)
+    if found[0].passed_over == layouts.NOT_RATES and measure is None:
+        raise InputError(f"{found[0].header}: {layouts.NOT_RATES}")
+    rates, labels = _rates(found, cohort, choices.get("year"), path)
+    return _closed(rates, labels, path)
+
+
+def _check(cohort: Cohort) -> None:
+    for name in ("birth_year", "base_year"):
+        if (year := getattr(cohort, name)) is not None and period_of(str(year)) is None:
+            raise InputError(f"{name} must be a calendar year, such as 1960 (got {year!r}).")
+    given = [name for name, value in cohort._asdict().items() if value is not None and name != "birth_year"]
+    if given and cohort.improvement is None:
+        raise InputError(f"{given[0]} needs improvement, the file of an improvement scale.")
+    if given and cohort.birth_year is None:
+        raise InputError("An improvement scale needs birth_year, the year of birth of the lives that it is for.")
+
+
+def _rates(
+    found: list[Candidate[Column]], cohort: Cohort, year: Choice, path: PathLike
+) -> tuple[Column, dict[str, str]]:
+    """The death rates that were asked for, and the labels of their table."""
+    is_diagonal = cohort.birth_year is not None and cohort.base_year is None and len(values_of(found, "year")) > 1
+    years = by_year(found, path, "life tables") if is_diagonal else {}
+    chosen = years[max(years)] if years else only(found, path, "life tables")
+    labels = dict(chosen.labels)
+    if cohort.birth_year is None:
+        return death_rates(chosen.read()), labels
+    scale = None
+    if cohort.improvement is not None:
+        sheet = {"sheet": cohort.improvement_sheet}
+        scale, sex = scale_for(
+            cohort.improvement, labels.get("sex"), dict(sheet), cohort.improvement_column, cohort.improvement_unit
+        )
+        if {sex, labels.get("sex")} == {"male", "female"}:
+            warnings.warn(f"{path}: the table is {labels['sex']}, but the improvement scale is {sex}.", stacklevel=4)
+    labels["birth_year"] = str(cohort.birth_year)
+    if years:
+        varying = [label for label in chosen.labels if len(values_of(years.values(), label)) > 1]
+        return cohorts.diagonal(years, cohort.birth_year, scale), {k: v for k, v in labels.items() if k not in varying}
+    if scale is None:
+        raise InputError(f"{path}: gives one table, so a year of birth needs an improvement scale, or several years.")
+    period = period_of(labels.get("year", "")) if year is not None else None
+    base_year = cohort.base_year or (sum(period) // 2 if period and sum(period) % 2 == 0 else None)
+    if base_year is None:
+        raise InputError(f"{path}: an improvement scale needs base_year, the calendar year of this table's rates.")
+    return cohorts.improved(death_rates(chosen.read()), scale, base_year, cohort.birth_year), labels
+
+
+def _closed(column: Column, labels: dict[str, str], path: PathLike) -> Reading:
+    rates, last = column.values.tolist(), int(column.ages[-1])
     if rates[-1] < 1:
         rates.append(1.0)
-        notes.append(f"The rates end at age {last} with q below 1, so the table is closed with q = 1 at {last + 1}.")
-        if last < 89:
-            warnings.warn(f"{path}: {notes[-1]} That is young: annuities will be too cheap.", stacklevel=3)
+        note = f"The rates end at age {last} with q below 1, so the table is closed with q = 1 at {last + 1}."
+        column = column.noted(note)
+        if last < _YOUNGEST_CLOSE:
+            warnings.warn(f"{path}: {note} That is young: annuities will be too cheap.", stacklevel=4)
+    choices = {label: value for label, value in labels.items() if label != "sheet"} | column.record.choices
+    report(dataclasses.replace(column.record, choices=choices))
     ages = (int(column.ages[0]) + np.arange(len(rates))).tolist()
-    return Reading(ages, rates, dict(chosen.labels), notes)
-
-
-def _is_header(cells: Sequence[Cell]) -> bool:
-    return soa.is_header(cells) or layouts.is_header(cells)
-
-
-def _candidates(path: PathLike, select_age: int | None) -> Iterator[Candidate]:
-    data = read_bytes(path)
-    if not is_workbook(data) and (text := decode(data, path)).lstrip().startswith("<"):
-        yield from soa.from_xml(text, str(path), select_age)
-        return
-    tables = split_tables(data, path, _is_header, layouts.EXPECTED)
-    if soa.is_header(tables[0].header.cells):
-        yield from soa.from_export(tables, str(path), select_age)
-        return
-    if select_age is not None:
-        raise InputError(f"{path}: has no select rates, so leave out the select age.")
-    for table in tables:
-        named = _NOT_RATES.search(title_of(table))
-        if named and not any(table.heading(i).lower().startswith(("q", "l")) for i in range(len(table.header.cells))):
-            raise table.error(f"its title speaks of {named[0]}, which are not death rates. Use a table of qx or lx.")
-        yield from layouts.candidates(table)
-
-
-def _values(candidates: list[Candidate], label: str) -> list[str]:
-    return list(dict.fromkeys(candidate.labels[label] for candidate in candidates if label in candidate.labels))
-
-
-def _listed(values: list[str]) -> str:
-    if len(values) > 8 and all(map(str.isdecimal, values)):
-        numbers = sorted(map(int, values))
-        if numbers == list(range(numbers[0], numbers[-1] + 1)):
-            return f"{numbers[0]} to {numbers[-1]}"
-    return ", ".join(values)
-
-
-def _matching(values: list[str], label: str, wanted: str) -> list[str]:
-    """The values that `wanted` names. A year names the periods that hold it, unless one is that very year."""
-
-    def standard(value: str) -> str:
-        value = clean(value)
-        return sex_named(value) if label == "sex" else value.casefold().replace(" ", "")
-
-    exact = [value for value in values if standard(value) == standard(wanted)]
-    if exact or label != "year" or not wanted.isdecimal():
-        return exact
-    periods = [period for value in values if (period := PERIOD.fullmatch(value)) and period[2]]
-    return [period[0] for period in periods if int(period[1]) <= int(wanted) <= int(period[2])]
-
-
-def _choose(candidates: list[Candidate], choices: dict[str, Choice], path: PathLike) -> Candidate:
-    for label in ("sheet", "year", "sex", "table"):
-        if label == "table" and len(_values(candidates, label)) == 0 and _are_alike(candidates):
-            candidates = [Candidate({**c.labels, label: str(n)}, c.read) for n, c in enumerate(candidates, 1)]
-        if choices.get(label) is None:
-            continue
-        wanted, values = str(choices[label]), _values(candidates, label)
-        if not values:
-            raise InputError(f"{path}: does not label its rates by {label}, so leave out the {label}.")
-        matches = _matching(values, label, wanted)
-        if not matches:
-            raise InputError(f"{path}: has no {label} {wanted!r}. Choose the {label} from: {_listed(values)}.")
-        candidates = [candidate for candidate in candidates if candidate.labels.get(label) in matches]
-    if len(candidates) == 1:
-        return candidates[0]
-    open_choices = {label: _values(candidates, label) for label in ("sex", "year", "sheet", "table")}
-    if open_choices["sheet"] == open_choices["year"]:
-        del open_choices["sheet"]
-    lines = [f"\n  {label}: {_listed(values)}" for label, values in open_choices.items() if len(values) > 1]
-    advice = "Choose" + "".join(lines) if lines else "Label each by sex or year, or keep only one."
-    raise InputError(f"{path}: holds {len(candidates)} life tables. {advice}")
-
-
-def _are_alike(candidates: list[Candidate]) -> bool:
-    """Whether two candidates have the same labels, so that only a number can tell them apart."""
-    return len({tuple(sorted(candidate.labels.items())) for candidate in candidates}) < len(candidates)
+    return Reading(ages, rates, labels, column.record.notes)

@@ -11,11 +11,12 @@ Cell = str | float
 _UNITS = (
     (re.compile(r"per[ _]?100[ ,.]?000"), 100_000),
     (re.compile(r"‰|per[ _]?(1[ ,.]?000(?!\d)|mille?|thousand)|^1[ ,.]?000 ?[*x×]? ?(?=q)|[*×] ?1[ ,.]?000$"), 1_000),
-    (re.compile(r"%|per[ _]?cent(age)?|(?<![a-z])pct(?![a-z])"), 100),
+    (re.compile(r"(?<!\d)%|per[ _]?cent(age)?|(?<![a-z])pct(?![a-z])"), 100),
     (re.compile(r"(?<![a-z])(bps?|basis[ _]points)(?![a-z])"), 10_000),
 )
 _ASIDES = re.compile(r"[(\[](?!x[)\]])[^)\]]*[)\]]|[ _](gbp|usd|eur)$|[ _]in[ _]*$")
 _CURRENCY = re.compile(r"[£$€¥]|\b(GBP|USD|EUR|CHF)\b")
+_MISSING = re.compile(r"[-—.…:*x/]*|#?n/?a|n\.a\.|nan|null|nd|#[a-z/0]+[!?]", re.I)
 _PLAIN = re.compile(r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 _AMBIGUOUS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 _GROUPED = re.compile(r"([1-9]\d{0,2}([.,' ])(?:\d{2,3}\2)*\d{3})(?:(?!\2)([.,])(\d*))?", re.ASCII)
@@ -37,6 +38,7 @@ class Number(NamedTuple):
     divisor: int = 1
 
 
+@functools.lru_cache(maxsize=2**16)  # so that the many equal cells of a long table share one string
 def clean(text: str) -> str:
     """`text` without outer spaces, and with plain forms of digits, spaces, dashes and apostrophes."""
     if not text.isascii():
@@ -62,6 +64,27 @@ def name_of(cell: Cell) -> str:
     return re.sub(r"[\W_]+", "", _ASIDES.sub("", text))
 
 
+@functools.lru_cache(maxsize=4096)
+def words_of(cell: Cell) -> tuple[str, ...]:
+    """The words and numbers of a name in lower case, so that `maleRetiree_2020` is male, retiree and 2020."""
+    return tuple(re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", as_text(cell)).casefold()))
+
+
+def is_missing(cell: Cell) -> bool:
+    """Whether a cell is empty or has a mark that stands for no value, such as a dot, a dash or n/a."""
+    return isinstance(cell, str) and bool(_MISSING.fullmatch(cell))
+
+
+def letter_of(column: int) -> str:
+    """The letters by which a spreadsheet knows a column, counting from A for 0."""
+    return (letter_of(column // 26 - 1) if column >= 26 else "") + chr(ord("A") + column % 26)
+
+
+def unit_name(divisor: float) -> str:
+    """The unit of numbers that must be divided by `divisor`."""
+    return {1: "decimal", 100: "percent", 10_000: "basis points"}.get(int(divisor), f"per {divisor:,.0f}")
+
+
 def unit_of(cell: Cell) -> int:
     """What a column's name says that its numbers must be divided by."""
     return next((divisor for pattern, divisor in _UNITS if pattern.search(as_text(cell).casefold())), 1)
@@ -71,6 +94,8 @@ def parse_number(cell: Cell) -> Number | None:
     """The finite number in a cell, or None."""
     if not isinstance(cell, str):
         return Number(cell) if math.isfinite(cell) else None
+    if cell.isdigit() and cell.isascii() and len(cell) < 300:
+        return Number(float(cell))
     text = _CURRENCY.sub("", cell.removeprefix("'").removeprefix("=").strip('"')).strip().lower()
     negative = text.startswith("(") and text.endswith(")")
     text = text[1:-1] if negative else text

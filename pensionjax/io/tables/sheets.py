@@ -9,13 +9,15 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from pensionjax.core.errors import InputError
-from pensionjax.io.tables.cells import Cell, clean
+from pensionjax.io.tables.cells import Cell, clean, parse_number
 from pensionjax.io.text import PathLike, decode
 
 MAX_UNZIPPED_BYTES = 256 * 2**20
 MAX_CELLS = 20_000_000
 SPACES = (r"\s{2,}", r"\s+")
 
+_DELIMITERS = ("\t", ";", ",", "|", *SPACES)
+_SAMPLE_CHARACTERS, _SAMPLE_ROWS = 2**20, 500
 _ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Z]{1,3})(\d{1,9})["'][^>]*(?<!/)>""")
 
@@ -46,38 +48,81 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith((_ZIP, _XLS))
 
 
-def split_sheets(data: bytes, source: PathLike, is_header: IsHeader) -> list[Sheet]:
-    """The sheets of a file. Text is split at the first delimiter under which some row is a header."""
+def split_sheets(data: bytes, source: PathLike, is_header: IsHeader | None = None) -> list[Sheet]:
+    """The sheets of a file.
+
+    Text is split at the first delimiter that gives rows of numbers and, if `is_header` is given, a header.
+    """
     if is_workbook(data):
         return _workbook(data, source)
     text = decode(data, source)
     try:
-        for delimiter in ("\t", ";", ",", "|", *SPACES):
-            header = next((row for row in itertools.islice(_split(text, delimiter), 500) if is_header(row.cells)), None)
-            if header and (delimiter != SPACES[0] or any(" " in str(cell) for cell in header.cells)):
-                return [Sheet("", delimiter, list(_split(text, delimiter)))]
+        delimiter = _delimiter(text[:_SAMPLE_CHARACTERS], is_header)
+        if delimiter:
+            return [Sheet("", delimiter, list(_split(text, delimiter)))]
     except csv.Error as error:
         raise InputError(f"{source}: is not a table ({error}). Look for a quotation mark that is not closed.") from None
     return [Sheet("", "", list(itertools.islice(_split(text, "\n"), 5)))]
 
 
-def _row(number: int, cells: Sequence[object]) -> Iterator[Row]:
-    tidy = [float(cell) if type(cell) in (int, float) else clean(str(cell)) for cell in cells]  # pyright: ignore[reportArgumentType]
-    while tidy and tidy[-1] == "":
-        tidy.pop()
-    if tidy:
-        yield Row(number, tidy)
+def _delimiter(text: str, is_header: IsHeader | None) -> str:
+    samples = {delimiter: list(itertools.islice(_split(text, delimiter), _SAMPLE_ROWS)) for delimiter in _DELIMITERS}
+    if is_header is None:
+        counts = {delimiter: sum(map(_has_figures, rows)) for delimiter, rows in samples.items()}
+        if not _is_aligned(samples[SPACES[0]]):
+            counts[SPACES[0]] = 0
+        if not any(counts.values()):
+            return next((delimiter for delimiter, rows in samples.items() if any(row.cells[1:] for row in rows)), "")
+    else:
+        counts = {}
+        for delimiter, rows in samples.items():
+            header = next((row for row in rows if is_header(row.cells)), None)
+            if header and (delimiter != SPACES[0] or any(" " in str(cell) for cell in header.cells)):
+                counts[delimiter] = sum(map(_has_figures, rows))
+    return next((delimiter for delimiter, count in counts.items() if 2 * count >= max(counts.values())), "")
+
+
+def _has_figures(row: Row) -> bool:
+    """Whether a row has two numbers, or ends in one that follows a label such as `60 years` or `6M`."""
+    numbers = [parse_number(cell) is not None for cell in row.cells[:40]]
+    labelled = any(re.fullmatch(r"\D{0,8}\d[\d./-]* ?[^\d\s,;]*", str(cell)) for cell in row.cells[:-1][:5])
+    return sum(numbers) >= 2 or (any(numbers[1:]) and labelled)
+
+
+def _is_aligned(rows: list[Row]) -> bool:
+    """Whether the header has names of several words, and wide spaces split it as they do the figures below."""
+    first = next((index for index, row in enumerate(rows) if _has_figures(row)), 0)
+    header = rows[first - 1].cells if first else []
+    return any(" " in str(cell) for cell in header) and len(header) == len(rows[first].cells)
+
+
+def _row(number: int, cells: list[Cell]) -> Iterator[Row]:
+    while cells and cells[-1] == "":
+        cells.pop()
+    if cells:
+        yield Row(number, cells)
 
 
 def _split(text: str, delimiter: str) -> Iterator[Row]:
+    lines = (line[0] for line in re.finditer(r".*\n|.+", text))
     if delimiter in (*SPACES, "\n"):
-        for number, line in enumerate(io.StringIO(text), 1):
-            yield from _row(number, [cell.strip('"') for cell in re.split(delimiter, line.strip())])
+        for number, line in enumerate(lines, 1):
+            yield from _row(number, [clean(cell.strip('"')) for cell in re.split(delimiter, line.strip())])
         return
-    reader, number = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), 1
+    reader, number = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
     for cells in reader:
-        yield from _row(number, cells)
+        yield from _row(number, list(map(clean, cells)))
         number = reader.line_num + 1
+
+
+def _cell(value: object) -> Cell:
+    return float(value) if isinstance(value, int | float) and not isinstance(value, bool) else clean(str(value))
+
+
+def transposed(rows: Sequence[Row]) -> list[Row]:
+    """The columns of `rows`, each numbered from 1."""
+    columns = range(max(len(row.cells) for row in rows))
+    return [turned for column in columns for turned in _row(column + 1, [row.at(column) for row in rows])]
 
 
 def _check_unzipped(data: bytes, source: PathLike) -> None:
@@ -111,6 +156,6 @@ def _workbook(data: bytes, source: PathLike) -> list[Sheet]:
             f"{source}: cannot be read as a workbook ({error}). Remove any password, and save it as xlsx or CSV."
         ) from None
     return [
-        Sheet(name, "", [row for number, cells in enumerate(grid, 1) for row in _row(number, cells)])
+        Sheet(name, "", [row for number, cells in enumerate(grid, 1) for row in _row(number, list(map(_cell, cells)))])
         for name, grid in grids.items()
     ]

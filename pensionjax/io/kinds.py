@@ -1,0 +1,57 @@
+"""Telling what kind of table a file holds, for a user who has not said."""
+
+from collections.abc import Sequence
+
+from pensionjax.core.errors import InputError
+from pensionjax.io import glide_paths, members
+from pensionjax.io.life_tables import layouts, soa
+from pensionjax.io.life_tables.columns import age_panels
+from pensionjax.io.market_data.curve_layouts import LONGEST_MATURITY, curves
+from pensionjax.io.tables.cells import parse_number
+from pensionjax.io.tables.sheets import Sheet, is_workbook, split_sheets
+from pensionjax.io.text import PathLike, decode, read_bytes
+
+_SAMPLE_CHARACTERS = 2**17
+
+
+def kind_of(path: PathLike) -> str | None:
+    """One of "life_table", "improvement", "curve", "glide_path" and "members", or None if the file shows none."""
+    data = read_bytes(path, members.MAX_LIST_BYTES)
+    if not is_workbook(data):
+        text = decode(data, path)
+        if text.lstrip().startswith("<"):
+            return "improvement" if soa.from_xml(text, str(path)).is_scale else "life_table"
+        data = (text if len(text) <= _SAMPLE_CHARACTERS else text[:_SAMPLE_CHARACTERS].rpartition("\n")[0]).encode()
+    sheets = split_sheets(data, path)
+    rows = [row.cells for sheet in sheets for row in sheet.rows[:200]]
+    if any(map(soa.is_header, rows)):
+        is_scale = any(str(row[0]).startswith("Content Type") and "Scale" in str(row[-1]) for row in rows)
+        return "improvement" if is_scale else "life_table"
+    for row in rows:
+        meanings = set(map(members.meaning_of, row)) - {None}
+        if len(meanings) > 1 and meanings & {"fund", "salary", "contribution_rate", "date_of_birth"}:
+            return "members"
+    if any(map(glide_paths.heads_a_glide_path, rows)):
+        return "glide_path"
+    return _by_axis(sheets, path)
+
+
+def _by_axis(sheets: Sequence[Sheet], path: PathLike) -> str | None:
+    """The kind of a table by age or by maturity."""
+    panels = age_panels(sheets, path)
+    try:
+        reasons = {candidate.passed_over for candidate in layouts.candidates(panels, layouts.Request())}
+    except InputError:
+        return "life_table"
+    if "" in reasons:
+        return "life_table"
+    if layouts.NOT_RATES in reasons:
+        return "improvement"
+    if any(panel.is_named for panel in panels):
+        return "life_table"
+    for candidate in curves(sheets, path, None)[:100]:
+        quotes = candidate.read()
+        times = [number.value for row in quotes.table.rows if (number := parse_number(row.at(quotes.maturity)))]
+        if times and min(times) <= LONGEST_MATURITY:
+            return "curve"
+    return None
