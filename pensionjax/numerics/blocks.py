@@ -45,7 +45,7 @@ def in_blocks(function: Callable[[Any], Any], points: Any, numbers_each: int) ->
 def stored(tree: Any, count: Array) -> Any:
     """`tree`, worked out once and kept. `count` is any traced number that is not negative.
 
-    XLA's CPU compiler repeats cheap arithmetic in every kernel that uses its result, and it drops optimisation barriers.
-    What a branch is given, it cannot repeat.
+    XLA's CPU compiler repeats cheap arithmetic in every kernel that uses its result, and it drops optimisation
+    barriers. What a branch is given, it cannot repeat.
     """
     return jax.lax.cond(count >= 0, lambda tree: tree, lambda tree: jax.tree.map(jnp.zeros_like, tree), tree)

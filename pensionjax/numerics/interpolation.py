@@ -70,7 +70,7 @@ class DiscreteAxis(eqx.Module):
 
 
 def _stretched(x: Array) -> Array:
-    """asinh x. The logarithm comes last, so that the compiler keeps the result and does not work it out for each use."""
+    """asinh x. The logarithm comes last, so that the compiler keeps the result for all its uses."""
     larger = jnp.abs(x) + jnp.sqrt(1 + x * x)
     return jnp.log(jnp.where(x < 0, 1 / larger, larger))
 
@@ -98,7 +98,7 @@ class ContinuousAxis(eqx.Module):
         return ContinuousAxis(self.nodes[::2], self.scale)
 
     def _cell(self, x: Array) -> tuple[Array, Array, Array]:
-        """The number of the cell that holds `x`, or of the nearest, its width, and the share of it that `x` has crossed."""
+        """The number of the cell nearest to `x`, its width, and the share of it that `x` has crossed."""
 
         # A point that rounding puts in the next cell gets the same answer, so single precision finds the cell.
         def position(x: Array) -> Array:

@@ -136,7 +136,8 @@ class Bellman:
 
         trials = jax.vmap(jax.vmap(trial, (0, 0, 1)), (None, None, 1))
         choice, current, sound, allowed = trials(points.state, points.option, fractions)
-        outcomes = jax.vmap(jax.vmap(jax.vmap(outcome, (None, 0, 0)), (None, None, 0)), (0, None, None))
+        on_points = jax.vmap(outcome, (None, 0, 0))
+        outcomes = jax.vmap(jax.vmap(on_points, (None, None, 0), axis_size=fractions.shape[1]), (0, None, None))
         endogenous, ending, probabilities = outcomes(self.outcomes(outline.inner), points.state, choice)
         shared = np.arange(self.inner_outcomes if outline.shared else 1, dtype=np.int32)[:, None, None]
         later = continuation.at(shared * self.rows + points.row, endogenous)

@@ -79,7 +79,10 @@ def _regression(features: Array, logs: Array, power: Array) -> Array:
     """Coefficients for the log certainty equivalent of `logs`, whose shape is (paths, 2)."""
     paths, count = features.shape
     kept = np.stack([np.ones(count), np.arange(count) <= count // 3], axis=1)  # the rough fit is linear
-    product = lambda a, b: jnp.matmul(a, b, precision="highest") / paths  # noqa: E731
+
+    def product(left: Array, right: Array) -> Array:
+        return jnp.matmul(left, right, precision="highest") / paths
+
     ridge = np.diag(np.append(0.0, np.full(count - 1, 1e-4)))
     gram = product(features.T, features) * kept.T[:, :, None] * kept.T[:, None, :] + ridge
 

@@ -1,8 +1,8 @@
 """Derivatives of the grid's results. The search itself is never differentiated.
 
-By the envelope theorem the value moves as it would if every decision stayed at the same fraction of its limits. The best
-decisions move by the implicit function theorem, −H⁻¹ × the change in the gradient. Both come from one more backward pass,
-which is traced only when a derivative is taken.
+By the envelope theorem the value moves as it would if every decision stayed at the same fraction of its limits. The
+best decisions move by the implicit function theorem, −H⁻¹ × the change in the gradient. Both come from one more
+backward pass, which is traced only when a derivative is taken.
 """
 
 import functools
@@ -34,7 +34,7 @@ def _linearised(bellman: Bellman, place: Array, option: Array, scores: Array, is
     def earlier(later: Array, known: tuple[Stage, Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         stage, place, option, scores = known
         states = bellman.mesh.inside(states_at(bellman, stage))
-        # A node with no finite score would give 0 × ∞, so the best node stands in for it, and its derivative is dropped.
+        # A node with no finite score would give 0 × ∞, so the best node stands in for it, with no derivative.
         finite = jnp.isfinite(scores)
         stand_in = jnp.argmax(jnp.where(finite, scores, -jnp.inf))
         points, place = jax.tree.map(

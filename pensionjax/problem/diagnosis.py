@@ -4,7 +4,9 @@ The solvers only notice that something is undefined. After a failure, the search
 where it is, and repeats that one step outside `jit` to name the cause.
 """
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
+from operator import itemgetter
 from typing import Any
 
 import equinox as eqx
@@ -60,7 +62,7 @@ def _decision_fault(chosen: Chosen) -> str | None:
     return None
 
 
-def _step_fault(problem: Problem, row: int, state: Record, chosen: Chosen, shocks: list[Record]) -> str | None:
+def _step_fault(problem: Problem, row: int, state: Record, chosen: Chosen, shocks: Iterable[Record]) -> str | None:
     """What is undefined in one step under any of `shocks`, with the date and the state."""
     dates, objective = jnp.asarray(dynamics.dates_of(problem)), dynamics.objective_of(problem)
     date, choice, number = dates[row], chosen.choice, jnp.asarray(row)
@@ -82,14 +84,21 @@ def _step_fault(problem: Problem, row: int, state: Record, chosen: Chosen, shock
             return f"{after}, step gives {name} = {_shown(value).replace('nan', 'NaN')}{odd}."
         ending = objective.ending(number, state, choice, shock, next_state) if isinstance(objective, Recursive) else ()
         if np.isnan(jax.tree.leaves(ending)).any():
-            return f"{after}, the objective's terminal payoff, estate or growth is NaN in the next state {_listed(next_state)}."
+            return f"{after}, the terminal payoff, estate or growth is NaN in the next state {_listed(next_state)}."
     return None
 
 
-def _require_start(problem: Problem) -> None:
-    for name, sound in dynamics.start_of(problem)[1].items():
-        if not sound:
-            raise InputError(f"start gives {name} = {_shown(problem.start()[name])}, which that state cannot be.")
+def _chosen(problem: Problem, date: Array, state: Record, rule: Any) -> Chosen:
+    """The decisions of `rule`, which runs under `jit` as it did when it failed."""
+    wanted = eqx.filter_jit(lambda rule, state: rule(state))(rule, Record(date=date) | state)
+    return dynamics.choose(problem, date, state, lambda _: wanted)
+
+
+def _start_fault(problem: Problem) -> str | None:
+    start, sound = dynamics.start_of(problem)
+    for name in (name for name in sound if not sound[name]):
+        return f"start gives {name} = {_shown(problem.start()[name])}, which that state cannot be."
+    return _shock_fault(problem, jnp.asarray(dynamics.dates_of(problem))[0], start)
 
 
 def _trials(decisions: int, scan: int) -> Array:
@@ -107,50 +116,54 @@ def _undefined(problem: Problem, rule: Any, size: Size, stage: Stage) -> Array:
         options = jnp.broadcast_to(jnp.arange(outline.options)[:, None], (outline.options, count))
         trials, sound = _trials(outline.fractions, size.scan)[..., None] + jnp.zeros(options.size), jnp.array(True)
     else:
-        chosen = jax.vmap(
-            lambda x: (c := dynamics.choose(problem, bellman.dates[stage.row], x, rule)).place + (c.sound,)
-        )
-        fractions, options, sound = chosen(bellman.mesh.inside(states))
+
+        def decided(state: Record) -> tuple[Array, Array, Array]:
+            chosen = dynamics.choose(problem, bellman.dates[stage.row], state, rule)
+            return *chosen.place, chosen.sound
+
+        fractions, options, sound = jax.vmap(decided)(bellman.mesh.inside(states))
         trials = fractions.T[:, None]
     scores = induction.stage_scores(bellman, stage, jnp.ones(count), states, bellman.points(states, options), trials)
     return (jnp.isnan(scores) | ~sound).reshape(len(scores), -1, count)
 
 
+def _shock_fault(problem: Problem, date: Array, state: Record) -> str | None:
+    for name, shock in dynamics.shocks_of(problem).items():
+        try:
+            shock.quadrature(1, date, state)
+        except InputError as error:
+            return f"At date {_shown(date)}, in the state {_listed(state)}, the shock {name} is undefined. {error}"
+    return None
+
+
+def _every_outcome(problem: Problem, nodes: int, date: Array, state: Record) -> Iterator[Record]:
+    shocks, outcomes = dynamics.shocks_of(problem), []
+    for shock in shocks.values():
+        values, chances = jax.device_get(dynamics.quadrature(shock, nodes, date, state))
+        outcomes.append([jax.tree.map(itemgetter(number), values) for number in np.flatnonzero(chances)])
+    for values in itertools.product(*outcomes):
+        yield Record(dict(zip(shocks, jax.tree.map(jnp.asarray, values), strict=True)))
+
+
 def on_grid(problem: Problem, rule: Any, size: Size) -> str | None:
     """The first fault at a node, under `rule` or, if that is None, under the search's trial decisions."""
-    _require_start(problem)
+    if fault := _start_fault(problem):
+        return fault
     bellman = bellman_of(problem, size)
-    rows, starts = map(np.asarray, induction.stages(bellman.outline.dates))
-    for number in [1, 0, *range(2, len(rows))]:
-        stage = Stage(jnp.asarray(rows[number]), jnp.asarray(starts[number]))
-        faults = np.argwhere(np.asarray(_undefined(problem, rule, size, stage)))
-        if not len(faults):
-            continue
-        (trial, option, node), date = faults[0], bellman.dates[stage.row]
-        state = jax.tree.map(lambda x: x[node], induction.states_at(bellman, stage))  # noqa: B023
-        if rule is None:
-            chosen = dynamics.choose_at(
-                problem, date, state, _trials(bellman.outline.fractions, size.scan)[:, trial], option
-            )
-        else:
-            chosen = dynamics.choose(problem, date, bellman.mesh.inside(state), rule)
-        try:
-            drawn = {name: shock.quadrature(size.nodes, date, state) for name, shock in bellman.shocks.items()}
-        except InputError as error:
-            return f"At date {_shown(date)}, in the state {_listed(state)}: {error}"
-        shocks = [
-            Record(
-                {
-                    name: jax.tree.map(lambda x: np.asarray(x)[n], found[0])
-                    for (name, found), n in zip(drawn.items(), numbers, strict=True)
-                }
-            )  # noqa: B023 # pyright: ignore
-            for numbers in np.asarray(bellman.outcomes(tuple(drawn)))
-        ]
-        fault = _step_fault(problem, int(stage.row), state, chosen, shocks)
-        return fault and fault + " The grid visits every state in the ranges, and not only those that paths reach." * (
-            number != 1
-        )
+    stages = induction.stages(bellman.outline.dates)
+    for number in [induction.START, 0, *range(2, len(stages.row))]:
+        stage = jax.tree.map(itemgetter(number), stages)
+        for trial, option, node in np.argwhere(np.asarray(_undefined(problem, rule, size, stage)))[:1]:
+            date, state = bellman.dates[stage.row], jax.tree.map(itemgetter(node), induction.states_at(bellman, stage))
+            if rule is None:
+                fractions = _trials(bellman.outline.fractions, size.scan)[:, trial]
+                chosen = dynamics.choose_at(problem, date, state, fractions, option)
+            else:
+                chosen = _chosen(problem, date, bellman.mesh.inside(state), rule)
+            outcomes = _every_outcome(problem, size.nodes, date, state)
+            fault = _shock_fault(problem, date, state) or _step_fault(problem, int(stage.row), state, chosen, outcomes)
+            note = " The grid visits every state in the ranges, and not only those that paths reach."
+            return fault and fault + note * (number != induction.START)
     return None
 
 
@@ -174,7 +187,8 @@ def _faults_on_paths(problem: Problem, rule: Any, key: Array, pairs: Array, trai
 
 def on_paths(problem: Problem, rule: Any, sampling: MonteCarlo, key: Array, training: bool = False) -> str | None:
     """The first fault in the first chunk of paths that has one."""
-    _require_start(problem)
+    if fault := _start_fault(problem):
+        return fault
     pairs = (rollout.within_reach(problem, sampling, training).paths + 1) // 2
     for first in range(0, pairs, _CHUNK_PAIRS):
         numbers = jnp.minimum(first + jnp.arange(min(pairs, _CHUNK_PAIRS)), pairs - 1)
@@ -182,18 +196,18 @@ def on_paths(problem: Problem, rule: Any, sampling: MonteCarlo, key: Array, trai
         odd = np.flatnonzero(~np.isfinite(outcomes))
         places = [*np.argwhere(np.asarray(bad))[:1], *((len(paths.date) - 1, path) for path in odd[:1])]
         for row, path in places[:1]:
-            state, shock = jax.tree.map(lambda x: x[row, ..., path], (paths.state, paths.shock))  # noqa: B023
-            date = paths.date[row]
-            try:
-                for each in dynamics.shocks_of(problem).values():
-                    each.quadrature(1, date, state)
-            except InputError as error:
-                return f"At date {_shown(date)}, in the state {_listed(state)}: {error}"
-            chosen = eqx.filter_jit(lambda rule, state: rule(state))(rule, Record(date=date) | state)
-            chosen = dynamics.choose(problem, date, state, lambda _: chosen)  # noqa: B023
-            final = _listed(jax.tree.map(lambda x: x[..., path], paths.final))  # noqa: B023
-            return _step_fault(problem, int(row), state, chosen, [shock]) or (
-                f"The objective is {_shown(outcomes[path])} on a path that ends in the state {final}. "
-                "Keep the rule away from where a reward is infinite, such as zero consumption."
+            date, (state, shock) = (
+                paths.date[row],
+                jax.tree.map(itemgetter((row, ..., path)), (paths.state, paths.shock)),
+            )
+            final = _listed(jax.tree.map(itemgetter((..., path)), paths.final))
+            fault = _shock_fault(problem, date, state)
+            return (
+                fault
+                or _step_fault(problem, int(row), state, _chosen(problem, date, state, rule), [shock])
+                or (
+                    f"The objective is {_shown(outcomes[path])} on a path that ends in the state {final}. "
+                    "Keep the rule away from where a reward is infinite, such as zero consumption."
+                )
             )
     return None

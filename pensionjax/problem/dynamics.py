@@ -5,10 +5,10 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import real
@@ -59,7 +59,7 @@ def _attribute(problem: Problem, name: str, example: str) -> Any:
 def dates_of(problem: Problem) -> np.ndarray:
     """The dates, as whole numbers if they are given so."""
     given = _attribute(problem, "dates", "range(67, 101)")
-    if isinstance(given, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+    if isinstance(given, Tracer):
         raise InputError("dates must not depend on a parameter or come from jax.numpy. Use range, NumPy and settings.")
     dates = np.asarray(given)
     if dates.ndim != 1 or not dates.size or dates.dtype.kind not in "iuf" or not np.all(np.diff(dates) > 0):

@@ -5,6 +5,7 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.core import Tracer
 
 from pensionjax.core.errors import InputError, ParameterError, SolverError
 from pensionjax.core.family import Attempt, Family
@@ -14,7 +15,8 @@ from pensionjax.core.registry import register
 from pensionjax.core.results import Result, Simulation, Status, status_of
 from pensionjax.core.results import Solution as AnySolution
 from pensionjax.core.tracing import in_users_terms
-from pensionjax.core.trees import frozen, parameters, with_values
+from pensionjax.core.trees import declared, frozen, parameters, with_values
+from pensionjax.economy.epstein_zin import EpsteinZin
 from pensionjax.numerics.dependence import dependence
 from pensionjax.numerics.means import is_collapsed
 from pensionjax.numerics.paths import KEPT_PATHS
@@ -84,9 +86,14 @@ class ProblemFamily(Family[Problem]):
         return method or (MonteCarlo(paths=4) if outline.is_certain else MonteCarlo() if outline.obstacle else Grid())
 
     def without_derivative(self, model: Problem) -> dict[str, str]:
-        """The probabilities of discrete shocks, for a statistic that does not say how each path bears on it."""
+        """A bequest of zero, and the probabilities of discrete shocks if the objective is no mean over paths."""
+        reasons = {
+            f"{key}.bequest": "at 0 there is no bequest term"
+            for key, _, part in declared(model)
+            if isinstance(part, EpsteinZin) and (bequest := known(part.bequest)) is not None and bequest == 0
+        }
         if _outline(model).has_influence:
-            return {}
+            return reasons
 
         def likelihood(values: dict[str, Array]) -> dict[str, Any]:
             problem = with_values(model, values)
@@ -95,7 +102,7 @@ class ProblemFamily(Family[Problem]):
             return {"": [each.probabilities for each in found if each is not None]}
 
         reason = "it moves a discrete shock's probabilities, and this objective is no mean over paths"
-        return dict.fromkeys(dependence(likelihood, parameters(model))[""], reason)
+        return reasons | dict.fromkeys(dependence(likelihood, parameters(model))[""], reason)
 
     def blank_state(self, model: Problem) -> Record:
         """The start."""
@@ -191,7 +198,7 @@ class ProblemFamily(Family[Problem]):
             model, rule, key = jax.tree.map(_concrete, (model, rule, key))
             fault = diagnosis.on_grid(model, rule, size_of(model, method)) if isinstance(method, Grid) else None
             sampling = method if isinstance(method, MonteCarlo) else MonteCarlo(paths=_CHECKED_PATHS)
-            rule = rule or jax.tree.map(_concrete, getattr(result, "rule", None))
+            rule = jax.tree.map(_concrete, result.rule) if isinstance(result, AnySolution) else rule
             if fault := fault or diagnosis.on_paths(model, rule, sampling, key, isinstance(method, GradientAscent)):
                 raise SolverError(fault)
         if int(status) == Status.NOTHING_LEFT:
@@ -209,7 +216,7 @@ class ProblemFamily(Family[Problem]):
 
 def _concrete(leaf: Any) -> Any:
     """`leaf` without the derivative that `grad` attaches."""
-    return jnp.asarray(known(leaf)) if isinstance(leaf, jax.core.Tracer) else leaf  # pyright: ignore
+    return leaf.to_concrete_value() if isinstance(leaf, Tracer) else leaf
 
 
 register(ProblemFamily())

@@ -17,7 +17,7 @@ class UnknownNameError(InputError, AttributeError, KeyError):
 
 @jax.tree_util.register_pytree_node_class
 class Record(Mapping[str, Any]):
-    """A state, a choice or a shock. Read it as `state.wealth` or `state["wealth"]`; `state | {...}` is a changed copy."""
+    """A state, a choice or a shock. Read `state.wealth` or `state["wealth"]`; `state | {...}` is a changed copy."""
 
     __slots__ = ("_entries",)
 

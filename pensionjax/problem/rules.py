@@ -11,7 +11,7 @@ from jax import Array
 
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import Parameter, Part, known, parameter, real, section
-from pensionjax.numerics.interpolation import ContinuousAxis, exactly, read
+from pensionjax.numerics.interpolation import exactly, read
 from pensionjax.numerics.network import Network
 from pensionjax.problem import dynamics
 from pensionjax.problem.mesh import Mesh
@@ -21,7 +21,7 @@ from pensionjax.problem.record import Record
 
 
 def row_of(dates: np.ndarray, date: Any) -> tuple[Array, Array]:
-    """The number of `date` among `dates`, and a factor that is NaN if it is none of them, where `jit` hides the error."""
+    """The number of `date` among `dates`, and a factor that is NaN if it is not there and `jit` hides that."""
     gaps = jnp.abs(real(dates) - real(date))
     covered = jnp.min(gaps) <= 1e-6 * (1 + jnp.abs(real(date)))
     if (seen := known(covered)) is not None and not seen:
@@ -71,10 +71,9 @@ class GridRule(eqx.Module):
     def _require_inside(self, state: Record) -> None:
         for name, axis in zip(self.mesh.names, self.mesh.axes, strict=True):
             value, nodes = known(state[name]), known(axis.nodes)
-            if isinstance(axis, ContinuousAxis) and value is not None and nodes is not None:
-                if not nodes[0] <= value <= nodes[-1]:
-                    span = f"{nodes[0]:g} to {nodes[-1]:g}"
-                    raise InputError(f"{name} = {value:g} is off the grid, which spans {span}. Widen that range.")
+            if value is not None and nodes is not None and not nodes.min() <= value <= nodes.max():
+                span = f"{nodes[0]:g} to {nodes[-1]:g}"
+                raise InputError(f"{name} = {value:g} is off the grid, which spans {span}. Widen that range.")
 
     def __call__(self, state: Mapping[str, Any]) -> Record:
         date, row, covered, own = _parts(self.problem, state)

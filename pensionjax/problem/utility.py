@@ -1,13 +1,13 @@
 """Lifetime utility of consumption, with survival and a bequest.
 
-Expected and Epstein-Zin utility are one recursion in the certainty equivalent v, the level amount that, consumed at every
-date and left at death, would be worth as much. With M the power mean,
+Expected and Epstein-Zin utility are one recursion in the certainty equivalent v, the level amount that, consumed at
+every date and left at death, would be worth as much. With M the power mean,
 
     v = M_ρ(c, M_s(M_γ(v'), M_γ(estate))),
 
 where the inner means are over the shocks, the middle one is weighted by survival and the bequest motive, and the outer
-one by the present and the future. Expected utility has ρ = s = γ = 1 − R. All is done in logs, but the grid interpolates
-v itself, which is nearly linear in wealth.
+one by the present and the future. Expected utility has ρ = s = γ = 1 − R. All is done in logs, but the grid
+interpolates v itself, which is nearly linear in wealth.
 """
 
 import abc

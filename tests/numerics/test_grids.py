@@ -1,0 +1,57 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from pensionjax.numerics import search
+from pensionjax.numerics.dependence import dependence
+from pensionjax.numerics.interpolation import ContinuousAxis, Cubics, read
+
+
+def axis(low, high, points, scale=1.0):
+    return ContinuousAxis.spanning(*jnp.array([low, high, scale]), points)
+
+
+@jax.jit
+def cubic(axes, table, *point):
+    return Cubics.through(table[None], axes).at(jnp.int32(0), point)
+
+
+def test_cubics_converge_at_fourth_order_and_go_on_as_lines():
+    x, errors = jnp.linspace(1, 8, 101), []
+    for points in (21, 41):
+        nodes = axis(0, 20, points)
+        errors.append(np.abs(cubic([nodes], jnp.log1p(nodes.nodes), x) - jnp.log1p(x)).max())
+    assert errors[1] < errors[0] / 12 < 1e-5
+    np.testing.assert_allclose(cubic([nodes], 3 * nodes.nodes + 1, 10 * x - 20), 30 * x - 59, atol=1e-9)
+
+
+def test_no_interpolation_rings_beside_a_jump():
+    nodes, x = axis(-3, 5, 21), jnp.linspace(-3, 5, 400)
+    step = (nodes.nodes > 1).astype(float)
+    for values in (cubic([nodes], step, x), jax.jit(lambda x: read(step, [nodes.monotone(x)]))(x)):
+        assert np.diff(values).min() > -1e-12
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_the_search_finds_the_higher_of_two_peaks_inside_or_on_a_face(size):
+    rng = np.random.default_rng(size)
+    peak = rng.uniform(-0.1, 1.1, (size, 1, 200))
+    decoy = peak.copy()
+    decoy[0] = np.where(peak[0] > 0.5, 0.25, 0.75)
+    top = -np.sum((np.clip(peak, 0, 1) - peak) ** 2, axis=0)
+
+    def functions(x):
+        lower = top - 1e-4 - jnp.sum((x - np.clip(decoy, 0, 1)) ** 2, axis=0)
+        return jnp.maximum(-jnp.sum((x - peak) ** 2, axis=0), lower)
+
+    found, undefined = jax.jit(lambda guess: search.maximise(functions, guess, 24, 1.0))(jnp.full((size, 200), 0.5))
+    np.testing.assert_allclose(found.value, top[0], atol=1e-6)
+    np.testing.assert_allclose(search.fraction(found.point), np.clip(peak[:, 0], 0, 1), atol=1e-3)
+    assert not undefined.any()
+
+
+def test_dependence_follows_the_traced_program():
+    inputs = dict.fromkeys("abc", jnp.ones(()))
+    found = dependence(lambda x: {"p": jnp.where(x["a"] > 0, x["b"], 1), "q": x["c"], "r": 2.0}, inputs)
+    assert found == {"p": {"a", "b"}, "q": {"c"}, "r": set()}

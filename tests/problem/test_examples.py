@@ -1,0 +1,100 @@
+"""The examples, against independent answers.
+
+The certainty equivalents of `means_test` and `persistent_income` come from NumPy solvers that search fine grids of
+decisions, and that share no code with this project.
+"""
+
+import jax
+import numpy as np
+import pytest
+from scipy.optimize import minimize_scalar
+
+import pensionjax as pj
+
+pytestmark = pytest.mark.optimised
+slow = pytest.mark.slow
+REFERENCES = {"means_test": 51.194, "persistent_income": 0.86468}
+
+
+@pytest.mark.parametrize("name", REFERENCES)
+def test_the_grid_meets_the_references(example, name):
+    best = pj.solve(example(name))
+    assert best.certainty_equivalent == pytest.approx(REFERENCES[name], rel=2e-5)
+    assert best.error < 2e-4 * best.certainty_equivalent
+
+
+def test_consumption_jumps_under_the_means_test(example):
+    model = example("means_test")
+    rule, wealth = pj.solve(model).rule, np.linspace(400, 1200, 161)
+    consumption = jax.vmap(lambda w: rule(model.state(90, wealth=w)).consumption)(wealth)
+    without = pj.solve(example("means_test", {"taper": 0})).rule
+    assert np.diff(consumption).min() < 0
+    assert np.diff(jax.vmap(lambda w: without(model.state(90, wealth=w)).consumption)(wealth)).min() > 0
+
+
+def best_retirement(wealth, disutility):
+    """Tries every date. With no interest, consumption falls at the discount rate, but cannot run ahead of wages."""
+    discounts, values = 0.98 ** np.arange(20), []
+    for years in range(21):
+        received, consumption = wealth + 20 * np.minimum(np.arange(20), years), []
+        for now in range(20):
+            consumption.append(np.min((received[now:] - sum(consumption)) / np.cumsum(discounts[: 20 - now])))
+        values.append(discounts @ np.log(consumption) - disutility * discounts[:years].sum())
+    return max(values), np.argmax(values)
+
+
+@pytest.mark.parametrize(
+    ("wealth", "disutility"), [(150, 1), (250, 1), (10, 1), (61, 0.4), (93, 2.5), (333, 0.9), (187, 1.13), (900, 1)]
+)
+def test_the_retirement_choice_is_the_best_of_all_dates(example, wealth, disutility):
+    run = pj.run(example("retirement_choice", {"initial_wealth": wealth, "disutility": disutility}))
+    value, years = best_retirement(wealth, disutility)
+    assert run.summary["value"] == pytest.approx(value, abs=5e-4)
+    assert run.simulation.value == pytest.approx(value, abs=5e-4)
+    assert run.summary["years_worked"] == years
+
+
+@slow
+@pytest.mark.parametrize("name", [*REFERENCES, "retirement_choice"])
+def test_derivatives_agree_with_finite_differences(example, name):
+    model = example(name)
+    found = pj.sensitivity(model)
+    for key, slope in found.derivatives.get("value", found.derivatives.get("certainty_equivalent")).items():
+        value = float(found.parameters[key])
+        up, down = (pj.solve(pj.replace(model, {key: value * factor})).value for factor in (1.002, 0.998))
+        assert slope == pytest.approx(float(up - down) / (0.004 * value), rel=0.01), key
+
+
+@slow
+@pytest.mark.parametrize("name", REFERENCES)
+def test_gradient_ascent_comes_close_to_the_grid(example, name):
+    model = example(name)
+    fit = pj.solve(model, pj.GradientAscent())
+    assert 0.995 * REFERENCES[name] < fit.value < REFERENCES[name] + 3 * fit.error
+    sampled = pj.evaluate(model, fit.rule, pj.MonteCarlo(paths=65_536), key=1)
+    assert abs(sampled.value - fit.value) < 3 * sampled.error < 0.006 * fit.value
+
+
+@slow
+def test_three_states_are_confirmed_by_simulating_their_rule(example):
+    model = example("two_accounts")
+    best = pj.solve(model)
+    sampled = pj.evaluate(model, best.rule, pj.MonteCarlo(paths=16_384))
+    assert abs(sampled.value - best.value) < 3 * sampled.error < 0.002 * best.value
+
+
+@slow
+def test_nine_states_meet_their_special_cases(example):
+    shocks, chances = np.polynomial.hermite_e.hermegauss(21)
+    equity, chances = np.exp(0.035 + 0.16 * shocks), chances / chances.sum()
+    least = minimize_scalar(lambda share: chances @ (1.01 + share * (equity - 1.01)) ** -2, bounds=(0, 1)).fun
+    years = np.arange(25)
+    samuelson = (np.sum((0.97 * least) ** (years / 3)) ** 3 * 100.0**-2 / np.sum(0.97**years)) ** -0.5
+    one_signal = pj.solve(example("return_signals", {"signals": 1, "persistence": 0.8})).value
+    assert one_signal > 1.05 * samuelson
+    for predictability, known in ((0.0, samuelson), (0.03, one_signal)):
+        model = example("return_signals", {"predictability": predictability, "persistence": 0.8})
+        fit = pj.solve(model)
+        sampled = pj.evaluate(model, fit.rule, pj.MonteCarlo(paths=200_000), key=1)
+        assert isinstance(fit, pj.Fit)
+        assert 0.995 * known < sampled.value < known + 3 * sampled.error
