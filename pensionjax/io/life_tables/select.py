@@ -33,12 +33,14 @@ def selected(ultimate: Column, select: Select, select_age: int) -> Column:
         ages = columns[0].ages.astype(int)
         listed = f"from {spans(ages)}" if np.ptp(ages) == len(ages) - 1 else f"one of {', '.join(map(str, ages))}"
         raise InputError(f"{ultimate.source}: the select age must be {listed}.")
-    years = []
-    for year, column in columns.items():
-        found = column.at(np.flatnonzero(column.ages == select_age + year * select.by_attained_age))
-        years += [dataclasses.replace(found, ages=np.full(len(found.ages), select_age + year))] * (len(found.ages) > 0)
-    end = years[-1].ages[0]
-    life = joined([ultimate.at(np.flatnonzero(ultimate.ages > end)), *years])
+    years = [
+        (column.places[row], select_age + year, column.values[row])
+        for year, column in columns.items()
+        for row in np.flatnonzero(column.ages == select_age + year * select.by_attained_age)
+    ]
+    places, ages, values = zip(*years, strict=True)
+    early = dataclasses.replace(ultimate, places=places, ages=np.array(ages), values=np.array(values))
+    life = joined([early, ultimate.at(np.flatnonzero(ultimate.ages > ages[-1]))])
     layout = "each row being an attained age" if select.by_attained_age else "each row being an age at selection"
     record = dataclasses.replace(life.record, choices={"select_age": str(select_age)})
     note = f"Select rates from age {select_age} for {len(years)} years, {layout}, then the ultimate ones."

@@ -132,7 +132,7 @@ def _xml_block(table: Element, source: str) -> Block:
         if not re.fullmatch(r"\d{1,4}", column, re.ASCII):
             raise InputError(f"{source}, age {age:.20}: has the duration or year {column!r:.20}, not a whole number.")
         by_column.setdefault(int(column), []).append((age, text))
-    columns = {name: functools.partial(_xml_column, pairs, source) for name, pairs in sorted(by_column.items())}
+    columns = {name: functools.cache(functools.partial(_xml_column, pairs, source)) for name, pairs in sorted(by_column.items())}
     description, scaling = (table.findtext(f"metadata/{name}", "") for name in ("tabledescription", "scalingfactor"))
     return Block(clean(description), axes or ["Age"], clean(scaling), dict(columns))
 
