@@ -18,11 +18,11 @@ from pensionjax.cli.files import Column, DateOrder, Defaults, RetirementAge, She
 from pensionjax.cli.options import Json, Precision, parse_value, set_up_jax, split_assignment
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import specs
-from pensionjax.io.glide_paths import read_named_path
 from pensionjax.io.kinds import kind_of
 from pensionjax.io.life_tables.reader import read_rates
 from pensionjax.io.market_data.curves import read_quotes
 from pensionjax.io.records import Record, recording
+from pensionjax.io.scheme.glide_paths import read_named_path
 from pensionjax.report import terminal
 
 _MOST_MEMBERS = 10

@@ -2,16 +2,16 @@
 
 from pensionjax.io.config import projection_sources as _projection_sources  # noqa: F401 - it registers itself
 from pensionjax.io.config.studies import from_config, load_config, load_model, to_config
-from pensionjax.io.glide_paths import read_glide_path
 from pensionjax.io.life_tables.reader import read_life_table
 from pensionjax.io.life_tables.scales import read_improvement_scale
 from pensionjax.io.market_data.curves import read_zero_curve
 from pensionjax.io.market_data.scenarios import read_scenarios
-from pensionjax.io.members import read_members
 from pensionjax.io.records import Record, recording
 from pensionjax.io.saved.folders import Checkpoint
 from pensionjax.io.saved.frames import to_frame
 from pensionjax.io.saved.runs import load_run, save
+from pensionjax.io.scheme.glide_paths import read_glide_path
+from pensionjax.io.scheme.members import read_members
 
 __all__ = [
     "Checkpoint",

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 from pensionjax.core.errors import InputError
-from pensionjax.io import glide_paths, members
-from pensionjax.io.life_tables import layouts, soa
+from pensionjax.io.life_tables import contents, layouts, soa
 from pensionjax.io.life_tables.columns import age_panels
-from pensionjax.io.market_data.curve_layouts import LONGEST_MATURITY, curves
+from pensionjax.io.market_data.curve_headings import LONGEST_MATURITY
+from pensionjax.io.market_data.curve_layouts import curves
+from pensionjax.io.scheme import glide_paths, member_columns, members
 from pensionjax.io.tables.cells import parse_number
 from pensionjax.io.tables.sheets import Sheet, is_workbook, split_sheets
 from pensionjax.io.text import PathLike, decode, read_bytes
@@ -28,7 +29,7 @@ def kind_of(path: PathLike) -> str | None:
         is_scale = any(str(row[0]).startswith("Content Type") and "Scale" in str(row[-1]) for row in rows)
         return "improvement" if is_scale else "life_table"
     for row in rows:
-        meanings = set(map(members.meaning_of, row)) - {None}
+        meanings = set(map(member_columns.meaning_of, row)) - {None}
         if len(meanings) > 1 and meanings & {"fund", "salary", "contribution_rate", "date_of_birth"}:
             return "members"
     if any(map(glide_paths.heads_a_glide_path, rows)):
@@ -40,12 +41,12 @@ def _by_axis(sheets: Sequence[Sheet], path: PathLike) -> str | None:
     """The kind of a table by age or by maturity."""
     panels = age_panels(sheets, path)
     try:
-        reasons = {candidate.passed_over for candidate in layouts.candidates(panels, layouts.Request())}
+        reasons = {candidate.passed_over for candidate in layouts.candidates(panels, contents.Request())}
     except InputError:
         return "life_table"
     if "" in reasons:
         return "life_table"
-    if layouts.NOT_RATES in reasons:
+    if contents.NOT_RATES in reasons:
         return "improvement"
     if any(panel.is_named for panel in panels):
         return "life_table"

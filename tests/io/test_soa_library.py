@@ -10,7 +10,7 @@ import pytest
 from pensionjax import InputError
 from pensionjax.io import read_improvement_scale, read_life_table
 from pensionjax.io.life_tables import soa
-from pensionjax.io.life_tables.layouts import Request
+from pensionjax.io.life_tables.contents import Request
 from pensionjax.io.life_tables.rates import death_rates
 from pensionjax.io.life_tables.reader import read_rates
 
@@ -100,7 +100,7 @@ def compare_life_tables(document, parsed):
         if age in rates and len(life) == max(life) - age + 1:
             count += require_same(candidate.read(), life)
         else:
-            with pytest.raises(InputError, match="select age must be|gap between"):
+            with pytest.raises(InputError, match=r"select age must be|gap between"):
                 death_rates(candidate.read())
     return count
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from pensionjax import accumulation
 from pensionjax.io.config.sources import Source, register_source, source_of
-from pensionjax.io.glide_paths import read_glide_path
 from pensionjax.io.market_data.scenarios import ScenarioFile, read_scenarios
+from pensionjax.io.scheme.glide_paths import read_glide_path
 from pensionjax.projection.default_fund import risky_assets
 from pensionjax.projection.strategies import GlidePath
 

@@ -13,9 +13,9 @@ from pensionjax.core.errors import ParameterError
 from pensionjax.core.parts import Part
 from pensionjax.economy.curve import ZeroCurve
 from pensionjax.economy.mortality import LifeTable
-from pensionjax.io.glide_paths import read_glide_path
 from pensionjax.io.life_tables.reader import read_life_table
 from pensionjax.io.market_data.curves import read_zero_curve
+from pensionjax.io.scheme.glide_paths import read_glide_path
 
 
 @dataclasses.dataclass(frozen=True)

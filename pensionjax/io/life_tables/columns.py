@@ -11,11 +11,13 @@ import numpy as np
 from pensionjax.io.life_tables.headings import age_rank, parse_age
 from pensionjax.io.life_tables.rates import VERY_OLD, Column
 from pensionjax.io.records import spans
-from pensionjax.io.tables.blocks import Table, about_sheet, text_of
+from pensionjax.io.tables.blocks import about_sheet
 from pensionjax.io.tables.cells import Cell, as_text, is_missing, parse_number, unit_name
 from pensionjax.io.tables.choices import columns_named
+from pensionjax.io.tables.notes import text_of
 from pensionjax.io.tables.panels import Axis, Panel, find_panels
 from pensionjax.io.tables.sheets import Row, Sheet, transposed
+from pensionjax.io.tables.table import Table
 from pensionjax.io.text import PathLike
 
 _NOT_AGES = re.compile(r"matur|tenor|\bterm|duration|month|retire|horizon|^(years?|id|t|no\.?|period)$", re.I)

@@ -32,7 +32,7 @@ _PHRASES = {
     "qx": r"prob.*(death|dying)|(death|mort).*prob|^mortality rates?$|sterbewahrsch|quotient|^(1000 )?q$",
     "lx": r"survivors|number (of )?(lives|surviving|alive|living)|überlebende\b|survivants",
 }
-_OTHER_SYMBOLS = re.compile(r"n?[detanrcsv]x|\d*[aä]x|se|sd|n|id|index|unnamed\d*")
+_OTHER_SYMBOLS = re.compile(r"n?[detanrcv]x|\d*[aä]x|se|sd|n|id|index|unnamed\d*")
 _OTHER_PHRASES = re.compile(
     r"expect|erwartung|espérance|exposure|exposed|^(fe)?(male )?(deaths|population|weights?)$|number (of deaths|dying)|"
     r"gestorbene|durchleb|person years|error|confidence|\b(lower|upper|ci)\b( \d+| ci| limit| bound)*$|discount"
@@ -96,7 +96,9 @@ def parse_age(cell: Cell) -> Age | None:
 def _measure(heading: str) -> tuple[str, str]:
     """The measure that one heading names, and the x or y of its symbol."""
     text = re.sub(
-        r"(?<![^\W\d_])([^\W\d_]|mu)[ _]?[(\[{]([xy])(?:, ?\w+)?[)\]}]|(?<![a-z])([qplm])_([xy])\b", _joined, heading
+        r"(?<![^\W\d_])([^\W\d_]|mu)[ _]?[(\[{]([xy])(?:, ?\w+)?[)\]}]|(?<![a-z])(mu|[qplmμ])_([xy])\b",
+        _joined,
+        heading,
     )
     words = [*re.findall(r"[^\W\d_]+", text.casefold()), *words_of(text)]
     symbols = [symbol for word in words if (symbol := _SYMBOL.fullmatch(word)) and word not in ("my", "fly", "mix")]

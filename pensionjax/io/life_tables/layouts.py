@@ -1,55 +1,34 @@
-"""The life tables in rows and columns: one for each column of rates, and each sex and year stacked in its rows.
-
-A heading says what a column is where it can, and the column's numbers say it otherwise. Every column that could be
-the one is offered. The others can still be chosen by name.
-"""
+"""The life tables in rows and columns: one for each column of rates, and each sex and year stacked in its rows."""
 
 import dataclasses
 import functools
 import re
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
-from typing import NamedTuple
 
 from pensionjax.core.errors import InputError
-from pensionjax.io.life_tables.columns import read_column, sample_of
-from pensionjax.io.life_tables.headings import Meaning, duration_of, meaning_of, parse_age, sexes_by_contrast
-from pensionjax.io.life_tables.rates import MEASURES, Column, joined, measure_by_contents, sharpened
+from pensionjax.io.life_tables.columns import read_column
+from pensionjax.io.life_tables.contents import (
+    NO_RATES,
+    PROBABILITIES,
+    Found,
+    Request,
+    beside,
+    classified,
+    is_years_lived,
+    select_group,
+    title_divisor,
+)
+from pensionjax.io.life_tables.headings import duration_of, parse_age
+from pensionjax.io.life_tables.rates import MEASURES, Column, death_rates, joined, sharpened
 from pensionjax.io.life_tables.select import ULTIMATE_NOTE, Select, selected
-from pensionjax.io.tables.blocks import Table
-from pensionjax.io.tables.cells import Cell, as_text, letter_of, name_of, unit_of
+from pensionjax.io.tables.cells import Cell, as_text, letter_of, name_of
 from pensionjax.io.tables.choices import Candidate
 from pensionjax.io.tables.labels import PERIOD, period_of, sex_in, sex_named
 from pensionjax.io.tables.panels import Panel, separating_columns, stacked
-from pensionjax.io.tables.sheets import Row
+from pensionjax.io.tables.table import Table
 
-NO_RATES = "no column is plainly of death rates or survivors. Choose one by name, with its measure and unit."
-NOT_RATES = "it has rates of improvement, which are not death rates. Give it as the improvement to a table of qx."
-
-_CENTRAL = re.compile(
-    r"central (death |mortality )?rates|death rates \((period|cohort)|(?<![a-z])m\(?x\)?(?![a-z])", re.I
-)
-_PROBABILITIES = re.compile(r"(?<![a-z])q[(\[]?x|probabilit", re.I)
 _BY_BIRTH = re.compile(r"year of birth|birth[ _]?year|\(cohort \dx|^cohort$|g[ée]n[ée]rations?\b|geburtsjahr", re.I)
 _BY_SELECT_AGE = re.compile(r"issue|entry|select|\[x\]", re.I)
-_SCALE_TITLE = re.compile(r"(improvement|reduction|projection) (factor|scale|rate)s?|^scale \w+|^improvement", re.I)
-
-
-class Request(NamedTuple):
-    """What the user says of the column to be read: its measure, the divisor of its unit, and a select age."""
-
-    measure: str | None = None
-    divisor: int | None = None
-    select_age: int | None = None
-
-
-class Found(NamedTuple):
-    """A column of a panel: its meaning, whether that came from its contents, and why it is not offered, if so."""
-
-    column: int
-    meaning: Meaning
-    by_contents: bool = False
-    passed_over: str = ""
 
 
 def candidates(panels: Sequence[Panel], request: Request) -> list[Candidate[Column]]:
@@ -135,7 +114,7 @@ def _in_panel(panel: Panel, number: int, request: Request) -> Iterator[tuple[set
     kinds: dict[tuple[str, ...], list[Found]] = {}
     for group, rows in sorted(groups.items(), key=lambda item: -len(item[1])):
         if group[len(named) :] not in kinds:
-            kinds[group[len(named) :]] = _classified(panel, columns, rows, group[len(named) :], request)
+            kinds[group[len(named) :]] = classified(panel, columns, rows, group[len(named) :], request)
     for group, rows in groups.items():
         own, kind = dict(zip(named, group, strict=False)), kinds[group[len(named) :]]
         if others:
@@ -149,120 +128,16 @@ def _in_panel(panel: Panel, number: int, request: Request) -> Iterator[tuple[set
             letter = "" if table.turned else letter_of(found.column)
             yield (
                 ages,
-                Candidate(labels, read, panel.names(found.column), letter, panel.where, number, found.passed_over),
+                Candidate(
+                    labels,
+                    read,
+                    (*panel.names(found.column), *group[len(named) :]),
+                    letter,
+                    panel.where,
+                    number,
+                    found.passed_over,
+                ),
             )
-
-
-def _classified(
-    panel: Panel, columns: list[int], rows: list[Row], kind: tuple[str, ...], request: Request
-) -> list[Found]:
-    """What each column holds, and which are offered."""
-    meanings = [meaning_of((*kind, *panel.tiers[column])) for column in columns]
-    contrasts = sexes_by_contrast([panel.table.heading(column) for column in columns])
-    has_women = any(meaning.life == "y" for meaning in meanings)
-    found = []
-    for column, meaning, contrast in zip(columns, meanings, contrasts, strict=True):
-        by_life = {"x": "male", "y": "female"}.get(meaning.life, "") if has_women else ""
-        if contrast and name_of(panel.label(column)) in ("m", "f", "h"):
-            meaning = meaning._replace(measure="", is_bare=True)
-        found.append(
-            _settled(panel, rows, Found(column, meaning._replace(sex=meaning.sex or by_life or contrast)), request)
-        )
-    return [one._replace(passed_over=one.passed_over or _outdone(panel, one, found)) for one in found]
-
-
-def _settled(panel: Panel, rows: list[Row], found: Found, request: Request) -> Found:
-    """`found`, with the measure that the title or the contents give where its heading gives none."""
-    meaning = found.meaning
-    if meaning.measure == "other":
-        return found._replace(passed_over=NO_RATES)
-    if meaning.measure == "scale" or (not meaning.life and _is_a_scale(panel, rows, found)):
-        return found._replace(meaning=meaning._replace(measure="scale"), passed_over=NOT_RATES)
-    if meaning.measure and (meaning.life or meaning.measure != "lx"):
-        return found
-    ages, values = sample_of(rows, panel.axis, found.column)
-    if meaning.measure:  # a pensioner's survivors are not lx
-        return (
-            found._replace(meaning=meaning._replace(measure="qx"))
-            if measure_by_contents(ages, values) == "qx"
-            else found
-        )
-    about = f"{panel.title} {panel.table.sheet.name} {Path(panel.table.path).stem}"
-    divisor = request.divisor or max(unit_of(panel.label(found.column)), _title_divisor(panel, values.max(initial=0)))
-    is_central = _CENTRAL.search(about) and not _PROBABILITIES.search(panel.title)
-    values = (values.clip(max=divisor) if is_central else values) / divisor
-    measure = measure_by_contents(ages, values, 1.1 if panel.is_named else 2.0)
-    is_known = meaning.is_bare or duration_of(panel.label(found.column)) or (is_central and meaning.sex)
-    if not measure and not (is_known and panel.is_named):
-        return found._replace(passed_over=NO_RATES)
-    measure = "mx" if is_central and measure in ("", "qx") else measure or "qx"
-    return found._replace(meaning=meaning._replace(measure=measure), by_contents=not is_central)
-
-
-def _is_a_scale(panel: Panel, rows: list[Row], found: Found) -> bool:
-    """Whether the title says that these are rates of improvement, and the numbers do not deny it."""
-    if not any(_SCALE_TITLE.search(line) for line in (panel.table.sheet.name, *panel.titles[0])):
-        return False
-    ages, values = sample_of(rows, panel.axis, found.column)
-    return not (measure_by_contents(ages, values) == "qx" and values.max() > 0.1) and not found.meaning.measure
-
-
-def _title_divisor(panel: Panel, largest: float) -> int:
-    """The unit that the title gives, for values too large to be decimals."""
-    return unit_of(panel.title) if largest > 1 and not re.search(r"\d ?(%|per ?cent)", panel.title) else 1
-
-
-def _beside(panel: Panel, found: Found, others: list[Found]) -> list[Found]:
-    """The other columns that are of the same lives as `found`."""
-
-    def lives(one: Found) -> tuple[object, ...]:
-        tiers = panel.tiers[one.column]
-        upper = tuple(tier for tier in tiers[:-1] if not meaning_of((tier,)).measure and re.search(r"\w\w", tier))
-        return one.meaning.sex, one.meaning.year, upper
-
-    return [other for other in others if other.column != found.column and lives(other) == lives(found)]
-
-
-def _select_columns(panel: Panel, group: list[Found]) -> tuple[Found, dict[int, Found]] | None:
-    """The ultimate column of a group and its select ones by duration, if it has both."""
-    durations = [(one, duration_of((panel.tiers[one.column] or [""])[-1])) for one in group]
-    select = {duration.number: one for one, duration in durations if duration and not duration.is_ultimate}
-    ultimate = [one for one, duration in durations if duration and duration.is_ultimate]
-    ultimate = ultimate or [
-        one for one, duration in durations if not duration and one.meaning.life and not one.passed_over
-    ]
-    return (ultimate[0], select) if select and len(ultimate) == 1 else None
-
-
-def _select_group(panel: Panel, found: Found, others: list[Found]) -> tuple[Found, dict[int, Found]] | None:
-    if not any(duration_of((panel.tiers[one.column] or [""])[-1]) for one in others[:40]):
-        return None
-    alike = [one for one in others if (one.meaning.sex, one.meaning.year) == (found.meaning.sex, found.meaning.year)]
-    return _select_columns(panel, [found, *_beside(panel, found, others)]) or _select_columns(panel, alike)
-
-
-def _is_years_lived(panel: Panel, found: Found) -> bool:
-    """In actuarial notation Lx is years lived, so beside lx it is not the survivors."""
-    return bool(re.search(r"(?<![A-Za-z])n?L[ _(]?x", " ".join(panel.tiers[found.column])))
-
-
-def _outdone(panel: Panel, found: Found, others: list[Found]) -> str:
-    """Why a column is not offered although it gives rates: another gives the same ones more directly."""
-
-    def rank(one: Found) -> tuple[int, bool]:
-        return MEASURES.index(one.meaning.measure), _is_years_lived(panel, one)
-
-    if (group := _select_group(panel, found, others)) and found in group[1].values():
-        return "it has select rates only."
-    if rank(found) == (0, False) and not found.by_contents:
-        return ""
-    rivals = [other for other in _beside(panel, found, others) if not other.passed_over]
-    is_whole_table = {"qx", "lx"} <= {other.meaning.measure for other in rivals if other.meaning.life}
-    if found.by_contents and is_whole_table:
-        return "it stands beside a whole life table."
-    if not found.by_contents:
-        rivals = [other for other in rivals if not other.by_contents]
-    return "another column gives its rates." if any(rank(other) < rank(found) for other in rivals) else ""
 
 
 def _values(panel: Panel, table: Table, found: Found, ragged: bool, request: Request) -> Column:
@@ -273,14 +148,16 @@ def _values(panel: Panel, table: Table, found: Found, ragged: bool, request: Req
         raise table.error(
             f"{panel.label(found.column)} is in {table.unit(found.column)}, so leave out the unit.", table.header
         )
-    divisor = request.divisor or (_title_divisor(panel, column.values.max()) if measure != "lx" else 1)
+    divisor = request.divisor or (title_divisor(panel, column.values.max()) if measure != "lx" else 1)
     if stated == 1 and divisor > 1:
         column = column.per(divisor, f"Rates were given per {divisor:,}.")
+    if found.passed_over == NO_RATES and not request.measure:
+        return column.noted("The column was read as qx because it was chosen, though nothing shows that it is that.")
     if (
         found.by_contents
         and not request.measure
         and not found.meaning.is_bare
-        and not _PROBABILITIES.search(panel.title)
+        and not PROBABILITIES.search(panel.title)
     ):
         column = column.noted(f"No heading says what the column is, and its numbers were taken for {measure}.")
     return column
@@ -301,14 +178,15 @@ def _read(
     column = dataclasses.replace(
         column, record=dataclasses.replace(column.record, columns=column.record.columns | labelled)
     )
-    group = _select_group(panel, found, others)
+    group = select_group(panel, found, others)
     if group and group[0].column == found.column:
         return _with_select(panel, table, column, group, request)
     if request.select_age is not None:
         raise InputError(f"{table.source}: has no select rates, so leave out the select age.")
-    survivors = [one for one in _beside(panel, found, others) if one.meaning.measure == "lx"]
-    survivors.sort(key=lambda one: _is_years_lived(panel, one))
-    if column.measure == "qx" and survivors and not found.passed_over:
+    survivors = [one for one in beside(panel, found, others) if one.meaning.measure == "lx"]
+    survivors.sort(key=lambda one: is_years_lived(panel, one))
+    if column.measure in ("qx", "px") and survivors and not found.passed_over:
+        column = death_rates(column) if column.measure == "px" else column
         try:
             return sharpened(column, read_column(table, panel.axis, survivors[0].column, "lx", ragged))
         except InputError:

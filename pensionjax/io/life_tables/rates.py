@@ -1,6 +1,7 @@
 """From a column of a life table to rates by which a life can be followed, or to the reason why it cannot."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -99,6 +100,10 @@ def death_rates(column: Column) -> Column:
 def _from_deaths(column: Column) -> Column:
     if column.values[-1] == column.values.max() and (unit := column.values[-1]) in (100, 1_000, 100_000):
         return column.per(unit, f"The table closes at {unit:,.0f}, so its rates were read per {unit:,.0f}.")
+    if _resolution(column.values) >= 0.01 and np.any(column.values[:-1] == 0) and 0 < column.values[:-1].max() < 1:
+        note = "The rates are rounded so coarsely that some are 0. Use a table with more digits, or its survivors lx."
+        warnings.warn(f"{column.source}: {note}", stacklevel=2)
+        column = column.noted(note)
     alive = 1 - column.values
     if alive[0] == 1 and alive.min() >= 0 and _is_cumulative(column.ages, alive):
         note = "The values rise from 0 as the chance of having died by each age does, and were read as that."
@@ -183,7 +188,7 @@ def sharpened(rates: Column, survivors: Column) -> Column:
         return rates
     if differences.max() > 2 * error:
         return rates.noted("The survivors lx do not agree with qx, which was used. Choose the column to use them.")
-    note = f"qx is rounded to {error:g}, so rates at {finer.sum()} ages were worked out from the survivors lx."
+    note = f"The rates are rounded to {error:g}, so those at {finer.sum()} ages were worked out from the survivors lx."
     columns = survivors.record.columns | rates.record.columns
     record = dataclasses.replace(rates.record, columns=columns)
     return dataclasses.replace(rates, values=np.where(finer, implied, rates.values), record=record).noted(note)

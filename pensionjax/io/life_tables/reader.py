@@ -8,7 +8,7 @@ import numpy as np
 
 from pensionjax.core.errors import InputError
 from pensionjax.economy.mortality import LifeTable
-from pensionjax.io.life_tables import cohorts, layouts, soa
+from pensionjax.io.life_tables import cohorts, contents, layouts, soa
 from pensionjax.io.life_tables.files import open_by_age
 from pensionjax.io.life_tables.rates import MEASURES, Column, death_rates
 from pensionjax.io.life_tables.scales import scale_for
@@ -118,14 +118,14 @@ def read_rates(
     _check(cohort)
     columns = parse_columns(column, ["age"])
     opened = open_by_age(path, next(iter(columns.meanings.get("age", [])), None))
-    request = layouts.Request(measure, divisor_named(unit), select_age)
+    request = contents.Request(measure, divisor_named(unit), select_age)
     is_soa = isinstance(opened, soa.Document)
     found = list(soa.life_tables(opened, request)) if is_soa else layouts.candidates(opened, request)
     if not found:
         raise InputError(f"{path}: has ages, but no column of rates beside them.")
     found = narrow(found, choices | {"column": columns.one()}, path)
-    if found[0].passed_over == layouts.NOT_RATES and measure is None:
-        raise InputError(f"{found[0].header}: {layouts.NOT_RATES}")
+    if found[0].passed_over == contents.NOT_RATES and measure is None:
+        raise InputError(f"{found[0].header}: {contents.NOT_RATES}")
     rates, labels = _rates(found, cohort, choices.get("year"), path)
     return _closed(rates, labels, path)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pensionjax.core.errors import InputError
 from pensionjax.economy.improvement import ImprovementScale
-from pensionjax.io.life_tables import layouts, soa
+from pensionjax.io.life_tables import contents, layouts, soa
 from pensionjax.io.life_tables.files import open_by_age
 from pensionjax.io.life_tables.rates import Column, by_single_years
 from pensionjax.io.records import report
@@ -57,8 +57,8 @@ def _candidates(path: PathLike, age_column: str | None, unit: str | None) -> lis
         if unit is not None:
             raise InputError(f"{path}: states its own unit, so leave that out.")
         return list(soa.scales(opened))
-    found = layouts.candidates(opened, layouts.Request("scale", divisor_named(unit)))
-    said = [candidate.passed_over == layouts.NOT_RATES for candidate in found]
+    found = layouts.candidates(opened, contents.Request("scale", divisor_named(unit)))
+    said = [candidate.passed_over == contents.NOT_RATES for candidate in found]
     reason = "that is not its improvement scale." if any(said) else ""
     return [
         dataclasses.replace(one, passed_over="" if is_scale else reason)

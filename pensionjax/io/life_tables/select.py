@@ -36,7 +36,7 @@ def selected(ultimate: Column, select: Select, select_age: int) -> Column:
     years = [
         (column.places[row], select_age + year, column.values[row])
         for year, column in columns.items()
-        for row in np.flatnonzero(column.ages == select_age + year * select.by_attained_age)
+        for row in np.flatnonzero(column.ages == select_age + year * select.by_attained_age).tolist()
     ]
     places, ages, values = zip(*years, strict=True)
     early = dataclasses.replace(ultimate, places=places, ages=np.array(ages), values=np.array(values))

@@ -15,14 +15,14 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from pensionjax.core.errors import InputError
 from pensionjax.io.life_tables.columns import read_column
-from pensionjax.io.life_tables.layouts import Request
+from pensionjax.io.life_tables.contents import Request
 from pensionjax.io.life_tables.rates import Column, by_single_years, joined
 from pensionjax.io.life_tables.select import ULTIMATE_NOTE, Select, selected
 from pensionjax.io.records import Record
-from pensionjax.io.tables.blocks import Table
 from pensionjax.io.tables.cells import Cell, as_text, clean, divided, name_of, parse_number
 from pensionjax.io.tables.choices import Candidate
 from pensionjax.io.tables.labels import period_of, sex_in
+from pensionjax.io.tables.table import Table
 
 # The SOA's copy of AM92 has the CMI's rows, which are by attained age, but declares them to be by age at selection.
 _MISDECLARED = {"2360"}
@@ -132,7 +132,10 @@ def _xml_block(table: Element, source: str) -> Block:
         if not re.fullmatch(r"\d{1,4}", column, re.ASCII):
             raise InputError(f"{source}, age {age:.20}: has the duration or year {column!r:.20}, not a whole number.")
         by_column.setdefault(int(column), []).append((age, text))
-    columns = {name: functools.cache(functools.partial(_xml_column, pairs, source)) for name, pairs in sorted(by_column.items())}
+    columns = {
+        name: functools.cache(functools.partial(_xml_column, pairs, source))
+        for name, pairs in sorted(by_column.items())
+    }
     description, scaling = (table.findtext(f"metadata/{name}", "") for name in ("tabledescription", "scalingfactor"))
     return Block(clean(description), axes or ["Age"], clean(scaling), dict(columns))
 

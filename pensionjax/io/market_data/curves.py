@@ -8,7 +8,8 @@ import numpy as np
 
 from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.economy.curve import ZeroCurve
-from pensionjax.io.market_data.curve_layouts import FORWARDS, LONGEST_MATURITY, Quotes, curves, maturity_rank
+from pensionjax.io.market_data.curve_headings import LONGEST_MATURITY, maturity_rank
+from pensionjax.io.market_data.curve_layouts import FORWARDS, Quotes, curves
 from pensionjax.io.records import report
 from pensionjax.io.tables.blocks import no_table
 from pensionjax.io.tables.cells import divided, name_of, unit_name
@@ -230,6 +231,8 @@ def _inferred_divisor(quotes: Quotes, times: np.ndarray, written: np.ndarray) ->
     if quotes.divisor is not None and (quotes.divisor == 1 or largest > _HIGHEST_RATE or table.turned):
         return quotes.divisor
     is_own_format = name_of(table.heading(quotes.column)) == "rate" and not table.turned
+    if not is_own_format and 0.12 < size.max() <= _HIGHEST_RATE and largest <= 1 and np.ptp(written) > 0.08:
+        raise table.error("its rates may be low ones in percent, or high ones as decimals. Give the unit.")
     if largest <= 1 or is_own_format:
         return 1
     pairs = np.sort(np.column_stack([size[:-1], size[1:]]))

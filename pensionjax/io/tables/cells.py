@@ -8,9 +8,13 @@ from typing import NamedTuple
 
 Cell = str | float
 
+_PER = "(per|pour|pro|por|je)[ _]?"
 _UNITS = (
-    (re.compile(r"per[ _]?100[ ,.]?000"), 100_000),
-    (re.compile(r"‰|per[ _]?(1[ ,.]?000(?!\d)|mille?|thousand)|^1[ ,.]?000 ?[*x×]? ?(?=q)|[*×] ?1[ ,.]?000$"), 1_000),
+    (re.compile(rf"{_PER}100[ ,.]?000"), 100_000),
+    (
+        re.compile(rf"‰|{_PER}(1[ ,.]?000(?!\d)|mille?|thousand)|^1[ ,.]?000 ?[*x×]? ?(?=q)|[*×] ?1[ ,.]?000$"),
+        1_000,
+    ),
     (re.compile(r"(?<!\d)%|per[ _]?cent(age)?|(?<![a-z])pct(?![a-z])"), 100),
     (re.compile(r"(?<![a-z])(bps?|basis[ _]points)(?![a-z])"), 10_000),
 )

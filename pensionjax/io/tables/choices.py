@@ -6,9 +6,9 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 from pensionjax.core.errors import InputError
-from pensionjax.io.tables.blocks import some_of
 from pensionjax.io.tables.cells import Cell, as_text, clean, letter_of, name_of, words_of
 from pensionjax.io.tables.labels import period_of, sex_named
+from pensionjax.io.tables.table import some_of
 from pensionjax.io.text import PathLike
 
 Choice = str | int | None

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Sequence
 
-from pensionjax.io.tables.blocks import Table, some_of
 from pensionjax.io.tables.cells import as_text
 from pensionjax.io.tables.choices import Columns, columns_named
+from pensionjax.io.tables.table import Table, some_of
 
 YEARS_TO_RETIREMENT = {
     f"{years}{to}{retirement}"

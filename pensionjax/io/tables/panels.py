@@ -11,10 +11,11 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from pensionjax.io.tables.blocks import Table, is_comment, reads_as_note, text_of
 from pensionjax.io.tables.cells import Cell, as_text, letter_of, parse_number, unit_name, unit_of, words_of
 from pensionjax.io.tables.labels import period_of
+from pensionjax.io.tables.notes import is_comment, reads_as_note, text_of
 from pensionjax.io.tables.sheets import SPACES, Row, Sheet
+from pensionjax.io.tables.table import Table
 
 _MOST_TIERS = 5
 _LONGEST_WORD = 30
@@ -119,7 +120,8 @@ def _numbers_the_columns(row: Row) -> bool:
 def _has_data(row: Row, axes: Sequence[int]) -> bool:
     """Whether a row has numbers other than the years or the durations that head columns."""
     numbers = _numbers_in(row, axes)
-    counts = len(numbers) > 1 and all(number % 1 == 0 for number in numbers) and numbers[1] == numbers[0] + 1
+    is_long = len(numbers) > (1 if row.at(axes[0]) == "" else 3)
+    counts = is_long and numbers[0] % 1 == 0 and all(b == a + 1 for a, b in itertools.pairwise(numbers))
     return not counts and not all(period_of(as_text(number)) for number in numbers)
 
 

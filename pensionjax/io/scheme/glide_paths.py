@@ -10,14 +10,15 @@ import numpy as np
 from pensionjax.accumulation import GlidePath
 from pensionjax.core.errors import InputError
 from pensionjax.io.records import report
-from pensionjax.io.tables.blocks import Table, read_table
-from pensionjax.io.tables.cells import Cell, as_text, is_missing, name_of, parse_number, words_of
+from pensionjax.io.scheme.glide_dates import SIGNED_YEARS, parse_band, until_retirement, years_to_go
+from pensionjax.io.tables.blocks import NoTableError, read_table
+from pensionjax.io.tables.cells import Cell, as_text, name_of, parse_number, words_of
 from pensionjax.io.tables.choices import ColumnChoice, Columns, columns_named, parse_columns
 from pensionjax.io.tables.named import YEARS_TO_RETIREMENT, in_plain_units, named_columns, one_of, require_used
 from pensionjax.io.tables.sheets import transposed
+from pensionjax.io.tables.table import Table
 from pensionjax.io.text import PathLike
 
-_SIGNED_YEARS = {"years", "yearsfromretirement", "yearsrelativetoretirement", "yearsfromtargetdate"}
 _AGES = {"age", "ages", "memberage", "ageband", "agegroup", "agerange", "currentage", "participantage"}
 _ASSETS = {
     "stock": {"stocks", "equity", "equities", "shares"},
@@ -27,26 +28,6 @@ _ASSETS = {
 _USUAL_ASSETS = ("stock", "bond")
 _ABOUT_A_WEIGHT = {"weight", "weights", "weighting", "allocation", "fund", "pct", "percent", "in"}
 _NO_WEIGHTS = re.compile(r"return|volatil|risk|fee|charge|expense|\b(ter|ocf|amc|year|date|vintage)\b")
-_NUMBER = r"[-+]?\d+(?:[.,]\d+)?"
-_DATE = re.compile(
-    rf"(?:(?P<at_least>>=|≥)|(?P<over>>|over|above|more than)|(?P<at_most><=|≤|up to)"
-    r"|(?P<under><|under|below|less than))?"
-    rf" ?(?P<first>{_NUMBER})(?: ?(?:-|to) ?(?P<last>{_NUMBER}))? ?(?:years?|yrs?)? ?"
-    r"(?:(?P<or_more>\+|(?:and|or|&) (?:more|over|above|older))"
-    r"|(?P<or_less>(?:and|or|&) (?:less|fewer|under|below|younger))"
-    r"|(?P<after>(?:after|past|into|in)(?: retirement)?)|before(?: retirement)?)? ?(?:years?|yrs?)?",
-    re.I,
-)
-_AT_RETIREMENT = re.compile(r"(at )?(retirement|target)( date| age)?", re.I)
-_IN_RETIREMENT = re.compile(r"(in|after|post)[ -]retirement|retired", re.I)
-
-
-class Band(NamedTuple):
-    """The ages or years that a row is for. An end that is open is infinite, and `point` is the one that is written."""
-
-    low: float
-    high: float
-    point: float
 
 
 class NamedPath(NamedTuple):
@@ -106,11 +87,13 @@ def read_named_path(
     risky = [name for name in columns if name != "cash"]
     weights, unit = _weights(table, columns)
     notes = [f"Ages were counted back from retirement at {retirement_age:g}."] if by_age else []
-    years, is_stepped = _years(table, dates, retirement_age if by_age else None, weights[:, : len(risky)], risky, notes)
+    years, is_stepped = years_to_go(
+        table, dates, retirement_age if by_age else None, weights[:, : len(risky)], risky, notes
+    )
     order = table.order(dates, years)
     years, weights = years[order], weights[order, : len(risky)]
     after = [table.rows[index] for index in order[years < 0]]
-    years, weights = _until_retirement(table, years, weights, is_stepped, notes)
+    years, weights = until_retirement(table, years, weights, is_stepped, notes)
     notes += ["Each band's weights are held throughout it."] * is_stepped
     notes += ["Cash is whatever the other weights leave."] * ("cash" not in columns)
     used = dataclasses.replace(table, rows=[row for row in table.rows if row not in after] or table.rows)
@@ -125,32 +108,36 @@ def heads_a_glide_path(cells: Sequence[Cell]) -> bool:
     """Whether a row names years to retirement, or names dates and one of the usual assets."""
     names = set(map(name_of, cells))
     has_asset = any(set(words_of(cell)) & {usual, *words} for cell in cells for usual, words in _ASSETS.items())
-    return len(cells) > 1 and bool(names & YEARS_TO_RETIREMENT or (names & (_AGES | _SIGNED_YEARS) and has_asset))
+    return len(cells) > 1 and bool(names & YEARS_TO_RETIREMENT or (names & (_AGES | SIGNED_YEARS) and has_asset))
 
 
 def _is_a_date_heading(cell: Cell, chosen: Columns) -> bool:
     named = [*chosen.meanings.get("age", ()), *chosen.meanings.get("years_to_retirement", ())]
-    return name_of(cell) in YEARS_TO_RETIREMENT | _SIGNED_YEARS | _AGES or any(columns_named(n, [cell]) for n in named)
+    return name_of(cell) in YEARS_TO_RETIREMENT | SIGNED_YEARS | _AGES or any(columns_named(n, [cell]) for n in named)
 
 
 def _table(path: PathLike, assets: Sequence[str] | None, sheet: str | None, chosen: Columns) -> Table:
     """The table with a row for each date, whichever way the file has it."""
 
     def is_across(cells: Sequence[Cell]) -> bool:
-        return len(cells) > 2 and _is_a_date_heading(cells[0], chosen) and all(map(_band, cells[1:]))
+        return len(cells) > 2 and _is_a_date_heading(cells[0], chosen) and all(map(parse_band, cells[1:]))
 
-    def is_header(cells: Sequence[Cell]) -> bool:
-        is_down = any(_is_a_date_heading(cell, chosen) for cell in cells) and not any(map(parse_number, cells))
-        return len(cells) > 1 and (is_down or is_across(cells))
+    def is_down(cells: Sequence[Cell]) -> bool:
+        is_named = len(cells) > 1 and any(_is_a_date_heading(cell, chosen) for cell in cells)
+        return is_named and not any(map(parse_number, cells)) and not is_across(cells)
 
     def needed(cells: Sequence[Cell]) -> list[int]:
         known = [_is_a_date_heading(cell, chosen) or _asset_named(cell, assets or _USUAL_ASSETS) for cell in cells]
-        return [] if is_across(cells) else [column for column, is_known in enumerate(known) if is_known]
+        return [column for column, is_known in enumerate(known) if is_known]
 
     expected = f"years_to_retirement or age, and {', '.join(assets or ['the weights'])}"
-    table = read_table(path, is_header, expected, sheet, needed=needed)
-    if not is_across(table.header.cells):
-        return table
+    try:
+        return read_table(path, is_down, expected, sheet, needed=needed)
+    except NoTableError as error:
+        try:
+            table = read_table(path, is_across, expected, sheet)
+        except NoTableError:
+            raise error from None
     table.check_shape()
     header, *rows = transposed([table.header, *table.rows])
     return dataclasses.replace(table, header=header, rows=rows, title=table.title + table.skipped, turned=True)
@@ -159,7 +146,7 @@ def _table(path: PathLike, assets: Sequence[str] | None, sheet: str | None, chos
 def _date_column(table: Table, chosen: Columns, given: dict[str, list[int]]) -> tuple[int, bool]:
     """The column of dates, and whether they are ages."""
     free = [c for c in range(len(table.header.cells)) if not any(c in columns for columns in given.values())]
-    by_years = [c for c in free if name_of(table.heading(c)) in YEARS_TO_RETIREMENT | _SIGNED_YEARS]
+    by_years = [c for c in free if name_of(table.heading(c)) in YEARS_TO_RETIREMENT | SIGNED_YEARS]
     by_age = [c for c in free if name_of(table.heading(c)) in _AGES]
     picked = [c for name in chosen.names for c in columns_named(name, table.header.cells) if c in by_years + by_age]
     options = given.get("years_to_retirement") or given.get("age") or picked or by_years or by_age
@@ -187,7 +174,7 @@ def _has_weights(table: Table, column: int) -> bool:
     """Whether a column that was not recognised could hold money that would otherwise pass for cash."""
     cells = [row.at(column) for row in table.rows]
     name = name_of(table.heading(column))
-    if name in {"total", "sum", "id", "index", "unnamed0"} | _AGES | YEARS_TO_RETIREMENT | _SIGNED_YEARS:
+    if name in {"total", "sum", "id", "index", "unnamed0"} | _AGES | YEARS_TO_RETIREMENT | SIGNED_YEARS:
         return False
     if not name and [as_text(cell) for cell in cells] in (
         [str(n + start) for n in range(len(cells))] for start in (0, 1)
@@ -268,84 +255,3 @@ def _weights(table: Table, columns: dict[str, list[int]]) -> tuple[np.ndarray, s
             )
     rounded = (np.abs(totals - 1) > 1e-12) & (complete | (totals > 1))
     return weights / np.where(rounded, totals, 1)[:, None], "percent" if in_percent else "decimal"
-
-
-def _band(cell: Cell) -> Band | None:
-    """The dates in a cell such as 25, 25+, 10-14, `under 30` or `5 years after`."""
-    text = as_text(cell)
-    if number := parse_number(cell):
-        return Band(number.value, number.value, number.value) if number.divisor == 1 else None
-    written = _DATE.fullmatch(text)
-    if not written:
-        return (
-            Band(np.nan, np.nan, np.nan) if _AT_RETIREMENT.fullmatch(text) or _IN_RETIREMENT.fullmatch(text) else None
-        )
-    first, last = (float(written[end].replace(",", ".")) if written[end] else None for end in ("first", "last"))
-    first, sign = first or 0.0, -1 if written["after"] else 1
-    if last is not None:
-        low, high = sorted((sign * first, sign * last))
-        return Band(low, high, low)
-    if written["at_least"] or written["over"] or written["or_more"]:
-        return Band(first, np.inf, first)
-    if written["at_most"] or written["under"] or written["or_less"]:
-        return Band(-np.inf, first, first)
-    return Band(sign * first, sign * first, sign * first)
-
-
-def _bands_to_go(table: Table, column: int, retirement_age: float | None) -> list[Band]:
-    """Each row's dates, in years to retirement."""
-    bands = []
-    for row in table.rows:
-        cell, band = row.at(column), _band(row.at(column))
-        if band is None:
-            found = "empty" if is_missing(cell) else f"{cell!r:.40}"
-            raise table.error(f"{table.heading(column)} is {found}, where a number or a band was expected.", row)
-        if np.isnan(band.point):
-            band = Band(0, 0, 0) if _AT_RETIREMENT.fullmatch(str(cell)) else Band(-np.inf, 0, 0)
-        elif retirement_age is not None:
-            band = Band(retirement_age - band.high, retirement_age - band.low, retirement_age - band.point)
-        bands.append(band)
-    return bands
-
-
-def _years(
-    table: Table, column: int, retirement_age: float | None, weights: np.ndarray, assets: list[str], notes: list[str]
-) -> tuple[np.ndarray, bool]:
-    """Each row's date in years to retirement, and whether its weights are held from then until the next row's."""
-    bands = _bands_to_go(table, column, retirement_age)
-    points = np.array([band.point for band in bands])
-    if retirement_age is None and -points.min() > max(points.max(), 0):
-        if name_of(table.heading(column)) in _SIGNED_YEARS:
-            notes.append("Negative years were taken to be before retirement.")
-            bands = [Band(-band.high, -band.low, -band.point) for band in bands]
-        elif points.max() <= 0 or _stock_rises(points, weights, assets):
-            raise table.error(
-                f"{table.heading(column)} is mostly negative. Years before retirement must be positive.", table.header
-            )
-    is_stepped = any(np.isfinite([band.low, band.high]).all() and band.low < band.high for band in bands)
-    years = np.array([band.high if is_stepped and np.isfinite(band.high) else band.point for band in bands], float)
-    for index, band in enumerate(bands):  # an open band lies beyond any row that shares its end
-        if np.sum(years == years[index]) > 1 and np.isinf([band.low, band.high]).any():
-            years[index] += 1 if np.isinf(band.high) else -1
-    table.require(column, np.abs(years) <= 100, "must be within 100 years of retirement")
-    return years + 0.0, is_stepped
-
-
-def _stock_rises(years: np.ndarray, weights: np.ndarray, assets: list[str]) -> bool:
-    """Whether more is in stock at the least of `years` than at the greatest, as when they count up to retirement."""
-    stock = weights[:, assets.index("stock") if "stock" in assets else -1]
-    return bool(stock[years.argmin()] > stock[years.argmax()])
-
-
-def _until_retirement(
-    table: Table, years: np.ndarray, weights: np.ndarray, is_stepped: bool, notes: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The rows up to retirement, with one for that date if the path runs through it between two."""
-    if years[-1] < 0:
-        raise table.error("has no date at or before retirement.", table.header)
-    kept = years >= 0
-    if kept.all() or is_stepped or 0 in years:
-        return years[kept], weights[kept]
-    notes.append("The weights at retirement lie between those of the dates on either side.")
-    at_retirement = [np.interp(0, years, asset) for asset in weights.T]
-    return np.append(0.0, years[kept]), np.vstack([at_retirement, weights[kept]])

@@ -1,4 +1,4 @@
-"""Reading a list of members as a scheme holds it."""
+"""The columns of a list of members: what their headings mean, and their values with defaults filled in."""
 
 import dataclasses
 import datetime
@@ -7,22 +7,18 @@ import functools
 import itertools
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from pensionjax.analysis.members import Members
-from pensionjax.core.errors import InputError
 from pensionjax.io.records import report
-from pensionjax.io.tables.blocks import TOTAL, Table, label_of, read_table
-from pensionjax.io.tables.cells import Cell, as_text, divided, is_missing, name_of, parse_number, words_of
-from pensionjax.io.tables.choices import ColumnChoice, Columns, columns_named, parse_columns
-from pensionjax.io.tables.dates import DATE_ORDERS, given_date, is_date, order_of, parse_date
+from pensionjax.io.tables.cells import Cell, as_text, is_missing, name_of, parse_number, unit_of, words_of
+from pensionjax.io.tables.choices import Columns, columns_named
+from pensionjax.io.tables.dates import is_date, order_of, parse_date
 from pensionjax.io.tables.named import YEARS_TO_RETIREMENT, in_plain_units, named_columns, one_of, require_used
-from pensionjax.io.text import PathLike
-
-MAX_LIST_BYTES = 2**30
+from pensionjax.io.tables.notes import TOTAL, label_of
+from pensionjax.io.tables.table import Table
 
 _QUALIFIER = "(?:current|total|annual|yearly|gross|basic|pensionable|members?|pension|dc|opening|closing)*"
 _PAID = "(?:contributions?|contrib|conts?)(?:rate)?"
@@ -46,69 +42,16 @@ _NAMES = {
 _HINTS = {
     "fund": r"\b(fund|pot|balance|avcs?)\b",
     "salary": r"salary|\bpay\b|earnings",
-    "contribution_rate": r"contrib|\bconts?\b",
+    "contribution_rate": r"contrib|\bconts?\b|employer|\bmatch",
+    "weight": r"^(n|freq|frequency)$|\bcount\b",
     "risk_aversion": r"aversion",
     "retirement_age": r"retire.*\bage\b|\bage\b.*retire",
 }
-_ADDED_UP = ("fund", "salary", "contribution_rate")
+ADDED_UP = ("fund", "salary", "contribution_rate")
 _DATES = ("date_of_birth", "retirement_date", "valuation_date")
-_MEANINGS = [name for name in _NAMES if name not in ("employee_rate", "employer_rate", "count")]
-_DEFAULTS = ("years_to_retirement", "age", "retirement_age", *_ADDED_UP, "risk_aversion", "weight")
+MEANINGS = [name for name in _NAMES if name not in ("employee_rate", "employer_rate", "count")]
 _EXCEL_EPOCH = datetime.date(1899, 12, 30)
 _DAYS_A_YEAR = 365.25
-
-
-def read_members(
-    path: PathLike,
-    *,
-    sheet: str | None = None,
-    column: ColumnChoice = None,
-    defaults: Mapping[str, float | str] | None = None,
-    retirement_age: float | None = None,
-    valuation_date: str | datetime.date | None = None,
-    date_order: str | None = None,
-) -> Members:
-    """The members in a table with a row for each member, or for each group of like members.
-
-    A row needs a fund, a salary, a contribution rate, a risk aversion and the time to retirement. That comes from
-    years_to_retirement, from an age or a date of birth with a retirement age, or from a retirement date. Without a
-    column weight, all rows count equally. Other columns, such as names, are skipped.
-
-    Args:
-        path: a CSV, TSV, text, xlsx or xls file.
-        sheet: the name of a workbook's sheet.
-        column: what columns mean, as "salary=Pensionable pay" or {"fund": ["Pot", "AVCs"]}. Funds, salaries and
-            contribution rates in several columns are added up. "ignore=NAME" skips a column, and a bare name
-            chooses between columns that mean the same.
-        defaults: one value for any column that is missing and for its empty cells, as {"risk_aversion": 4}.
-        retirement_age: the default retirement age.
-        valuation_date: the date from which dates of birth and of retirement are counted, such as "2025-03-31".
-        date_order: "dmy" or "mdy", if no date in the file shows whether 01/02/1980 is in January or February.
-    """
-    if date_order not in (None, *DATE_ORDERS):
-        raise InputError(f"date_order must be dmy or mdy (got {date_order!r}).")
-    chosen = parse_columns(column, [*_MEANINGS, "ignore"])
-    today = None if valuation_date is None else given_date(valuation_date, "valuation_date")
-    listing = _Listing(_table(path, sheet, chosen), chosen, _checked(defaults, retirement_age), today, date_order)
-    years = listing.years_to_retirement()
-    fund = listing.numbers("fund", Rule(lambda value: value >= 0, "cannot be negative"))
-    salary = listing.numbers("salary", Rule(lambda value: value > 0, "must be above 0"))
-    paid = listing.numbers(
-        "contribution_rate", Rule(lambda value: (value >= 0) & (value < 1), "must be at least 0 and below 100%")
-    )
-    aversion = listing.numbers("risk_aversion", Rule(lambda value: value > 0, "must be above 0"))
-    listing.require("fund", (fund > 0) | (paid > 0), "this member pays nothing in either. Remove the row")
-    weight = listing.weights()
-    listing.warn_of_totals(fund, salary)
-    listing.report()
-    return Members(
-        years_to_retirement=years,
-        fund=fund,
-        salary=salary,
-        contribution_rate=paid,
-        risk_aversion=aversion,
-        weight=weight,
-    )
 
 
 class Rule(NamedTuple):
@@ -118,50 +61,15 @@ class Rule(NamedTuple):
     problem: str
 
 
-def _checked(defaults: Mapping[str, float | str] | None, retirement_age: float | None) -> dict[str, float]:
-    given = dict(defaults or {})
-    if retirement_age is not None:
-        if "retirement_age" in given:
-            raise InputError("Give the retirement age once, and not as a default too.")
-        given["retirement_age"] = retirement_age
-    numbers = {}
-    for name, value in given.items():
-        if name not in _DEFAULTS:
-            raise InputError(f"A default can be given for {', '.join(_DEFAULTS)}, but not for {name!r}.")
-        number = parse_number(str(value).strip())
-        if number is None or (number.ambiguous and number.mark == ","):
-            raise InputError(f"The default {name} must be a number with no thousands separator (got {value!r}).")
-        numbers[name] = divided(number.value, number.divisor)
-    return numbers
-
-
 @functools.lru_cache(maxsize=4096)
 def meaning_of(cell: Cell) -> str | None:
     """The quantity that a heading names, if any."""
+    if unit_of(cell) == 100 and name_of(cell) in ("ee", "employee", "member", "er", "employer"):
+        return "employer_rate" if name_of(cell) in ("er", "employer") else "employee_rate"
     return next((meaning for meaning, names in _NAMES.items() if re.fullmatch(names, name_of(cell))), None)
 
 
-def _table(path: PathLike, sheet: str | None, chosen: Columns) -> Table:
-    named = [name for meaning, names in chosen.meanings.items() if meaning != "ignore" for name in names]
-
-    def needed(cells: Sequence[Cell]) -> list[int]:
-        ignored = [column for name in chosen.meanings.get("ignore", ()) for column in columns_named(name, cells)]
-        known = [column for column, cell in enumerate(cells) if meaning_of(cell) and column not in ignored]
-        return sorted({*known, *(column for name in named for column in columns_named(name, cells))})
-
-    def is_header(cells: Sequence[Cell]) -> bool:
-        if len(cells) < 2 or any(map(parse_number, cells)):
-            return False
-        meanings = {meaning_of(cell) for cell in cells} - {None}
-        return len(needed(cells)) > 1 or bool(
-            meanings & {"years_to_retirement", "salary"} and not any(map(is_date, cells))
-        )
-
-    expected = "years_to_retirement (or age, or date of birth), fund, salary and contribution_rate"
-    return read_table(path, is_header, expected, sheet, needed=needed, limit=MAX_LIST_BYTES)
-
-
-class _Listing:
+class MemberTable:
     """A table of members as it is read. It keeps the columns, units and notes that go into its record."""
 
     def __init__(
@@ -178,13 +86,16 @@ class _Listing:
         table.check_shape()
 
     def headed(self, meaning: str) -> list[int]:
-        """The columns whose headings have `meaning`."""
-        return [column for column in self.free if meaning_of(self.table.header.at(column)) == meaning]
+        """The columns whose headings have `meaning`. One of names, such as a fund's, yields to one of numbers."""
+        table = self.table
+        found = [column for column in self.free if meaning_of(table.header.at(column)) == meaning]
+        numeric = [column for column in found if any(parse_number(row.at(column)) for row in table.rows[:1000])]
+        return numeric or (found if meaning != "count" else [])
 
     def columns(self, meaning: str) -> list[int]:
         """The columns that add up to a quantity. There are none if the file lacks it."""
         if meaning in self.given:
-            many = meaning in _ADDED_UP
+            many = meaning in ADDED_UP
             return self.given[meaning] if many else [one_of(self.table, meaning, self.given[meaning], self.chosen)]
         if meaning == "contribution_rate":
             return self._contribution_columns()
@@ -269,16 +180,17 @@ class _Listing:
                 f"or its column (--column {meaning}=NAME). The columns are: {headings:.400}.",
                 table.header,
             )
-        self._refuse_hinted(meaning)
+        for doubt in self._doubts(meaning):
+            raise table.error(doubt, table.header)
 
-    def _refuse_hinted(self, meaning: str) -> None:
+    def _doubts(self, meaning: str) -> Iterator[str]:
+        """A sentence on each column of numbers that is not understood, but whose heading hints at `meaning`."""
         table = self.table
         for column in self.free:
             heading = table.heading(column)
             hinted = meaning in _HINTS and re.search(_HINTS[meaning], " ".join(words_of(heading)))
             if hinted and not meaning_of(heading) and any(parse_number(row.at(column)) for row in table.rows[:1000]):
-                advice = f"Give the column as '{meaning}={heading}' or 'ignore={heading}'."
-                raise table.error(f"{heading!r} may hold {meaning}. {advice}", table.header)
+                yield f"{heading!r} may hold {meaning}. Give the column as '{meaning}={heading}' or 'ignore={heading}'."
 
     def dates(self, meaning: str) -> np.ndarray:
         """A column of dates, as day numbers."""
@@ -401,6 +313,10 @@ class _Listing:
                         table.header,
                     )
         require_used(table, self.chosen, [column for columns in self.used.values() for column in columns])
+        for meaning in ("fund", "contribution_rate", "weight"):
+            for doubt in () if meaning in self.given else self._doubts(meaning):
+                self.notes.append(f"A column was skipped: {doubt}")
+                warnings.warn(f"{table.source}: {self.notes[-1]}", stacklevel=3)
         self.notes += [f"The default {name} was not needed." for name in sorted(self.unused_defaults)]
         if self.today is not None and not {*_DATES, "year_of_birth"} & set(self.used):
             self.notes.append("The valuation date was not needed.")

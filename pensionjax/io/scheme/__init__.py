@@ -1,0 +1,1 @@
+"""What a scheme holds: its members, and its glide paths."""
