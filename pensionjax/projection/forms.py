@@ -1,5 +1,6 @@
 """The forms of rule that can be fitted. Each holds free numbers, from which it makes a `Table`."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -21,6 +22,7 @@ FORMS = ("network", "table", "glide_path", "constant_mix")
 TABLE_LEVELS = (0.25, 0.5, 0.625, 0.75, 0.875, 1.0, 1.25, 1.5, 2.0, 3.0)
 _NODE_YEARS = 5
 _NETWORK_LEVELS = 129
+_MOST_NETWORK_AGES = 35
 _NETWORK_WIDTH = 16
 _LEVEL_SCALE = 6.0  # of the network's input, so that its first units are sharp enough to follow a kink
 _TABLE_PACE = 0.5  # a table's entries move this much for each unit of their free numbers
@@ -50,6 +52,13 @@ def node_ages(model: "Model", years: int = _NODE_YEARS) -> np.ndarray:
     return np.unique(np.clip(plan.retirement_age + years * np.arange(-130, 131), plan.entry_age, last))
 
 
+def _network_ages(model: "Model") -> np.ndarray:
+    """Every year of a short plan, and fewer of a long one. The last working date is always among them."""
+    plan = model.plan
+    ages = node_ages(model, math.ceil((plan.end_age - plan.entry_age) / _MOST_NETWORK_AGES))
+    return np.union1d(ages, model.dates[max(plan.row(plan.retirement_age) - 1, 0)])
+
+
 class Form(Part):
     """Free numbers, and what turns them into a rule that keeps to the limits.
 
@@ -73,7 +82,8 @@ class Form(Part):
     def neutral(cls, model: "Model", form: str, key: Array, ages: np.ndarray | None = None) -> "Form":
         """Equal weights, and withdrawals that would be level on the central projection. `ages` are the nodes."""
         spends, risky = model.plan.decides_withdrawals, len(model.held) - 1
-        ages = node_ages(model, 1 if form == "network" else _NODE_YEARS) if ages is None else ages
+        if ages is None:
+            ages = _network_ages(model) if form == "network" else node_ages(model)
         fields: dict[str, Any] = {}
         if form == "network":
             fields["network"] = Network(5, risky + spends, key=key, width=_NETWORK_WIDTH + 4 * (risky - 1 + spends))

@@ -34,12 +34,17 @@ class Calendar(eqx.Module):
         """The age at each date."""
         return self.first_age + self.step_years * np.arange(self.dates)
 
-    def read(self, values: Array, date: Any) -> Array:
-        """The entry of `values` for `date`, or NaN if the rule is not for that date."""
+    def row(self, date: Any) -> tuple[Array, Array]:
+        """The number of `date`, and a factor that is NaN if the rule is not for that date."""
         place = (real(date) - self.first_age) / self.step_years
         row = jnp.round(place).astype(jnp.int32)
         covered = (row >= 0) & (row < self.dates) & (jnp.abs(place - row) < 0.01)
-        return values[row] * jnp.where(covered, 1.0, jnp.nan)
+        return jnp.clip(row, 0, self.dates - 1), jnp.where(covered, 1.0, jnp.nan)
+
+    def read(self, values: Array, date: Any) -> Array:
+        """The entry of `values` for `date`."""
+        row, covered = self.row(date)
+        return values[row] * covered
 
 
 class Funding(eqx.Module):

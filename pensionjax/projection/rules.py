@@ -68,6 +68,23 @@ def squeezed(level: Array) -> Array:
     return (level - 1) / (1 + jnp.abs(level - 1))
 
 
+Neighbours = list[tuple[Array, Array]]
+"""The nodes that a point is interpolated from, each with its share."""
+
+
+def _place(nodes: Array, point: Array) -> Array:
+    """Where `point` lies among rising `nodes`: 2.5 is half way from the third to the fourth."""
+    shares = ((point - nodes[i]) * (1 / (nodes[i + 1] - nodes[i])) for i in range(len(nodes) - 1))
+    return sum((jnp.clip(share, 0, 1) for share in shares), real(0.0))
+
+
+def _neighbours(place: Array, count: int) -> Neighbours:
+    if count == 1:
+        return [(jnp.int32(0), real(1.0))]
+    node = jnp.clip(place.astype(jnp.int32), 0, count - 2)
+    return [(node, node + 1 - place), (node + 1, place - node)]
+
+
 class Table(Part):
     """Decisions by age and funding level: linear between the nodes, and flat beyond. Every fitted rule is one.
 
@@ -89,34 +106,33 @@ class Table(Part):
     spending_years: Array | None = eqx.field(default=None, kw_only=True)  # the fund over the yearly withdrawal
     in_amounts: bool = setting("Whether the weights stand for amounts.", default=False)
 
-    def _place(self, level: Array) -> tuple[Array, Array]:
-        """The node at or below `level`, and the share of the way to the next."""
-        last, nodes = self.weights.shape[1] - 1, self.funding_levels
-        if nodes is None:
-            place = (squeezed(level) + 1) * (last / 2)
-        else:
-            place = sum(jnp.clip((level - nodes[i]) / (nodes[i + 1] - nodes[i]), 0, 1) for i in range(last))
-        node = jnp.clip(jnp.asarray(place).astype(jnp.int32), 0, last - 1)
-        return node, place - node
+    def _rows(self, date: Array) -> Neighbours:
+        place = jnp.sum(jnp.clip((date - self.ages[:-1]) / jnp.diff(self.ages), 0, 1))
+        return [(row, share * self.calendar.row(date)[1]) for row, share in _neighbours(place, len(self.ages))]
+
+    def _columns(self, level: Array) -> Neighbours:
+        levels, nodes = self.weights.shape[1], self.funding_levels
+        return _neighbours(
+            (squeezed(level) + 1) * ((levels - 1) / 2) if nodes is None else _place(nodes, level), levels
+        )
 
     def __call__(self, state: Any) -> dict[str, Array]:
         """The decisions."""
         state = Record(state)
         level = self.funding.level(self.calendar, state)
-        by_age = self.calendar.read(interpolation(self.ages, self.calendar.ages), state.date)
+        rows, columns = self._rows(state.date), self._columns(level)
 
-        def read(table: Array) -> Array:
-            row = jnp.sum(by_age[:, None] * table, axis=0)
-            if len(row) == 1:
-                return row[0]
-            node, share = self._place(level)
-            pair = jnp.stack([row[:-1], jnp.diff(row)], axis=-1).at[node].get(mode="promise_in_bounds")
-            return pair[0] + share * pair[1]
+        def on_date(table: Array) -> Array:
+            return sum((share * table[row] for row, share in rows), real(0.0))
+
+        def read(row: Array) -> Array:
+            safe: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+            return sum((share * row.at[column].get(**safe) for column, share in columns), real(0.0))
 
         choice, fund = {}, jnp.maximum(state.wealth, 0)
         if self.spending_years is not None:
-            choice["withdrawal"] = fund / read(self.spending_years)
-        weights = [read(self.weights[:, :, asset]) for asset in range(len(self.assets) - 1)]
+            choice["withdrawal"] = fund / read(on_date(self.spending_years))
+        weights = [read(row) for row in on_date(self.weights).T[:-1]]
         if self.in_amounts:
             needed, paid_in = (self.calendar.read(x, state.date) for x in (self.funding.needed, self.funding.paid_in))
             invested = state.wealth + paid_in * state.get("pay", 1.0)
