@@ -1,7 +1,7 @@
 """The forms of rule that can be fitted. Each holds free numbers, from which it makes a `Table`."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,9 @@ from pensionjax.core.parts import OptionalParameter, Parameter, Part, parameter,
 from pensionjax.numerics.network import Network
 from pensionjax.problem import Fraction, Weights
 from pensionjax.projection.funding import Calendar, Funding
+from pensionjax.projection.model import Model
 from pensionjax.projection.plan import Constraints
 from pensionjax.projection.rules import Table, at_points
-
-if TYPE_CHECKING:
-    from pensionjax.projection.model import Model
 
 FORMS = ("network", "table", "glide_path", "constant_mix")
 TABLE_LEVELS = (0.25, 0.5, 0.625, 0.75, 0.875, 1.0, 1.25, 1.5, 2.0, 3.0)
@@ -46,13 +44,13 @@ def _within_backward(outside: tuple[Array, Array], slope: Array) -> tuple[Array,
 _within.defvjp(_within_forward, _within_backward)
 
 
-def node_ages(model: "Model", years: int = _NODE_YEARS) -> np.ndarray:
+def node_ages(model: Model, years: int = _NODE_YEARS) -> np.ndarray:
     """The first and last dates, and every so many years before and after retirement."""
     plan, last = model.plan, model.dates[-1]
     return np.unique(np.clip(plan.retirement_age + years * np.arange(-130, 131), plan.entry_age, last))
 
 
-def _network_ages(model: "Model") -> np.ndarray:
+def _network_ages(model: Model) -> np.ndarray:
     """Every year of a short plan, and fewer of a long one. The last working date is always among them."""
     plan = model.plan
     ages = node_ages(model, math.ceil((plan.end_age - plan.entry_age) / _MOST_NETWORK_AGES))
@@ -79,7 +77,7 @@ class Form(Part):
     spends: bool = setting("Whether withdrawals are fitted.", default=False)
 
     @classmethod
-    def neutral(cls, model: "Model", form: str, key: Array, ages: np.ndarray | None = None) -> "Form":
+    def neutral(cls, model: Model, form: str, key: Array, ages: np.ndarray | None = None) -> "Form":
         """Equal weights, and withdrawals that would be level on the central projection. `ages` are the nodes."""
         spends, risky = model.plan.decides_withdrawals, len(model.held) - 1
         if ages is None:

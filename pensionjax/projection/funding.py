@@ -1,6 +1,6 @@
 """The funding level: the fund and the contributions to come, over what the plan needs."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,9 +10,7 @@ from jax import Array
 
 from pensionjax.core.parts import real
 from pensionjax.problem import Record, pilot
-
-if TYPE_CHECKING:
-    from pensionjax.projection.model import Model
+from pensionjax.projection.model import Model
 
 _PILOT_PATHS = 512
 
@@ -25,7 +23,7 @@ class Calendar(eqx.Module):
     dates: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: "Model") -> "Calendar":
+    def of(cls, model: Model) -> "Calendar":
         """The model's."""
         return cls(model.plan.entry_age, model.plan.step_years, len(model.dates))
 
@@ -69,7 +67,7 @@ class Funding(eqx.Module):
 
     @classmethod
     @eqx.filter_jit
-    def of(cls, model: "Model") -> "Funding":
+    def of(cls, model: Model) -> "Funding":
         """The model's, from a few of the scenarios that rules are fitted to."""
         plan, ages, equal = model.plan, real(model.dates), jnp.full(len(model.held), 1 / len(model.held))
         nothing = {"withdrawal": 0.0} if plan.decides_withdrawals else {}

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,10 +16,8 @@ from pensionjax.numerics.means import NEVER, log_mean, log_power_mean
 from pensionjax.numerics.special import exprel, quick_log, safe_sqrt
 from pensionjax.problem import Estimate, Objective, Path, Rewards, standard_error
 from pensionjax.projection import outcomes as named
+from pensionjax.projection.account import Account
 from pensionjax.projection.tails import tail_mean, tail_weights
-
-if TYPE_CHECKING:
-    from pensionjax.projection.model import Model
 
 NOTHING = 1e-30  # stands for zero where logs are taken
 _SECTIONS = 32
@@ -40,7 +38,7 @@ class Criterion(Part):
     risk_words: ClassVar[str] = "Standard deviation"
     outcome: str = setting("The outcome X.", default="fund", choices=tuple(named.OUTCOMES))
 
-    def fit(self, model: "Model") -> Iterator[Condition]:
+    def fit(self, model: Account) -> Iterator[Condition]:
         """What it requires of the model."""
         yield from ()
 
@@ -54,7 +52,7 @@ class Criterion(Part):
         """1 if more is better, and else −1."""
         return 1.0 if self.maximise else -1.0
 
-    def measure(self, model: "Model", path: Path) -> Array:
+    def measure(self, model: Account, path: Path) -> Array:
         """One path's X."""
         return named.OUTCOMES[self.outcome].of(model, path)
 
@@ -85,7 +83,7 @@ class Criterion(Part):
         """What a frontier's ascent charges for: `risk`, or something that rises with it."""
         return jnp.var(outcomes)
 
-    def of(self, model: "Model") -> Objective:
+    def of(self, model: Any) -> Objective:
         """The objective of `model`, as a `Problem` has it."""
         return _OnPaths(model)
 
@@ -111,7 +109,7 @@ class Figures(NamedTuple):
 class _OnPaths(Objective):
     name = "objective"
 
-    def __init__(self, model: "Model") -> None:
+    def __init__(self, model: Any) -> None:
         self.model, self.maximise = model, model.objective.maximise
 
     def outcome(self, path: Path) -> Any:
@@ -138,7 +136,7 @@ class _OnPaths(Objective):
 class _OnGrid(_OnPaths, Rewards):
     """A mean payoff of the last fund, which has a Bellman equation too."""
 
-    def __init__(self, model: "Model", payoff: Callable[[Array], Array], measure: Callable[[Array], Array]) -> None:
+    def __init__(self, model: Any, payoff: Callable[[Array], Array], measure: Callable[[Array], Array]) -> None:
         Rewards.__init__(self, terminal=lambda state: payoff(state.wealth), measure=measure)
         _OnPaths.__init__(self, model)
 
@@ -161,7 +159,7 @@ class _MeanPayoff(Criterion):
         payoffs = self.payoff(outcomes)
         return jax.grad(self.reported)(jnp.mean(payoffs)) * (payoffs - jnp.mean(payoffs))
 
-    def of(self, model: "Model") -> Objective:
+    def of(self, model: Any) -> Objective:
         if self.outcome == "fund" and model.limits is None:
             return _OnGrid(model, self.payoff, self.reported)
         return _OnPaths(model)
@@ -290,7 +288,7 @@ class Utility(Criterion):
     risk_words = "The mean less the certainty equivalent"
     risk_aversion: Parameter = parameter("Relative risk aversion R; 1 is log utility.", above=0)
 
-    def fit(self, model: "Model") -> Iterator[Condition]:
+    def fit(self, model: Account) -> Iterator[Condition]:
         """Power utility is for outcomes that cannot be negative."""
         yield Condition("objective.outcome", self.outcome != "surplus", "can be negative, so it has no power utility")
 
@@ -335,7 +333,7 @@ class LifetimeUtility(Utility):
         "The yearly income that heirs have anyway. By default the state pension.", default=None, at_least=0
     )
 
-    def fit(self, model: "Model") -> Iterator[Condition]:
+    def fit(self, model: Account) -> Iterator[Condition]:
         """There is a retirement to spend in."""
         problem = "must be above plan.retirement_age, for the utility of spending in retirement"
         yield Condition("plan.final_age", model.plan.has_drawdown, problem)
@@ -348,7 +346,7 @@ class LifetimeUtility(Utility):
         """What X is."""
         return "the level income that is worth as much as the path's"
 
-    def measure(self, model: "Model", path: Path) -> Array:
+    def measure(self, model: Account, path: Path) -> Array:
         """The weighted power mean of the path's incomes and estates."""
         later, plan = named.retired(model), model.plan
         ages = model.dates[later]
@@ -392,7 +390,7 @@ class Custom(Criterion):
         """What X is."""
         return super().outcome_words if self.function is None else "the path's outcome"
 
-    def measure(self, model: "Model", path: Path) -> Array:
+    def measure(self, model: Account, path: Path) -> Array:
         """The user's function."""
         return super().measure(model, path) if self.function is None else _one(self.function(path), "function")
 

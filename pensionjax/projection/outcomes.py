@@ -1,63 +1,61 @@
 """The outcomes of one path that objectives and limits are stated on."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from pensionjax.problem import Path, Record
-
-if TYPE_CHECKING:
-    from pensionjax.projection.model import Model
+from pensionjax.projection.account import Account
 
 
-def retired(model: "Model") -> slice:
+def retired(model: Account) -> slice:
     """The dates of retirement."""
     return slice(model.plan.row(model.plan.retirement_age), None)
 
 
-def _at_retirement(model: "Model", path: Path) -> Record:
+def _at_retirement(model: Account, path: Path) -> Record:
     if not model.plan.has_drawdown:
         return path.final
     return Record({name: values[retired(model).start] for name, values in path.state.items()})
 
 
-def _fund(model: "Model", path: Path) -> Array:
+def _fund(model: Account, path: Path) -> Array:
     return path.final.wealth
 
 
-def _retirement_fund(model: "Model", path: Path) -> Array:
+def _retirement_fund(model: Account, path: Path) -> Array:
     state = _at_retirement(model, path)
     return state.wealth + (0.0 if model.annuity is None else state.annuity * model.annuity_price())
 
 
-def _money_back(model: "Model", path: Path) -> Array:
+def _money_back(model: Account, path: Path) -> Array:
     paid_in = model.plan.initial_wealth + model.plan.step_years * jnp.sum(path.observed.contribution)
     return _retirement_fund(model, path) / paid_in
 
 
-def _incomes(model: "Model", path: Path) -> Array:
+def _incomes(model: Account, path: Path) -> Array:
     if model.plan.has_drawdown:
         return path.observed.income[retired(model)]
     return (path.final.annuity + model.state_pension(model.plan.retirement_age))[None]
 
 
-def _income(model: "Model", path: Path) -> Array:
+def _income(model: Account, path: Path) -> Array:
     alive = model.survival(model.dates[retired(model)] if model.plan.has_drawdown else [model.plan.retirement_age])
     return jnp.sum(alive / jnp.sum(alive) * _incomes(model, path))
 
 
-def _lowest_income(model: "Model", path: Path) -> Array:
+def _lowest_income(model: Account, path: Path) -> Array:
     return jnp.min(_incomes(model, path))
 
 
-def _replacement_ratio(model: "Model", path: Path) -> Array:
+def _replacement_ratio(model: Account, path: Path) -> Array:
     working = retired(model).start
     return _income(model, path) / (path.observed.salary[working - 1] if working else model.salary.initial)
 
 
-def _surplus(model: "Model", path: Path) -> Array:
+def _surplus(model: Account, path: Path) -> Array:
     unpaid = model.plan.step_years * jnp.sum(path.observed.unpaid)
     # The fund of a ruined path is empty but for rounding, which must not hide what went unpaid.
     return jnp.where(unpaid > 0, jnp.minimum(path.final.wealth, 0.0) - unpaid, path.final.wealth)
@@ -66,7 +64,7 @@ def _surplus(model: "Model", path: Path) -> Array:
 class Outcome(NamedTuple):
     """How an outcome is found, what it is in words, and whether it needs an income in retirement."""
 
-    of: Callable[["Model", Path], Array]
+    of: Callable[[Account, Path], Array]
     words: str
     needs_income: bool = False
 
@@ -82,7 +80,7 @@ OUTCOMES = {
 }
 
 
-def obstacle(model: "Model", name: str) -> str:
+def obstacle(model: Account, name: str) -> str:
     """Why `model` cannot have this outcome, or "" if it can."""
     plan, annuity = model.plan, model.annuity
     if name in OUTCOMES and OUTCOMES[name].needs_income and not plan.has_drawdown and annuity is None:
@@ -90,7 +88,7 @@ def obstacle(model: "Model", name: str) -> str:
     return ""
 
 
-def success(model: "Model", path: Path) -> Array:
+def success(model: Account, path: Path) -> Array:
     """The chance that the member never lives to see a withdrawal cut: without mortality, one or zero."""
     if not model.plan.has_drawdown:
         return jnp.ones(())
@@ -98,7 +96,7 @@ def success(model: "Model", path: Path) -> Array:
     return 1 - jnp.max(path.observed.ruined[later] * model.survival(model.dates[later]))
 
 
-def sustainable_withdrawal(model: "Model", path: Path) -> Array:
+def sustainable_withdrawal(model: Account, path: Path) -> Array:
     """The level withdrawal that would just empty the fund, from a path on which nothing is withdrawn.
 
     1 at date t costs W₀/Wₜ at retirement, so it is 1/(Δ Σ 1/Wₜ), for weights that do not depend on the fund.

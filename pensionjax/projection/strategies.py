@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,17 +13,15 @@ from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.family import Strategy
 from pensionjax.core.parts import Condition, OptionalParameter, Parameter, Part, parameter, real, section, setting
 from pensionjax.projection.funding import Calendar
+from pensionjax.projection.model import Model
 from pensionjax.projection.rules import Schedule, Withdrawals, at_points
-
-if TYPE_CHECKING:
-    from pensionjax.projection.model import Model
 
 
 class Spending(Part):
     """A way of drawing down."""
 
     @abc.abstractmethod
-    def withdrawals(self, model: "Model") -> Withdrawals:
+    def withdrawals(self, model: Model) -> Withdrawals:
         """What it means for `model`."""
 
     def describe(self) -> str:
@@ -31,13 +29,13 @@ class Spending(Part):
         return self.kind.replace("_", " ")
 
 
-def _withdrawals(model: "Model", lower: Any = 0.0, upper: Any = 0.0, **by_date: Any) -> Withdrawals:
+def _withdrawals(model: Model, lower: Any = 0.0, upper: Any = 0.0, **by_date: Any) -> Withdrawals:
     """`Withdrawals`, with zero for whatever is not given."""
     dated = (jnp.broadcast_to(real(by_date.get(name, 0.0)), len(model.dates)) for name in Withdrawals._fields[:4])
     return Withdrawals(*dated, real(lower), real(upper))  # pyright: ignore[reportCallIssue]
 
 
-def _first_and_later(model: "Model") -> tuple[np.ndarray, np.ndarray]:
+def _first_and_later(model: Model) -> tuple[np.ndarray, np.ndarray]:
     since = np.arange(len(model.dates)) - model.plan.row(model.plan.retirement_age)
     return since == 0, since > 0
 
@@ -53,7 +51,7 @@ class Level(Spending):
         """It has one size."""
         yield Condition("rate", (self.rate is None) != (self.amount is None), "or amount is needed, but not both")
 
-    def withdrawals(self, model: "Model") -> Withdrawals:
+    def withdrawals(self, model: Model) -> Withdrawals:
         """The first withdrawal, carried on."""
         if self.rate is None:
             return _withdrawals(model, amount=self.amount)
@@ -72,7 +70,7 @@ class Share(Spending):
     kind = "share"
     rate: Parameter = parameter("The yearly withdrawal over the fund.", at_least=0, rate=True)
 
-    def withdrawals(self, model: "Model") -> Withdrawals:
+    def withdrawals(self, model: Model) -> Withdrawals:
         """A steady rate."""
         return _withdrawals(model, rate=self.rate)
 
@@ -86,7 +84,7 @@ class LifeExpectancy(Spending):
 
     kind = "life_expectancy"
 
-    def withdrawals(self, model: "Model") -> Withdrawals:
+    def withdrawals(self, model: Model) -> Withdrawals:
         """The rate is one over  Δ Σ survival,  the price of an annuity due without interest."""
         plan = model.plan
         last = plan.end_age if model.mortality is None else max(model.mortality.last_age, plan.end_age)
@@ -107,7 +105,7 @@ class Guardrails(Spending):
     band: Parameter = parameter("How far that share may stray, as a share of itself.", default=0.2, above=0, rate=True)
     adjustment: Parameter = parameter("The cut or the rise that follows.", default=0.1, at_least=0, rate=True)
 
-    def withdrawals(self, model: "Model") -> Withdrawals:
+    def withdrawals(self, model: Model) -> Withdrawals:
         """Reviews fall on birthdays."""
         (first, later), birthdays = _first_and_later(model), model.dates % 1 == 0
         rails = {"lower": self.rate * (1 - self.band), "upper": self.rate * (1 + self.band)}
@@ -124,13 +122,13 @@ class Investing(Strategy):
     spending: Spending | None = section("How the fund is drawn, unless plan.withdrawal says.", default=None)
 
     @abc.abstractmethod
-    def weights_at(self, model: "Model") -> Array:
+    def weights_at(self, model: Model) -> Array:
         """The weights on each date, shape (dates, assets)."""
 
     @abc.abstractmethod
-    def _in_words(self, model: "Model") -> str: ...
+    def _in_words(self, model: Model) -> str: ...
 
-    def _withdrawals(self, model: "Model") -> Withdrawals | None:
+    def _withdrawals(self, model: Model) -> Withdrawals | None:
         if self.spending is None and model.plan.decides_withdrawals:
             raise InputError(
                 f'The strategy "{self.kind}" does not say how to draw down. Set plan.withdrawal, or give it a '
@@ -141,11 +139,11 @@ class Investing(Strategy):
             raise InputError(f'The strategy "{self.kind}" has a spending rule, but {reason}. Remove one of them.')
         return None if self.spending is None else self.spending.withdrawals(model)
 
-    def rule(self, model: "Model") -> Any:
+    def rule(self, model: Model) -> Any:
         """The weights by date, and any withdrawals."""
         return Schedule(Calendar.of(model), self.weights_at(model), self._withdrawals(model))
 
-    def describe(self, model: "Model") -> str:
+    def describe(self, model: Model) -> str:
         """What following it means."""
         return self._in_words(model) + ("" if self.spending is None else f"; {self.spending.describe()}")
 
@@ -154,14 +152,14 @@ def _sums_to_one(weights: Array) -> Condition:
     return Condition("weights", jnp.abs(weights.sum(axis=-1) - 1) < 1e-3, "must sum to 1: write 0.6 for 60%")
 
 
-def _for_all_assets(weights: Array, model: "Model") -> Array:
+def _for_all_assets(weights: Array, model: Model) -> Array:
     """`weights`, with zero for any assets after those that they cover."""
     if (spare := len(model.held) - weights.shape[-1]) < 0:
         raise ParameterError("weights", f"of a strategy has more entries than the assets {', '.join(model.held)}")
     return jnp.pad(weights, [(0, 0)] * (weights.ndim - 1) + [(0, spare)])
 
 
-def _mix_in_words(weights: Array, model: "Model") -> str:
+def _mix_in_words(weights: Array, model: Model) -> str:
     shares = zip(model.held, np.asarray(_for_all_assets(weights, model)), strict=True)
     return ", ".join(f"{percent(share, 0)} {asset}" for asset, share in shares if abs(share) > 1e-6)
 
@@ -176,20 +174,25 @@ class ConstantMix(Investing):
         """The weights sum to one."""
         yield _sums_to_one(self.weights)
 
-    def weights_at(self, model: "Model") -> Array:
+    def weights_at(self, model: Model) -> Array:
         """The weights, repeated."""
         return jnp.tile(_for_all_assets(self.weights, model), (len(model.dates), 1))
 
-    def _in_words(self, model: "Model") -> str:
+    def _in_words(self, model: Model) -> str:
         return f"Always {_mix_in_words(self.weights, model)}"
 
 
 class GlidePath(Investing):
-    """Weights by years to retirement, which are negative after it: linear between them, and flat beyond."""
+    """Weights by years to retirement, which are negative after it. Beyond the first and last they stay level."""
 
     kind = "glide_path"
     years_to_retirement: Parameter = parameter("The dates at which the path bends.", ndim=1, fixed=True)
     weights: Parameter = parameter("A row for each, with the weights of the first assets in order.", ndim=2)
+    interpolation: str = setting(
+        "'linear' moves steadily between dates. 'step' takes up each row on its date and holds it until the next.",
+        default="linear",
+        choices=("linear", "step"),
+    )
 
     def conditions(self) -> Iterator[Condition]:
         """There is a portfolio for each of some distinct dates."""
@@ -206,14 +209,17 @@ class GlidePath(Investing):
         if "cash" not in assets and np.abs(cash).max() > 1e-3:
             raise InputError(f"The glide path holds cash, which is not among the assets {', '.join(assets)}.")
         weights = np.column_stack([cash if asset == "cash" else next(risky) for asset in assets])
-        return cls(years_to_retirement=path.years_to_retirement, weights=weights)
+        return cls(years_to_retirement=path.years_to_retirement, weights=weights, interpolation=path.interpolation)
 
-    def weights_at(self, model: "Model") -> Array:
+    def weights_at(self, model: Model) -> Array:
         """The interpolated weights."""
         order, years = jnp.argsort(self.years_to_retirement), model.plan.retirement_age - model.dates
-        return at_points(self.years_to_retirement[order], _for_all_assets(self.weights, model)[order], years)
+        nodes, weights = self.years_to_retirement[order], _for_all_assets(self.weights, model)[order]
+        if self.interpolation == "step":
+            return weights[jnp.sum(years[:, None] > nodes[:-1] + 1e-4, axis=1)]
+        return at_points(nodes, weights, years)
 
-    def _in_words(self, model: "Model") -> str:
+    def _in_words(self, model: Model) -> str:
         first, last = self.weights_at(model)[np.array([0, -1])]
         return f"From {_mix_in_words(first, model)} to {_mix_in_words(last, model)}"
 
@@ -227,7 +233,7 @@ class Lifestyle(Investing):
     end: str | None = setting("The asset that it goes into. By default the second.", default=None)
     switched: Parameter = parameter("The share that is switched.", default=1.0, at_least=0, at_most=1, rate=True)
 
-    def _assets(self, model: "Model") -> tuple[str, str]:
+    def _assets(self, model: Model) -> tuple[str, str]:
         held = model.held
         start, end = self.start or held[0], self.end or held[min(1, len(held) - 1)]
         for key, name in {"start": start, "end": end}.items():
@@ -235,13 +241,13 @@ class Lifestyle(Investing):
                 raise ParameterError(key, f"of a lifestyle rule must be one of {', '.join(held)} (got {name!r})")
         return start, end
 
-    def weights_at(self, model: "Model") -> Array:
+    def weights_at(self, model: Model) -> Array:
         """The linear switch."""
         start, end = (real([asset == name for asset in model.held]) for name in self._assets(model))
         done = jnp.clip(1 - (model.plan.retirement_age - model.dates) / self.switch_years, 0, 1)
         return start + (self.switched * done)[:, None] * (end - start)
 
-    def _in_words(self, model: "Model") -> str:
+    def _in_words(self, model: Model) -> str:
         start, end = self._assets(model)
         years = number(self.switch_years, trim=True)
         return f"All {start}, with {percent(self.switched, 0)} switched to {end} over the last {years} years of work"
