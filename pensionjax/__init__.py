@@ -1,113 +1,22 @@
-"""How a pension saver should invest, contribute and annuitise, in JAX."""
+"""How a pension saver should invest, contribute and annuitise, in JAX.
 
-from pensionjax import accumulation, fund, io, life_cycle, problem, projection, report
-from pensionjax.accumulation.default_fund import Design
-from pensionjax.analysis.calibration import Calibration, calibrate
-from pensionjax.analysis.compare import Cost, cost
-from pensionjax.analysis.design import design
-from pensionjax.analysis.members import Members
-from pensionjax.analysis.optimise import Fit, optimise, solve
-from pensionjax.analysis.sensitivities import Sensitivities, sensitivity
-from pensionjax.analysis.study import Run, Study, run
-from pensionjax.analysis.sweeps import sweep
-from pensionjax.analysis.verbs import evaluate, simulate
-from pensionjax.core.errors import InputError, ParameterError, SolverError
-from pensionjax.core.family import Strategy
-from pensionjax.core.methods import ClosedForm, GradientAscent, Grid, MonteCarlo
-from pensionjax.core.parts import Part, parameter, section, setting
-from pensionjax.core.results import Score, Simulation, Solution, Status
-from pensionjax.core.trees import parameters, replace
-from pensionjax.economy.annuities import annuity_factor
-from pensionjax.economy.curve import ZeroCurve
-from pensionjax.economy.epstein_zin import EpsteinZin
-from pensionjax.economy.market import BondStockMarket, Market
-from pensionjax.economy.mortality import PMA92, GompertzMakeham, LifeTable, NoMortality
-from pensionjax.economy.preferences import PowerUtility
-from pensionjax.economy.rates import CIR, ConstantRate, HullWhite, ShortRate, Vasicek
-from pensionjax.economy.shocks import Discrete, Draws, Markov, Normal, Quadrature, Sample, Shock
-from pensionjax.io.config.studies import load_config, load_model
-from pensionjax.problem.model import Problem
-from pensionjax.problem.objectives import PathObjective, Rewards
-from pensionjax.problem.ranges import Fraction, Interval, Options, Weights
-from pensionjax.problem.record import Record
-from pensionjax.problem.utility import ExpectedUtility, RecursiveUtility
+The public names are listed in `_public`, which is imported when one is first used, so that a command starts quickly.
+"""
 
-__all__ = [
-    "CIR",
-    "PMA92",
-    "BondStockMarket",
-    "Calibration",
-    "ClosedForm",
-    "ConstantRate",
-    "Cost",
-    "Design",
-    "Discrete",
-    "Draws",
-    "EpsteinZin",
-    "ExpectedUtility",
-    "Fit",
-    "Fraction",
-    "GompertzMakeham",
-    "GradientAscent",
-    "Grid",
-    "HullWhite",
-    "InputError",
-    "Interval",
-    "LifeTable",
-    "Market",
-    "Markov",
-    "Members",
-    "MonteCarlo",
-    "NoMortality",
-    "Normal",
-    "Options",
-    "ParameterError",
-    "Part",
-    "PathObjective",
-    "PowerUtility",
-    "Problem",
-    "Quadrature",
-    "Record",
-    "RecursiveUtility",
-    "Rewards",
-    "Run",
-    "Sample",
-    "Score",
-    "Sensitivities",
-    "Shock",
-    "ShortRate",
-    "Simulation",
-    "Solution",
-    "SolverError",
-    "Status",
-    "Strategy",
-    "Study",
-    "Vasicek",
-    "Weights",
-    "ZeroCurve",
-    "accumulation",
-    "annuity_factor",
-    "calibrate",
-    "cost",
-    "design",
-    "evaluate",
-    "fund",
-    "io",
-    "life_cycle",
-    "load_config",
-    "load_model",
-    "optimise",
-    "parameter",
-    "parameters",
-    "problem",
-    "projection",
-    "replace",
-    "report",
-    "run",
-    "section",
-    "sensitivity",
-    "setting",
-    "simulate",
-    "solve",
-    "sweep",
-]
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pensionjax._public import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name == "__all__" or not name.startswith("_"):
+            public = importlib.import_module("pensionjax._public")
+            globals().update({each: getattr(public, each) for each in ("__all__", *public.__all__)})
+        if name not in globals():
+            raise AttributeError(f"module 'pensionjax' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

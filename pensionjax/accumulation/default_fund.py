@@ -19,7 +19,7 @@ from pensionjax.accumulation.model import Model
 from pensionjax.accumulation.rules import GlidePath
 from pensionjax.accumulation.scheme import Goal, Shortfall, member_model, member_rows, merit, shortfall
 from pensionjax.analysis.ascent import ascend
-from pensionjax.analysis.batches import chunk_rows, map_rows
+from pensionjax.analysis.batches import map_rows, plan_rows
 from pensionjax.analysis.checkpoints import Progress
 from pensionjax.analysis.compare import cost
 from pensionjax.analysis.content import Columns, Story
@@ -28,7 +28,7 @@ from pensionjax.analysis.members import Members
 from pensionjax.analysis.optimise import solve
 from pensionjax.analysis.verbs import as_key
 from pensionjax.core.errors import InputError, SolverError
-from pensionjax.core.methods import GradientAscent, Grid
+from pensionjax.core.methods import GradientAscent
 from pensionjax.core.parts import Condition, real, require, specs
 from pensionjax.core.registry import family_of
 from pensionjax.core.results import Status, status_of
@@ -157,13 +157,17 @@ def design(
 
     dates = real(np.arange(0, longest + 5, 5) if years_to_retirement is None else years_to_retirement)
     equal = family.starting_rule(model, "constant_mix", fit_key).weights
-    path = fit(GlidePath(years_to_retirement=dates, weights=jnp.tile(equal, (dates.size, 1))))
+    start = GlidePath(years_to_retirement=dates, weights=jnp.tile(equal, (dates.size, 1)))
+    rows = jax.tree.map(np.asarray, member_rows(members))
+    remedy = "That is for one member. Use float32, or a device with more memory."
+    # Planned now, so that a job that cannot fit is refused before the ascent.
+    plan = plan_rows(_member, (model, [(start, model.plan.fee), *rivals]), rows, None, remedy)
+    path = fit(start)
     if max_shortfall is not None:
         path = _within_limit(fit, lambda p: shortfall(model, members, p, real(target), search_key), path, max_shortfall)
 
     candidates, chunks = [(path, model.plan.fee), *rivals], []
-    rows = jax.tree.map(np.asarray, member_rows(members))
-    for chunk in map_rows(_member, (model, candidates), rows, chunk_rows(model, Grid(), len(members), None)):
+    for chunk in map_rows(plan, (model, candidates), rows):
         chunks.append(chunk)
         report("Members' own optima", sum(len(each["status"]) for each in chunks), len(members))
     found: dict[str, Any] = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)

@@ -1,20 +1,23 @@
 """The cost of a rule: the rise in resources that gives it the optimum's certainty equivalent."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pensionjax.analysis.optimise import solve
-from pensionjax.analysis.verbs import as_key, evaluate, run_core, valuation
+from pensionjax.analysis.verbs import as_key, checked_core, evaluate, run_core, valuation
+from pensionjax.core.compiled import is_transformed
 from pensionjax.core.errors import SolverError
 from pensionjax.core.methods import Grid, MonteCarlo
 from pensionjax.core.parts import Part, real
 from pensionjax.core.registry import family_of
 from pensionjax.core.results import Result, Status, status_of
 from pensionjax.core.trees import normalised
-from pensionjax.numerics.roots import secant_root
+from pensionjax.numerics.roots import secant_root, secant_search
 
 _PROBE = 0.05  # a rise in the log of the resource, to find the value's slope
 
@@ -60,10 +63,45 @@ def _cost(model: Part, rule: Any, method: Grid | MonteCarlo, key: Array, best: R
             return (value - best.value) / slope
 
     gap = -excess(score.value)
-    root, found = secant_root(lambda log_factor: excess(value_at(log_factor)), gap)
+    return _found(score, best, gap, error, *secant_root(lambda log_factor: excess(value_at(log_factor)), gap))
+
+
+def _found(score: Result, best: Result, gap: Array, error: Array, root: Array, found: Array) -> Cost:
+    """The cost, given the log of the rise in resources that closes the `gap`, which has this `error`."""
     leverage = jnp.where(jnp.abs(gap) > 1e-6, root / jnp.where(jnp.abs(gap) > 1e-6, gap, 1.0), 1.0)
-    status = status_of(*failures, (~jnp.isfinite(gap), Status.NOT_FINITE), (~found, Status.NOT_CONVERGED))
+    status = status_of(
+        (~best.ok, best.status),
+        (~score.ok, score.status),
+        (~jnp.isfinite(gap), Status.NOT_FINITE),
+        (~found, Status.NOT_CONVERGED),
+    )
     return Cost(score.value, score.error, status, 100 * jnp.expm1(root), 100 * jnp.exp(root) * leverage * error)
+
+
+def _cost_without_derivative(model: Part, rule: Any, method: Grid | MonteCarlo, key: Array, best: Result) -> Cost:
+    """`_cost` in logs, with the valuation compiled once: the rule's own score is the search's first step."""
+    family = family_of(model)
+
+    def excess(log_factor: Array) -> tuple[Array, Result]:
+        score = family.evaluate(family.enriched(model, jnp.exp(log_factor)), rule, method, key)
+        return jnp.log(score.value / best.value), Result(score.value, score.error, score.status)
+
+    root, found, score = secant_search(excess, real(0), best)
+    error = score.error / score.value + best.error / best.value
+    return _found(score, best, jnp.log(best.value / score.value), error, root, found)
+
+
+def _core(model: Part, rule: Any, best: Result) -> Callable[..., Cost]:
+    may_be_differentiated = is_transformed((model, rule, best)) or any(map(callable, jax.tree.leaves(rule)))
+    is_general = may_be_differentiated or family_of(model).cost_basis(model) != "logs"
+    return _cost if is_general else _cost_without_derivative
+
+
+def prepare_cost(model: Part, rule: Any, key: Array) -> None:
+    """Start compiling what `cost` will need, before the optimum is known."""
+    best = Result(real(1), real(0), jnp.asarray(np.int32(Status.OK.value)))
+    rule, method = valuation(model, rule, None)
+    checked_core.prepare(_core(model, rule, best), model, rule, method, key, best)
 
 
 def cost(
@@ -88,7 +126,7 @@ def cost(
     rule, method = valuation(model, rule, method)
     best = Result(optimum.certainty_equivalent, optimum.error, optimum.status)
     try:
-        return run_core(_cost, model, rule, method, as_key(key), best)
+        return run_core(_core(model, rule, best), model, rule, method, as_key(key), best)
     except SolverError:
         evaluate(model, rule, method, key=key)  # raises with more detail, if the rule's own value is what failed
         raise

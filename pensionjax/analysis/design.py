@@ -14,7 +14,7 @@ from pensionjax.analysis.content import Columns, Story
 from pensionjax.analysis.members import Members
 from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.parts import Part
-from pensionjax.core.registry import ByModel, model_name
+from pensionjax.core.registry import ByModel, import_models, model_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,6 +66,7 @@ def designer_of(model: Any) -> Designer:
     """The designer that serves `model`."""
     designer = DESIGNERS.get(type(model))
     if designer is None:
+        import_models()
         names = " or ".join(sorted(f'"{model_name(model_type)}"' for model_type in DESIGNERS))
         raise InputError(f"A default fund needs model = {names}.")
     return designer

@@ -9,7 +9,7 @@ import equinox as eqx
 from pensionjax.analysis.content import Columns, Section
 from pensionjax.analysis.study import Run
 from pensionjax.core.errors import InputError
-from pensionjax.core.registry import ByModel, model_name
+from pensionjax.core.registry import ByModel, import_models, model_name
 
 
 class FrontierResult(eqx.Module):
@@ -36,6 +36,7 @@ def frontier_finder(model: Any) -> Callable[..., FrontierResult]:
     """What finds the frontier of `model`."""
     find = FRONTIERS.get(type(model))
     if find is None:
+        import_models()
         names = " or ".join(sorted(f'"{model_name(model_type)}"' for model_type in FRONTIERS))
         raise InputError(f"A frontier needs model = {names}.")
     return find

@@ -49,17 +49,24 @@ def percentiles(paths: Any) -> np.ndarray:
     return np.percentile(np.asarray(paths, float), PERCENTILES, axis=0)
 
 
+def series_percentiles(run: Run) -> dict[str, np.ndarray]:
+    """`PERCENTILES` of every series, shape (5, dates)."""
+    return run.percentiles or {name: percentiles(paths) for name, paths in run.simulation.history.items()}
+
+
 class Simulated:
     """A run's simulated series, from the date numbered `first` until the time `last`."""
 
     def __init__(self, run: Run, x_label: str, last: float = np.inf, first: int = 0) -> None:
         times = np.asarray(run.simulation.times)
-        self.history, self.x_label = run.simulation.history, x_label
+        self.history, self.stored, self.x_label = run.simulation.history, run.percentiles, x_label
         self.shown = slice(first, max(int(np.sum(times <= last)), 1))
         self.x = times[self.shown]
 
     def spread(self, series: str) -> np.ndarray:
         """`PERCENTILES` of a series, shape (5, dates)."""
+        if self.stored:
+            return self.stored[series][:, self.shown]
         return percentiles(np.asarray(self.history[series])[:, self.shown])
 
     def median(self, series: str) -> np.ndarray:

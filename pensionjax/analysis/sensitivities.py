@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from pensionjax.analysis.optimise import Fit, solve
+from pensionjax.analysis.pieces import differentiate_in_pieces, has_pieces
 from pensionjax.analysis.study import Study, as_study, flat, summarise
 from pensionjax.core.errors import InputError, ParameterError, SolverError
 from pensionjax.core.parts import Part, known
@@ -85,6 +86,22 @@ def _read_from_rule(model: Part, solution: Solution) -> list[str]:
     return [name for name, slope in slopes.items() if (seen := known(slope)) is not None and np.isnan(seen)]
 
 
+def _differentiate(study: Study, values: dict[str, Array], mode: str) -> tuple[dict[str, Array], Table, Solution]:
+    """The flat summary, its Jacobian in `values`, and the solution."""
+    family, order = family_of(study.model), []
+
+    def results(values: dict[str, Array]) -> tuple[dict[str, Array], tuple[dict[str, Array], Solution]]:
+        changed = dataclasses.replace(study, model=with_values(study.model, values))
+        solution = solve(changed.model, study.method, key=study.seed)
+        summary = flat(summarise(changed, solution)[0])
+        order[:] = summary
+        wanted = {name: x for name, x in summary.items() if not family.result_without_derivative(study.model, name)}
+        return wanted, (summary, solution)
+
+    jacobian, (summary, solution) = (jax.jacrev if mode == "reverse" else jax.jacfwd)(results, has_aux=True)(values)
+    return {name: summary[name] for name in order}, jacobian, solution
+
+
 def sensitivity(
     study: Study | Part, parameters: Sequence[str] | None = None, *, mode: Literal["reverse", "forward"] = "reverse"
 ) -> Sensitivities:
@@ -101,24 +118,20 @@ def sensitivity(
         raise InputError(f"mode must be 'reverse' or 'forward' (got {mode!r}).")
     study = as_study(study)
     values, omitted = _chosen(study.model, [parameters] if isinstance(parameters, str) else parameters)
-    order: list[str] = []
-
-    def results(values: dict[str, Array]) -> tuple[dict[str, Array], tuple[dict[str, Array], Solution]]:
-        changed = dataclasses.replace(study, model=with_values(study.model, values))
-        solution = solve(changed.model, study.method, key=study.seed)
-        summary = flat(summarise(changed, solution)[0])
-        reasons = {name: family_of(study.model).result_without_derivative(study.model, name) for name in summary}
-        omitted.update({name: reason for name, reason in reasons.items() if reason})
-        order[:] = summary
-        return {name: x for name, x in summary.items() if name not in omitted}, (summary, solution)
-
-    jacobian, (summary, solution) = (jax.jacrev if mode == "reverse" else jax.jacfwd)(results, has_aux=True)(values)
+    if mode == "reverse" and has_pieces(study):
+        summary, jacobian, solution = differentiate_in_pieces(study, values)
+    else:
+        summary, jacobian, solution = _differentiate(study, values, mode)
+    reasons = {name: family_of(study.model).result_without_derivative(study.model, name) for name in summary}
+    omitted |= {name: reason for name, reason in reasons.items() if reason}
     if isinstance(solution, Fit):
         reason = "it is read from a rule fitted by gradient ascent; use a grid or the closed form"
         omitted |= dict.fromkeys(_read_from_rule(study.model, solution), reason)
-    derivatives = {name: scalars({key: jacobian[name][key] for key in values}) for name in order if name not in omitted}
+    derivatives = {
+        name: scalars({key: jacobian[name][key] for key in values}) for name in summary if name not in omitted
+    }
     for name, slopes in derivatives.items():
         for key, slope in slopes.items():
             if (seen := known(slope)) is not None and not np.isfinite(seen):
                 raise SolverError(f"{name} has no finite derivative in {key} here. Leave that parameter out.")
-    return Sensitivities({name: summary[name] for name in order}, scalars(values), derivatives, omitted)
+    return Sensitivities(summary, scalars(values), derivatives, omitted)

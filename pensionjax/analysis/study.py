@@ -1,5 +1,6 @@
 """A study is all that a config holds, and a run is all that comes of it."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
@@ -8,15 +9,17 @@ import jax
 from jax import Array
 
 from pensionjax.analysis.checkpoints import Progress, Store
-from pensionjax.analysis.compare import cost
+from pensionjax.analysis.compare import cost, prepare_cost
 from pensionjax.analysis.optimise import solve
-from pensionjax.analysis.verbs import simulate
-from pensionjax.core.family import Strategy
+from pensionjax.analysis.verbs import as_key, checked_core, require_solvable, simulate
+from pensionjax.core.compiled import compiled
+from pensionjax.core.errors import InputError
+from pensionjax.core.family import Family, Strategy
 from pensionjax.core.memory import require_memory
-from pensionjax.core.methods import Method, MonteCarlo
+from pensionjax.core.methods import GradientAscent, Method, MonteCarlo
 from pensionjax.core.parts import Part
 from pensionjax.core.registry import family_of
-from pensionjax.core.results import Simulation, Solution, status_of
+from pensionjax.core.results import Simulation, Solution, Status, status_of
 from pensionjax.core.trees import normalised
 
 Summary = dict[str, Any]
@@ -38,12 +41,17 @@ class Study(eqx.Module):
 
 
 class Run(eqx.Module):
-    """A solved and simulated study. `summary` maps names to scalars, and `cost_percent` to one scalar per strategy."""
+    """A solved and simulated study. `summary` maps names to scalars, and `cost_percent` to one scalar per strategy.
+
+    `percentiles` is None, unless the run was saved with fewer paths' histories than it had. Then it holds each series'
+    5th, 25th, 50th, 75th and 95th percentiles over all that it had, shape (5, dates).
+    """
 
     study: Study
     solution: Solution
     simulation: Simulation
     summary: Summary
+    percentiles: dict[str, Any] | None = None
 
 
 def as_study(subject: Study | Part) -> Study:
@@ -53,15 +61,49 @@ def as_study(subject: Study | Part) -> Study:
     return dataclasses.replace(study, model=normalised(study.model))
 
 
-@eqx.filter_jit
+@compiled
 def _summary(model: Part, solution: Solution) -> Summary:
     return family_of(model).summary(model, solution)
+
+
+@compiled
+def _stream(key: Array, number: int) -> Array:
+    return jax.random.fold_in(key, number)
+
+
+@compiled
+def _first_failure(statuses: list[Array]) -> Array:
+    return status_of(*((status != Status.OK.value, status) for status in statuses))
+
+
+def costs_separately(model: Part) -> bool:
+    """Whether each strategy's cost is found by itself, by `cost`."""
+    return type(family_of(model)).compare is Family.compare
+
+
+def prepare_costs(study: Study) -> None:
+    """Start compiling the costs of strategies. A fault is left for them to raise in their turn."""
+    with contextlib.suppress(InputError):
+        for strategy in study.strategies.values() if costs_separately(study.model) else ():
+            prepare_cost(study.model, strategy, as_key(study.seed))
+
+
+def solve_study(study: Study, progress: Progress | None = None, checkpoint: Store | None = None) -> Solution:
+    """The optimum. Where programs are stored, it is compiled side by side with the costs that follow."""
+    model, family = study.model, family_of(study.model)
+    if isinstance(study.method, Method | None) and not isinstance(study.method, GradientAscent):
+        method = family.choose(model, study.method)
+        if not isinstance(method, GradientAscent):
+            require_solvable(model, method)
+            if checked_core.prepare(family.solve, model, method, as_key(study.seed)):
+                prepare_costs(study)
+    return solve(model, study.method, key=study.seed, progress=progress, checkpoint=checkpoint)
 
 
 def summarise(study: Study, solution: Solution, progress: Progress | None = None) -> tuple[Summary, Array]:
     """The scalar results of a solved study, and the first status among them that is not `OK`."""
     summary = _summary(study.model, solution)
-    key = jax.random.fold_in(jax.random.key(study.seed), 2)
+    key = _stream(as_key(study.seed), 2)
     if compared := family_of(study.model).compare(study.model, solution, study.strategies, study.sampling, key):
         return summary | compared[0], status_of((~solution.ok, solution.status), (True, compared[1]))
     costs = {}
@@ -71,7 +113,7 @@ def summarise(study: Study, solution: Solution, progress: Progress | None = None
             progress("Costs of strategies", len(costs), len(study.strategies))
     if costs:
         summary["cost_percent"] = {name: result.percent for name, result in costs.items()}
-    return summary, status_of(*((~result.ok, result.status) for result in (solution, *costs.values())))
+    return summary, _first_failure([result.status for result in (solution, *costs.values())])
 
 
 def flat(summary: Summary) -> dict[str, Array]:
@@ -84,7 +126,7 @@ def flat(summary: Summary) -> dict[str, Array]:
 
 def simulate_study(study: Study, solution: Solution) -> Simulation:
     """Paths under the solution's rule, as the study asks for them."""
-    sampling, key = study.sampling, jax.random.fold_in(jax.random.key(study.seed), 1)
+    sampling, key = study.sampling, _stream(as_key(study.seed), 1)
     return simulate(
         study.model, solution.rule, key=key, paths=sampling.paths, steps=sampling.steps, chunk_size=sampling.chunk_size
     )
@@ -107,7 +149,7 @@ def run(study: Study | Part, progress: Progress | None = None, checkpoint: Store
     require_memory(4 * study.sampling.paths, "Lower simulation.paths.")  # now, and not once the model is solved
     report = progress or (lambda label, done, total: None)
     report("Solving", 0, 1)
-    solution = solve(study.model, study.method, key=study.seed, progress=progress, checkpoint=checkpoint)
+    solution = solve_study(study, progress, checkpoint)
     report("Solving", 1, 1)
     summary, _ = summarise(study, solution, progress)
     summary |= cost_parts(study, solution)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pensionjax.analysis.batches import chunk_rows, map_rows
+from pensionjax.analysis.batches import map_rows, plan_rows
 from pensionjax.analysis.checkpoints import Progress, Store, claim
 from pensionjax.analysis.optimise import solve
 from pensionjax.analysis.study import Study, as_study, flat, summarise
@@ -94,7 +94,7 @@ def sweep(
         study: a study, or a model.
         vary: the values of each key, such as {"preferences.risk_aversion": [2, 4, 6]}.
         product: take every combination. Otherwise the lists are read side by side.
-        chunk_size: points solved between reports and checkpoints. Results do not depend on it.
+        chunk_size: points solved between reports and checkpoints, and at most at once. Results do not depend on it.
         progress: called as `progress(label, done, total)`.
         checkpoint: where to keep finished work, so that the same call resumes after being killed.
 
@@ -121,9 +121,9 @@ def sweep(
         try:
             model = replace(study.model, {key: columns[key][rows[0]] for key in settings})
             inputs = {_ROW: rows} | {key: values[rows] for key, values in traced.items()}
-            size = chunk_rows(model, study.method, len(rows), chunk_size)
             shared = dataclasses.replace(study, model=model)
-            for chunk in map_rows(_point, shared, inputs, size, checkpoint, f"points_{number}"):
+            plan = plan_rows(_point, shared, inputs, chunk_size, "Lower the sizes under solver.")
+            for chunk in map_rows(plan, shared, inputs, checkpoint, f"points_{number}"):
                 solved, left = np.split(left, [len(chunk["status"])])
                 for name, values in chunk.items():
                     results.setdefault(name, np.full(count, np.nan))[solved] = values

@@ -5,12 +5,12 @@ import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from pensionjax.core.classes import overridden_methods
+from pensionjax.core.compiled import compiled
 from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.family import Attempt, Strategy
 from pensionjax.core.memory import require_memory
@@ -30,8 +30,9 @@ def as_key(key: Array | int) -> Any:
     return jax.random.key(key) if jnp.ndim(key) == 0 and jnp.issubdtype(jnp.result_type(key), jnp.integer) else key
 
 
-@eqx.filter_jit
-def _compiled(core: Callable[..., R], model: Part, *arguments: Any) -> R:
+@compiled
+def checked_core(core: Callable[..., R], model: Part, *arguments: Any) -> R:
+    """One of a family's methods, with its result flagged if the model is not valid."""
     valid = is_valid(model)
     return flagged(core(model, *arguments), valid)
 
@@ -41,7 +42,11 @@ def run_core(core: Callable[..., R], model: Part, *arguments: Any, attempt: Atte
 
     Parts check themselves when built, so conditions run again in Python only to name what the compiled check found.
     """
-    result = _compiled(core, model, *arguments)
+    return reviewed(model, checked_core(core, model, *arguments), attempt)
+
+
+def reviewed(model: Part, result: R, attempt: Attempt | None) -> R:
+    """`result`, after raising for a failure that is known."""
     if known(result.status) == Status.INVALID_INPUT.value:
         require_valid(model)
     if attempt is not None:
@@ -53,7 +58,7 @@ def run_core(core: Callable[..., R], model: Part, *arguments: Any, attempt: Atte
 def _require_room(model: Part, method: Method | None) -> None:
     numbers = family_of(model).memory(model, method)
     if numbers > 1e7:  # below that, asking the system takes longer than some solves
-        require_memory(numbers, "Lower solver.points, solver.steps or solver.rate_points.")
+        require_memory(numbers, "Lower solver.points, or the other sizes under solver.")
 
 
 def require_used(model: Part, method: Method | None) -> None:
@@ -70,15 +75,20 @@ def warn_of(model: Part, method: Method | None) -> None:
         warnings.warn(text, stacklevel=4)
 
 
+def require_solvable(model: Part, method: Method | None) -> None:
+    """The checks that come before a solve is compiled."""
+    require_used(model, method)
+    _require_room(model, method)
+
+
 def solve_exactly(model: Part, method: Method | None, key: Array) -> Solution:
     """`solve` for every method but gradient ascent. The family has chosen `method`."""
-    require_used(model, method)
+    require_solvable(model, method)
     warn_of(model, method)
-    _require_room(model, method)
     return run_core(family_of(model).solve, model, method, key, attempt=Attempt(None, method, key))
 
 
-@eqx.filter_jit
+@compiled
 def _rule_of(strategy: Strategy, model: Part) -> Any:
     return strategy.rule(model)
 

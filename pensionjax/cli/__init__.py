@@ -1,5 +1,9 @@
-"""The command line. Bad input exits with 2, and a method that finds no sound answer with 1."""
+"""The command line. Bad input exits with 2, and a method that finds no sound answer with 1.
 
+Only the command that is asked for is imported, so `--help` and `--version` do not wait for JAX.
+"""
+
+import importlib
 import io
 import sys
 import warnings
@@ -8,40 +12,64 @@ from typing import Annotated, Any
 
 import typer
 
-from pensionjax.analysis.content import printable
-from pensionjax.cli import analyses, console, frontier, inputs, runs, sweeps, table
 from pensionjax.core.errors import InputError, SolverError
-from pensionjax.io.saved.runs import version_of
 
 __all__ = ["main"]
 
-_app = typer.Typer(
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
-)
-_ANALYSES = (runs.run, analyses.sensitivity, sweeps.sweep, frontier.frontier, analyses.design)
-for _command in (*_ANALYSES, runs.report, table.table, inputs.init, inputs.keys, analyses.benchmark):
-    _app.command()(_command)
+COMMANDS = {  # each with its module in this package, and its line of help
+    "run": ("runs", "Solve a model, cost its strategies and simulate outcomes."),
+    "sensitivity": ("analyses", "Differentiate every result in every parameter, and rank them."),
+    "sweep": ("sweeps", "Solve at many values."),
+    "frontier": ("frontier", "Fit a frontier of reward against risk, and add it to the report of a run."),
+    "design": ("analyses", "Find the one glide path that serves a membership best."),
+    "report": ("runs", "Write the HTML report of a saved run."),
+    "table": ("table", "Show how an input file is read, and what is skipped."),
+    "init": ("inputs", "Write a commented config to start from."),
+    "keys": ("inputs", "List the keys of configs, with their ranges and defaults."),
+    "benchmark": ("analyses", "Time the main jobs on this machine's CPU, GPUs or TPUs."),
+}
 
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"pensionjax {version_of('pensionjax')}")
+        from importlib import metadata
+
+        try:
+            print(f"pensionjax {metadata.version('pensionjax')}")
+        except metadata.PackageNotFoundError:
+            print("pensionjax unknown")
         raise typer.Exit
 
 
-@_app.callback()
 def _options(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
     """How a pension saver should invest, contribute and annuitise. Try: pensionjax run cairns_vasicek"""
 
 
+def _application(arguments: Sequence[str]) -> typer.Typer:
+    """The program, in which the commands that `arguments` do not ask for are only listed."""
+    app = typer.Typer(
+        callback=_options,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+    asked = next((word for word in arguments if not word.startswith("-")), None)
+    for name, (module, summary) in COMMANDS.items():
+        if name == asked:
+            app.command()(getattr(importlib.import_module(f"pensionjax.cli.{module}"), name))
+        else:
+            app.command(name, help=summary)(lambda: None)
+    return app
+
+
 def _say(label: str, message: Any) -> None:
-    console.tell(f"{label}: " + "\n".join(map(printable, str(message).split("\n"))))
+    from pensionjax.analysis.content import printable
+
+    print(f"{label}: " + "\n".join(map(printable, str(message).split("\n"))), file=sys.stderr, flush=True)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -51,7 +79,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: _say("Warning", message)
-            _app(arguments, prog_name="pensionjax")
+            _application(sys.argv[1:] if arguments is None else arguments)(arguments, prog_name="pensionjax")
     except (InputError, SolverError) as error:
         _say("Error", error)
         sys.exit(2 if isinstance(error, InputError) else 1)

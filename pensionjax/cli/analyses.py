@@ -70,10 +70,10 @@ def sensitivity(
     out: Out = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
-    precision: PrecisionOption = Precision.float64,
+    precision: PrecisionOption = Precision.auto,
 ) -> None:
     """Differentiate every result in every parameter, and rank them."""
-    study = start(config, changes, precision, imports)
+    study = start(config, changes, precision, imports, brief=True)
     if out is not None:
         require_room(out, overwrite)
     with console.progress() as progress:
@@ -113,7 +113,7 @@ def design(
     out: Out = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
-    precision: PrecisionOption = Precision.float64,
+    precision: PrecisionOption = Precision.auto,
 ) -> None:
     """Find the one glide path that serves a membership best."""
     study = start(config, changes, precision, imports)
@@ -161,7 +161,7 @@ def benchmark(
     points: Annotated[int, typer.Option(min=1, max=1_000_000, metavar="N", help="Points in the sweep.")] = 200,
     imports: Imports = None,
     as_json: Json = False,
-    precision: PrecisionOption = Precision.float64,
+    precision: PrecisionOption = Precision.auto,
 ) -> None:
     """Time the main jobs on this machine's CPU, GPUs or TPUs."""
     prepare(precision, imports, cache=False)  # so that first runs are cold on every machine

@@ -25,7 +25,7 @@ def frontier(
     out: Out = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
-    precision: PrecisionOption = Precision.float64,
+    precision: PrecisionOption = Precision.auto,
 ) -> None:
     """Fit a frontier of reward against risk, and add it to the report of a run."""
     study = start(config, changes, precision, imports)

@@ -1,8 +1,6 @@
 """The arguments that commands share, and what they set up."""
 
 import enum
-import os
-import sys
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,14 +12,17 @@ import typer
 from pensionjax.analysis.study import Study
 from pensionjax.cli.imports import import_files
 from pensionjax.core.errors import InputError
+from pensionjax.io.cache import use_cache
 from pensionjax.io.config.studies import load_config
 
-CACHE_VARIABLE = "PENSIONJAX_CACHE"
+# XLA's older CPU code generator compiles in half the time, which is most of a brief job. Later versions lack it.
+_QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 
 class Precision(enum.StrEnum):
     """The floating-point type of a command's arithmetic."""
 
+    auto = "auto"
     float64 = "float64"
     float32 = "float32"
 
@@ -37,7 +38,7 @@ Imports = Annotated[
 Out = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="Save the result in this folder.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what an earlier command wrote there.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on standard output.")]
-PrecisionOption = Annotated[Precision, typer.Option("--precision", help="The floating-point type.")]
+PrecisionOption = Annotated[Precision, typer.Option("--precision", help="auto is float64, or float32 on a TPU.")]
 
 
 def parse_value(text: str) -> Any:
@@ -67,37 +68,26 @@ def parse_changes(changes: Sequence[str] | None) -> dict[str, Any]:
     return {key: value if key == "title" and value[0] not in "\"'" else parse_value(value) for key, value in pairs}
 
 
-def cache_folder() -> Path | None:
-    """Where compiled programs are kept between commands, or None if that is turned off."""
-    chosen = os.environ.get(CACHE_VARIABLE) or os.environ.get("JAX_COMPILATION_CACHE_DIR")
-    if chosen:
-        return None if chosen.lower() == "off" else Path(chosen).expanduser()
-    usual = {"win32": "~/AppData/Local", "darwin": "~/Library/Caches"}.get(sys.platform, "~/.cache")
-    return Path(os.environ.get("XDG_CACHE_HOME") or usual).expanduser() / "pensionjax"
+def prepare(precision: Precision, imports: Sequence[Path] | None, cache: bool = True, brief: bool = False) -> None:
+    """Choose the precision, turn on the cache, and then import the user's files, whose arrays need that precision.
 
-
-def set_up_jax(precision: Precision, cache: bool = True) -> None:
-    """Choose the precision and turn on the compilation cache. A cache that cannot be written is done without."""
-    jax.config.update("jax_enable_x64", precision == Precision.float64)
-    try:
-        folder = cache_folder() if cache else None
-        if folder is None:
-            return
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-
-
-def prepare(precision: Precision, imports: Sequence[Path] | None, cache: bool = True) -> None:
-    """Set JAX up, and then import the user's files, whose arrays need the precision to be chosen."""
-    set_up_jax(precision, cache)
+    A `brief` job runs each program about once, so it is compiled for a quick start.
+    """
+    backend = jax.default_backend()
+    is_double = backend != "tpu" if precision == Precision.auto else precision == Precision.float64
+    jax.config.update("jax_enable_x64", is_double)
+    options = _QUICK_COMPILE if brief and backend == "cpu" else None
+    use_cache(None if cache else "off", always_trace=bool(imports), compiler_options=options)
     import_files(imports or ())
 
 
-def start(config: str, changes: Sequence[str] | None, precision: Precision, imports: Sequence[Path] | None) -> Study:
+def start(
+    config: str,
+    changes: Sequence[str] | None,
+    precision: Precision,
+    imports: Sequence[Path] | None,
+    brief: bool = False,
+) -> Study:
     """`prepare`, and read the config."""
-    prepare(precision, imports)
+    prepare(precision, imports, brief=brief)
     return load_config(config, parse_changes(changes))

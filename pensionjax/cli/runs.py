@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 from pensionjax.analysis import study as studies
-from pensionjax.analysis.optimise import solve
 from pensionjax.cli import console
 from pensionjax.cli.imports import imported, warn_of_changes
 from pensionjax.cli.options import (
@@ -23,7 +22,7 @@ from pensionjax.cli.options import (
 )
 from pensionjax.cli.resume import checkpoint_in, job_name
 from pensionjax.io.saved.folders import write_text
-from pensionjax.io.saved.runs import REPORT, load_run, provenance, read_manifest, result_folder, write_run
+from pensionjax.io.saved.runs import REPORT, load_run, provenance, read_manifest, result_folder, thinned, write_run
 from pensionjax.report import terminal
 from pensionjax.report.files import write_story
 from pensionjax.report.page import page
@@ -36,14 +35,15 @@ def run(
     imports: Imports = None,
     out: Out = None,
     overwrite: Overwrite = False,
+    all_paths: Annotated[bool, typer.Option("--all-paths", help="Save every kept history, however large.")] = False,
     as_json: Json = False,
-    precision: PrecisionOption = Precision.float64,
+    precision: PrecisionOption = Precision.auto,
 ) -> None:
     """Solve a model, cost its strategies and simulate outcomes."""
-    study = start(config, changes, precision, imports)
+    study = start(config, changes, precision, imports, brief=True)
     if as_json and out is None:  # the summary needs no simulation
         with console.progress() as progress:
-            solution = solve(study.model, study.method, key=study.seed, progress=progress)
+            solution = studies.solve_study(study, progress)
             summary, _ = studies.summarise(study, solution, progress)
             summary |= studies.cost_parts(study, solution)
         console.show_json(summary)
@@ -58,7 +58,7 @@ def run(
         console.show(terminal.summary(story_of(result, about)))
     if out is not None:
         with result_folder(out, "run", study, overwrite, **imported()) as draft:
-            write_run(result, draft)
+            write_run(result if all_paths else thinned(result), draft)
             write_story(story_of(result, about), about, draft)
         console.tell(f"\nSaved in {out}. Open {out / REPORT} to read it.")
 
@@ -70,7 +70,7 @@ def report(
     imports: Imports = None,
 ) -> None:
     """Write the HTML report of a saved run."""
-    prepare(Precision.float64, imports)
+    prepare(Precision.auto, imports)
     path, about = out or folder / REPORT, provenance() | read_manifest(folder)
     warn_of_changes(about)
     write_text(path, page(story_of(load_run(folder), about), about), overwrite)

@@ -105,7 +105,7 @@ def sweep(
     out: Out = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
-    precision: PrecisionOption = Precision.float64,
+    precision: PrecisionOption = Precision.auto,
 ) -> None:
     """Solve at many values. With --out, a killed sweep resumes."""
     study, values = start(config, changes, precision, imports), parse_vary(vary)

@@ -8,7 +8,7 @@ import dataclasses
 import hashlib
 import re
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -16,14 +16,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+
+def _constants(item: Any) -> Iterator[Any]:
+    """The numbers within a program or its parts, which its printed text leaves out or rounds."""
+    if isinstance(item, ClosedJaxpr):
+        yield from item.consts
+        item = item.jaxpr
+    if isinstance(item, Jaxpr):
+        for equation in item.eqns:
+            yield from _constants([*equation.invars, *equation.params.values()])
+        yield from _constants(item.outvars)
+    elif isinstance(item, Literal):
+        yield item.val
+    elif isinstance(item, tuple | list):
+        for each in item:
+            yield from _constants(each)
+    elif eqx.is_array(item):
+        yield item
 
 
 def fingerprint(function: Callable[..., Any], *arguments: Any) -> str:
     """A digest of the program that `function` runs now, with the constants that it captures."""
     program = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(program)).encode())
-    for constant in program.consts:
-        is_key = jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
+    for constant in _constants(program):
+        is_key = jnp.issubdtype(jnp.result_type(constant), jax.dtypes.prng_key)
         value = jax.random.key_data(constant) if is_key else constant
         # A captured tracer belongs to one call, so its program is never reused.
         digest.update(uuid.uuid4().bytes if isinstance(value, Tracer) else np.asarray(value).tobytes())

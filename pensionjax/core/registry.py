@@ -1,10 +1,13 @@
 """The registry of models. Each model's package enters its family, and whatever else it offers, as it is imported."""
 
+import functools
+import importlib
 import inspect
+import pkgutil
 from collections.abc import Iterator
 from typing import Any, Generic, TypeVar
 
-from pensionjax.core.classes import kinds_below, own_kind
+from pensionjax.core.classes import is_built_in, kinds_below, own_kind
 from pensionjax.core.errors import InputError
 from pensionjax.core.family import Family
 from pensionjax.core.parts import Part
@@ -57,7 +60,33 @@ def model_name(model_type: type) -> str:
     return own_kind(model_type) or (family.name if family.model_type is model_type else model_type.__name__)
 
 
-def model_types() -> dict[str, type[Part]]:
-    """The models that a config can name: each family's own, and every imported subclass with a `kind` of its own."""
+def is_served_by_users(model_type: type) -> bool:
+    """Whether this is a model whose family a user wrote."""
+    family = _FAMILIES.get(model_type)
+    return family is not None and not is_built_in(type(family))
+
+
+@functools.cache
+def _model_packages() -> list[str]:
+    """The packages of pensionjax that hold a model: those, but for this one, with a module `family`."""
+    root = importlib.import_module("pensionjax").__path__[0]
+    packages = [each.name for each in pkgutil.iter_modules([root]) if each.ispkg and each.name != "core"]
+    return [
+        name for name in packages if any(each.name == "family" for each in pkgutil.iter_modules([f"{root}/{name}"]))
+    ]
+
+
+def import_models(name: Any = None) -> None:
+    """Have the built-in models register themselves: all, or only the one of this name if there is one."""
+    for package in [name] if name in _model_packages() else _model_packages():
+        importlib.import_module(f"pensionjax.{package}")
+
+
+def model_types(wanted: Any = None) -> dict[str, type[Part]]:
+    """The models that a config can name: each family's own, and every imported subclass with a `kind` of its own.
+
+    If the `wanted` name is a built-in model's, other built-in ones are there only if they were already imported.
+    """
+    import_models(wanted)
     own = {model_name(base): base for base in _FAMILIES if not inspect.isabstract(base)}
     return dict(sorted((own | kinds_below(*_FAMILIES)).items()))

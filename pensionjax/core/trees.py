@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 
 from pensionjax.core.errors import ParameterError
 from pensionjax.core.parts import Part, Spec, real, require_valid, specs
@@ -38,10 +39,17 @@ def parameters(model: Part) -> dict[str, Array]:
     }
 
 
+def _entry(array: Array, index: tuple[int, ...]) -> Array:
+    if not index:
+        return array
+    # Indexing by NumPy compiles nothing.
+    return array[index] if isinstance(array, Tracer) else jnp.asarray(np.asarray(array)[(*index, ...)])
+
+
 def scalars(arrays: Mapping[str, Array]) -> dict[str, Array]:
     """`arrays` with an entry for each number, such as `salary.exposure[0]` or `market.volatility[1][0]`."""
     return {
-        key + "".join(f"[{i}]" for i in index): value[index] if index else value
+        key + "".join(f"[{i}]" for i in index): _entry(value, index)
         for key, value in arrays.items()
         for index in np.ndindex(value.shape)
     }

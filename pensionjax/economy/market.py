@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from pensionjax.core.compiled import compiled
 from pensionjax.core.parts import Condition, Parameter, Part, parameter, real, require, section, setting
 from pensionjax.economy.rates import ConstantRate, GaussianRate, HullWhite, ShortRate
 from pensionjax.numerics.special import dot
@@ -121,7 +122,7 @@ class Market(AssetMarket):
         return self.names or super().assets
 
 
-@jax.jit
+@compiled
 def _is_invertible(matrix: Array) -> Array:
     matrix = jax.lax.stop_gradient(matrix)
     return jnp.max(jnp.abs(matrix)) * jnp.max(jnp.abs(jnp.linalg.inv(matrix))) < 1e6

@@ -14,6 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pensionjax.core.classes import overridden_methods, unchanged
+from pensionjax.core.compiled import compiled
 from pensionjax.core.errors import ParameterError
 from pensionjax.core.parts import Condition, is_valid, known, real, require
 from pensionjax.economy.overrides import OWN_PROBLEM, fixed_equations, market_honoured, mortality_honoured
@@ -142,7 +143,7 @@ class Model(Primitives):
         return _reserves(self, self.contract(), real(age), self._rate(rate))
 
 
-@jax.jit
+@compiled
 def _at_entry(model: Model) -> tuple[reserve.Contract, Array, tuple[Array, ...], Array]:
     """The contract, and whether retirement is reached, each phase has a positive value and the fund is solvent."""
     reached = model.mortality.survival(model.plan.entry_age, model.plan.retirement_age) > 0

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pensionjax.core.devices import platform
 from pensionjax.numerics import sharding
 
 
 def block_numbers() -> int:
     """The numbers in a block's largest array: few enough for a CPU's cache, or enough to fill an accelerator."""
-    return 2**16 if jax.default_backend() == "cpu" else 2**24
+    return 2**16 if platform() == "cpu" else 2**24
 
 
 def in_blocks(function: Callable[[Any], Any], points: Any, numbers_each: int) -> Any:

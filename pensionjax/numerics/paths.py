@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pensionjax.core.memory import require_memory
+from pensionjax.core.devices import platform
+from pensionjax.core.memory import available_bytes, bytes_of, require_memory
 from pensionjax.core.methods import MonteCarlo
 from pensionjax.numerics import sharding
 from pensionjax.numerics.shocks import normals
 from pensionjax.numerics.special import safe_sqrt
 
 KEPT_PATHS = 4_096  # enough for fans of quantiles
+_LEAST_CHUNK = 256  # paths; a chunk that does not fit in memory is cut down as far as this
 
 Series = dict[str, Array]
 S = TypeVar("S")
@@ -92,7 +94,7 @@ def walk(
 
 def default_chunk_size() -> int:
     """Paths per device: few enough for a CPU's cache, or enough to fill an accelerator."""
-    return 4_096 if jax.default_backend() == "cpu" else 262_144
+    return 4_096 if platform() == "cpu" else 262_144
 
 
 def _by_pair(values: Array) -> Array:
@@ -108,21 +110,22 @@ def run_paths(simulator: Callable[[Array], tuple[Any, Series]], sampling: MonteC
     and `history` only.
     """
     devices = sharding.device_count()
-    pairs = -(-sampling.paths // 2)
+    pairs = math.ceil(sampling.paths / 2)
     whole_pairs = sampling.paths // 2
-    chunks = -(-pairs // (devices * ((sampling.chunk_size or default_chunk_size()) // 2)))
-    width = -(-pairs // (devices * chunks))
-    keep = min(keep, sampling.paths)
-    kept_chunks = min(chunks, -(-keep // (2 * width)))
+    keep, chunk_size = min(keep, sampling.paths), sampling.chunk_size or default_chunk_size()
     simulator = jax.jit(simulator)  # so that it is traced once, for its shapes and for the run
-    final_shapes, shapes = jax.eval_shape(simulator, jnp.arange(width))
-    recorded = sum(shape.size for shape in shapes.values())
-    require_memory(
-        recorded * (2 * kept_chunks * devices + 3 + chunks / width)
-        + 64 * width
-        + 4 * sampling.paths * len(jax.tree.leaves(final_shapes)),
-        "Lower simulation.paths, simulation.steps or simulation.chunk_size, or do without the whole history.",
-    )
+    while True:
+        chunks = math.ceil(pairs / (devices * (chunk_size // 2)))
+        width = math.ceil(pairs / (devices * chunks))
+        kept_chunks = min(chunks, math.ceil(keep / (2 * width)))
+        final_shapes, shapes = jax.eval_shape(simulator, jnp.arange(width))
+        recorded = sum(shape.size for shape in shapes.values())
+        numbers = recorded * (2 * kept_chunks * devices + 3 + chunks / width) + 64 * width
+        numbers += 4 * sampling.paths * len(jax.tree.leaves(final_shapes))
+        if bytes_of(numbers) <= available_bytes() or 2 * width <= _LEAST_CHUNK:
+            break
+        chunk_size = max(width // 2, _LEAST_CHUNK)
+    require_memory(numbers, "Lower simulation.paths or simulation.steps, or do without the whole history.")
 
     def on_device(device: Array) -> Any:
         def chunk(index: Array) -> Any:

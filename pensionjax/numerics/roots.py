@@ -4,31 +4,51 @@ Optimistix would serve, but its derivatives hold a host callback, which stops `j
 """
 
 from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+T = TypeVar("T")
+
+
+class _Search(NamedTuple):
+    x: Array
+    last_x: Array
+    last_y: Array
+    count: Array
+    first: Any
+
+
+def secant_search(
+    function: Callable[[Array], tuple[Array, T]], guess: Array, like: T, max_steps: int = 30
+) -> tuple[Array, Array, T]:
+    """`secant_root` with no derivative. Also returns what else `function` gives at `guess`, shaped as `like`."""
+    tolerance = jnp.finfo(guess.dtype).eps ** 0.6
+
+    def step(now: _Search) -> _Search:
+        y, other = function(now.x)
+        slope = jnp.where((now.count == 0) | (now.x == now.last_x), 1.0, (y - now.last_y) / (now.x - now.last_x))
+        first = jax.tree.map(lambda new, old: jnp.where(now.count == 0, new, old), other, now.first)
+        return _Search(now.x - jnp.clip(y / jnp.maximum(slope, 1e-9), -3.0, 3.0), now.x, y, now.count + 1, first)
+
+    def unfinished(now: _Search) -> Array:
+        return (jnp.abs(now.last_y) > tolerance) & (now.count < max_steps)
+
+    end = jax.lax.while_loop(unfinished, step, _Search(guess, guess, jnp.ones_like(guess), jnp.array(0), like))
+    return end.x, jnp.abs(end.last_y) <= tolerance, end.first
+
 
 def secant_root(function: Callable[[Array], Array], guess: Array, max_steps: int = 30) -> tuple[Array, Array]:
     """A root of a smooth increasing function whose slope is at most about one, and whether it was found."""
-    tolerance = jnp.finfo(guess.dtype).eps ** 0.6
 
     def search(f: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
-        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            x, last_x, last_y, count = state
-            y = f(x)
-            slope = jnp.where((count == 0) | (x == last_x), 1.0, (y - last_y) / (x - last_x))
-            return x - jnp.clip(y / jnp.maximum(slope, 1e-9), -3.0, 3.0), x, y, count + 1
+        root, found, _ = secant_search(lambda x: (f(x), None), start, None, max_steps)
+        return root, found.astype(root.dtype)
 
-        def unfinished(state: tuple[Array, ...]) -> Array:
-            return (jnp.abs(state[2]) > tolerance) & (state[3] < max_steps)
-
-        x, _, residual, _ = jax.lax.while_loop(unfinished, step, (start, start, jnp.ones_like(start), jnp.array(0)))
-        return x, residual
-
-    root, residual = jax.lax.custom_root(function, guess, search, lambda g, y: y / g(jnp.ones_like(y)), has_aux=True)
-    return root, jnp.abs(residual) <= tolerance
+    root, found = jax.lax.custom_root(function, guess, search, lambda g, y: y / g(jnp.ones_like(y)), has_aux=True)
+    return root, found > 0
 
 
 def increasing_inverse(function: Callable[[Array], Array], target: Array) -> Array:

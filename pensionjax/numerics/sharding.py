@@ -6,12 +6,14 @@ from typing import Any
 import jax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from pensionjax.core.devices import chosen_device
+
 AXIS = "pensionjax"
 
 
 def device_count() -> int:
-    """The devices that work may be spread over: one, where the caller has already laid out a mesh."""
-    return jax.device_count() if jax.sharding.get_abstract_mesh().empty else 1
+    """The devices that work may be spread over: one, where the caller has chosen a device or laid out a mesh."""
+    return jax.device_count() if chosen_device() is None and jax.sharding.get_abstract_mesh().empty else 1
 
 
 def mesh() -> Mesh:

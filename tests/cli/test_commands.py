@@ -7,8 +7,9 @@ from pathlib import Path
 import pytest
 
 import pensionjax as pj
-from pensionjax.cli.options import cache_folder, parse_changes
+from pensionjax.cli.options import parse_changes
 from pensionjax.io import load_config, load_model, load_run
+from pensionjax.io.cache import cache_folder
 
 SMALL = ["cairns_simple", "--set", "strategies={}", "--set", "simulation={paths=8, steps=5}"]
 SMALL += ["--set", "salary.unhedgeable_volatility=0"]

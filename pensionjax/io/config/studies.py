@@ -128,7 +128,7 @@ def to_config(study: Study) -> dict[str, Any]:
 
 def model_named(name: Any) -> type[Part]:
     """The class that a config's `model` key names."""
-    models = model_types()
+    models = model_types(name)
     if not isinstance(name, str) or name not in models:
         raise one_of("model", name, models, extensible=True)
     return models[name]

@@ -21,6 +21,7 @@ from jax import Array
 from pensionjax.core.classes import IMPORT_ADVICE, is_built_in, named_parts, own_kind
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import Part
+from pensionjax.core.registry import import_models
 
 # Saved results outlive the code. Whoever renames a stored class or field lists it here: old name to new.
 RENAMED: dict[str, str] = {"life_cycle.EpsteinZin": "EpsteinZin"}
@@ -46,6 +47,7 @@ def stored_name(kind: type) -> str | None:
 
 def stored_classes() -> dict[str, type]:
     """pensionjax's own classes, by stored name."""
+    import_models()
     modules = [module for name, module in list(sys.modules.items()) if name.startswith("pensionjax.")]
     kinds = [value for module in modules for value in vars(module).values() if isinstance(value, type)]
     return {name: kind for kind in kinds if (name := stored_name(kind))}

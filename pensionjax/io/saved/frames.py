@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -29,9 +30,11 @@ def entries(key: str, value: Any) -> dict[str, float]:
     return {key + "".join(f"[{i}]" for i in index): float(array[index]) for index in np.ndindex(array.shape)}
 
 
-def _series(simulation: Simulation) -> Columns:
+def _series(simulation: Simulation, stored: Mapping[str, Any] | None = None) -> Columns:
     names, times = list(simulation.means), np.asarray(simulation.times)
-    spread = np.concatenate([percentiles(simulation.history[name]) for name in names], axis=1)
+    spread = np.concatenate(
+        [stored[name] if stored else percentiles(simulation.history[name]) for name in names], axis=1
+    )
     return {
         "series": np.repeat(names, len(times)),
         "time": np.tile(times, len(names)),
@@ -56,7 +59,7 @@ def run_tables(run: Run) -> dict[str, Columns]:
     summary, own = flat(run.summary), TABLES.get(type(run.study.model))
     return {
         "summary": {"result": list(summary), "value": [float(value) for value in summary.values()]},
-        "series": _series(run.simulation),
+        "series": _series(run.simulation, run.percentiles),
         "outcomes": _outcomes(run.simulation),
         "parameters": _parameters(run.study.model),
         **({} if own is None else own(run)),

@@ -1,6 +1,7 @@
 """Saved results: folders of JSON, TOML, CSV and npz files, described by a manifest."""
 
 import contextlib
+import dataclasses
 import datetime
 import importlib.metadata
 import json
@@ -14,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import tomli_w
 
+from pensionjax.analysis.narrative import series_percentiles
 from pensionjax.analysis.study import Run, Study
 from pensionjax.core.errors import InputError
 from pensionjax.io.config.sections import plain
@@ -25,6 +27,7 @@ from pensionjax.io.text import PathLike, decode, read_bytes
 
 FORMAT_VERSION = 1
 REPORT = "report.html"
+_LARGE_HISTORY, _THINNED_HISTORY = 25e6, 10e6  # bytes
 
 
 def to_json(value: Any) -> str:
@@ -110,6 +113,17 @@ def result_folder(folder: PathLike, kind: str, study: Study, overwrite: bool, **
         dtype = jnp.result_type(*jax.tree.leaves(study.model))
         (draft / MANIFEST).write_text(to_json(header | provenance(dtype) | about | {"files": files}), "utf-8")
         require_room(folder, overwrite)
+
+
+def thinned(run: Run) -> Run:
+    """`run` with fewer paths' histories if they are large, and then with the percentiles of all of them."""
+    history = run.simulation.history
+    size = sum(paths.nbytes for paths in history.values())
+    if size <= _LARGE_HISTORY:
+        return run
+    kept = max(int(len(next(iter(history.values()))) * _THINNED_HISTORY / size) // 2 * 2, 2)
+    simulation = dataclasses.replace(run.simulation, history={name: paths[:kept] for name, paths in history.items()})
+    return dataclasses.replace(run, simulation=simulation, percentiles=series_percentiles(run))
 
 
 def write_run(run: Run, draft: Path) -> None:

@@ -1,0 +1,125 @@
+"""A study's Jacobian from a few programs that strategies share, joined by the chain rule.
+
+A cost is 100 (eˣ − 1), where V(θ, rule(θ), x) = best(θ) and x is the log of the rise in resources. So
+
+    dx = (d best − ∂V/∂θ dθ − ∂V/∂rule d rule) / (∂V/∂x),
+
+and one reverse pass through the valuation serves for each strategy. Differentiating the whole summary at once would
+make a pass through every cost for every result.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pensionjax.analysis.compare import cost
+from pensionjax.analysis.study import Study, costs_separately, flat, prepare_costs
+from pensionjax.analysis.verbs import as_key, as_rule, checked_core, require_solvable, reviewed, valuation, warn_of
+from pensionjax.core.compiled import compiled, is_transformed
+from pensionjax.core.family import Attempt
+from pensionjax.core.methods import GradientAscent, Method
+from pensionjax.core.parts import Part, real
+from pensionjax.core.registry import family_of
+from pensionjax.core.results import Solution
+from pensionjax.core.trees import with_values
+
+Values = dict[str, Array]
+
+
+class _Optimum(NamedTuple):
+    solution: Solution
+    summary: Values
+    jacobian: dict[str, Values]
+    slopes: Values  # of its value
+
+
+class _Slopes(NamedTuple):
+    """Those of a rule's value, with the resources that bring it up to the optimum's."""
+
+    in_values: Values
+    in_rule: Any
+    in_log_factor: Array
+
+
+@compiled
+def _optimum(model: Part, values: Values, method: Method | None, key: Array) -> _Optimum:
+    family = family_of(model)
+
+    def results(values: Values) -> tuple[tuple[Values, Array], tuple[Solution, Values]]:
+        changed = with_values(model, values)
+        solution = checked_core(family.solve, changed, method, key)
+        summary = flat(family.summary(changed, solution))
+        others = {name: x for name, x in summary.items() if x is not solution.certainty_equivalent}
+        return (others, solution.certainty_equivalent), (solution, summary)
+
+    (jacobian, slopes), (solution, summary) = jax.jacrev(results, has_aux=True)(values)
+    return _Optimum(solution, summary, {name: jacobian.get(name, slopes) for name in summary}, slopes)
+
+
+@compiled
+def _valuation_slopes(model: Part, values: Values, rule: Any, method: Method, key: Array, percent: Array) -> _Slopes:
+    family, (arrays, rest) = family_of(model), eqx.partition(rule, eqx.is_inexact_array)
+
+    def value(values: Values, arrays: Any, log_factor: Array) -> Array:
+        richer = family.enriched(with_values(model, values), jnp.exp(log_factor))
+        return family.evaluate(richer, eqx.combine(arrays, rest), method, key).certainty_equivalent  # pyright: ignore
+
+    return _Slopes(*jax.grad(value, (0, 1, 2))(values, arrays, jnp.log1p(percent / 100)))
+
+
+@compiled
+def _through_rule(model: Part, values: Values, strategy: Any, in_rule: Any) -> Values:
+    """The part of a value's gradient that comes from the strategy's rule moving with the parameters."""
+
+    def product(values: Values) -> Array:
+        arrays = eqx.filter(as_rule(with_values(model, values), strategy), eqx.is_inexact_array)
+        pairs = zip(jax.tree.leaves(arrays), jax.tree.leaves(in_rule), strict=True)
+        return sum((jnp.sum(array * slope) for array, slope in pairs), jnp.zeros(()))
+
+    return jax.grad(product)(values)
+
+
+@compiled
+def _cost_slopes(percent: Array, best: Values, direct: Values, through_rule: Values, in_log_factor: Array) -> Values:
+    return {key: (100 + percent) * (best[key] - direct[key] - through_rule[key]) / in_log_factor for key in best}
+
+
+def has_pieces(study: Study) -> bool:
+    """Whether the study is solved without gradient ascent, and each cost is a rise in resources."""
+    model, family = study.model, family_of(study.model)
+    if isinstance(study.method, GradientAscent) or not isinstance(study.method, Method | None) or is_transformed(study):
+        return False
+    if not costs_separately(model) or any(map(callable, jax.tree.leaves(study.strategies))):
+        return False
+    has_roots = not study.strategies or family.cost_basis(model) != "value"
+    return has_roots and not isinstance(family.choose(model, study.method), GradientAscent)
+
+
+def differentiate_in_pieces(study: Study, values: Values) -> tuple[Values, dict[str, Values], Solution]:
+    """The flat summary, its Jacobian in `values`, and the solution."""
+    model, key = study.model, as_key(study.seed)
+    method = family_of(model).choose(model, study.method)
+    require_solvable(model, method)
+    warn_of(model, method)
+    is_stored = _optimum.prepare(model, values, method, key)
+    rules = {name: valuation(model, strategy, None) for name, strategy in study.strategies.items()}
+    if is_stored:  # then the programs compile side by side
+        for name, (rule, valued_by) in rules.items():
+            _valuation_slopes.prepare(model, values, rule, valued_by, key, real(0))
+            _through_rule.prepare(model, values, study.strategies[name], eqx.filter(rule, eqx.is_inexact_array))
+        prepare_costs(study)
+    solution, summary, jacobian, best = _optimum(model, values, method, key)
+    reviewed(model, solution, Attempt(None, method, key))
+    for name, (rule, valued_by) in rules.items():
+        strategy = study.strategies[name]
+        percent = cost(model, strategy, optimum=solution, key=key).percent
+        slopes = _valuation_slopes(model, values, rule, valued_by, key, percent)
+        through_rule = _through_rule(model, values, strategy, slopes.in_rule)
+        summary[f"cost_percent.{name}"] = percent
+        jacobian[f"cost_percent.{name}"] = _cost_slopes(
+            percent, best, slopes.in_values, through_rule, slopes.in_log_factor
+        )
+    return summary, jacobian, solution

@@ -1,0 +1,186 @@
+"""`jit` for the programs that users wait for, with a store from which they load without being traced.
+
+A stored program is known by the package's source, the machine, JAX's settings and its arguments' `signature`. A call
+that has no signature, or is being transformed, or may use several devices, goes to plain `jit`.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import math
+import pickle
+import sys
+import uuid
+import warnings
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.core import Tracer
+from jax.experimental import serialize_executable
+
+from pensionjax.core import devices
+from pensionjax.core.signatures import NoSignatureError, settings, signature
+
+R = TypeVar("R")
+
+
+class ProgramStore(Protocol):
+    """Compiled programs by key, for one version of the code on one kind of machine. Only their user may write them."""
+
+    def load(self, key: str) -> bytes | None:
+        """What was saved under `key`, if it is whole."""
+        ...
+
+    def save(self, key: str, data: bytes) -> None:
+        """Keep `data` if that can be done."""
+        ...
+
+
+class _Results(NamedTuple):
+    """What tracing found beside the program. `form` is its results, as `_form` gives them."""
+
+    form: Any
+    warnings: list[tuple[str, type[Warning]]]
+    uses_lapack: bool
+
+
+class _Executable(NamedTuple):
+    run: Any
+    results: _Results
+
+    def __call__(self, *arguments: Any) -> Any:
+        return _with_arrays(self.results.form, self.run(*_arrays(arguments)))
+
+
+@dataclasses.dataclass
+class _Session:
+    store: ProgramStore
+    options: dict[str, Any]
+    programs: dict[str, Future[_Executable]] = dataclasses.field(default_factory=dict)
+    compilers: ThreadPoolExecutor = dataclasses.field(default_factory=lambda: ThreadPoolExecutor(4))
+
+
+_session: _Session | None = None
+
+
+def use_store(store: ProgramStore | None, compiler_options: Mapping[str, Any] | None = None) -> None:
+    """Keep programs in `store` from now on, or with None nowhere."""
+    global _session
+    _session = None if store is None else _Session(store, dict(compiler_options or {}))
+
+
+def is_transformed(tree: Any) -> bool:
+    """Whether a call on `tree` would be within `jit`, `grad` or `vmap`."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves((tree, jax.device_put(0))))
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX links LAPACK's routines when it first lowers a call to one, which loading a program does not do."""
+    jax.jit(jax.lax.linalg.lu).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
+
+
+def _loaded(data: bytes | None) -> _Executable | None:
+    if data is None:
+        return None
+    with contextlib.suppress(Exception):  # whatever stops it from loading, it can be compiled again
+        serialised, results = pickle.loads(data)
+        if results.uses_lapack:
+            _link_lapack()
+        return _Executable(serialize_executable.deserialize_and_load(*serialised), results)
+    return None
+
+
+def _not_in_jax_cache() -> contextlib.AbstractContextManager[Any]:
+    """Keep this thread's programs out of JAX's own cache, to save space, in versions that allow it."""
+    least_seconds = getattr(sys.modules.get("jax._src.config"), "persistent_cache_min_compile_time_secs", None)
+    return contextlib.nullcontext() if least_seconds is None else least_seconds(math.inf)
+
+
+def _compile(session: _Session, key: str, lowered: Any, results: _Results) -> _Executable:
+    with _not_in_jax_cache():
+        executable = lowered.compile(session.options)
+    with contextlib.suppress(Exception):  # JAX cannot serialise every program
+        session.store.save(key, pickle.dumps((serialize_executable.serialize(executable), results)))
+    return _Executable(executable, results)
+
+
+def _arrays(tree: Any) -> list[Any]:
+    return [leaf for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf)]
+
+
+def _form(tree: Any) -> Any:
+    """`tree` with `...` in the place of each array."""
+    return jax.tree.map(lambda leaf: ... if eqx.is_array(leaf) else leaf, tree)
+
+
+def _with_arrays(form: Any, arrays: Any) -> Any:
+    given = iter(arrays)
+    return jax.tree.map(lambda leaf: next(given) if leaf is ... else leaf, form)
+
+
+class compiled(Generic[R]):
+    """Decorate a module's function, as with `eqx.filter_jit`. Its arguments are given by position."""
+
+    def __init__(self, function: Callable[..., R]) -> None:
+        self.function, self.jitted = function, eqx.filter_jit(function)
+        functools.update_wrapper(self, function)
+
+    def __call__(self, *arguments: Any) -> R:
+        """Run it, on the device where the caller has put the arguments, if on any."""
+        if (home := devices.home_of(arguments)) is not None:
+            with jax.default_device(home):
+                return self.jitted(*devices.moved_to(arguments, home))
+        if (program := self.prepare(*arguments)) is None:
+            return self.jitted(*arguments)
+        return program.result()(*arguments)
+
+    def executable(self, *arguments: Any) -> tuple[Callable[..., R], Any]:
+        """The compiled function for such arguments, which any thread may call, and the compiler's memory analysis."""
+        if (program := self.prepare(*arguments)) is not None:
+            return program.result(), program.result().run.memory_analysis()
+        function = self.jitted.lower(*arguments).compile()  # pyright: ignore[reportFunctionMemberAccess]
+        return function, function.compiled.memory_analysis()
+
+    def prepare(self, *arguments: Any) -> Future[_Executable] | None:
+        """Load the program for such arguments or start compiling it, and return at once. None if it is not storable."""
+        session = _session
+        if session is None or jax.device_count() > 1 or jax.config.values["jax_disable_jit"]:
+            return None
+        if devices.chosen_device() is not None or is_transformed(arguments):
+            return None
+        try:
+            described = repr((signature((self.function, arguments)), settings(), session.options))
+        except NoSignatureError:
+            return None
+        key = hashlib.sha256(described.encode()).hexdigest()
+        if key not in session.programs:
+            if (found := _loaded(session.store.load(key))) is None:
+                lowered, results = self._lower(arguments)
+                session.programs[key] = session.compilers.submit(_compile, session, key, lowered, results)
+            else:
+                results, session.programs[key] = found.results, Future()
+                session.programs[key].set_result(found)
+            for text, category in results.warnings:
+                warnings.warn(text, category, stacklevel=2)
+        return session.programs[key]
+
+    def _lower(self, arguments: Any) -> tuple[Any, _Results]:
+        form, found = _form(arguments), []
+
+        def flat(*arrays: Any) -> list[Any]:
+            results = self.function(*_with_arrays(form, arrays))
+            found.append(_form(results))
+            return _arrays(results)
+
+        # A program that JAX has loaded from its own cache is serialised without its kernels. This name is never there.
+        flat.__name__ = f"{self.function.__name__}_{uuid.uuid4().hex[:12]}"
+        with warnings.catch_warnings(record=True) as caught:
+            lowered = jax.jit(flat).lower(*_arrays(arguments))
+        said = [(str(each.message), each.category) for each in caught]
+        return lowered, _Results(found[0], said, "lapack_" in lowered.as_text())
