@@ -4,6 +4,7 @@ The public names are listed in `_public`, which is imported when one is first us
 """
 
 import importlib
+import importlib.util
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -11,6 +12,8 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> Any:
+        if name.isidentifier() and importlib.util.find_spec(f"pensionjax.{name}") and not name.startswith("_"):
+            return importlib.import_module(f"pensionjax.{name}")
         if name == "__all__" or not name.startswith("_"):
             public = importlib.import_module("pensionjax._public")
             globals().update({each: getattr(public, each) for each in ("__all__", *public.__all__)})

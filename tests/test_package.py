@@ -76,3 +76,10 @@ def test_importing_changes_no_setting_and_starts_no_backend():
         "jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count('cpu') == 3"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_any_folder_can_be_imported_first(folder):
+    code = f"import pensionjax.{folder}, pensionjax as pj; assert all(hasattr(pj, name) for name in pj.__all__)"
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pensionjax.core.classes import overridden_methods
@@ -25,8 +26,15 @@ from pensionjax.core.trees import normalised
 R = TypeVar("R", bound=Result)
 
 
+@compiled
+def _key_of(seed: Array) -> Array:
+    return jax.random.key(seed)
+
+
 def as_key(key: Array | int) -> Any:
     """A JAX random key, from a key or a seed."""
+    if type(key) is int and 0 <= key < 2**31:
+        return _key_of(np.int32(key))
     return jax.random.key(key) if jnp.ndim(key) == 0 and jnp.issubdtype(jnp.result_type(key), jnp.integer) else key
 
 

@@ -15,6 +15,7 @@ from pensionjax.analysis.study import Study
 from pensionjax.cli import console
 from pensionjax.cli.files import (
     Column,
+    DateOrder,
     Defaults,
     ProviderColumn,
     ProviderSheet,
@@ -106,6 +107,7 @@ def design(
     defaults: Defaults = None,
     retirement_age: RetirementAge = None,
     valuation_date: ValuationDate = None,
+    date_order: DateOrder = None,
     provider_column: ProviderColumn = None,
     provider_sheet: ProviderSheet = None,
     changes: Changes = None,
@@ -131,6 +133,7 @@ def design(
         defaults=defaults,
         retirement_age=retirement_age,
         valuation_date=valuation_date,
+        date_order=date_order,
         provider_column=provider_column,
         provider_sheet=provider_sheet,
     )

@@ -68,16 +68,18 @@ def parse_changes(changes: Sequence[str] | None) -> dict[str, Any]:
     return {key: value if key == "title" and value[0] not in "\"'" else parse_value(value) for key, value in pairs}
 
 
-def prepare(precision: Precision, imports: Sequence[Path] | None, cache: bool = True, brief: bool = False) -> None:
-    """Choose the precision, turn on the cache, and then import the user's files, whose arrays need that precision.
-
-    A `brief` job runs each program about once, so it is compiled for a quick start.
-    """
+def set_up_jax(precision: Precision, cache: bool = True, brief: bool = False, always_trace: bool = False) -> None:
+    """Choose the precision and turn on the cache. A `brief` job runs each program about once, so compiles quickly."""
     backend = jax.default_backend()
     is_double = backend != "tpu" if precision == Precision.auto else precision == Precision.float64
     jax.config.update("jax_enable_x64", is_double)
     options = _QUICK_COMPILE if brief and backend == "cpu" else None
-    use_cache(None if cache else "off", always_trace=bool(imports), compiler_options=options)
+    use_cache(None if cache else "off", always_trace=always_trace, compiler_options=options)
+
+
+def prepare(precision: Precision, imports: Sequence[Path] | None, cache: bool = True, brief: bool = False) -> None:
+    """Set JAX up, and then import the user's files, whose arrays need that precision and which may change any code."""
+    set_up_jax(precision, cache, brief, always_trace=bool(imports))
     import_files(imports or ())
 
 

@@ -128,6 +128,12 @@ def _is_invertible(matrix: Array) -> Array:
     return jnp.max(jnp.abs(matrix)) * jnp.max(jnp.abs(jnp.linalg.inv(matrix))) < 1e6
 
 
+@compiled
+def _bond_and_stock(market: "BondStockMarket") -> tuple[Array, Array]:
+    """Whether the rate is random, and whether the stock has a risk beside it."""
+    return market.rate.variance > 0, _is_invertible(jnp.stack([market.rate_direction, market.stock_volatility]))
+
+
 class BondStockMarket(AssetMarket):
     """A rolling bond and a stock, described as investors do: by maturity, premium and volatility."""
 
@@ -141,10 +147,11 @@ class BondStockMarket(AssetMarket):
         """Both assets are risky, each in its own way."""
         yield Condition("stock_volatility", self.stock_volatility.shape == (2,), "needs two loadings")
         yield Condition("rate", self.rate.volatility.shape == (2,), "must be random, with two loadings such as [σ, 0]")
-        yield Condition("rate.volatility", self.rate.variance > 0, "must not be zero, or the bond is cash")
+        is_random, is_spanned = _bond_and_stock(self)
+        yield Condition("rate.volatility", is_random, "must not be zero, or the bond is cash")
         yield Condition(
             "stock_volatility",
-            _is_invertible(jnp.stack([self.rate_direction, self.stock_volatility])),
+            is_spanned,
             "is singular: the stock moves only with the rate. Give it a risk of its own",
         )
 

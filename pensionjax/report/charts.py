@@ -60,7 +60,8 @@ def _ticks(axis: Any, as_percent: bool) -> None:
 def _legend(axes: Axes, handles: list[Any], labels: list[str]) -> None:
     style: Any = {"frameon": False, "handlelength": 1.1, "columnspacing": 1.2, "borderaxespad": 0}
     shown = [_short(label, 24) for label in labels]
-    axes.legend(handles, shown, loc="lower left", bbox_to_anchor=(0, 1.01), ncols=3, **style)
+    columns = 3 if len(shown) != 4 else 4 if max(map(len, shown)) <= 8 else 2
+    axes.legend(handles, shown, loc="lower left", bbox_to_anchor=(0, 1.01), ncols=columns, **style)
 
 
 def _short(label: str, length: int) -> str:

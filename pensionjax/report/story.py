@@ -1,5 +1,6 @@
 """The story of a run: the answer, the glide path, outcomes, costs, assumptions and accuracy."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,12 +22,16 @@ def _costs(run: Run, resource: str) -> Section:
     costs = {name: float(value) / 100 for name, value in run.summary.get("cost_percent", {}).items()}
     if not costs:
         return Section("Costs", "No other strategy was compared. Add some to the config, under [strategies.NAME].")
-    ranked, strategies = dict(sorted(costs.items(), key=lambda item: item[1])), run.study.strategies
+    ranked, strategies = (
+        dict(sorted(costs.items(), key=lambda item: (math.isnan(item[1]), item[1]))),
+        run.study.strategies,
+    )
+    finite = {name: cost for name, cost in ranked.items() if math.isfinite(cost)}
     rows = [[name, _described(strategies.get(name), run.study.model), percent(ranked[name], 2)] for name in ranked]
     return Section(
         "Costs",
         f"The cost of a simpler strategy is the rise in {resource} that it needs to be as good as the best rule.",
-        [Bars("costs", f"The rise in {resource} that each strategy needs", ranked, percent=True)],
+        [Bars("costs", f"The rise in {resource} that each strategy needs", finite, percent=True)] if finite else [],
         Listing(["Strategy", "What it is", "Cost"], rows, 2),
     )
 
@@ -86,7 +91,8 @@ def story_of(run: Run, about: Mapping[str, Any]) -> Story:
     """The story of `run`. `about` is its provenance, as a manifest holds it."""
     model = run.study.model
     narrative = (NARRATORS.get(type(model)) or _plain_narrative)(run)
-    facts, costs = list(narrative.facts), run.summary.get("cost_percent")
+    facts, costs = list(narrative.facts), run.summary.get("cost_percent", {})
+    costs = {name: cost for name, cost in costs.items() if math.isfinite(cost)}
     if costs:
         name = min(costs, key=lambda name: float(costs[name]))
         heading = "Cost of the best simple strategy" if len(costs) > 1 else "Cost of the simple strategy"

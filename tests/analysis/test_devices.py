@@ -43,3 +43,15 @@ def test_two_processes_match_one_device(on_one_device):
     for found in run([1, port, 0], [1, port, 1]):
         assert found["devices"] == 2
         np.testing.assert_allclose(found["numbers"], on_one_device, rtol=1e-11, atol=1e-14)
+
+
+@pytest.mark.slow
+def test_the_accelerator_branch_of_every_batched_verb():
+    worker = WORKER.with_name("accelerator_worker.py")
+    seen = json.loads(subprocess.check_output([sys.executable, worker], timeout=900))
+    expected = runpy.run_path(str(worker))["results"]()
+    for name, numbers in seen["found"].items():
+        np.testing.assert_allclose(numbers, expected[name.split()[-1]], rtol=1e-6, err_msg=name)
+    assert seen["widths"][0] == 24 > seen["widths"][-1]
+    assert ("for one member" in seen["refusal"], seen["steps"]) == (True, [])
+    assert seen["homes"] == [[1], [1]]

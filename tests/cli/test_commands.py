@@ -4,10 +4,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 import pensionjax as pj
-from pensionjax.cli.options import parse_changes
+from pensionjax.cli import COMMANDS
+from pensionjax.cli.options import Precision, parse_changes, prepare
 from pensionjax.io import load_config, load_model, load_run
 from pensionjax.io.cache import cache_folder
 
@@ -102,3 +104,23 @@ def test_bad_input_exits_with_2(cli, listing, arguments, message):
     assert (done.code, done.out) == (2, "")
     assert message in done.err
     assert listing() == []
+
+
+def test_help_lists_every_command_without_importing_jax():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "pensionjax", "--help"], capture_output=True, text=True
+    )
+    assert all(f"  {name} " in done.stdout for name in COMMANDS)
+    assert not {"jax", "numpy"} & {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_every_listed_command_exists(cli, name):
+    assert f"Usage: pensionjax {name} [OPTIONS]" in cli(name, "--help").out
+
+
+def test_a_tpu_computes_in_float32_unless_told_otherwise(cli, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    for precision, is_double in ((Precision.auto, False), (Precision.float64, True)):
+        prepare(precision, None)
+        assert jax.config.jax_enable_x64 == is_double

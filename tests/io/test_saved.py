@@ -17,7 +17,9 @@ import pytest
 
 import pensionjax as pj
 from pensionjax.io import Checkpoint, load_config, load_run, save, to_frame
-from pensionjax.io.saved import codec, folders
+from pensionjax.io.saved import codec, folders, runs
+from pensionjax.report.page import page
+from pensionjax.report.story import story_of
 
 FORMAT_1 = runpy.run_path(str(Path(__file__).with_name("format_1.py")))
 FOLDER, NAMES = FORMAT_1["FOLDER"], list(FORMAT_1["STUDIES"])
@@ -180,3 +182,15 @@ def test_a_checkpoint_keeps_the_earlier_record_if_a_save_fails(tmp_path):
         store.save("a/b", {"done": np.array([{}])})
     assert Checkpoint(tmp_path / "work").load("a/b")["done"].tolist() == [0, 1, 2]
     assert len(list((tmp_path / "work").iterdir())) == 1
+
+
+def test_a_thinned_run_has_the_same_report_and_tables(tmp_path, monkeypatch):
+    run = load_run(Path(__file__).parent / "format_1" / "fund")
+    size = sum(paths.nbytes for paths in run.simulation.history.values())
+    monkeypatch.setattr(runs, "_LARGE_HISTORY", 0)
+    monkeypatch.setattr(runs, "_THINNED_HISTORY", size / 2)
+    save(runs.thinned(run), tmp_path / "thin")
+    thin, about = load_run(tmp_path / "thin"), runs.provenance()
+    assert len(thin.simulation.history["wealth"]) < len(run.simulation.history["wealth"])
+    assert page(story_of(thin, about), about) == page(story_of(run, about), about)
+    assert pj.io.to_frame(thin, "series").equals(pj.io.to_frame(run, "series"))
