@@ -1,4 +1,4 @@
-"""The general grid: beside a search over a grid of decisions, on ten times the points, and on three states."""
+"""The general grid: beside a search over a grid of decisions, beside dcegm, on ten times the points and on three states."""
 
 import sys
 import time
@@ -107,6 +107,47 @@ def scaling() -> None:
     print(f"Ten times the points: {large:.2f} s against {small:.2f} s, a ratio of {large / small:.1f} (target 12)")
 
 
+def beside_dcegm() -> None:
+    """`retirement_choice` by the general grid and by the package dcegm, which is written for that kind of model."""
+    try:
+        import dcegm
+    except ImportError:
+        print("dcegm is not installed: it comes with the extra `rivals`.")
+        return
+    model = example("retirement_choice")
+    exact = float(pj.solve(model).value)
+
+    def theirs(points: int) -> tuple[float, Array]:
+        savings = {"assets_end_of_period": 550 * np.linspace(0, 1, points) ** 2}
+        solve = dcegm.setup_model(
+            model_config={"n_periods": 20, "choices": [0, 1], "continuous_states": savings, "n_quad_points": 1},
+            model_specs={},
+            utility_functions={
+                "utility": lambda consumption, choice: jnp.log(consumption) - (choice == 0),
+                "marginal_utility": lambda consumption: 1 / consumption,
+                "inverse_marginal_utility": lambda marginal_utility: 1 / marginal_utility,
+            },
+            utility_functions_final_period={
+                "utility": lambda wealth, choice: jnp.log(wealth) - (choice == 0),
+                "marginal_utility": lambda wealth: 1 / wealth,
+            },
+            budget_constraint=lambda lagged_choice, asset_end_of_previous_period: jnp.maximum(
+                asset_end_of_previous_period + 20 * (lagged_choice == 0), 1e-3
+            ),
+            state_space_functions={"state_specific_choice_set": lambda lagged_choice: np.arange(lagged_choice, 2)},
+        ).get_solve_func()
+        numbers = {"discount_factor": 0.98, "interest_rate": 0.0, "taste_shock_scale": 1e-12}
+        numbers |= {"income_shock_std": 0.0, "income_shock_mean": 0.0}
+        start = {"period": np.array([0]), "lagged_choice": np.array([0]), "assets_begin_of_period": np.array([150.0])}
+        seconds = best_time(lambda: solve(numbers).value)[0]
+        return seconds, jnp.nanmax(solve(numbers).choice_values_for_states(start))
+
+    for points in (65, 257, 1001):
+        ours = best_time(partial(pj.solve, model, pj.Grid(points=points, scan=16 if points < 1001 else None)))
+        for name, (seconds, value) in {"pensionjax": (ours[0], ours[1].value), "dcegm": theirs(points)}.items():
+            print(f"retirement_choice, {points} points, {name}: {seconds:.4f} s, off by {abs(value - exact):.6f}")
+
+
 def three_states() -> None:
     """`two_accounts`, with compilation, and its rule's value on simulated paths."""
     model, started = example("two_accounts"), time.perf_counter()
@@ -117,4 +158,4 @@ def three_states() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"baseline": baseline, "scaling": scaling, "three_states": three_states})
+    run_parts(__doc__, {"baseline": baseline, "scaling": scaling, "dcegm": beside_dcegm, "three_states": three_states})

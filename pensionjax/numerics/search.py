@@ -226,7 +226,8 @@ def maximise(functions: Functions, guess: Array, scan: int, unit: float = 0.0) -
 
     plans = [(True, 1.0, 0.1), (False, 1.0, 0.5 / scan), (False, _NEARBY, _NEARBY / scan)][: 2 + (scan >= _FINE_SCAN)]
     nothing = Maximum(guess, jnp.full(guess.shape[1], -np.inf, guess.dtype))
-    best, undefined = jax.lax.scan(stage, nothing, tuple(map(jnp.array, zip(*plans, strict=True))))
+    is_coarse, reach, trust = map(jnp.array, zip(*plans, strict=True))
+    best, undefined = jax.lax.scan(stage, nothing, (is_coarse, reach, trust))
     return best, undefined[0]
 
 

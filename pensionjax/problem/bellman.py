@@ -83,7 +83,9 @@ class Bellman:
     def points(self, states: Record, options: Array) -> Points:
         """`states`, which has an entry for each node, with one of `options` each, or with each row of them in turn."""
         row = np.arange(self.mesh.count, dtype=np.int32) // (self.mesh.count // self.rows)
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, options.shape).ravel(), Points(states, options, row))
+        return jax.tree.map(
+            lambda x: jnp.broadcast_to(x, options.shape).ravel(), Points(states, options, jnp.asarray(row))
+        )
 
     def continuation(self, date: Array, later: Array, states: Record) -> Cubics:
         """The next date's value in the endogenous states, for each present exogenous state.
@@ -139,7 +141,7 @@ class Bellman:
         on_points = jax.vmap(outcome, (None, 0, 0))
         outcomes = jax.vmap(jax.vmap(on_points, (None, None, 0), axis_size=fractions.shape[1]), (0, None, None))
         endogenous, ending, probabilities = outcomes(self.outcomes(outline.inner), points.state, choice)
-        shared = np.arange(self.inner_outcomes if outline.shared else 1, dtype=np.int32)[:, None, None]
+        shared = jnp.arange(self.inner_outcomes if outline.shared else 1, dtype=jnp.int32)[:, None, None]
         later = continuation.at(shared * self.rows + points.row, endogenous)
         # No probability depends on the decisions, so one trial's serve all.
         scores = objective.bellman(current, jnp.broadcast_to(later, probabilities.shape), ending, probabilities[:, :1])

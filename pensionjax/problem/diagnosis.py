@@ -177,7 +177,7 @@ def _faults_on_paths(problem: Problem, rule: Any, key: Array, pairs: Array, trai
         def terms(path: Any) -> Array:
             rows = jnp.arange(len(path.date))
             now = jax.vmap(objective.current)(rows, path.state, path.choice)
-            return sum(jax.tree.leaves(now))
+            return sum(jax.tree.leaves(now), jnp.zeros(()))
 
         bad |= jnp.isnan(found.each(terms))
     if not objective.pilot:

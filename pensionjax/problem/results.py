@@ -42,8 +42,8 @@ def coverage_of(problem: Problem, found: Rollout) -> dict[str, Coverage]:
         if isinstance(span, Interval):
             values, low, high = found.paths.state[name], jnp.asarray(span.low, float), jnp.asarray(span.high, float)
             lowest, highest, slack = jnp.min(values, axis=0), jnp.max(values, axis=0), 1e-6 * (high - low)
-            shares = (jnp.mean(left, dtype=float) for left in (lowest < low - slack, highest > high + slack))
-            coverage[name] = Coverage(low, high, *shares, jnp.min(lowest), jnp.max(highest))
+            below, above = (jnp.mean(left, dtype=float) for left in (lowest < low - slack, highest > high + slack))
+            coverage[name] = Coverage(low, high, below, above, jnp.min(lowest), jnp.max(highest))
     return coverage
 
 
