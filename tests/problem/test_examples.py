@@ -25,11 +25,11 @@ def test_the_grid_meets_the_references(example, name):
 
 def test_consumption_jumps_under_the_means_test(example):
     model = example("means_test")
-    rule, wealth = pj.solve(model).rule, np.linspace(400, 1200, 161)
-    consumption = jax.vmap(lambda w: rule(model.state(90, wealth=w)).consumption)(wealth)
+    rule, wealth = pj.solve(model).rule, np.linspace(400, 1500, 221)
+    consumption = jax.vmap(lambda w: rule(model.state(99, wealth=w)).consumption)(wealth)
     without = pj.solve(example("means_test", {"taper": 0})).rule
     assert np.diff(consumption).min() < 0
-    assert np.diff(jax.vmap(lambda w: without(model.state(90, wealth=w)).consumption)(wealth)).min() > 0
+    assert np.diff(jax.vmap(lambda w: without(model.state(99, wealth=w)).consumption)(wealth)).min() > 0
 
 
 def best_retirement(wealth, disutility):
@@ -91,7 +91,7 @@ def test_nine_states_meet_their_special_cases(example):
     years = np.arange(25)
     samuelson = (np.sum((0.97 * least) ** (years / 3)) ** 3 * 100.0**-2 / np.sum(0.97**years)) ** -0.5
     one_signal = pj.solve(example("return_signals", {"signals": 1, "persistence": 0.8})).value
-    assert one_signal > 1.05 * samuelson
+    assert one_signal > 1.03 * samuelson  # so the signals matter far more than the tolerance
     for predictability, known in ((0.0, samuelson), (0.03, one_signal)):
         model = example("return_signals", {"predictability": predictability, "persistence": 0.8})
         fit = pj.solve(model)

@@ -121,5 +121,5 @@ def test_several_devices_match_one(example):
     model = example("retirement_choice")
     folder = sys.modules[type(model).__module__].__file__.removesuffix("retirement_choice.py")
     printed = subprocess.run([sys.executable, "-c", ON_DEVICES, folder], check=True, stdout=subprocess.PIPE).stdout
-    value = float(pj.solve(model, pj.Grid(points=101, scan=24)).value)
-    assert json.loads(printed) == pytest.approx([3, value, -np.sum(0.98 ** np.arange(15))], rel=1e-5)
+    value, slopes = jax.value_and_grad(lambda model: pj.solve(model, pj.Grid(points=101, scan=24)).value)(model)
+    assert json.loads(printed) == pytest.approx([3, float(value), float(slopes.disutility)], rel=1e-7)
