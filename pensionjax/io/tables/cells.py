@@ -21,6 +21,7 @@ _UNITS = (
 _ASIDES = re.compile(r"[(\[](?!x[)\]])[^)\]]*[)\]]|[ _](gbp|usd|eur)$|[ _]in[ _]*$")
 _CURRENCY = re.compile(r"[£$€¥]|\b(GBP|USD|EUR|CHF)\b")
 _MISSING = re.compile(r"[-—.…:*x/]*|#?n/?a|n\.a\.|nan|null|nd|#[a-z/0]+[!?]", re.I)
+_MAY_BE_A_NUMBER = re.compile(r"(?:[^A-Za-z#]|GBP|USD|EUR|CHF)[^/]*$")
 _PLAIN = re.compile(r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 _AMBIGUOUS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 _GROUPED = re.compile(r"([1-9]\d{0,2}([.,' ])(?:\d{2,3}\2)*\d{3})(?:(?!\2)([.,])(\d*))?", re.ASCII)
@@ -100,6 +101,8 @@ def parse_number(cell: Cell) -> Number | None:
         return Number(cell) if math.isfinite(cell) else None
     if cell.isdigit() and cell.isascii() and len(cell) < 300:
         return Number(float(cell))
+    if not _MAY_BE_A_NUMBER.match(cell):
+        return None
     text = _CURRENCY.sub("", cell.removeprefix("'").removeprefix("=").strip('"')).strip().lower()
     negative = text.startswith("(") and text.endswith(")")
     text = text[1:-1] if negative else text

@@ -14,7 +14,7 @@ TOTAL = re.compile(r"((grand|sub|scheme|weighted)[ -]?)?(totals?|sum|average|mea
 _NOTE = re.compile(
     r"(sources?|notes?|(grand )?totals?|sum|average|generated|exported|page|copyright)\b|[*©]|table #", re.I
 )
-_FIGURE = re.compile(r"[<>≤≥]?=? ?\d.{0,24}|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}")
+_FIGURE = re.compile(r"[<>≤≥£$€]?=? ?\d.{0,24}|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}")
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$|\d+$)|//|[-=_|: ]{3,}$")
 
 
@@ -41,7 +41,7 @@ def reads_as_note(row: Row) -> bool:
 
 def is_figure(cell: Cell) -> bool:
     """Whether a cell holds a number, a date or a band such as 25+."""
-    return parse_number(cell) is not None or bool(_FIGURE.fullmatch(str(cell)))
+    return bool(_FIGURE.fullmatch(str(cell))) or parse_number(cell) is not None
 
 
 def numeric_columns(rows: list[Row]) -> list[int]:
