@@ -9,6 +9,8 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
+import pensionjax as pj
+
 
 @dataclass(frozen=True)
 class Experiment:
@@ -28,13 +30,14 @@ class Experiment:
 
 
 def start(name: str, description: str | None) -> Experiment:
-    """Read --quick and --out, and choose float64 and the style of the figures."""
+    """Read --quick and --out, and choose float64, the compilation cache and the style of the figures."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="use small grids and few paths")
     parser.add_argument("--out", type=Path, default=Path("out", name), help="the folder to write to")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     jax.config.update("jax_enable_x64", True)
+    pj.use_cache()
     matplotlib.rcParams.update(
         {
             "figure.figsize": (7, 4.4),

@@ -5,6 +5,7 @@ import jax
 import pensionjax as pj
 
 jax.config.update("jax_enable_x64", True)
+pj.use_cache()
 
 study = pj.load_config("cairns_vasicek", {"salary.unhedgeable_volatility": 0.05})
 print(f"{study.title}, with 5% of unhedgeable salary risk\n\nCertainty-equivalent pension, as a share of final salary")

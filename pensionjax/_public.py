@@ -26,6 +26,7 @@ from pensionjax.core.trees import parameters, replace
 from pensionjax.economy.annuities import annuity_factor
 from pensionjax.economy.curve import ZeroCurve
 from pensionjax.economy.epstein_zin import EpsteinZin
+from pensionjax.economy.improvement import ImprovementScale
 from pensionjax.economy.market import BondStockMarket, Market
 from pensionjax.economy.mortality import PMA92, GompertzMakeham, LifeTable, NoMortality
 from pensionjax.economy.preferences import PowerUtility
@@ -58,6 +59,7 @@ __all__ = [
     "GradientAscent",
     "Grid",
     "HullWhite",
+    "ImprovementScale",
     "InputError",
     "Interval",
     "LifeTable",

@@ -12,6 +12,7 @@ FOLDER = Path(__file__).parents[1] / "experiments"
 @pytest.fixture
 def run(monkeypatch):
     """Runs a script in this process, so that it shares compiled programs with the other tests."""
+    monkeypatch.setenv("PENSIONJAX_CACHE", "off")
     monkeypatch.syspath_prepend(FOLDER)
 
     def run(name, *arguments):

@@ -18,6 +18,7 @@ def sweep() -> None:
     print(
         f"Sweep of {len(table):,} life-cycle solves, {(table['status'] == 'ok').sum():,} sound: "
         f"{seconds / len(table) * 1e3:.2f} ms each, one by one {alone / len(models) * 1e3:.2f} ms; "
+        f"{alone / len(models) / (seconds / len(table)):.2f} times quicker (target 1.8 on two cores); "
         f"peak {peak_gigabytes():.2f} GB"
     )
 

@@ -14,7 +14,13 @@ from pensionjax.analysis.optimise import solve
 from pensionjax.analysis.study import Study
 from pensionjax.analysis.sweeps import sweep
 from pensionjax.analysis.verbs import simulate
+from pensionjax.core.errors import InputError
+from pensionjax.core.methods import Grid
+from pensionjax.core.parts import Part
+from pensionjax.core.registry import family_of
 from pensionjax.core.trees import parameters
+
+_FINE = Grid(points=2_048)
 
 
 class Timing(NamedTuple):
@@ -36,6 +42,15 @@ def timed(job: Callable[[], Any], repeats: int = 3) -> tuple[float, float, Any]:
     return seconds[0], min(seconds[1:]), result
 
 
+def _fine_grid(model: Part) -> dict[str, Callable[[], Any]]:
+    """The job of solving on a wide grid, if the model has one."""
+    try:
+        family_of(model).choose(model, _FINE)
+    except InputError:
+        return {}
+    return {f"solve on {_FINE.points:,} points": lambda: solve(model, _FINE)}
+
+
 def _jobs(study: Study, paths: int, points: int) -> dict[str, Callable[[], Any]]:
     model, method = study.model, study.method
     gradient = eqx.filter_jit(eqx.filter_grad(lambda model: solve(model, method).certainty_equivalent))
@@ -45,6 +60,7 @@ def _jobs(study: Study, paths: int, points: int) -> dict[str, Callable[[], Any]]
     vary = {} if key is None else {key: numbers[key] * np.linspace(1, 1.5, points)}
     return {
         "solve": lambda: solve(model, method),
+        **_fine_grid(model),
         "gradient in all parameters": lambda: gradient(model),
         f"simulate {paths:,} paths": lambda: simulate(model, rule(), paths=paths),
         **({f"sweep {points:,} points": lambda: sweep(Study(model, method), vary)} if vary else {}),
@@ -54,7 +70,7 @@ def _jobs(study: Study, paths: int, points: int) -> dict[str, Callable[[], Any]]
 def benchmark(
     studies: Mapping[str, Study], *, paths: int = 100_000, points: int = 200, progress: Progress | None = None
 ) -> list[Timing]:
-    """Time a solve, its gradient, a simulation and a sweep of each study."""
+    """Time a solve, one on a fine grid, a gradient, a simulation and a sweep of each study."""
     jobs = [(name, *job) for name, study in studies.items() for job in _jobs(study, paths, points).items()]
     timings = []
     for name, label, job in jobs:

@@ -177,7 +177,12 @@ def benchmark(
         return
     rows = [[config, job, number(first, 3), number(warm, 3)] for config, job, first, warm in timings]
     listing = Listing(["Config", "Job", "First", "Warm"], rows, 2)
-    section = Section("Seconds", "A first run includes compilation.", (), listing)
+    section = Section(
+        "Seconds",
+        "A first run includes compilation. An accelerator should gain on the wide jobs, not on one small solve.",
+        (),
+        listing,
+    )
     device = f"{about['device']['count']} × {about['device']['kind']}"
     machine = f"{about['precision']} on {device}, with JAX {about['versions']['jax']}."
     console.show(terminal.summary(Story("Benchmark", machine, (), [section])))
