@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from pensionjax.analysis.checkpoints import Progress
+from pensionjax.analysis.moments import Moments, as_matrix, overidentification, parameter_covariance, weight_factor
 from pensionjax.analysis.optimise import solve
 from pensionjax.analysis.study import Study, as_study, flat, simulate_study, summarise
 from pensionjax.core.errors import InputError, ParameterError, SolverError
@@ -28,8 +30,12 @@ class Calibration(eqx.Module):
         model: the model at the fitted values.
         parameters: the fitted values, by key.
         fitted: the model's counterpart of each target.
-        error: the root mean square misfit, with each target scaled by its own size.
+        error: the root mean square misfit, with each target scaled by its own size or, given weights, by those.
         at_bound: the keys that ended on a bound.
+        standard_errors: by key, if the covariance of the targets is known. A key on a bound has none, and is taken as
+            fixed. They include the noise of the simulation.
+        covariance: that of the parameters in `standard_errors`, in the order of the bounds.
+        j_statistic: Hansen's test of the model, which is χ² with a degree of freedom for each target beyond those.
     """
 
     model: Part
@@ -37,44 +43,74 @@ class Calibration(eqx.Module):
     fitted: dict[str, Array]
     error: Array
     at_bound: tuple[str, ...] = eqx.field(static=True)
+    standard_errors: dict[str, Array] | None = None
+    covariance: Array | None = None
+    j_statistic: Array | None = None
 
 
-def _measured(study: Study, dates: dict[str, Array | None]) -> dict[str, Array]:
-    """The summary results, and the mean profiles at their dates, that `dates` names."""
+def _measured(study: Study, dates: dict[str, Array | None]) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The summary results and the mean profiles that `dates` names, and the profiles of the kept paths."""
     solution = solve(study.model, study.method, key=study.seed)
     costed = any(name.startswith("cost_percent") for name in dates)
     results = flat(summarise(study if costed else dataclasses.replace(study, strategies={}), solution)[0])
     if all(name in results for name in dates):
-        return results
-    simulation = simulate_study(study, solution)
+        return results, {}
+    simulation, paths = simulate_study(study, solution), {}
+    times = simulation.times
+
+    def at(when: Array | None, series: Array) -> Array:
+        if when is None:
+            return series
+        return jnp.where((when < times[0] - 1e-6) | (when > times[-1] + 1e-6), jnp.nan, jnp.interp(when, times, series))
+
     for name, when in dates.items():
         if name in simulation.means and (when is not None or name not in results):
-            times, means = simulation.times, simulation.means[name]
-            ends = times[0] - 1e-6, times[-1] + 1e-6
-            results[name] = (
-                means
-                if when is None
-                else jnp.where((when < ends[0]) | (when > ends[1]), jnp.nan, jnp.interp(when, times, means))
-            )
+            results[name] = at(when, simulation.means[name])
+            paths[name] = jax.vmap(at, (None, 0))(when, simulation.history[name])
         elif name not in results:
             raise unknown_key(name, [*results, *simulation.means])
-    return results
+    return results, paths
+
+
+def _simulation_noise(results: dict[str, Array], paths: dict[str, Array], count: int) -> Array:
+    """The covariance of `results` over simulations of `count` paths in antithetic pairs."""
+    pairs = len(next(iter(paths.values()))) // 2
+    columns = [paths.get(name, jnp.zeros((2 * pairs, x.size)))[: 2 * pairs] for name, x in results.items()]
+    means = jnp.hstack(columns).reshape(pairs, 2, -1).mean(axis=1)
+    gaps = means - jnp.mean(means, axis=0)
+    return jnp.matmul(gaps.T, gaps, precision="highest") / (pairs - 1) / (count // 2)
+
+
+class _Trial(NamedTuple):
+    """The targets' counterparts at some parameters, their slopes by key, and their simulation's covariance."""
+
+    results: dict[str, Array]
+    slopes: dict[str, dict[str, Array]]
+    noise: Array | float
 
 
 @eqx.filter_jit
 def _linearised(
-    study: Study, values: dict[str, Array], dates: dict[str, Array | None], measure: Measure | None
-) -> tuple[dict[str, dict[str, Array]], dict[str, Array]]:
-    def fitted(values: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
+    study: Study,
+    values: dict[str, Array],
+    dates: list[tuple[str, Array | None]],
+    measure: Measure | None,
+    with_noise: bool,
+) -> _Trial:
+    def fitted(values: dict[str, Array]) -> tuple[dict[str, Array], tuple[dict[str, Array], Any]]:
         model = with_values(study.model, values)
-        results = _measured(dataclasses.replace(study, model=model), dates) if measure is None else measure(model)
-        for name in dates:
+        if measure is None:
+            results, paths = _measured(dataclasses.replace(study, model=model), dict(dates))
+        else:
+            results, paths = measure(model), {}
+        for name, _ in dates:
             if name not in results:
                 raise unknown_key(name, results)
-        chosen = {name: real(results[name]) for name in dates}
-        return chosen, chosen
+        chosen = {name: real(results[name]) for name, _ in dates}
+        return chosen, (chosen, _simulation_noise(chosen, paths, study.sampling.paths) if with_noise and paths else 0.0)
 
-    return jax.jacfwd(fitted, has_aux=True)(values)
+    slopes, (results, noise) = jax.jacfwd(fitted, has_aux=True)(values)
+    return _Trial(results, slopes, noise)
 
 
 def _start(model: Part, bounds: Mapping[str, tuple[float, float]]) -> np.ndarray:
@@ -92,8 +128,10 @@ def _start(model: Part, bounds: Mapping[str, tuple[float, float]]) -> np.ndarray
 def calibrate(
     study: Study | Part,
     bounds: Mapping[str, tuple[float, float]],
-    targets: Mapping[str, Any],
+    targets: Mapping[str, Any] | Moments,
     *,
+    weights: Any = None,
+    covariance: Any = None,
     measure: Measure | None = None,
     iterations: int = 100,
     progress: Progress | None = None,
@@ -104,6 +142,11 @@ def calibrate(
         study: a study, or a model. Profiles use the study's paths and seed, the same at every trial.
         bounds: (low, high) for each key to fit.
         targets: a number for a summary result. For a simulated series, its mean at every date, or {date: mean}.
+            Or `Moments`, as `io.read_moments` gives them.
+        weights: the weighting matrix or its diagonal, in the order of the targets' numbers. Or "optimal" for the
+            inverse of their covariance, which is the default if that is known, "diagonal" for the inverse of their
+            variances, or "identity". Otherwise each target counts equally, relative to its own size.
+        covariance: the covariance matrix of the targets' numbers, or their variances. It gives standard errors.
         measure: a function of the model that returns the targets' counterparts, in place of those results.
         iterations: the most trials.
         progress: called as `progress(label, done, total)`.
@@ -111,51 +154,84 @@ def calibrate(
     from scipy.optimize import least_squares
 
     study = as_study(study)
+    order, labels = slice(None), None
+    if isinstance(targets, Moments):
+        weights = targets.weights if weights is None else weights
+        covariance = targets.covariance if covariance is None else covariance
+        labels, (targets, order) = targets.labels, targets.as_targets()
+    if not isinstance(targets, Mapping):
+        raise InputError("targets must be a dict or Moments. For a file, pass pensionjax.io.read_moments(path).")
     if not bounds or not targets:
         raise InputError("Calibration needs at least one parameter in bounds, and at least one target.")
     start = _start(study.model, bounds)
-    dates = {name: real(list(x)) if isinstance(x, Mapping) else None for name, x in targets.items()}
+    dates = [(name, real(list(x)) if isinstance(x, Mapping) else None) for name, x in targets.items()]
     wanted = {name: np.array(list(x.values()) if isinstance(x, Mapping) else x, float) for name, x in targets.items()}
-    sizes = {name: np.linalg.norm(x) or 1.0 for name, x in wanted.items()}
+    labels = labels or [f"{name}[{n}]" if x.ndim else name for name, x in wanted.items() for n in range(x.size)]
+    noise = None if covariance is None else as_matrix(covariance, "covariance", labels, definite=True)
+    is_weighted = weights is not None or noise is not None
+    if is_weighted:
+        factor = weight_factor("optimal" if weights is None else weights, noise, labels)
+    else:
+        factor = np.diag(
+            np.concatenate([np.full(x.size, 1 / (np.linalg.norm(x) or 1)) for x in wanted.values()])[order]
+        )
     measure = measure and functools.partial(measure)  # traced afresh, in case it reads a variable that has changed
     trials: dict[bytes, Any] = {}
 
-    def trial(point: np.ndarray) -> Any:
+    def trial(point: np.ndarray) -> _Trial:
         if point.tobytes() not in trials:
             values = {key: real(value) for key, value in zip(bounds, point, strict=True)}
-            trials[point.tobytes()] = jax.device_get(_linearised(study, values, dates, measure))
+            trials[point.tobytes()] = jax.device_get(_linearised(study, values, dates, measure, noise is not None))
             if progress is not None:
                 progress("Calibration", len(trials), iterations)
         return trials[point.tobytes()]
 
     def misfit(point: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.ravel(trial(point)[1][name] - x) / sizes[name] for name, x in wanted.items()])
+        return np.concatenate([np.ravel(trial(point).results[name] - x) for name, x in wanted.items()])[order]
 
     def jacobian(point: np.ndarray) -> np.ndarray:
-        slopes = trial(point)[0]
-        return np.vstack([np.column_stack([np.ravel(slopes[n][key]) for key in bounds]) / sizes[n] for n in wanted])
+        slopes = trial(point).slopes
+        return np.vstack([np.column_stack([np.ravel(slopes[n][key]) for key in bounds]) for n in wanted])[order]
 
-    for name, value in trial(start)[1].items():
+    for name, value in trial(start).results.items():
         if value.shape != wanted[name].shape or not np.isfinite(wanted[name]).all():
             raise ParameterError(name, f"needs finite target values of shape {value.shape}, or {{date: value}}")
         if not np.isfinite(value).all():
             solve(study.model, study.method, key=study.seed)  # raises, if the model is the cause
             raise ParameterError(name, "is not finite at the start: check that its dates lie within the simulation")
-    for key, slopes in zip(bounds, jacobian(start).T, strict=True):
+    for key, slopes in zip(bounds, (factor @ jacobian(start)).T, strict=True):
         if not slopes.any() or not np.isfinite(slopes).all():
             raise ParameterError(key, "cannot be fitted from here: the targets have no slope in it")
     tolerance = float(jnp.finfo(jnp.result_type(float)).eps ** 0.5)
-    options: dict[str, Any] = {"jac": jacobian, "x_scale": "jac", "xtol": tolerance, "ftol": tolerance, "gtol": 1e-14}
-    fit = least_squares(misfit, start, bounds=np.array(list(bounds.values()), float).T, max_nfev=iterations, **options)
+    options: dict[str, Any] = {"x_scale": "jac", "xtol": tolerance, "ftol": tolerance, "gtol": 1e-14}
+    fit = least_squares(
+        lambda point: factor @ misfit(point),
+        start,
+        jac=lambda point: factor @ jacobian(point),  # pyright: ignore[reportArgumentType]
+        bounds=np.array(list(bounds.values()), float).T,
+        max_nfev=iterations,
+        **options,
+    )
     if not fit.success:
         last = dict(zip(bounds, fit.x.round(6).tolist(), strict=True))
         raise SolverError(f"Calibration had not settled after {iterations} trials, at {last}. Raise iterations.")
     values = {key: real(value) for key, value in zip(bounds, fit.x, strict=True)}
-    on_bound = (np.isclose(x, bounds[key], rtol=1e-5).any() for key, x in zip(bounds, fit.x, strict=True))
-    return Calibration(
+    free = np.array([not np.isclose(x, bounds[key], rtol=1e-5).any() for key, x in zip(bounds, fit.x, strict=True)])
+    found = Calibration(
         replace(study.model, values),
         values,
-        jax.tree.map(real, trial(fit.x)[1]),
-        real(np.sqrt(2 * fit.cost / len(wanted))),
-        tuple(key for key, is_on in zip(bounds, on_bound, strict=True) if is_on),
+        jax.tree.map(real, trial(fit.x).results),
+        real(np.sqrt(2 * fit.cost / len(labels if is_weighted else wanted))),
+        tuple(itertools.compress(bounds, ~free)),
+    )
+    if noise is None:
+        return found
+    noise = noise + np.broadcast_to(trial(fit.x).noise, noise.shape)[order][:, order]
+    keys, slopes = list(itertools.compress(bounds, free)), jacobian(fit.x)[:, free]
+    spread = parameter_covariance(slopes, factor, noise, keys) if keys else np.zeros((0, 0))
+    return dataclasses.replace(
+        found,
+        standard_errors=dict(zip(keys, real(np.sqrt(np.diag(spread))), strict=True)),
+        covariance=real(spread),
+        j_statistic=real(overidentification(misfit(fit.x), slopes, noise)),
     )

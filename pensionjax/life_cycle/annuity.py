@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from pensionjax.core.parts import Parameter, Part, parameter, section
+from pensionjax.core.parts import OptionalParameter, Parameter, Part, parameter, section
 from pensionjax.economy.mortality import Mortality
 from pensionjax.life_cycle.plan import within
 
@@ -15,7 +15,9 @@ from pensionjax.life_cycle.plan import within
 class Annuitisation(Part):
     """How much of the fund buys an annuity due."""
 
+    chosen: ClassVar[bool] = True  # whether the member has any say
     gradual: ClassVar[bool] = False  # whether more can be bought at every age after retirement
+    deferred: ClassVar[bool] = False  # whether a pension from retirement can be bought at every working age
 
     @abc.abstractmethod
     def applied(self, choice: ArrayLike) -> Array:
@@ -46,10 +48,24 @@ class GradualAnnuitisation(OptimalAnnuitisation):
     gradual: ClassVar[bool] = True
 
 
+class DeferredAnnuitisation(OptimalAnnuitisation):
+    """The member chooses the share at retirement, and in any working year may buy a pension that starts then.
+
+    What she has bought is a second state, so the general grid solves this. It is lost if she dies.
+    """
+
+    kind = "deferred"
+    deferred: ClassVar[bool] = True
+    deferred_loading: OptionalParameter = parameter(
+        "A deferred annuity's price over its fair price, less one. By default, as loading.", default=None, above=-1
+    )
+
+
 class FixedAnnuitisation(_Priced):
     """The plan sets the share."""
 
     kind = "fixed"
+    chosen: ClassVar[bool] = False
     ratio: Parameter = parameter("The share of the fund that buys the annuity.", at_least=0, at_most=1, rate=True)
 
     def applied(self, choice: ArrayLike) -> Array:
@@ -61,6 +77,7 @@ class NoAnnuitisation(Annuitisation):
     """No annuity is on offer."""
 
     kind = "none"
+    chosen: ClassVar[bool] = False
 
     def applied(self, choice: ArrayLike) -> Array:
         """Nothing."""

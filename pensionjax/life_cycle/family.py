@@ -1,105 +1,42 @@
-"""The life cycle as a family of models."""
+"""The life cycle as the verbs see it: by its own methods where they apply, and else by those of any `Problem`."""
 
 from collections.abc import Iterator
-from typing import Any
+from types import ModuleType
+from typing import Any, Literal
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from pensionjax.core import results
-from pensionjax.core.errors import InputError, ParameterError
-from pensionjax.core.family import Family
-from pensionjax.core.methods import Grid, Method, MonteCarlo
+from pensionjax.core.compiled import compiled
+from pensionjax.core.errors import InputError, ParameterError, SolverError
+from pensionjax.core.family import Attempt, Family
+from pensionjax.core.methods import GradientAscent, Grid, Method, MonteCarlo
 from pensionjax.core.parts import known
 from pensionjax.core.registry import register
-from pensionjax.core.results import Score, Simulation, Status, status_of
+from pensionjax.core.results import Result, Score, Simulation, Status
 from pensionjax.core.trees import parameters
-from pensionjax.life_cycle.annuity import FixedAnnuitisation, NoAnnuitisation, OptimalAnnuitisation
-from pensionjax.life_cycle.grid import DEFAULT_POINTS, FLOOR, RatioGrid
-from pensionjax.life_cycle.lives import (
-    live,
-    log_utilities,
-    mean_annuitisation_ratio,
-    replacement_ratios,
-    with_likelihood_ratios,
-)
+from pensionjax.life_cycle import fast, general
+from pensionjax.life_cycle.annuity import FixedAnnuitisation, NoAnnuitisation
+from pensionjax.life_cycle.general import PROBLEMS
+from pensionjax.life_cycle.joint import JointRule, as_joint, as_seen, scales
 from pensionjax.life_cycle.model import Model
-from pensionjax.life_cycle.policy import AnyState, Limited, OptimalRule, state_in
+from pensionjax.life_cycle.overrides import has_fast_solver, is_homogeneous
+from pensionjax.life_cycle.policy import AnyState, Limited, state_in
+from pensionjax.life_cycle.results import Solution
 from pensionjax.life_cycle.rules import AgeProfile
-from pensionjax.life_cycle.solver import induct
 from pensionjax.life_cycle.strategies import FixedContribution, FixedInvestment, Lifestyle
-from pensionjax.life_cycle.valuation import log_value, tabulate, value_on_grid
-from pensionjax.numerics.means import is_collapsed, log_power_mean, power_mean
-from pensionjax.numerics.paths import KEPT_PATHS, Series, run_paths
-
-_ANNUITY_PAIRS = 1_024
-_CPU_CHUNK_SIZE = 512  # so that six series of a hundred ages stay in the cache
-_TRAINING_POINTS = 64
 
 
-class Solution(results.Solution):
-    """The optimum on a grid.
-
-    Attributes:
-        value: V at entry, which is also the `certainty_equivalent`.
-        annuitisation_ratio: the share of the fund that buys an annuity. With a state pension it depends on wealth, and
-            this is its mean over 2,048 lives.
-        euler_residuals: at each age, the largest relative gap between the rule's consumption and that which the
-            first-order condition gives, at savings of 0.05 to 50 times income that are not on the grid.
-    """
-
-    value: Array
-    annuitisation_ratio: Array
-    euler_residuals: Array
+@compiled
+def _deaths(model: Model) -> Array:
+    return model.death_probabilities
 
 
-def _grid(method: Method | None) -> RatioGrid:
-    return RatioGrid(method.points if isinstance(method, Grid) and method.points else DEFAULT_POINTS)
-
-
-def _scales(rule: Any) -> bool:
-    """Whether `rule` is built to scale with wealth and income."""
-    return _scales(rule.rule) if type(rule) is Limited else type(rule) in (OptimalRule, AgeProfile)
-
-
-def _annuitisation_ratio(model: Model, rule: Any) -> Array:
-    if not isinstance(model.annuity, OptimalAnnuitisation):
-        return model.annuity.applied(0.0)
-    if isinstance(rule, OptimalRule) and model.plan.state_pension is None:
-        return (
-            rule.annuity_target[model.plan.retirement_age - model.plan.entry_age]
-            if model.annuity.gradual
-            else rule.annuity_target
-        )
-    return mean_annuitisation_ratio(model, rule, _ANNUITY_PAIRS)
-
-
-def _utilities(model: Model, series: Series, others: Series) -> tuple[Array, Array]:
-    """Each life's log utility, with the usual floor under consumption and bequests and with a higher one."""
-    low, high = (log_utilities(model, series, others, floor) for floor in (FLOOR, 10 * FLOOR))
-    return low, high
-
-
-def _sampled(model: Model, utilities: tuple[Array, Array]) -> Score:
-    tastes = model.preferences
-    mean = power_mean(utilities[0], tastes.risk_power)
-    lift = log_power_mean(utilities[1], tastes.risk_power) - log_power_mean(utilities[0], tastes.risk_power)
-    status = status_of(
-        (~tastes.is_expected_utility, Status.NOT_SCALE_FREE),
-        (lift > 1e-3, Status.NOTHING_LEFT),
-        (is_collapsed(mean.effective_sample_size, len(utilities[0])), Status.HEAVY_TAILS),
-    )
-    return Score(mean.value, mean.error, status, mean.effective_sample_size)
-
-
-def _representable(value: Array) -> tuple[Array, Status]:
-    return (value == 0) | jnp.isinf(value), Status.OUT_OF_RANGE
-
-
-_deaths = eqx.filter_jit(lambda model: model.death_probabilities)
-_value_on_grid = eqx.filter_jit(value_on_grid)  # so that a cost, which values a rule several times, traces it once
+def _methods(model: Model, method: Method | None = None, rule: Any = None) -> ModuleType:
+    """`fast` or `general`, which have the same functions."""
+    asked = isinstance(method, Grid) and method.general
+    needs_amounts = isinstance(rule, JointRule) and not scales(rule)
+    return general if asked or needs_amounts or not has_fast_solver(model) else fast
 
 
 class LifeCycleFamily(Family[Model]):
@@ -109,25 +46,35 @@ class LifeCycleFamily(Family[Model]):
     model_type = Model
     strategy_types = (Lifestyle, FixedContribution, FixedInvestment)
     example = "blake_wright_zhang"
-    rule_forms = ("age_profile",)
+    rule_forms = ("age_profile", "neural")
     outcome = "consumption in the first year of retirement, as a share of the last salary"
 
-    def choose(self, model: Model, method: Method | None) -> Method:
-        """A grid."""
+    def unused_settings(self, model: Model) -> tuple[str, ...]:
+        """It has yearly steps and one rate."""
+        return ("grid.steps", "grid.rate_points", "monte_carlo.steps")
+
+    def choose(self, model: Model, method: Method | None) -> Method | None:
+        """A grid, or gradient ascent if the model has more states than a grid can hold."""
         if not isinstance(method, Grid | None):
             raise ParameterError("solver.method", f"must be 'grid' or 'gradient_ascent' here (got {method.kind!r})")
-        return self.choose_valuation(model, None, method)
+        if _methods(model, method) is fast:
+            return self.choose_valuation(model, None, method)
+        chosen = PROBLEMS.choose(general.problem_of(model), method)
+        return GradientAscent(rule="neural") if isinstance(chosen, GradientAscent) else chosen
 
     def choose_valuation(self, model: Model, rule: Any, method: Grid | MonteCarlo | None) -> Grid | MonteCarlo:
         """A grid, unless sampling is asked for and the preferences allow it."""
-        method = Grid() if method is None else method
-        for name in ("steps", "rate_points"):
+        if _methods(model, method, rule) is general:
+            return PROBLEMS.choose_valuation(general.problem_of(model, rule), rule, method)
+        for name in ("other_points", "nodes", "scan"):
             if getattr(method, name, None) is not None:
-                raise ParameterError(name, "has no meaning in the life cycle, which has yearly steps and one rate")
+                raise ParameterError(
+                    name, "has no meaning for the life cycle's own solver: leave it out, or set general"
+                )
         expected = known(model.preferences.is_expected_utility) if isinstance(method, MonteCarlo) else None
         if expected is not None and not expected:
             raise InputError("Sampling values a rule only under expected utility (eis = 1/risk_aversion). Use Grid().")
-        return method
+        return method or Grid()
 
     def warnings(self, model: Model, method: Method | None) -> Iterator[str]:
         """Where death inside the risk aggregator, and not the preferences as usually meant, drives the policy."""
@@ -167,81 +114,71 @@ class LifeCycleFamily(Family[Model]):
 
     def blank_state(self, model: Model) -> AnyState:
         """A state with the right shapes."""
-        return state_in(model, 1.0, 1.0, 1.0, 1.0)
+        if has_fast_solver(model):
+            return state_in(model, 1.0, 1.0, 1.0, 1.0)
+        start = PROBLEMS.blank_state(model)
+        return as_seen(model, start.date, start)
 
     def solve(self, model: Model, method: Method | None, key: Array) -> Solution:
         """Backward induction."""
-        rule, value, error, residuals, converged = induct(model, _grid(method))
-        status = status_of(_representable(value), (~converged, Status.NOT_CONVERGED))
-        error *= jax.lax.stop_gradient(value)
-        return Solution(value, error, status, rule, value, _annuitisation_ratio(model, rule), residuals)
+        return _methods(model, method).solve(model, method, key)
 
     def evaluate(self, model: Model, rule: Any, method: Grid | MonteCarlo, key: Array) -> Score:
         """V at entry under `rule`."""
-        if isinstance(method, Grid):
-            score = _value_on_grid(model, rule, _grid(method), _scales(rule))
-        else:
-            paths = run_paths(
-                lambda pairs: (_utilities(model, *live(model, rule, key, pairs, on_nodes=True)), {}), method
-            )
-            score = _sampled(model, paths.finals)
-        status = status_of((~score.ok, score.status), _representable(score.certainty_equivalent))
-        return Score(score.certainty_equivalent, score.error, status, score.effective_sample_size)
+        return _methods(model, method, rule).evaluate(model, rule, method, key)
 
     def simulate(self, model: Model, rule: Any, sampling: MonteCarlo, key: Array, history: bool) -> Simulation:
-        """Lives under `rule`. Recursive utility is no mean over lives, so the grid gives the value if it can."""
-        if sampling.steps is not None:
-            raise ParameterError("simulation.steps", "has no meaning in the life cycle, which has yearly steps")
-
-        def simulator(pairs: Array) -> tuple[Any, Series]:
-            series, others = live(model, rule, key, pairs)
-            return (
-                replacement_ratios(model, series),
-                None if _scales(rule) else _utilities(model, *live(model, rule, key, pairs, on_nodes=True)),
-            ), with_likelihood_ratios(model, series, others)
-
-        if sampling.chunk_size is None and jax.default_backend() == "cpu":
-            sampling = MonteCarlo(paths=sampling.paths, chunk_size=_CPU_CHUNK_SIZE)
-        paths = run_paths(simulator, sampling, sampling.paths if history else KEPT_PATHS)
-        outcomes, utilities = paths.finals
-        score = self.evaluate(model, rule, Grid(), key)
-        worth = score.certainty_equivalent, score.error, score.status
-        if utilities is not None:
-            sample, unfit = _sampled(model, utilities), score.status == Status.NOT_SCALE_FREE.value
-            other = sample.certainty_equivalent, sample.error, sample.status
-            worth = jax.tree.map(lambda sampled, exact: jnp.where(unfit, sampled, exact), other, worth)
-        (value, error, status), ages = worth, jnp.asarray(model.ages, dtype=float)
-        return Simulation(value, error, status, None, outcomes, ages, paths.means, paths.mean_errors, paths.history)
+        """Lives under `rule`."""
+        return _methods(model, None, rule).simulate(model, rule, sampling, key, history)
 
     def objective(self, model: Model, rule: Any, sampling: MonteCarlo, key: Array) -> Array:
-        """log V on a small grid, which needs no sampling."""
-        grid = RatioGrid(_TRAINING_POINTS)
-        return log_value(model, tabulate(model, rule, grid, model.salary.initial), grid)[0]
+        """An estimate of log V."""
+        return _methods(model, None, rule).objective(model, rule, sampling, key)
 
-    def starting_rule(self, model: Model, form: str, key: Array) -> AgeProfile:
-        """A neutral profile by age."""
-        return AgeProfile.neutral(model)
+    def review(self, model: Model, result: Result, attempt: Attempt) -> None:
+        """What the general grid can say of a result, or that it could value a rule which the fast one cannot."""
+        if _methods(model, attempt.method, attempt.rule) is general:
+            return general.review(model, result, attempt)
+        if (status := known(result.status)) is not None and not status.ndim and status == Status.NOT_SCALE_FREE:
+            raise SolverError(f"{Status.NOT_SCALE_FREE.message} Grid(general=True) values any rule, more slowly.")
+        return None
 
-    def limited(self, model: Model, rule: Any) -> Limited:
-        """`rule` within the plan's limits."""
-        return Limited.to(model, rule)
+    def starting_rule(self, model: Model, form: str, key: Array) -> Any:
+        """A neutral profile by age, or a neutral network."""
+        if form == "age_profile":
+            return AgeProfile.neutral(model)
+        return JointRule(model=model, rule=PROBLEMS.starting_rule(model, form, key))
+
+    def limited(self, model: Model, rule: Any) -> Any:
+        """`rule` within the model's limits."""
+        if _methods(model, None, rule) is fast:
+            return Limited.to(model, rule)
+        return JointRule(model=model, rule=PROBLEMS.limited(model, as_joint(model, rule)))
 
     def enriched(self, model: Model, factor: Array) -> Model:
         """The model with every salary, and so the state pension, multiplied by `factor`."""
-        return eqx.tree_at(lambda m: m.salary.initial, model, factor * model.salary.initial)
+        return model.enriched(factor)
+
+    def cost_basis(self, model: Model) -> Literal["logs", "levels", "value"]:
+        """In logs, unless a subclass has an objective that is no utility."""
+        return "logs" if is_homogeneous(model) and model.resource else PROBLEMS.cost_basis(model)
+
+    def maximises(self, model: Model) -> bool:
+        """As the objective says."""
+        return is_homogeneous(model) or PROBLEMS.maximises(model)
 
     def summary(self, model: Model, solution: results.Solution) -> dict[str, Array]:
-        """The value and the annuitisation ratio."""
-        solved = isinstance(solution, Solution)
-        ratio = solution.annuitisation_ratio if solved else _annuitisation_ratio(model, solution.rule)
-        return {"value": solution.certainty_equivalent, "annuitisation_ratio": ratio}
+        """The value, the annuitisation ratio, and any figures of a subclass's own."""
+        if isinstance(solution, Solution):
+            ratio = solution.annuitisation_ratio
+        else:
+            ratio = _methods(model, None, solution.rule).annuitisation_ratio(model, solution.rule)
+        figures = {} if has_fast_solver(model) else general.figures(model, solution)
+        return {"value": solution.certainty_equivalent, "annuitisation_ratio": ratio} | figures
 
     def memory(self, model: Model, method: Method | None) -> int:
-        """The tables by age, and one age's look-ups under both shocks."""
-        shocks = len(model.market.quadrature()[1]) * len(model.market.assets)
-        return _grid(method).points * (
-            8 * len(model.ages) + 1_800 + 24 * shocks * (1 + 9 * model.salary.has_transitory_risk)
-        )
+        """The grid's tables."""
+        return _methods(model, method).memory(model, method)
 
 
 register(LifeCycleFamily())

@@ -1,5 +1,6 @@
 """Simulated lives. Death is not drawn: every series is that of a member who is still alive."""
 
+from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -8,16 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pensionjax.core.devices import platform
+from pensionjax.core.methods import MonteCarlo
 from pensionjax.core.trees import frozen
 from pensionjax.life_cycle import expectation
 from pensionjax.life_cycle.grid import FLOOR
-from pensionjax.life_cycle.market import FURTHER_NODES, LARGEST_SHOCK, NODES
+from pensionjax.life_cycle.market import FURTHER_NODES, NODES, clipped
 from pensionjax.life_cycle.model import Model, Offers
-from pensionjax.life_cycle.policy import decide, state_in
+from pensionjax.life_cycle.policy import Decision, decide, state_in
 from pensionjax.numerics.means import NEVER, log_mean, log_power_mean
-from pensionjax.numerics.paths import Series, on_every_path, walk
+from pensionjax.numerics.paths import KEPT_PATHS, Paths, Series, on_every_path, run_paths, walk
 from pensionjax.numerics.quadrature import normal_nodes
 from pensionjax.numerics.special import exprel
+
+ANNUITY_PAIRS = 1_024  # of lives, over which an annuitisation ratio is averaged
+_CPU_CHUNK_SIZE = 512  # so that six series of a hundred ages stay in the cache
 
 
 def _human_capital(model: Model) -> Array:
@@ -36,7 +42,7 @@ def _human_capital(model: Model) -> Array:
 def _bounded(shocks: Array, on_nodes: bool, count: int = NODES) -> Array:
     """Normal shocks clipped at the outer node, or moved to `count` nodes with the nodes' own probabilities."""
     if not on_nodes:
-        return jnp.clip(shocks, -LARGEST_SHOCK, LARGEST_SHOCK)
+        return clipped(shocks)
     nodes, chances = normal_nodes(count)
     edges = [NormalDist().inv_cdf(chance) for chance in np.cumsum(chances)[:-1]]
     steps = (float(gap) * (shocks > edge) for gap, edge in zip(np.diff(nodes), edges, strict=True))
@@ -80,6 +86,19 @@ class _Life(NamedTuple):
     transitory_factor: Array | None
 
 
+def recorded(model: Model, wealth: Array, income: Array, permanent: Array, decision: Decision) -> Series:
+    """One life's series at one age, once any annuity is bought."""
+    consumption, shares, ratio = map(jnp.asarray, decision)
+    series = {"wealth": wealth, "income": income, "consumption": consumption, "equity_share": jnp.sum(shares)}
+    if model.market.several:
+        series |= {f"weight.{name}": share for name, share in zip(model.market.assets, shares, strict=True)}
+    if model.salary.has_transitory_risk:
+        series["permanent_income"] = permanent
+    if model.annuity.gradual or model.annuity.deferred:
+        series["annuity_purchase"] = ratio
+    return series
+
+
 def live(
     model: Model, rule: Any, key: Array, pairs: Array, years: int | None = None, *, on_nodes: bool = False
 ) -> tuple[Series, Series]:
@@ -103,20 +122,22 @@ def live(
         factor = model.transitory_factor(age + 1, shocks.transitory, shocks.unemployed) if transitory else None
         later = _Life(estate, permanent * model.income_growth(age, shocks.equity, shocks.own), factor)
 
-        series = {"wealth": wealth, "income": income, "consumption": consumption, "equity_share": jnp.sum(shares)}
         others = {"bequest": model.preferences.bequeathed(estate, permanent), "annuitisation_ratio": ratio}
-        if model.market.several:
-            series |= {f"weight.{name}": share for name, share in zip(model.market.assets, shares, strict=True)}
         if transitory:
-            series["permanent_income"], others["unemployed"] = permanent, jnp.asarray(shocks.unemployed)
-        if model.annuity.gradual:
-            series["annuity_purchase"] = ratio
-        return later, (series, others)
+            others["unemployed"] = jnp.asarray(shocks.unemployed)
+        return later, (recorded(model, wealth, income, permanent, Decision(consumption, shares, ratio)), others)
 
     entry = _Life(plan.initial_wealth, model.salary.initial, jnp.ones(()) if transitory else None)
     dated = jax.tree.map(lambda x: x[:years], (jnp.asarray(model.ages, dtype=float), model.annuity_offers()))
     series, others = walk(year, on_every_path(entry, pairs), dated, key=key, pairs=pairs, shocks=_shock_count(model))[1]
     return series | derived_series(model, series), others
+
+
+def run_lives(simulator: Callable[[Array], tuple[Any, Series]], sampling: MonteCarlo, history: bool) -> Paths:
+    """`run_paths`, in chunks that suit long lives."""
+    if sampling.chunk_size is None and platform() == "cpu":
+        sampling = MonteCarlo(paths=sampling.paths, chunk_size=_CPU_CHUNK_SIZE)
+    return run_paths(simulator, sampling, sampling.paths if history else KEPT_PATHS)
 
 
 def derived_series(model: Model, series: Series) -> Series:

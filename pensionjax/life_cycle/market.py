@@ -17,6 +17,11 @@ LARGEST_SHOCK = float(SHOCKS[-1])
 MOST_ASSETS = 5
 
 
+def clipped(shock: ArrayLike) -> Array:
+    """A standard normal shock, held within the outer nodes."""
+    return jnp.clip(shock, -LARGEST_SHOCK, LARGEST_SHOCK)
+
+
 class Market(Part):
     """Cash, and either equity alone or a list of risky assets of which equity is the first."""
 
@@ -103,7 +108,7 @@ class Market(Part):
             column = (len(mean),) + (1,) * (shock.ndim - 1)
             mean, volatility = mean.reshape(column), volatility.reshape(column)
             shock = dot(jnp.linalg.cholesky(self.correlations).T.reshape(-1, *column), shock)
-            shock = jnp.clip(shock, -LARGEST_SHOCK, LARGEST_SHOCK) if self.shocks == "normal" else shock
+            shock = clipped(shock) if self.shocks == "normal" else shock
         if self.shocks == "normal":
             return mean + volatility * shock
         variance = jnp.log1p((volatility / mean) ** 2)

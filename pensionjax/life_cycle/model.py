@@ -10,7 +10,7 @@ On retiring she spends a share k of the fund on an annuity due, and her income i
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,26 +19,52 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from pensionjax.core.parts import Condition, Part, section
+from pensionjax.core.parts import Condition, real, section
 from pensionjax.economy.annuities import annuity_payments
 from pensionjax.economy.epstein_zin import EpsteinZin
 from pensionjax.economy.mortality import PMA92, Mortality
-from pensionjax.life_cycle.annuity import Annuitisation, OptimalAnnuitisation
-from pensionjax.life_cycle.market import LARGEST_SHOCK, Market
-from pensionjax.life_cycle.plan import Plan
+from pensionjax.economy.shocks import Discrete, Normal, Shock
+from pensionjax.life_cycle.annuity import Annuitisation, DeferredAnnuitisation, OptimalAnnuitisation
+from pensionjax.life_cycle.conditions import conditions_of
+from pensionjax.life_cycle.market import FURTHER_NODES, LARGEST_SHOCK, NODES, Market, clipped
+from pensionjax.life_cycle.plan import Plan, within
 from pensionjax.life_cycle.salary import Salary
+from pensionjax.life_cycle.utility import LifetimeUtility
 from pensionjax.numerics.special import dot
+from pensionjax.problem import Interval, Objective, Problem, Record, Weights
 
 
 class Offers(NamedTuple):
-    """The annuity due at each of a model's ages."""
+    """At each of a model's ages, the price of a pension of one that starts then or, if later, at retirement."""
 
     price: Array
     on_sale: Array
 
 
-class Model(Part):
-    """A member who chooses consumption, investment and annuitisation, year by year, until death."""
+class ByAge(NamedTuple):
+    """What the methods of the `Problem` look up at one of a model's ages, or at all of them."""
+
+    death_probability: Array
+    annuity_price: Array
+    on_sale: Array  # 0 or 1
+
+
+class Model(Problem):
+    """A member who chooses consumption, investment and annuitisation, year by year, until death.
+
+    It is a `Problem`. A subclass that overrides `step`, or any other method that the fast solver does not call, is
+    solved on the general grid.
+
+    The states, on each birthday and before any annuity is bought there, are:
+
+    * `wealth`: the fund.
+    * `income`: the permanent salary, or from retirement the pension.
+    * `transitory`: this year's income over `income`, if the salary has transitory shocks or unemployment.
+    * `deferred_income`: the pension from retirement that has been bought so far, if deferred annuities are sold.
+
+    The decisions are `annuitisation_ratio` if the member has a say in it, `consumption`, and `equity_share` or, with
+    several risky assets, `weights`, of which cash is the last.
+    """
 
     preferences: EpsteinZin = section("Attitudes to risk, time and heirs.")
     market: Market = section("Cash and the risky assets.")
@@ -46,23 +72,13 @@ class Model(Part):
     plan: Plan = section("Dates and terms.", default_factory=Plan)
     annuity: Annuitisation = section("The purchase of an annuity.", default_factory=OptimalAnnuitisation)
     mortality: Mortality = section("The member's mortality.", default_factory=PMA92)
+    _by_age: ByAge | None = eqx.field(default=None, kw_only=True, repr=False)  # see `tabulated`
+
+    resource = "salary.initial"  # pyright: ignore[reportAssignmentType]
 
     def conditions(self) -> Iterator[Condition]:
         """Returns and salaries stay positive, and the value exists."""
-        first, last, retirement = self.mortality.first_age, self.mortality.last_age, self.plan.retirement_age
-        yield Condition("plan.entry_age", self.plan.entry_age >= first, f"must be at least {first}, for this mortality")
-        yield Condition("plan.retirement_age", retirement < last, f"must be below {last}, when all are dead")
-        yield Condition(
-            "annuity.mortality",
-            self.pricing_mortality.first_age <= retirement < self.pricing_mortality.last_age,
-            f"must cover the retirement age, {retirement}",
-        )
-        yield Condition(
-            "salary.centre",
-            self.salary.centre == "mean" or self.salary_shocks == "lognormal",
-            "has no force on normal shocks: set it to 'mean', or set salary.shocks to 'lognormal'",
-        )
-        yield from _compiled_conditions(self)
+        return conditions_of(self)
 
     @property
     def ages(self) -> np.ndarray:
@@ -96,6 +112,12 @@ class Model(Part):
         Gradual sales end at the age that, on the pricing mortality, nobody outlives.
         """
         ages, retirement, table = self.ages, self.plan.retirement_age, self.pricing_mortality
+        if isinstance(self.annuity, DeferredAnnuitisation):
+            loading, working = self.annuity.loading, np.minimum(ages, retirement)
+            own = loading if self.annuity.deferred_loading is None else self.annuity.deferred_loading
+            waiting = table.survival(working, retirement) * (1 + self.market.risk_free_rate) ** (working - retirement)
+            factor = jnp.where(ages < retirement, waiting * (1 + own) / (1 + loading), 1.0)
+            return Offers(factor * self.annuity_price, jnp.asarray(ages <= retirement))
         if not self.annuity.gradual:
             return Offers(jnp.broadcast_to(self.annuity_price, ages.shape), jnp.asarray(ages == retirement))
 
@@ -140,76 +162,135 @@ class Model(Part):
         at_risk = jnp.greater(age, self.plan.entry_age) & jnp.less(age, self.plan.retirement_age)
         return jnp.where(at_risk, jnp.where(unemployed, self.salary.unemployed, employed), 1.0)
 
+    @property
+    def dates(self) -> np.ndarray:
+        """The ages."""
+        return self.ages
 
-def _value_conditions(model: Model) -> Iterator[Condition]:
-    market, salary, plan, tastes = model.market, model.salary, model.plan, model.preferences
-    working = np.arange(plan.entry_age, plan.retirement_age)
-    deaths, mean_return = model.death_probabilities, 1 + market.risk_free_rate + market.equity_premium
-    yield Condition(
-        "market.equity_premium",
-        jnp.all(mean_return > 0),
-        "leaves equity a mean gross return of zero or less: raise it",
-    )
-    yield Condition(
-        "market.volatility",
-        jnp.all(mean_return > LARGEST_SHOCK * market.volatility) | (market.shocks == "lognormal"),
-        "lets a normal return wipe out the fund. Lower it, or set market.shocks to 'lognormal'",
-    )
-    if salary.career is not None:
-        yield Condition(
-            "salary.career",
-            salary.career.covers(working[0], working[-1]),
-            f"must cover every working age, from {working[0]} to {working[-1]}",
+    @property
+    def states(self) -> dict[str, Any]:
+        """The ranges of the general grid. See `coordinates` for how it covers them."""
+        salary, plan, market = self.salary, self.plan, self.market
+        working = np.arange(plan.entry_age, plan.retirement_age)
+        spread = jnp.exp(3.5 * jnp.hypot(salary.exposure, salary.unhedgeable_volatility) * len(working) ** 0.5)
+        salaries = salary.initial * jnp.cumprod(jnp.append(1.0, salary.mean_growth(working[:-1])))
+        growth = (1 + jnp.maximum(market.risk_free_rate + jnp.max(market.equity_premium), 0)) ** len(working)
+        top = jax.lax.stop_gradient(2 * spread * jnp.max(salaries) + growth * plan.initial_wealth / 10)
+        states = {
+            "wealth": Interval(0, 50 * top, scale=0.3 * salary.initial),
+            "income": Interval(0, top, scale=0.3 * salary.initial),
+        }
+        if salary.has_transitory_risk:
+            low, high = self.transitory_factor(plan.entry_age + 1, np.array([-1, 1]) * LARGEST_SHOCK, False)
+            if salary.unemployment_probability is not None:
+                low = jnp.where(salary.unemployment_probability > 0, jnp.minimum(low, salary.unemployed), low)
+            states["transitory"] = Interval(low, high + 0.1, scale=0.3)
+        if self.annuity.deferred:
+            states["deferred_income"] = Interval(0, top)
+        return states
+
+    @property
+    def shocks(self) -> dict[str, Shock]:
+        """Standard normals `market` (Z1), `salary` (Z2), `further_assets` and `transitory` (Z3), and `unemployed`."""
+        shocks: dict[str, Shock] = {"market": Normal(nodes=NODES), "salary": Normal()}
+        if (further := len(self.market.assets) - 1) > 0:
+            shocks["further_assets"] = Normal(np.zeros(further), nodes=FURTHER_NODES)
+        if self.salary.transitory_volatility is not None:
+            shocks["transitory"] = Normal(nodes=NODES)
+        if (chance := self.salary.unemployment_probability) is not None:
+            shocks["unemployed"] = Discrete([False, True], jnp.stack([1 - chance, chance]))
+        return shocks
+
+    def start(self) -> dict[str, Any]:
+        """The state at entry."""
+        state = {"wealth": self.plan.initial_wealth, "income": self.salary.initial}
+        if self.salary.has_transitory_risk:
+            state["transitory"] = jnp.ones(())
+        return state | {"deferred_income": jnp.zeros(())} if self.annuity.deferred else state
+
+    def _at(self, age: Array) -> ByAge:
+        by_age = self._by_age or tabulated(self)._by_age
+        return jax.tree.map(lambda column: column[jnp.asarray(age - self.plan.entry_age, int)], by_age)
+
+    def annuitised(self, age: Array, state: Record, choice: Record) -> tuple[Record, Array]:
+        """The state once this year's annuity is bought, and the share of the fund that it took."""
+        _, price, on_sale = self._at(age)
+        ratio = jnp.where(on_sale > 0, self.annuity.applied(choice.get("annuitisation_ratio", 0.0)), 0.0)
+        kept, bought = (1 - ratio) * state.wealth, ratio * state.wealth / price
+        if not self.annuity.deferred:
+            return state | {"wealth": kept, "income": state.income + bought}, ratio
+        now, later = (
+            jnp.where(paid, bought, 0.0) for paid in (age >= self.plan.retirement_age, age < self.plan.retirement_age)
         )
-        levels = salary.career.level(working)
-        yield Condition(
-            "salary.career",
-            jnp.all((levels > 0) & jnp.isfinite(levels)),
-            "must give a positive, finite salary at every working age. A polynomial starts with its constant, and "
-            "is of the log salary unless logarithmic is false",
-        )
-    yield Condition(
-        "salary.profile_hump",
-        jnp.all(salary.profile(working) > 0) & jnp.all(salary.mean_growth(working[:-1]) > 0),
-        "and profile_slope make the salary zero or negative before retirement: move them toward 0",
-    )
-    yield Condition(
-        "salary.unhedgeable_volatility",
-        jnp.all(model.income_growth(working, -jnp.sign(salary.exposure) * LARGEST_SHOCK, -LARGEST_SHOCK) > 0),
-        "with salary.exposure lets a normal shock wipe out the salary. Lower it, or set salary.shocks to 'lognormal'",
-    )
-    if salary.transitory_volatility is not None:
-        yield Condition(
-            "salary.transitory_volatility",
-            jnp.all(model.transitory_factor(working, -LARGEST_SHOCK, False) > 0),
-            "lets a normal shock wipe out a year's salary. Lower it, or set salary.shocks to 'lognormal'",
-        )
-    if salary.unemployment_probability is not None:
-        yield Condition(
-            "salary.unemployment_income",
-            (salary.unemployed > 0) | (salary.unemployment_probability == 0) | plan.liquid,
-            "of zero leaves nothing to consume while savings are locked: raise it, or set plan.liquid to true",
-        )
-    yield Condition(
-        "plan.retirement_age",
-        jnp.all(deaths[: len(working)] < 1),
-        "is an age that nobody reaches under this mortality: lower it",
-    )
-    funded = plan.max_contribution_rate + plan.employer_contribution_rate + plan.initial_wealth > 0
-    yield Condition(
-        "plan.max_contribution_rate",
-        funded | (((tastes.bequest == 0) | (tastes.bequeathed(0.0, 1.0) > 0)) & (plan.pension(1.0) > 0)),
-        "leaves nothing to bequeath or to retire on, so the value vanishes: raise it",
-    )
-    yield Condition(
-        "plan.initial_wealth",
-        (plan.initial_wealth <= 1e6 * salary.initial) | (tastes.eis <= 0.5) | plan.liquid,
-        "is over a million salaries, beyond the grid for locked savings and eis above 0.5: lower it",
-    )
-    yield from tastes.limit_conditions(deaths)
+        return state | {
+            "wealth": kept,
+            "income": state.income + now,
+            "deferred_income": state.deferred_income + later,
+        }, ratio
+
+    def cash(self, age: Array, state: Record, choice: Record) -> Array:
+        """What there is to consume or save: the fund that the annuity leaves, and this year's income."""
+        state, _ = self.annuitised(age, state, choice)
+        return state.wealth + self.plan.inflow(age, this_years_income(state))
+
+    def choices(self, age: Array, state: Record, /) -> dict[str, Any]:
+        """The limits on each decision."""
+
+        def consumption(choice: Record) -> Interval:
+            least, most = self.plan.consumption_limits(age, this_years_income(self.annuitised(age, state, choice)[0]))
+            most = within(most, 0.0, self.cash(age, state, choice))
+            return Interval(within(least, 0.0, most), most)
+
+        annuity = {"annuitisation_ratio": Interval(0, self._at(age).on_sale)} if self.annuity.chosen else {}
+        if self.market.several:
+            return annuity | {"consumption": consumption, "weights": Weights((*self.market.assets, "cash"))}
+        return annuity | {"consumption": consumption, "equity_share": Interval(0, 1)}
+
+    def step(self, age: Array, state: Record, choice: Record, shock: Record, /) -> dict[str, Any]:
+        """The state on the next birthday. Whoever dies before it leaves its `wealth`."""
+        savings, (state, _) = self.cash(age, state, choice) - choice.consumption, self.annuitised(age, state, choice)
+        market, equity, own, transitory = shock.market, shock.market, shock.salary, shock.get("transitory", 0.0)
+        if "normal" in (self.market.shocks, self.salary_shocks):
+            market = equity = clipped(equity)
+        if self.salary_shocks == "normal":
+            own, transitory = clipped(own), clipped(transitory)
+        if self.market.several:
+            market = jnp.append(equity, shock.get("further_assets", jnp.zeros(0)))
+        shares = choice.weights[:-1] if self.market.several else choice.equity_share
+
+        retiring = age + 1 == self.plan.retirement_age
+        pension = self.plan.pension(state.income) + state.get("deferred_income", 0.0)
+        later = {
+            "wealth": within(savings, 0.0, jnp.inf) * self.fund_growth(shares, market),
+            "income": jnp.where(retiring, pension, state.income * self.income_growth(age, equity, own)),
+        }
+        if self.salary.has_transitory_risk:
+            later["transitory"] = self.transitory_factor(age + 1, transitory, shock.get("unemployed", False))
+        if self.annuity.deferred:
+            later["deferred_income"] = jnp.where(age + 1 < self.plan.retirement_age, state.deferred_income, 0.0)
+        return later
+
+    def objective(self) -> Objective:
+        """Epstein-Zin utility of consumption and of the bequest."""
+
+        def bequest(age: Array, state: Record, choice: Record, next_state: Record, shock: Record) -> Array:
+            return self.preferences.bequeathed(next_state.wealth, self.annuitised(age, state, choice)[0].income)
+
+        def survival(age: Array, state: Record) -> Array:
+            return 1 - self._at(age).death_probability
+
+        return LifetimeUtility(self.preferences, survival, bequest)
 
 
-@eqx.filter_jit
-def _compiled_conditions(model: Model) -> list[Condition]:
-    """Compiled as one, because they run whenever a model is built."""
-    return list(_value_conditions(model))
+def tabulated(model: Model) -> Model:
+    """`model` with its `ByAge` worked out, so that it is not compiled anew for every call of `step`.
+
+    The copy is for one solve or simulation: it would not follow a change of parameters.
+    """
+    by_age = ByAge(model.death_probabilities, *map(real, model.annuity_offers()))
+    return eqx.tree_at(lambda m: m._by_age, model, by_age, is_leaf=lambda node: node is None)
+
+
+def this_years_income(state: Record) -> Array:
+    """Permanent income times any transitory factor."""
+    return state.income * state.transitory if "transitory" in state else state.income

@@ -1,5 +1,6 @@
 """States, decisions and the optimal rule."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from pensionjax.life_cycle.model import Model
 from pensionjax.life_cycle.plan import Plan, within
 from pensionjax.numerics.projection import Projection
 from pensionjax.numerics.special import quick_log
+from pensionjax.problem import Record
 
 
 class State(NamedTuple):
@@ -42,6 +44,11 @@ class State(NamedTuple):
         """The same as `income`."""
         return self.income
 
+    @property
+    def date(self) -> ArrayLike:
+        """The age, under the name that the rules of any `Problem` know it by."""
+        return self.age
+
 
 class TransitoryState(NamedTuple):
     """The `State` that rules get where transitory shocks or unemployment part `income` from its permanent level."""
@@ -51,8 +58,13 @@ class TransitoryState(NamedTuple):
     income: ArrayLike
     permanent_income: ArrayLike
 
+    @property
+    def date(self) -> ArrayLike:
+        """The age."""
+        return self.age
 
-AnyState = State | TransitoryState
+
+AnyState = State | TransitoryState | Record  # a record, where a model has further states
 
 
 def state_in(model: Model, age: ArrayLike, wealth: ArrayLike, income: ArrayLike, permanent: ArrayLike) -> AnyState:
@@ -79,9 +91,22 @@ class Decision(NamedTuple):
     annuitisation_ratio: ArrayLike = 1.0
 
 
+def asked(rule: Any, state: AnyState) -> tuple[Decision, dict[str, Any]]:
+    """What `rule` decides, and any further decisions that it gives by returning a dict."""
+    choices = rule(state)
+    if isinstance(choices, Decision):
+        return choices, {}
+    given = dict(choices) if isinstance(choices, Mapping) else {}
+    if "weights" in given:
+        given["equity_share"] = real(given.pop("weights"))[:-1]
+    if not {"consumption", "equity_share"} <= given.keys():
+        raise InputError("A life-cycle rule must return Decision(consumption, equity_share), or a dict of those.")
+    return Decision(**{name: given.pop(name) for name in Decision._fields if name in given}), given
+
+
 def as_arrays(state: AnyState) -> tuple[Array, Array, Array]:
     """The age, wealth and income of `state`."""
-    return real(state.age), real(state.wealth), real(state.income)
+    return real(state.date), real(state.wealth), real(state.income)
 
 
 def year_index(age: Array, first_age: int, years: int) -> tuple[Array, Array]:
@@ -91,8 +116,12 @@ def year_index(age: Array, first_age: int, years: int) -> tuple[Array, Array]:
     return jnp.clip(age - first_age, 0, years - 1).astype(jnp.int32), jnp.where(covered, 1.0, jnp.nan)
 
 
-def _portfolio(shares: Array, assets: int | None) -> Array:
-    """`shares` with no short sale and no borrowing. `assets` is None where the market is given as equity alone."""
+def portfolio_of(wanted: ArrayLike, assets: int | None) -> Array:
+    """Shares with no short sale and no borrowing. `assets` is None where the market is given as equity alone."""
+    shares = real(wanted)
+    if shares.shape not in ((), (assets,)):
+        each = "" if assets is None else f", or {assets} shares"
+        raise InputError(f"A life-cycle rule must return Decision(consumption, equity_share), with one share{each}.")
     if assets is None:
         return within(shares, 0, 1)
     held = within(shares if shares.ndim else shares * (np.arange(assets) == 0), 0, np.inf)
@@ -100,19 +129,18 @@ def _portfolio(shares: Array, assets: int | None) -> Array:
 
 
 def _decide(plan: Plan, annuity: Annuitisation, assets: int | None, rule: Any, state: AnyState) -> Decision:
-    state = type(state)(*map(real, state))
-    choices = rule(state)
-    shapes = [real(choice).shape for choice in choices] if isinstance(choices, Decision) else None
-    if shapes not in ([(), (), ()], [(), (assets,), ()]):
-        each = "" if assets is None else f", or {assets} shares"
-        raise InputError(
-            f"A life-cycle rule must return Decision(consumption, equity_share), with one number in each{each}."
-        )
-    consumption, shares, ratio = map(real, choices)
-    least, most = plan.consumption_limits(state.age, state.income)
-    cash = state.wealth + plan.inflow(state.age, state.income)
-    consumption = within(consumption, least, jnp.where(most <= cash, most, cash))
-    return Decision(consumption, _portfolio(shares, assets), annuity.applied(ratio))
+    (age, wealth, income), ((consumption, shares, ratio), further) = (
+        as_arrays(state),
+        asked(rule, jax.tree.map(real, state)),
+    )
+    if further:
+        raise InputError(f"The rule gives {next(iter(further))!r}, which is not a decision of this model.")
+    if real(consumption).ndim or real(ratio).ndim:
+        raise InputError("A life-cycle rule must return Decision(consumption, equity_share), with one number in each.")
+    least, most = plan.consumption_limits(age, income)
+    cash = wealth + plan.inflow(age, income)
+    consumption = within(real(consumption), least, jnp.where(most <= cash, most, cash))
+    return Decision(consumption, portfolio_of(shares, assets), annuity.applied(real(ratio)))
 
 
 def _assets(model: Model) -> int | None:
@@ -199,7 +227,7 @@ class OptimalRule(eqx.Module):
     nearest_portfolio: Projection | None = None
 
     def __call__(self, state: AnyState) -> Decision:
-        (age, wealth, income), permanent = as_arrays(state), real(state.permanent_income)
+        (age, wealth, income), permanent = as_arrays(state), real(getattr(state, "permanent_income", state.income))
         grid = RatioGrid(self.equity_share.shape[1] - 1)
         row, covered = year_index(age, self.plan.entry_age, len(self.consumption))
         cash = wealth + self.plan.inflow(age, income)

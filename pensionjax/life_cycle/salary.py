@@ -2,12 +2,29 @@
 
 import abc
 from collections.abc import Iterator
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.core import Tracer
 from jax.typing import ArrayLike
 
-from pensionjax.core.parts import Condition, OptionalParameter, Parameter, Part, parameter, real, section, setting
+from pensionjax.core.parts import (
+    Condition,
+    OptionalParameter,
+    Parameter,
+    Part,
+    known,
+    parameter,
+    real,
+    section,
+    setting,
+)
+
+
+def in_numpy(array: Array) -> Any:
+    """`array` in NumPy, where a check needs no compiling, unless it is being transformed."""
+    return array if isinstance(array, Tracer) else known(array)
 
 
 class Career(Part):
@@ -49,7 +66,8 @@ class TabulatedCareer(Career):
     def conditions(self) -> Iterator[Condition]:
         """Each age has a salary, and they are in order."""
         yield Condition("salaries", 0 < len(self.salaries) == len(self.ages), "needs one number for each of ages")
-        yield Condition("ages", jnp.all(jnp.diff(self.ages) > 0), "must rise")
+        ages = in_numpy(self.ages)
+        yield Condition("ages", ages[1:] > ages[:-1], "must rise")
 
     def level(self, age: ArrayLike) -> Array:
         """Linear interpolation of the log salary."""

@@ -13,11 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pensionjax.core.compiled import compiled
 from pensionjax.core.family import Strategy
 from pensionjax.core.parts import Condition, Parameter, parameter, real, require, setting
+from pensionjax.life_cycle import general
 from pensionjax.life_cycle.grid import DEFAULT_POINTS, RatioGrid
 from pensionjax.life_cycle.model import Model
+from pensionjax.life_cycle.overrides import has_fast_solver
 from pensionjax.life_cycle.plan import Mandate
+from pensionjax.life_cycle.salary import in_numpy
 from pensionjax.life_cycle.solver import induct
 
 _RATE = "The share of salary that the member pays in."
@@ -32,9 +36,11 @@ def _mandate(model: Model, rate: Array | None, shares: Array | None, ages: np.nd
     return Mandate(real(rate is not None), real(0.0) if rate is None else rate, fixed, shares)
 
 
-@eqx.filter_jit
+@compiled
 def _best_rule(model: Model, mandate: Mandate) -> Any:
     mandated = eqx.tree_at(lambda m: m.plan.mandate, model, mandate, is_leaf=lambda node: node is None)
+    if not has_fast_solver(model):
+        return general.best_rule(mandated)
     return induct(mandated, RatioGrid(DEFAULT_POINTS)).rule
 
 
@@ -50,7 +56,7 @@ class _Mandated(Strategy):
         return _best_rule(model, _mandate_of(self, model))
 
 
-@eqx.filter_jit
+@compiled
 def _mandate_of(strategy: _Mandated, model: Model) -> Mandate:
     return strategy.mandate(model)
 
@@ -90,12 +96,12 @@ class FixedInvestment(_Mandated):
 
     def conditions(self) -> Iterator[Condition]:
         """Each age has its shares, and nothing is borrowed."""
-        shares = self.equity_share
+        shares, ages = in_numpy(self.equity_share), in_numpy(self.ages)
         matched = len(shares) == len(self.ages) > 0 if shares.ndim else len(self.ages) == 0
         yield Condition("equity_share", matched, "needs one entry for each of ages, or to be one number with no ages")
-        yield Condition("ages", jnp.all(jnp.diff(self.ages) >= 0), "must rise")
+        yield Condition("ages", ages[1:] >= ages[:-1], "must rise")
         if shares.ndim == 2:
-            yield Condition("equity_share", jnp.all(shares.sum(axis=1) <= 1 + 1e-6), "has a row that sums to over 1")
+            yield Condition("equity_share", shares.sum(axis=1) <= 1 + 1e-6, "has a row that sums to over 1")
 
     def mandate(self, model: Model) -> Mandate:
         """The shares at every age."""
@@ -144,7 +150,10 @@ class Lifestyle(_Mandated):
     def parts(self, model: Model) -> dict[str, Strategy]:
         """The strategies that fix only its contributions, and only its investment."""
         end = model.plan.retirement_age
-        ages, shares = [end - self.switch_years, end], [self.initial_share, self.final_share]
+        ages, shares = (
+            [end - in_numpy(self.switch_years), end],
+            [in_numpy(self.initial_share), in_numpy(self.final_share)],
+        )
         return {
             "contributions": FixedContribution(contribution_rate=self.contribution_rate),
             "investment": FixedInvestment(ages=ages, equity_share=shares, working_only=True),

@@ -1,0 +1,93 @@
+"""Reading a salary profile by age."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from pensionjax.io.config.sources import Source, register_source
+from pensionjax.io.records import report
+from pensionjax.io.tables.blocks import Table, read_table
+from pensionjax.io.tables.cells import Cell, as_text, name_of, parse_number, words_of
+from pensionjax.io.tables.choices import ColumnChoice, Columns, columns_named, parse_columns
+from pensionjax.io.tables.named import named_columns, one_of, require_used
+from pensionjax.io.text import PathLike
+from pensionjax.life_cycle import TabulatedCareer
+
+_AGES = {"age", "ages", "ageband", "agegroup", "agerange", "ageyears"}
+_PAY = {"salary", "salaries", "earnings", "income", "wage", "wages", "pay", "profile", "scale"}
+_CHANGES = {"growth", "increase", "increases", "rise", "change", "sd", "se", "variance", "deviation", "share"}
+_BAND = re.compile(r"(\d+) ?(?:-|to) ?(\d+)")
+
+
+def read_career(path: PathLike, *, sheet: str | None = None, column: ColumnChoice = None) -> TabulatedCareer:
+    """The salary profile in a table of ages and salaries, in any unit.
+
+    A band of ages such as 25-29 stands for its middle, and the first and last bands are level out to their ends. A
+    column whose heading says log holds natural logarithms.
+
+    Args:
+        path: a CSV, TSV, text, xlsx or xls file.
+        sheet: the name of a workbook's sheet.
+        column: the column of salaries, by its heading or letter, or what columns mean, as "age=Years".
+    """
+    chosen = parse_columns(column, ["age", "salary"])
+
+    def is_header(cells: Sequence[Cell]) -> bool:
+        named = any(columns_named(name, cells) for name in chosen.meanings.get("age", ()))
+        return len(cells) > 1 and (named or any(name_of(cell) in _AGES for cell in cells))
+
+    table = read_table(path, is_header, "age and salary", sheet)
+    given = named_columns(table, chosen)
+    by_name = [number for number, cell in enumerate(table.header.cells) if name_of(cell) in _AGES]
+    age = one_of(table, "age", given.get("age", by_name), chosen)
+    pay = one_of(table, "salary", given.get("salary") or _salary_columns(table, age, chosen), chosen)
+    require_used(table, chosen, [age, pay])
+    if (words := set(words_of(table.heading(pay)))) & _CHANGES:
+        raise table.error(f"{table.heading(pay)!r} is not the level of the salary, which is needed.", table.header)
+
+    first, last = _bands(table, age)
+    is_log = bool(words & {"log", "ln"})
+    salaries = np.exp(table.numbers(pay)) if is_log else table.numbers(pay, amounts=True)
+    table.require(pay, (salaries > 0) & np.isfinite(salaries), "a salary must be above 0 and finite")
+    order = table.order(age, (first + last) / 2)
+    ages, salaries = ((first + last) / 2)[order], salaries[order]
+    ends = np.unique([first.min(), *ages, last.max()])
+    notes = ["Each band stands for its middle age."] * bool(np.any(first < last)) + ["Salaries are logs."] * is_log
+    report(table.record("salary profile", {"age": age, "salary": pay}, notes=notes))
+    return TabulatedCareer(ages=ends, salaries=np.interp(ends, ages, salaries))
+
+
+def _salary_columns(table: Table, age: int, chosen: Columns) -> list[int]:
+    """The columns that may hold the salary: those that were chosen, else those named so, else all with numbers."""
+    cells = table.header.cells
+    others = [number for number, cell in enumerate(cells) if number != age and cell != ""]
+    picked = [number for name in chosen.names for number in columns_named(name, cells) if number in others]
+    named = [n for n in others if set(words_of(cells[n])) & _PAY and not set(words_of(cells[n])) & _CHANGES]
+    return picked or named or [n for n in others if any(parse_number(row.at(n)) for row in table.rows)]
+
+
+def _bands(table: Table, column: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's first and last age."""
+    cells = [row.at(column) for row in table.rows]
+    bands = [_BAND.fullmatch(as_text(cell)) for cell in cells]
+    first, last = (
+        table.with_cells(
+            column, [band[end] if band else cell for band, cell in zip(bands, cells, strict=True)]
+        ).numbers(column)
+        for end in (1, 2)
+    )
+    table.require(column, (first >= 0) & (first <= last) & (last <= 150), "an age must be from 0 to 150")
+    return first, last
+
+
+register_source(
+    Source(
+        TabulatedCareer,
+        "A table of ages and salaries.",
+        ("ages", "salaries"),
+        {"sheet": "The name of the workbook's sheet.", "column": "The column of salaries, by its heading or letter."},
+        lambda path, model, **options: read_career(path, **options),
+        types={"column": str | int | list[str] | dict[str, str | list[str]]},
+    )
+)

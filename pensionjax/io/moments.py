@@ -1,0 +1,185 @@
+"""Reading the moments that `calibrate` is to match, with their covariance and weights."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from pensionjax.analysis.moments import Moments
+from pensionjax.core.errors import InputError
+from pensionjax.io.records import report
+from pensionjax.io.tables.blocks import Table, about_sheet, is_comment, read_table
+from pensionjax.io.tables.cells import Cell, as_text, is_missing, letter_of, name_of, parse_number, words_of
+from pensionjax.io.tables.choices import ColumnChoice, Columns, columns_named, parse_columns
+from pensionjax.io.tables.named import named_columns, one_of, require_used
+from pensionjax.io.tables.sheets import Row, split_sheets
+from pensionjax.io.text import PathLike, read_bytes
+
+_NAMES = {
+    "moment": {"moment", "moments", "name", "series", "target", "variable"},
+    "date": {"date", "age", "time", "period"},
+    "value": {"value", "mean", "estimate", "data"},
+    "standard_error": {"standarderror", "se", "stderr", "stderror", "sterr"},
+    "weight": {"weight", "weights"},
+}
+_ERROR_OF = re.compile(r"(.+)_(?:se|standard_error|stderr)")
+
+
+def read_moments(
+    path: PathLike,
+    *,
+    covariance: PathLike | None = None,
+    weights: PathLike | None = None,
+    sheet: str | None = None,
+    column: ColumnChoice = None,
+) -> Moments:
+    """The moments in a table, which has either of two layouts.
+
+    * A row for each moment: `moment`, `value`, and optionally `age` (or `date`), `standard_error` and `weight`. The age
+      is left empty for a summary result.
+    * A row for each age: `age`, and a column for each series, with its standard errors in `NAME_se`. Empty cells are
+      skipped. The moments are then in order of series, and within each in the order of the rows.
+
+    Args:
+        path: a CSV, TSV, text, xlsx or xls file.
+        covariance: a file with the covariance matrix of the moments, in their order. Labels are optional.
+        weights: a file with the weighting matrix, likewise.
+        sheet: the name of a workbook's sheet.
+        column: what columns mean, as "value=Sample mean". "ignore=NAME" skips a column.
+    """
+    chosen = parse_columns(column, [*_NAMES, "ignore"])
+
+    def is_header(cells: Sequence[Cell]) -> bool:
+        given = any(columns_named(name, cells) for key in ("moment", "date") for name in chosen.meanings.get(key, ()))
+        names = set(map(name_of, cells))
+        is_long = names & _NAMES["moment"] and names & _NAMES["value"]
+        return len(cells) > 1 and bool(given or is_long or names & _NAMES["date"]) and not any(map(parse_number, cells))
+
+    def needed(cells: Sequence[Cell]) -> list[int]:
+        values = [number for number, cell in enumerate(cells) if name_of(cell) in _NAMES["value"]]
+        return values or [number for number, cell in enumerate(cells) if name_of(cell) in _NAMES["date"]]
+
+    table = read_table(path, is_header, "moment and value, or age and the names of series", sheet, needed=needed)
+    columns = _columns(table, chosen)
+    try:
+        moments = _by_moment(table, columns) if "moment" in columns else _by_date(table, columns, chosen)
+    except InputError as error:
+        raise error if str(error).startswith(table.source) else table.error(str(error)) from None
+    for field, own, file in (("covariance", "standard errors", covariance), ("weights", "weights", weights)):
+        if file is not None and getattr(moments, field) is not None:
+            raise table.error(f"has {own} of its own, so leave out either those or {field}=.", table.header)
+        if file is not None:
+            moments = dataclasses.replace(moments, **{field: _read_matrix(file, moments)})
+    return moments
+
+
+def _columns(table: Table, chosen: Columns) -> dict[str, int]:
+    """The column of each meaning that the table has."""
+    given, cells = named_columns(table, chosen), table.header.cells
+    free = [number for number in range(len(cells)) if not any(number in taken for taken in given.values())]
+    found = {key: given.get(key) or [n for n in free if name_of(cells[n]) in names] for key, names in _NAMES.items()}
+    columns = {key: one_of(table, key, numbers, chosen) for key, numbers in found.items() if numbers}
+    if "moment" in columns:
+        columns["value"] = one_of(table, "value", found["value"], chosen)
+        require_used(table, chosen, list(columns.values()))
+    return columns
+
+
+def _key(cell: Cell) -> str:
+    """A result's name from a heading such as "Equity share (%)". One that is written as a key is kept as it is."""
+    text = re.sub(r"\s*(\(.*\)|\[%\]|%)$", "", as_text(cell))
+    return text if "." in text or re.fullmatch(r"[a-z][a-z0-9_]*", text) else "_".join(words_of(text))
+
+
+def _only(table: Table, kept: Sequence[bool]) -> Table:
+    return dataclasses.replace(table, rows=[row for row, keep in zip(table.rows, kept, strict=True) if keep])
+
+
+def _each(table: Table, column: int) -> np.ndarray:
+    """A column in which each row has a unit of its own, so that only some may have a % sign."""
+    signed, values = np.array([as_text(row.at(column)).endswith("%") for row in table.rows]), np.zeros(len(table.rows))
+    for kept in (signed, ~signed):
+        values[kept] = _only(table, list(kept)).numbers(column)
+    return values
+
+
+def _variances(table: Table, column: int, errors: np.ndarray) -> np.ndarray:
+    table.require(column, errors > 0, "a standard error must be above 0")
+    return errors**2
+
+
+def _by_moment(table: Table, columns: dict[str, int]) -> Moments:
+    names = [_key(row.at(columns["moment"])) for row in table.rows]
+    table.require(columns["moment"], np.array(names) != "", "each moment needs a name")
+    dates: list[float | None] = [None] * len(names)
+    if "date" in columns:
+        dated = [not is_missing(row.at(columns["date"])) for row in table.rows]
+        numbers = iter(_only(table, dated).numbers(columns["date"]).tolist())
+        dates = [next(numbers) if has_one else None for has_one in dated]
+    error, weight = columns.get("standard_error"), columns.get("weight")
+    moments = Moments(
+        names,
+        dates,
+        _each(table, columns["value"]),
+        None if error is None else _variances(table, error, _each(table, error)),
+        None if weight is None else table.numbers(weight),
+    )
+    report(table.record("moments", columns))
+    return moments
+
+
+def _by_date(table: Table, columns: dict[str, int], chosen: Columns) -> Moments:
+    date, cells = one_of(table, "date", [columns["date"]] if "date" in columns else [], chosen), table.header.cells
+    skipped = {date, *named_columns(table, chosen).get("ignore", ())}
+    keys = {number: _key(cell) for number, cell in enumerate(cells) if number not in skipped and cell != ""}
+    errors = {found[1]: number for number, key in keys.items() if (found := _ERROR_OF.fullmatch(key))}
+    series = {number: key for number, key in keys.items() if number not in errors.values()}
+    if picked := [number for name in chosen.names for number in columns_named(name, cells)]:
+        series = {number: key for number, key in series.items() if number in picked}
+    elif strays := errors.keys() - set(series.values()):
+        raise table.error(f"has standard errors of {min(strays)}, but no column of that name.", table.header)
+    if not series or set(columns.values()) & set(series):
+        raise table.error("needs a column named moment, or columns that are named after series.", table.header)
+    if (lacking := set(series.values()) - errors.keys()) and lacking != set(series.values()):
+        raise table.error(f"has standard errors for some series, so it needs {min(lacking)}_se too.", table.header)
+    names, dates, values, variances = [], [], [], []
+    for number, key in series.items():
+        present = _only(table, [not is_missing(row.at(number)) for row in table.rows])
+        names += [key] * len(present.rows)
+        dates += present.numbers(date).tolist()
+        values += present.numbers(number).tolist()
+        if not lacking:
+            if present.divisor(number) != present.divisor(errors[key]):
+                raise table.error(f"{key} and its standard errors are in different units. Use one.", table.header)
+            variances += _variances(present, errors[key], present.numbers(errors[key])).tolist()
+    used = {key: [number, *([] if lacking else [errors[key]])] for number, key in series.items()}
+    report(table.record("moments", {"date": date} | used))
+    return Moments(names, dates, np.array(values), None if lacking else np.array(variances))
+
+
+def _read_matrix(path: PathLike, moments: Moments) -> np.ndarray:
+    """The square matrix that ends a file's first sheet. What stands above it and to its left is taken for labels."""
+    sheets, size = split_sheets(read_bytes(path), path), len(moments.names)
+    rows = [row for row in sheets[0].rows if not is_comment(row)] if sheets else []
+    above, rows = rows[:-size], rows[-size:]
+    widths = {len(row.cells) for row in rows}
+    if len(rows) < size or len(widths) > 1 or min(widths) < size:
+        raise InputError(f"{path}: needs {size} rows of {size} numbers, one for each moment.")
+    first = min(widths) - size
+    counting = [[str(start + number) for number in range(size)] for start in (0, 1)]
+    for row in above:
+        cells = row.cells[-size:]
+        if len(cells) == size and all(map(parse_number, cells)) and list(map(as_text, cells)) not in counting:
+            raise InputError(f"{path}: has more than {size} rows of numbers, but there are {size} moments.")
+    for row, name, label in zip(rows, moments.names, moments.labels, strict=True):
+        words = set(words_of(" ".join(map(as_text, row.cells[:first]))))
+        others = [other for other in moments.labels if set(words_of(other)) <= words]
+        names = {other for other in moments.names if set(words_of(other)) <= words}
+        if (others and label not in others) or (names and name not in names):
+            raise InputError(f"{path}, row {row.number}: is labelled as another moment than {label}. Use one order.")
+    header = Row(0, [f"column {letter_of(number)}" for number in range(first + size)])
+    table = Table(sheet=sheets[0], title=above, header=header, rows=rows, **about_sheet(sheets[0], sheets, path))
+    matrix = np.column_stack([table.numbers(first + number) for number in range(size)])
+    report(table.record("matrix", {"matrix": range(first, first + size)}))
+    return matrix

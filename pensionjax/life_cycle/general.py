@@ -1,0 +1,158 @@
+"""The life cycle by the methods that serve any `Problem`, with its own rules, series and results."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pensionjax.core import results
+from pensionjax.core.family import Attempt
+from pensionjax.core.methods import Grid, Method, MonteCarlo
+from pensionjax.core.results import Result, Score, Simulation, Status, status_of
+from pensionjax.core.tracing import in_users_terms
+from pensionjax.core.trees import frozen
+from pensionjax.life_cycle import lives
+from pensionjax.life_cycle.coordinates import Rescaled, RescaledRule
+from pensionjax.life_cycle.joint import JointRule, as_joint, scales
+from pensionjax.life_cycle.model import Model, tabulated, this_years_income
+from pensionjax.life_cycle.overrides import is_homogeneous
+from pensionjax.life_cycle.policy import Decision
+from pensionjax.life_cycle.results import Solution
+from pensionjax.numerics.paths import Series
+from pensionjax.problem import Path, ProblemFamily, Record, rollout
+
+PROBLEMS = ProblemFamily()
+_SCAN = 12
+_USUAL = {"wealth", "income", "transitory", "consumption", "equity_share", "weights", "annuitisation_ratio"}
+
+
+def problem_of(model: Model, rule: Any = None) -> Rescaled:
+    """What the grid works on, to solve `model` or to value `rule` in it."""
+    with in_users_terms():
+        return Rescaled.of(model, is_homogeneous(model) and (rule is None or scales(rule)))
+
+
+def _sized(problem: Rescaled, method: Method | None) -> Grid:
+    """`method` with the life cycle's own defaults."""
+    grid = method if isinstance(method, Grid) else Grid()
+    return dataclasses.replace(grid, nodes=grid.nodes or (7 if problem.homogeneous else 5), scan=grid.scan or _SCAN)
+
+
+class _OnGrid(eqx.Module):
+    """A `rule` of the model, as a rule of the rescaled `problem`."""
+
+    problem: Rescaled
+    rule: Any
+
+    def __call__(self, state: Record) -> Any:
+        rest = {name: value for name, value in state.items() if name != "date"}
+        return self.rule(Record(date=state.date) | self.problem.in_amounts(rest))
+
+
+def solve(model: Model, method: Method | None, key: Array) -> Solution:
+    """The optimum on the general grid, with a life-cycle rule."""
+    problem = problem_of(tabulated(model))
+    found: Any = PROBLEMS.solve(problem, _sized(problem, method), key)
+    rule = JointRule(model=model, rule=RescaledRule(problem, found.rule))
+    ratio = annuitisation_ratio(model, rule)
+    return Solution(found.value, found.error, found.status, rule, found.value, ratio, None, found.coverage)
+
+
+def best_rule(model: Model) -> JointRule:
+    """The optimal rule alone, on the default grid. Valuing it shows any fault."""
+    problem = problem_of(tabulated(model))
+    found = PROBLEMS.solve(problem, _sized(problem, PROBLEMS.choose(problem, Grid())), jax.random.key(0))
+    return JointRule(model=model, rule=RescaledRule(problem, found.rule))
+
+
+def evaluate(model: Model, rule: Any, method: Grid | MonteCarlo, key: Array) -> Score:
+    """The value of a life-cycle `rule`."""
+    model = tabulated(model)
+    if isinstance(method, MonteCarlo):
+        return PROBLEMS.evaluate(model, as_joint(model, rule), method, key)
+    problem = problem_of(model, rule)
+    return PROBLEMS.evaluate(problem, _OnGrid(problem, as_joint(model, rule)), _sized(problem, method), key)
+
+
+def review(model: Model, result: Result, attempt: Attempt) -> None:
+    """Name the age and the state of a NaN, in amounts, and say which range to widen."""
+    rule, method, key = attempt
+    small = Grid(points=17, other_points=5, nodes=3, scan=4) if isinstance(method, Grid | None) else method
+    if rule is None and isinstance(found := getattr(result, "rule", None), JointRule):
+        result = dataclasses.replace(result, rule=found.rule)  # pyright: ignore[reportArgumentType]
+    joint = None if rule is None else as_joint(model, rule)
+    PROBLEMS.review(model, result, Attempt(joint, small, key))
+
+
+def _ratios_and_series(model: Model, path: Path) -> tuple[Array, Series]:
+    """One life's annuitisation ratio and series, at each age."""
+
+    def at(age: Array, state: Record, choice: Record) -> tuple[Array, Series]:
+        bought, ratio = model.annuitised(age, state, choice)
+        shares = choice.weights[:-1] if model.market.several else choice.equity_share
+        decision = Decision(choice.consumption, shares, ratio)
+        return ratio, lives.recorded(model, bought.wealth, this_years_income(bought), bought.income, decision)
+
+    return jax.vmap(at)(path.date, path.state, path.choice)
+
+
+@in_users_terms()
+def _live(model: Model, rule: Any, key: Array, pairs: Array) -> tuple[Series, Array, Array]:
+    """The series of the lives numbered `pairs`, their annuitisation ratios at retirement, and which lives are sound.
+
+    Further states and decisions, and what the model observes, are series too.
+    """
+    model = tabulated(model)
+    found = rollout.rollout(model, as_joint(model, rule), key, pairs)
+    ratios, series = found.each(lambda path: _ratios_and_series(model, path))
+    series |= lives.derived_series(model, series)
+    series |= {
+        name: x for name, x in rollout.series_of(model, found.paths).items() if name.partition(".")[0] not in _USUAL
+    }
+    series = {name: x + found.likelihood * frozen(x - jnp.mean(x, axis=1, keepdims=True)) for name, x in series.items()}
+    return series, ratios[model.plan.retirement_age - model.plan.entry_age], found.sound
+
+
+def annuitisation_ratio(model: Model, rule: Any) -> Array:
+    """The mean share of the fund that buys an annuity at retirement, over the same lives every time."""
+    if not model.annuity.chosen:
+        return model.annuity.applied(0.0)
+    return jnp.mean(_live(model, rule, jax.random.key(0), jnp.arange(lives.ANNUITY_PAIRS))[1])
+
+
+def simulate(model: Model, rule: Any, sampling: MonteCarlo, key: Array, history: bool) -> Simulation:
+    """Lives under `rule`, and its value as `evaluate` gives that by default."""
+
+    def simulator(pairs: Array) -> tuple[tuple[Array, Array], Series]:
+        series, _, sound = _live(model, rule, key, pairs)
+        return (lives.replacement_ratios(model, series), sound), series
+
+    paths = lives.run_lives(simulator, sampling, history)
+    score = evaluate(model, rule, PROBLEMS.choose_valuation(problem_of(model, rule), rule, None), key)
+    (outcomes, sound), ages = paths.finals, jnp.asarray(model.ages, dtype=float)
+    status = status_of((~jnp.all(sound), Status.UNDEFINED), (True, score.status))
+    return Simulation(
+        score.value, score.error, status, None, outcomes, ages, paths.means, paths.mean_errors, paths.history
+    )
+
+
+def objective(model: Model, rule: Any, sampling: MonteCarlo, key: Array) -> Array:
+    """The objective's merit on training paths."""
+    model = tabulated(model)
+    return PROBLEMS.objective(model, as_joint(model, rule), sampling, key)
+
+
+def figures(model: Model, solution: results.Solution) -> dict[str, Array]:
+    """The means of what the model's `summary` gives."""
+    joint = results.Solution(solution.value, solution.error, solution.status, as_joint(model, solution.rule))
+    _, *own = PROBLEMS.summary(model, joint).items()
+    return dict(own)
+
+
+def memory(model: Model, method: Method | None) -> int:
+    """The grid's tables."""
+    problem = problem_of(model)
+    return PROBLEMS.memory(problem, _sized(problem, method)) if isinstance(method, Grid) else 0

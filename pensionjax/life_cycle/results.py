@@ -1,0 +1,27 @@
+"""What solving the life cycle gives."""
+
+from typing import Any, ClassVar
+
+from jax import Array
+
+from pensionjax.core import results
+
+
+class Solution(results.Solution):
+    """The optimum on a grid.
+
+    Attributes:
+        value: V at entry, which is also the `certainty_equivalent`.
+        annuitisation_ratio: the share of the fund that buys an annuity. With a state pension it depends on wealth, and
+            this is its mean over 2,048 lives.
+        euler_residuals: at each age, the largest relative gap between the rule's consumption and that which the
+            first-order condition gives, at savings of 0.05 to 50 times income that are not on the grid.
+            None on the general grid.
+        coverage: on the general grid, how simulated lives kept to each state's range.
+    """
+
+    kept_on_failure: ClassVar[tuple[str, ...]] = ("rule", "coverage")
+    value: Array
+    annuitisation_ratio: Array
+    euler_residuals: Array | None
+    coverage: Any = None
