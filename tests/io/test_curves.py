@@ -31,6 +31,7 @@ def ten_year(curve):
         f"Years,Discount Factor,Spot Rate\n1,0.980199,{np.expm1(0.02)}\n10,0.740818,{np.expm1(0.03)}",
         f"t,P\n1,0.98\n5,0.88\n10,{np.exp(-0.3)}",
         "Spot curve\nyears:,1,5,10\n2025-01-02,2.0,2.5,3.0",
+        "10Y,1Y,Date\n3,2,2025-01-02",
         "Maturity,1,5,10\nRate,2%,2.5%,3%",
         "Date,Spot 6M,Spot 5Y,Spot 10Y\n31 Jan 25,,0.025,0.03",
     ],

@@ -74,6 +74,7 @@ TWO_SEXES = {
     "table names": lines("Age,PFA,PMA", lambda x: f"{x},{f(x)},{q(x)}"),
     "words in any order": lines("age,male_prob_death,female_prob_death", lambda x: f"{x},{q(x)},{f(x)}"),
     "two header rows": lines("age,Base table,\n,Male,Female", lambda x: f"{x},{q(x)},{f(x)}"),
+    "ages on the right": lines(",Base table,age\nFemale,Male", lambda x: f"{f(x)},{q(x)},{x}"),
     "a scale beside": lines(",Base,,Projection Scale Z\nAge,Males,Females,", lambda x: f"{x},{q(x)},{f(x)},0.01"),
     "ages with a unit and flags": lines(
         "Tafel;;\n;männlich;;weiblich;\n;Risiko [q(x)];;Risiko [q(x)];\n2022/24",
@@ -223,7 +224,9 @@ def test_durations_are_in_their_own_order_where_the_first_rows_lack_some(file, a
         read_rates(path, select_age=60)
 
 
-@pytest.mark.parametrize(("before", "after", "row"), [("5g,0.005\n", "", 2), ("", "1O1,0.3\n", 43)])
+@pytest.mark.parametrize(
+    ("before", "after", "row"), [("5g,0.005\n", "", 2), ("n/a,0.005\n", "", 2), ("", "1O1,0.3\n", 43)]
+)
 def test_a_mistyped_age_at_either_end_is_refused_and_not_dropped(file, before, after, row):
     with pytest.raises(InputError, match=f"row {row}: age is"):
         read_rates(file(lines(f"age,qx\n{before}".strip(), lambda x: f"{x},{q(x)}") + after))

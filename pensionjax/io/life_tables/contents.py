@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pensionjax.io.life_tables.columns import sample_of
-from pensionjax.io.life_tables.headings import Meaning, duration_of, meaning_of, sexes_by_contrast
+from pensionjax.io.life_tables.headings import Duration, Meaning, duration_of, meaning_of, sexes_by_contrast
 from pensionjax.io.life_tables.rates import MEASURES, measure_by_contents
 from pensionjax.io.tables.cells import name_of, unit_of, words_of
 from pensionjax.io.tables.panels import Panel
@@ -80,7 +80,7 @@ def _settled(panel: Panel, rows: list[Row], found: Found, request: Request) -> F
     is_central = _CENTRAL.search(about) and not PROBABILITIES.search(panel.title)
     values = (values.clip(max=divisor) if is_central else values) / divisor
     measure = measure_by_contents(ages, values, 1.1 if panel.is_named else 2.0)
-    is_known = meaning.is_bare or duration_of(panel.label(found.column)) or (is_central and meaning.sex)
+    is_known = meaning.is_bare or duration_in(panel, found) or (is_central and meaning.sex)
     if not measure and not (is_known and panel.is_named):
         return found._replace(passed_over=NO_RATES)
     measure = "mx" if is_central and measure in ("", "qx") else measure or "qx"
@@ -117,9 +117,14 @@ def beside(panel: Panel, found: Found, others: list[Found]) -> list[Found]:
     return [other for other in beside if len({qualifier(other), qualifier(found)} - {""}) < 2]
 
 
+def duration_in(panel: Panel, found: Found) -> Duration | None:
+    """A column's place in a select table, from its lowest heading that gives one."""
+    return next(filter(None, map(duration_of, panel.tiers[found.column][::-1])), None)
+
+
 def _select_columns(panel: Panel, group: list[Found]) -> tuple[Found, dict[int, Found]] | None:
     """The ultimate column of a group and its select ones by duration, if it has both."""
-    durations = [(one, duration_of((panel.tiers[one.column] or [""])[-1])) for one in group]
+    durations = [(one, duration_in(panel, one)) for one in group]
     select = {duration.number: one for one, duration in durations if duration and not duration.is_ultimate}
     ultimate = [one for one, duration in durations if duration and duration.is_ultimate]
     ultimate = ultimate or [
@@ -129,7 +134,7 @@ def _select_columns(panel: Panel, group: list[Found]) -> tuple[Found, dict[int, 
 
 
 def select_group(panel: Panel, found: Found, others: list[Found]) -> tuple[Found, dict[int, Found]] | None:
-    if not any(duration_of((panel.tiers[one.column] or [""])[-1]) for one in others[:40]):
+    if not any(duration_in(panel, one) for one in others[:40]):
         return None
     alike = [one for one in others if (one.meaning.sex, one.meaning.year) == (found.meaning.sex, found.meaning.year)]
     return _select_columns(panel, [found, *beside(panel, found, others)]) or _select_columns(panel, alike)

@@ -14,11 +14,12 @@ from pensionjax.io.life_tables.contents import (
     Request,
     beside,
     classified,
+    duration_in,
     is_years_lived,
     select_group,
     title_divisor,
 )
-from pensionjax.io.life_tables.headings import duration_of, parse_age
+from pensionjax.io.life_tables.headings import parse_age
 from pensionjax.io.life_tables.rates import MEASURES, Column, death_rates, joined, sharpened
 from pensionjax.io.life_tables.select import ULTIMATE_NOTE, Select, selected
 from pensionjax.io.tables.cells import Cell, as_text, letter_of, name_of
@@ -172,13 +173,13 @@ def _read(
     by_birth: bool,
     named: dict[str, int],
 ) -> Column:
-    ragged = len(others) > 1 or table.turned
+    group = select_group(panel, found, others)
+    ragged = bool(group or table.turned) or any(not one.passed_over for one in others if one != found)
     column = dataclasses.replace(_values(panel, table, found, ragged, request), by_birth_year=by_birth)
     labelled = {label: table.describe(place) for label, place in named.items()}
     column = dataclasses.replace(
         column, record=dataclasses.replace(column.record, columns=column.record.columns | labelled)
     )
-    group = select_group(panel, found, others)
     if group and group[0].column == found.column:
         return _with_select(panel, table, column, group, request)
     if request.select_age is not None:
@@ -198,7 +199,7 @@ def _with_select(
     panel: Panel, table: Table, ultimate: Column, group: tuple[Found, dict[int, Found]], request: Request
 ) -> Column:
     """The ultimate rates by attained age or, given a select age, the rates of a life selected then."""
-    durations = [duration_of(panel.tiers[one.column][-1]) for one in (group[0], *group[1].values())]
+    durations = [duration_in(panel, one) for one in (group[0], *group[1].values())]
     stated = {duration.by_select_age for duration in durations if duration} - {None}
     by_select_age = stated.pop() if len(stated) == 1 else bool(_BY_SELECT_AGE.search(panel.label(panel.axis)))
     if by_select_age and durations[0]:

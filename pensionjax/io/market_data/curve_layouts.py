@@ -164,7 +164,7 @@ def _down(panel: Panel) -> Iterator[Candidate[Quotes]]:
             own = {"column": name.strip()} | ({"date": headed_dates[heading]} if heading in headed_dates else {})
             yield Candidate(
                 {label: value for label, value in (labels | own).items() if value},
-                functools.partial(_read_down, about, len(columns) > 1),
+                functools.partial(_read_down, about, len(best) > 1),
                 (*panel.names(column), *group[len(dated) :]),
                 letter_of(column),
                 panel.where,
@@ -206,7 +206,7 @@ def _across(sheet: Sheet, about: dict[str, Any]) -> Iterator[Candidate[Quotes]]:
         return
     notes = [row for row, is_data in zip(below, has_quotes, strict=True) if not is_data]
     whole = Table(sheet=sheet, title=title, header=header, rows=rows, skipped=notes, **about)
-    dated = next((column for column in range(start) if is_date(rows[0].at(column))), None)
+    dated = next((column for column, cell in enumerate(rows[0].cells) if is_date(cell)), None)
     dates = _date_labels([row.at(dated) for row in rows]) if dated is not None else {}
     words = " ".join(map(text_of, title))
     for name, maturities in series.items():
@@ -244,7 +244,10 @@ def _read_across(quotes: Quotes, row: Row, maturities: dict[int, Cell], name: st
     table = dataclasses.replace(
         whole,
         header=Row(1, [f"{unit or 'maturity'} (row {whole.header.number})", f"{name or 'quote'} (row {row.number})"]),
-        rows=[Row(column + 1, [maturity, row.at(column)]) for column, maturity in quoted.items()],
+        rows=[
+            Row(column + 1, [maturity, row.at(column)])
+            for column, maturity in sorted(quoted.items(), key=lambda item: parse_maturity(item[1]) or 0)
+        ],
         title=whole.title + whole.skipped,
         turned=True,
     )

@@ -11,7 +11,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from pensionjax.io.tables.cells import Cell, as_text, letter_of, parse_number, unit_name, unit_of, words_of
+from pensionjax.io.tables.cells import Cell, as_text, is_missing, letter_of, parse_number, unit_name, unit_of, words_of
 from pensionjax.io.tables.labels import period_of
 from pensionjax.io.tables.notes import is_comment, reads_as_note, text_of
 from pensionjax.io.tables.sheets import SPACES, Row, Sheet
@@ -128,7 +128,7 @@ def _has_data(row: Row, axes: Sequence[int]) -> bool:
 def _is_mistyped(row: Row, axes: Sequence[int]) -> bool:
     """Whether a row at the edge of the body has data, and only a slip in its axis keeps it out."""
     cell = as_text(row.at(axes[0]))
-    slipped = cell == "" or (len(cell) <= 12 and bool(re.search(r"\d", cell)))
+    slipped = is_missing(cell) or (len(cell) <= 12 and bool(re.search(r"\d|^inf$", cell)))
     return slipped and _has_data(row, axes) and not reads_as_note(row) and not _numbers_the_columns(row)
 
 
@@ -186,7 +186,8 @@ def _header_rows(block: _Block, sheet: Sheet, axis: Axis) -> list[Row]:
     named = [index for index, row in enumerate(block.above) if axis.rank(row.at(first))]
 
     def is_tier(row: Row) -> bool:
-        return len(row.cells) > first + 1 and not _numbers_the_columns(row) and not _has_data(row, block.axes)
+        heads = len(row.cells) > first + 1 or sum(cell != "" for cell in row.cells) > 1
+        return heads and not _numbers_the_columns(row) and not _has_data(row, block.axes)
 
     if named:
         top = named[-1]
