@@ -123,10 +123,8 @@ def search() -> None:
     equal = np.tile(1 / np.arange(len(ASSETS), 1, -1), len(ages))
     for method in ("COBYQA", "Powell", "Nelder-Mead"):
         seconds, reached = time_to_goal(objective, equal, method, lambda x: objective(x, held_out) <= goal)
-        outcome = "reaches it in" if reached else "has not reached it after"
-        print(
-            f"SciPy's {method} {outcome} {seconds:.1f} s: {'' if reached else 'over '}{seconds / ours:.0f} times (target 20)."
-        )
+        outcome, over = ("reaches it in", "") if reached else ("has not reached it after", "over ")
+        print(f"SciPy's {method} {outcome} {seconds:.1f} s: {over}{seconds / ours:.0f} times (target 20).")
 
 
 def time_to_goal(

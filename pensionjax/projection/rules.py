@@ -68,21 +68,15 @@ def squeezed(level: Array) -> Array:
     return (level - 1) / (1 + jnp.abs(level - 1))
 
 
-Neighbours = list[tuple[Array, Array]]
-"""The nodes that a point is interpolated from, each with its share."""
+def _passed(nodes: Array, point: Array) -> Array:
+    """The share of each interval between rising `nodes` that lies below `point`."""
+    return jnp.clip((point - nodes[:-1]) / jnp.diff(nodes), 0, 1)
 
 
-def _place(nodes: Array, point: Array) -> Array:
-    """Where `point` lies among rising `nodes`: 2.5 is half way from the third to the fourth."""
-    shares = ((point - nodes[i]) * (1 / (nodes[i + 1] - nodes[i])) for i in range(len(nodes) - 1))
-    return sum((jnp.clip(share, 0, 1) for share in shares), real(0.0))
-
-
-def _neighbours(place: Array, count: int) -> Neighbours:
-    if count == 1:
-        return [(jnp.int32(0), real(1.0))]
+def _node(place: Array, count: int) -> tuple[Array, Array]:
+    """The node at or below a `place` such as 2.5, and the share of the way to the next."""
     node = jnp.clip(place.astype(jnp.int32), 0, count - 2)
-    return [(node, node + 1 - place), (node + 1, place - node)]
+    return node, place - node
 
 
 class Table(Part):
@@ -106,33 +100,31 @@ class Table(Part):
     spending_years: Array | None = eqx.field(default=None, kw_only=True)  # the fund over the yearly withdrawal
     in_amounts: bool = setting("Whether the weights stand for amounts.", default=False)
 
-    def _rows(self, date: Array) -> Neighbours:
-        place = jnp.sum(jnp.clip((date - self.ages[:-1]) / jnp.diff(self.ages), 0, 1))
-        return [(row, share * self.calendar.row(date)[1]) for row, share in _neighbours(place, len(self.ages))]
+    def _on_date(self, table: Array, date: Array) -> Array:
+        """The row of `table` for `date`, between those of the two nearest ages."""
+        covered = self.calendar.row(date)[1]
+        if len(self.ages) == 1:
+            return covered * table[0]
+        row, share = _node(jnp.sum(_passed(self.ages, date)), len(self.ages))
+        return covered * ((1 - share) * table[row] + share * table[row + 1])
 
-    def _columns(self, level: Array) -> Neighbours:
-        levels, nodes = self.weights.shape[1], self.funding_levels
-        return _neighbours(
-            (squeezed(level) + 1) * ((levels - 1) / 2) if nodes is None else _place(nodes, level), levels
-        )
+    def _at_level(self, row: Array, level: Array) -> Array:
+        """One decision's `row`, interpolated at a funding level."""
+        if (nodes := self.funding_levels) is not None:  # so few that a sum over all is quicker than a look-up
+            steps, rates = jnp.diff(row), 1 / jnp.diff(nodes)
+            return sum((steps[i] * jnp.clip((level - nodes[i]) * rates[i], 0, 1) for i in range(len(steps))), row[0])
+        node, share = _node((squeezed(level) + 1) * ((len(row) - 1) / 2), len(row))
+        safe: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+        return row.at[node].get(**safe) + share * jnp.diff(row).at[node].get(**safe)
 
     def __call__(self, state: Any) -> dict[str, Array]:
         """The decisions."""
         state = Record(state)
-        level = self.funding.level(self.calendar, state)
-        rows, columns = self._rows(state.date), self._columns(level)
-
-        def on_date(table: Array) -> Array:
-            return sum((share * table[row] for row, share in rows), real(0.0))
-
-        def read(row: Array) -> Array:
-            safe: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-            return sum((share * row.at[column].get(**safe) for column, share in columns), real(0.0))
-
-        choice, fund = {}, jnp.maximum(state.wealth, 0)
+        level, choice = self.funding.level(self.calendar, state), {}
         if self.spending_years is not None:
-            choice["withdrawal"] = fund / read(on_date(self.spending_years))
-        weights = [read(row) for row in on_date(self.weights).T[:-1]]
+            years = self._at_level(self._on_date(self.spending_years, state.date), level)
+            choice["withdrawal"] = jnp.maximum(state.wealth, 0) / years
+        weights = [self._at_level(row, level) for row in self._on_date(self.weights, state.date).T[:-1]]
         if self.in_amounts:
             needed, paid_in = (self.calendar.read(x, state.date) for x in (self.funding.needed, self.funding.paid_in))
             invested = state.wealth + paid_in * state.get("pay", 1.0)

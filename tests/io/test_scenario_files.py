@@ -28,6 +28,11 @@ def written(path, *lines):
     return path
 
 
+def taken(source, scenarios, periods):
+    fetched, series = source.fetch(jnp.array(scenarios), periods), range(len(source.series))
+    return np.moveaxis([[source.read(fetched, period, each) for each in series] for period in range(periods)], -1, 0)
+
+
 def long_frame():
     index = pd.MultiIndex.from_product([range(1, 13), range(1, 7)], names=["Scenario", "Year"])
     return pd.DataFrame(RETURNS.reshape(-1, 2), index, ["stock", "bond"]).reset_index()
@@ -135,7 +140,7 @@ def test_long_tables(tmp_path, size, form):
         (forms | {"with a start": pd.concat([start, frame])}).get(form, frame).to_csv(path, index=False)
     found = read_scenarios(path, columns=["bond", "stock"], **SAID)
     assert (found.names, found.frequency) == (("bond", "stock"), "yearly")
-    np.testing.assert_allclose(found.take(jnp.array([7, 2]), 4), 1 + RETURNS[[7, 2], :4, ::-1])
+    np.testing.assert_allclose(taken(found, [7, 2], 4), 1 + RETURNS[[7, 2], :4, ::-1])
 
 
 @pytest.mark.parametrize(
@@ -177,7 +182,7 @@ def test_arrays(tmp_path, size, form):
             np.savez(file, returns=np.asarray(RETURNS[..., ::-1], order=order), names=["bond", "stock"])
     found = read_scenarios(tmp_path / "set", columns=["stock", "bond"], frequency="yearly", risk_free_rate=0.01, **SAID)
     assert found.assets == ("stock", "bond", "cash")
-    np.testing.assert_allclose(found.take(jnp.arange(12), 6), 1 + np.dstack([RETURNS, np.full((12, 6), 0.01)]))
+    np.testing.assert_allclose(taken(found, range(12), 6), 1 + np.dstack([RETURNS, np.full((12, 6), 0.01)]))
 
 
 def test_an_option_for_history_is_not_ignored_for_scenarios(tmp_path):

@@ -1,7 +1,9 @@
 """A finite set of scenarios, of which a share is kept from fitting so that rules can be scored on it."""
 
 import abc
+import functools
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any, Self
@@ -11,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.parts import Condition, known, real, setting
@@ -49,8 +50,12 @@ class FiniteScenarios(Scenarios):
         """(scenarios, periods, series)."""
 
     @abc.abstractmethod
-    def take(self, scenarios: Array, periods: int) -> Array:
-        """The gross returns of the numbered scenarios' first periods, shape (scenarios, periods, series)."""
+    def fetch(self, scenarios: Array, periods: int) -> Array:
+        """What `read` needs for the first periods of the numbered scenarios, which run along its last axis."""
+
+    @abc.abstractmethod
+    def read(self, fetched: Array, period: Array, series: int) -> Array:
+        """The fetched scenarios' gross returns in one period and series."""
 
     def _cycle(self, training: bool) -> tuple[np.ndarray, int]:
         """The scenarios that one side of the split has in each cycle, and the cycle's length."""
@@ -114,11 +119,14 @@ class _Drawn(Shock):
         paths = draws.paths.astype(jnp.int32)
         if draws.training:
             paths = _shuffled(paths, count, draws.key)
-        returns = self.source.take(self.source.numbers(paths % count, draws.training), self.steps * self.periods)
-        return jnp.moveaxis(returns.reshape(len(paths), self.steps, self.periods, -1).prod(axis=2), 0, -1)
+        return self.source.fetch(self.source.numbers(paths % count, draws.training), self.steps * self.periods)
 
     def sample(self, memory: Array, draws: Draws, date: Array, state: Any) -> Sample:
-        return Sample(dict(zip(self.source.series, memory[draws.step], strict=True)), memory)
+        def compounded(series: int) -> Array:
+            periods = (draws.step * self.periods + within for within in range(self.periods))
+            return functools.reduce(operator.mul, (self.source.read(memory, period, series) for period in periods))
+
+        return Sample({name: compounded(series) for series, name in enumerate(self.source.series)}, memory)
 
 
 def _shuffled(paths: Array, count: int, key: Array) -> Array:
@@ -142,8 +150,25 @@ def require_gross(returns: np.ndarray, names: Sequence[str], first: int = 0) -> 
         raise InputError(f"There is a gap: {where} is {returns[place]}. Fill it, or remove the scenario.")
 
 
-def _array(value: Any) -> Array | None:
-    return None if value is None else real(value)
+class Layers(eqx.Module):
+    """An array of shape (scenarios, periods, series), held with the scenarios last so that each period is one run."""
+
+    by_period: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the array which it stands for."""
+        return self.by_period.shape[-1:] + self.by_period.shape[:-1]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.moveaxis(np.asarray(self.by_period, dtype, copy=copy), -1, 0)
+
+
+def _layers(value: Any) -> Layers | None:
+    if value is None or isinstance(value, Layers):
+        return value
+    array = value if isinstance(value, Array) else np.asarray(value, float)
+    return Layers(real(array.transpose(np.roll(np.arange(array.ndim), -1))))
 
 
 class ScenarioSet(FiniteScenarios):
@@ -151,11 +176,12 @@ class ScenarioSet(FiniteScenarios):
 
     kind = "set"
     # It is not a declared parameter, so that it is checked once and is never written into a config.
-    returns: Any = eqx.field(default=None, converter=_array, kw_only=True)
+    returns: Any = eqx.field(default=None, converter=_layers, kw_only=True)
 
     def __check_init__(self) -> None:
-        if (seen := known(self.returns)) is not None:
-            require_gross(seen, self.names)
+        if self.returns is not None and len(self.shape) == 3 and known(self.returns.by_period) is not None:
+            seen = np.asarray(self.returns)
+            require_gross(seen, [*self.names, *["a series without a name"] * self.shape[2]])
             if not 0.5 < seen[:1000].mean() < 2:
                 raise ParameterError("returns", "must be gross: write 1.06 for a return of 6%")
 
@@ -166,6 +192,8 @@ class ScenarioSet(FiniteScenarios):
         fits = len(self.shape) == 3 and self.shape[2] == len(self.names) and min(self.shape) > 0
         shape = f"(scenarios, periods, {len(self.names)}), with a layer for each name, and not {self.shape}"
         yield Condition("returns", fits, f"must have the shape {shape}")
+        indexed = math.prod(self.shape) <= jnp.iinfo(jnp.result_type(int)).max
+        yield Condition("returns", indexed, "has too many numbers for float32's indices: read them from a file")
 
     @classmethod
     def from_frame(cls, frame: "pd.DataFrame", **fields: Any) -> Self:
@@ -185,6 +213,12 @@ class ScenarioSet(FiniteScenarios):
         """(scenarios, periods, series)."""
         return self.returns.shape
 
-    def take(self, scenarios: ArrayLike, periods: int) -> Array:
-        """The gross returns of the numbered scenarios' first periods."""
-        return self.returns.at[scenarios, :periods].get(mode="promise_in_bounds")
+    def fetch(self, scenarios: Array, periods: int) -> Array:
+        """Their numbers are enough."""
+        return scenarios.astype(int)
+
+    def read(self, fetched: Array, period: Array, series: int) -> Array:
+        """The scenarios' gross returns in one period and series."""
+        count, _, width = self.shape
+        places = (jnp.asarray(period, int) * width + series) * count + fetched
+        return self.returns.by_period.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -29,6 +29,7 @@ from pensionjax.io.records import Record, report
 from pensionjax.io.tables.sheets import Sheet, is_workbook, split_sheets
 from pensionjax.io.text import PathLike, read_bytes
 
+_TURNED_AT_ONCE = 128  # scenarios, so few that transposing them stays in the cache
 _TABLES = (".csv", ".tsv", ".txt", ".dat", ".parquet", ".xlsx", ".xls")
 
 
@@ -259,22 +260,28 @@ class ScenarioFile(FiniteScenarios):
         view.flags.writeable = False
         return view
 
-    def take(self, scenarios: Array, periods: int) -> Array:
-        """The gross returns of the numbered scenarios' first periods."""
+    def fetch(self, scenarios: Array, periods: int) -> Array:
+        """The scenarios' gross returns, shape (periods, series, scenarios)."""
         dtype = jnp.result_type(float)
 
         def from_disk(scenarios: Any) -> np.ndarray:
-            return np.asarray(self.returns[np.asarray(scenarios), :periods], dtype)
+            found, scenarios = np.empty((periods, len(self.names), len(scenarios)), dtype), np.asarray(scenarios)
+            returns = self.returns
+            for start in range(0, len(scenarios), _TURNED_AT_ONCE):
+                part = slice(start, start + _TURNED_AT_ONCE)
+                found[..., part] = np.moveaxis(returns[scenarios[part], :periods], 0, -1)
+            return found
 
-        if isinstance(returns := self.returns, np.memmap):
-            shape = jax.ShapeDtypeStruct((len(scenarios), periods, len(self.names)), dtype)
-            taken = jax.pure_callback(from_disk, shape, scenarios, vmap_method="sequential")
-        else:
-            taken = real(returns[:, :periods])[scenarios]
-        if self.risk_free_rate is None:
-            return taken
-        cash = (1 + self.risk_free_rate) ** (1 / PERIODS[self.frequency])
-        return jnp.pad(taken, ((0, 0), (0, 0), (0, 1)), constant_values=cash)
+        if not isinstance(returns := self.returns, np.memmap):
+            return real(np.moveaxis(returns[:, :periods], 0, -1))[..., scenarios]
+        shape = jax.ShapeDtypeStruct((periods, len(self.names), len(scenarios)), dtype)
+        return jax.pure_callback(from_disk, shape, scenarios, vmap_method="sequential")
+
+    def read(self, fetched: Array, period: Array, series: int) -> Array:
+        """The scenarios' gross returns in one period and series."""
+        if series < len(self.names):
+            return fetched[period, series]
+        return jnp.full(fetched.shape[-1], (1 + (self.risk_free_rate or 0.0)) ** (1 / PERIODS[self.frequency]))
 
 
 def _refuse(options: dict[str, Any], what: str) -> None:
