@@ -159,7 +159,7 @@ class Account(Problem):
     @property
     def shocks(self) -> dict[str, Shock]:
         """The returns, and any shock to the salary."""
-        return {"market": self.source} | ({} if self.salary.volatility is None else {"pay": Normal()})
+        return {"market": self.source, **({} if self.salary.volatility is None else {"pay": Normal()})}
 
     def start(self) -> Mapping[str, Any]:
         """The fund, less any annuity bought at once."""

@@ -24,6 +24,7 @@ from pensionjax.analysis.design import DESIGNERS, Designer, DesignResult
 from pensionjax.analysis.members import Members
 from pensionjax.analysis.verbs import as_key
 from pensionjax.analysis.words import assumptions
+from pensionjax.core.compiled import compiled
 from pensionjax.core.errors import SolverError
 from pensionjax.core.methods import GradientAscent, MonteCarlo
 from pensionjax.core.parts import Condition, Parameter, parameter, real, require
@@ -132,9 +133,9 @@ def _on_members(rule: Any, data: tuple[Model, Members], blur: Array, key: Array)
     return Batch(jnp.mean(merits), jnp.mean(sizes), None if limited is None else limited.reshape(-1, limited.shape[-1]))
 
 
-@eqx.filter_jit
+@compiled
 def _scores(
-    model: Model, members: Members, rule: Table, rival: tuple[Any, Array] | None, key: Array, training: bool = False
+    model: Model, members: Members, rule: Table, rival: tuple[Any, Array] | None, key: Array, training: bool
 ) -> dict[str, Array]:
     """Each member's results. `rival` is another rule with its fee, which is scored on the same paths."""
     sampling = scoring(model, min(max(_SCORED_IN_ALL // len(members), 512), 16_384), training)
@@ -330,7 +331,7 @@ def design(
             raise LimitError(f"{problem}. The best found gives {percent(chances[index])}.", rule, chances)
 
     rival = provider and (_WithWeights(rule, provider.weights_at(model)), fee)
-    results = _scores(reported, members, rule, rival, score_key)
+    results = _scores(reported, members, rule, rival, score_key, False)
     if not np.isfinite(results["objective"]).all():
         raise SolverError(f"Member {np.argmin(np.isfinite(results['objective'])) + 1} could not be valued.")
     if provider is not None and np.isnan(results["provider_cost_percent"]).any():

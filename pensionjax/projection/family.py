@@ -18,7 +18,7 @@ from pensionjax.core.family import Strategy
 from pensionjax.core.methods import ClosedForm, GradientAscent, Grid, Method, MonteCarlo
 from pensionjax.core.parts import known, real
 from pensionjax.core.registry import register
-from pensionjax.core.results import Score, Solution, Status, status_of
+from pensionjax.core.results import Solution, Status, status_of
 from pensionjax.core.trees import frozen
 from pensionjax.problem import Problem, ProblemFamily
 from pensionjax.projection import closed_form
@@ -182,9 +182,9 @@ class ProjectionFamily(ProblemFamily):
         """The closed form, or the general grid."""
         return closed_form.solve(model) if isinstance(method, ClosedForm) else super().solve(model, method, key)
 
-    def evaluate(self, model: Any, rule: Any, method: Grid | MonteCarlo, key: Array) -> Score:
+    def evaluate(self, model: Any, rule: Any, method: Grid | MonteCarlo, key: Array) -> Any:
         """The objective. Where it is scored on very many paths, its derivative comes from the first of them."""
-        evaluate = super().evaluate
+        evaluate: Any = super().evaluate
         if isinstance(method, MonteCarlo) and _DERIVATIVE_PATHS < method.paths == model.scored_paths:
             score, fewer = evaluate(*frozen((model, rule)), method, key), MonteCarlo(paths=_DERIVATIVE_PATHS)
             slope = _slope_of((model, rule, key), function=lambda given: evaluate(*given[:2], fewer, given[2]).value)

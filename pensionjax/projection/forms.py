@@ -11,7 +11,7 @@ from jax import Array
 from pensionjax.core.parts import OptionalParameter, Parameter, Part, parameter, real, section, setting
 from pensionjax.numerics.network import Network
 from pensionjax.problem import Fraction, Weights
-from pensionjax.projection.funding import Calendar, Funding
+from pensionjax.projection.funding import Calendar, Funding, funding_of
 from pensionjax.projection.model import Model
 from pensionjax.projection.plan import Constraints
 from pensionjax.projection.rules import Table, at_points
@@ -92,7 +92,7 @@ class Form(Part):
         return cls(
             assets=model.held,
             calendar=Calendar.of(model),
-            funding=Funding.of(model),
+            funding=funding_of(model),
             constraints=model.constraints,
             retirement_age=model.plan.retirement_age,
             ages=ages,

@@ -14,6 +14,7 @@ from pensionjax.analysis.content import Columns, Listing, Section, number, perce
 from pensionjax.analysis.frontier import FRONTIERS, FrontierResult
 from pensionjax.analysis.study import Run
 from pensionjax.analysis.verbs import as_key, require_used
+from pensionjax.core.compiled import compiled
 from pensionjax.core.errors import InputError, ParameterError, SolverError
 from pensionjax.core.methods import GradientAscent, MonteCarlo
 from pensionjax.core.parts import real
@@ -95,7 +96,7 @@ def _trade(rule: Any, data: tuple[Model, MonteCarlo, Array], blur: Array, key: A
     return Batch(merit, jnp.mean(jnp.abs(figures.outcome)), figures.limited)
 
 
-@eqx.filter_jit
+@compiled
 def _typical_trade_off(model: Model, start: Form, key: Array) -> Array:
     """The range of the penalty over the range of the mean, among portfolios of one asset and the equal mix."""
     table, size = start.table(), len(model.held)
@@ -109,7 +110,7 @@ def _typical_trade_off(model: Model, start: Form, key: Array) -> Array:
     return jnp.where((mean > 0) & (penalty > 0), penalty / mean, 1.0)
 
 
-@eqx.filter_jit
+@compiled
 def _fit_all(model: Model, start: Form, method: GradientAscent, trade_offs: Array, key: Array) -> tuple[Table, Array]:
     """Every point's rule, along the first axis, and its mean outcome. All points see the same training paths."""
 

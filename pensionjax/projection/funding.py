@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pensionjax.core.compiled import compiled
 from pensionjax.core.parts import real
 from pensionjax.problem import Record, pilot
 from pensionjax.projection.model import Model
@@ -65,33 +66,33 @@ class Funding(eqx.Module):
     needed: Array
     annuity: Array
 
-    @classmethod
-    @eqx.filter_jit
-    def of(cls, model: Model) -> "Funding":
-        """The model's, from a few of the scenarios that rules are fitted to."""
-        plan, ages, equal = model.plan, real(model.dates), jnp.full(len(model.held), 1 / len(model.held))
-        nothing = {"withdrawal": 0.0} if plan.decides_withdrawals else {}
-        found = pilot(model, lambda state: nothing | {"weights": equal}, _PILOT_PATHS, jax.random.key(0), True)
-        growths = found.each(lambda path: model.growth(equal, path.shock))
-        force = jnp.mean(jnp.log(jnp.maximum(growths, 1e-3))) / plan.step_years
-        discounts = jnp.exp(-force * (ages - plan.entry_age))
-
-        def value(flows: Array) -> Array:
-            return jnp.cumsum((flows * discounts)[::-1])[::-1] / discounts
-
-        paid_in = model.mean_contribution(ages)
-        to_come, drawn = value(paid_in), plan.step_years * plan.has_reached(ages, plan.retirement_age)
-        # An annuity takes its share of the fund, so until it is bought the withdrawals need a fund that much larger.
-        share = 0.0 if model.annuity is None else jnp.minimum(model.annuity.share, 0.9)
-        kept = jnp.where(plan.has_reached(ages, model.annuity_age), 1 - share, 1.0)
-        shape = kept * value(drawn / kept) if plan.has_drawdown else 1 / discounts
-        level = (plan.initial_wealth * kept[0] + to_come[0]) / shape[0]
-        if plan.withdrawal is not None:
-            level = jnp.where(plan.withdrawal > 0, plan.withdrawal, level)
-        alive = jnp.maximum(model.survival(ages), 1e-12)
-        return cls(jnp.expm1(force), paid_in, to_come, level * shape, value(drawn * alive) / alive)
-
     def level(self, calendar: Calendar, state: Record) -> Array:
         """The funding level in `state`."""
         to_come = calendar.read(self.to_come, state.date) * state.get("pay", 1.0)
         return (state.wealth + to_come) * (1 / calendar.read(self.needed, state.date))
+
+
+@compiled
+def funding_of(model: Model) -> Funding:
+    """The model's `Funding`, from a few of the scenarios that rules are fitted to."""
+    plan, ages, equal = model.plan, real(model.dates), jnp.full(len(model.held), 1 / len(model.held))
+    nothing = {"withdrawal": 0.0} if plan.decides_withdrawals else {}
+    found = pilot(model, lambda state: nothing | {"weights": equal}, _PILOT_PATHS, jax.random.key(0), True)
+    growths = found.each(lambda path: model.growth(equal, path.shock))
+    force = jnp.mean(jnp.log(jnp.maximum(growths, 1e-3))) / plan.step_years
+    discounts = jnp.exp(-force * (ages - plan.entry_age))
+
+    def value(flows: Array) -> Array:
+        return jnp.cumsum((flows * discounts)[::-1])[::-1] / discounts
+
+    paid_in = model.mean_contribution(ages)
+    to_come, drawn = value(paid_in), plan.step_years * plan.has_reached(ages, plan.retirement_age)
+    # An annuity takes its share of the fund, so until it is bought the withdrawals need a fund that much larger.
+    share = 0.0 if model.annuity is None else jnp.minimum(model.annuity.share, 0.9)
+    kept = jnp.where(plan.has_reached(ages, model.annuity_age), 1 - share, 1.0)
+    shape = kept * value(drawn / kept) if plan.has_drawdown else 1 / discounts
+    level = (plan.initial_wealth * kept[0] + to_come[0]) / shape[0]
+    if plan.withdrawal is not None:
+        level = jnp.where(plan.withdrawal > 0, plan.withdrawal, level)
+    alive = jnp.maximum(model.survival(ages), 1e-12)
+    return Funding(jnp.expm1(force), paid_in, to_come, level * shape, value(drawn * alive) / alive)

@@ -405,5 +405,5 @@ class Custom(Criterion):
 
 def _one(value: Any, source: str) -> Array:
     if value is None or real(value).ndim:
-        raise InputError(f"The objective's {source} must give one number, not the shape {np.shape(value)}.")
+        raise InputError(f"The objective's {source} must give one number, not {value!r:.60}.")
     return real(value)

@@ -42,7 +42,9 @@ def _incomes(model: Account, path: Path) -> Array:
 
 
 def _income(model: Account, path: Path) -> Array:
-    alive = model.survival(model.dates[retired(model)] if model.plan.has_drawdown else [model.plan.retirement_age])
+    alive = model.survival(
+        model.dates[retired(model)] if model.plan.has_drawdown else jnp.array([model.plan.retirement_age])
+    )
     return jnp.sum(alive / jnp.sum(alive) * _incomes(model, path))
 
 

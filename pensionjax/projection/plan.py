@@ -98,8 +98,8 @@ class Salary(Part):
 
     def conditions(self) -> Iterator[Condition]:
         """A profile has a level at each of its ages."""
-        ages, levels = self.profile_ages, self.profile
-        yield Condition("profile", np.shape(ages) == np.shape(levels), "needs one level for each of profile_ages")
+        ages, shapes = self.profile_ages, {getattr(each, "shape", None) for each in (self.profile_ages, self.profile)}
+        yield Condition("profile", len(shapes) == 1, "needs one level for each of profile_ages")
         if ages is not None:
             yield Condition("profile_ages", jnp.diff(ages) > 0, "must rise")
 

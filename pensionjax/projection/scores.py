@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from pensionjax.analysis.verbs import as_key, as_rule
+from pensionjax.core.compiled import compiled
 from pensionjax.core.errors import InputError
 from pensionjax.core.methods import MonteCarlo
 from pensionjax.core.parts import real
@@ -55,7 +56,7 @@ class Appraisal(NamedTuple):
     sound: Array
 
 
-@eqx.filter_jit
+@compiled
 def _appraise(model: Model, rule: Any, sampling: MonteCarlo, key: Array, training: bool) -> Appraisal:
     found = sample(model, rule, sampling, key, training=training)
     figures, (value, error, influence, _) = found.outcomes, found.estimate()
@@ -69,11 +70,22 @@ def _appraise(model: Model, rule: Any, sampling: MonteCarlo, key: Array, trainin
 def appraise(model: Model, rule: Any, key: Array, training: bool = False, most: int = USUAL_PATHS) -> Appraisal:
     """`rule` on the paths of comparisons, or on paths of the kind that it was fitted to."""
     alike = type(model.scenarios) in (Lognormal, VAR, ScenarioFunction)
-    key, training = jax.random.fold_in(key, training), training and not alike  # which saves a compilation
+    if training:
+        key, training = jax.random.fold_in(key, 2**21), not alike  # which saves a compilation
     return _appraise(model, rule, scoring(model, most, training), key, training)
 
 
-@eqx.filter_jit
+class _Search(NamedTuple):
+    trial: Array
+    last: Array
+    last_excess: Array
+    slope: Array
+    low: Array
+    high: Array
+    trials: Array
+
+
+@compiled
 def log_cost(model: Model, rule: Any, sampling: MonteCarlo, key: Array, own: Array, best: Array) -> tuple[Array, Array]:
     """The log of the factor on saving that raises the rule's `own` value to `best`, or NaN, and the value's slope."""
     sign = model.objective.sign
@@ -84,31 +96,22 @@ def log_cost(model: Model, rule: Any, sampling: MonteCarlo, key: Array, own: Arr
 
     gap, tolerance = frozen(sign * (own - best)), jnp.finfo(best.dtype).eps ** 0.4
 
-    class Search(NamedTuple):
-        trial: Array
-        last: Array
-        last_excess: Array
-        slope: Array
-        low: Array
-        high: Array
-        count: Array
-
     def search(function: Any, start: Array) -> tuple[Array, tuple[Array, Array]]:
         """The secant method, kept within the bracket that it has found."""
 
-        def step(now: Search) -> Search:
+        def step(now: _Search) -> _Search:
             found = function(now.trial)
             slope = (found - now.last_excess) / (now.trial - now.last)
             low, high = jnp.where(found < 0, now.trial, now.low), jnp.where(found < 0, now.high, now.trial)
             secant = now.trial - jnp.clip(found / slope, -1, 1)
             trial = jnp.where((slope > 0) & (secant >= low) & (secant <= high), secant, (low + high) / 2)
-            return Search(trial, now.trial, found, slope, low, high, now.count + 1)
+            return _Search(trial, now.trial, found, slope, low, high, now.trials + 1)
 
-        def unfinished(now: Search) -> Array:
-            return (jnp.abs(now.trial - now.last) > tolerance) & (now.count < 40)
+        def unfinished(now: _Search) -> Array:
+            return (jnp.abs(now.trial - now.last) > tolerance) & (now.trials < 40)
 
         low, high = jnp.where(gap < 0, start, -_MOST_LOG_FACTOR), jnp.where(gap < 0, _MOST_LOG_FACTOR, start)
-        first = Search(-0.1 * jnp.sign(gap), start, gap, jnp.ones_like(gap), low, high, jnp.int32(0))
+        first = _Search(-0.1 * jnp.sign(gap), start, gap, jnp.ones_like(gap), low, high, jnp.int32(0))
         last = jax.lax.while_loop(unfinished, step, first)
         found = jnp.abs(last.last_excess) <= 1e-3 * jnp.abs(gap) + 8 * tolerance * jnp.abs(last.slope)
         return last.trial, (last.slope, real(found & (jnp.abs(last.trial) < 0.99 * _MOST_LOG_FACTOR)))
@@ -153,7 +156,7 @@ def compared(model: Model, rules: Mapping[str, Any], key: Array) -> tuple[Compar
     found = {name: appraise(model, rule, key) for name, rule in rules.items()}
     (best, *_), others = found.values(), list(found)[1:]
     errors = {name: _paired_error(found[name].influence, best.influence) for name in others}
-    paths = scoring(model, USUAL_PATHS), jax.random.fold_in(key, False)
+    paths = scoring(model, USUAL_PATHS), key
     roots = {name: log_cost(model, rules[name], *paths, found[name].value, best.value) for name in others}
 
     def each(field: str) -> dict[str, Array]:

@@ -29,6 +29,7 @@ from pensionjax.projection.forms import TABLE_LEVELS, node_ages
 from pensionjax.projection.model import Model
 from pensionjax.projection.rules import Table
 from pensionjax.projection.scores import appraise, sustainable_withdrawals, window_starts
+from pensionjax.projection.strategies import ConstantMix
 
 _MAP_LEVELS = np.linspace(0.2, 2.5, 47)
 _WORST_SHOWN = 5
@@ -158,19 +159,35 @@ def _comparison_section(run: Run, model: Model) -> Section:
     return Section("Held-out scores", text, (), Listing(["Rule", "Objective", "Difference", *shares], rows))
 
 
+def _mixes(run: Run, model: Model) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """The risks and means of constant mixes of the first two assets, if those can be scored."""
+    spending = getattr(next(iter(run.study.strategies.values()), None), "spending", None)
+    if len(model.held) < 2:
+        return {}
+    try:
+        mixes = [ConstantMix(weights=[share, 1 - share], spending=spending) for share in np.linspace(0, 1, 6)]
+        found = [appraise(model, as_rule(model, mix), _key(run)) for mix in mixes]
+    except InputError:  # no strategy says how to draw down, or the run's file of scenarios has gone
+        return {}
+    name = f"{model.held[1]} to {model.held[0]}"
+    return {name: (np.array([each.risk for each in found]), np.array([each.mean for each in found]))}
+
+
 def reward_and_risk(run: Run, frontier: tuple[np.ndarray, np.ndarray] | None = None) -> Section:
     """Each rule's mean outcome against its risk, beside any `frontier` of (risks, means)."""
     model: Any = run.study.model
-    curves = {} if frontier is None else {"Frontier": frontier}
+    curves = _mixes(run, model) if frontier is None else {"frontier": frontier}
+    text = "Higher and further left is better. "
+    if frontier is None:
+        text += "The line joins constant mixes, which draw down as the first strategy does. " * bool(
+            curves and model.plan.decides_withdrawals
+        )
+        text += "The command “pensionjax frontier” fits the best rule at each level of risk."
+    else:
+        text += "Each point of the frontier is a rule of its own."
     for name in (FITTED, *run.study.strategies):
         curves[name] = np.array([run.summary["risk"][name]]), np.array([run.summary["mean_outcome"][name]])
-    axes: dict[str, Any] = {"x_label": model.objective.risk_words, "y_label": "Mean outcome", "markers": True}
-    text = "Higher and further left is better. "
-    text += (
-        "Each point of the frontier is a rule of its own."
-        if frontier
-        else "`pensionjax frontier` adds the best rule at each risk."
-    )
+    axes: dict[str, Any] = {"x_label": model.objective.risk_words, "y_label": "Mean outcome"}
     return Section("Reward against risk", text, [Curves("frontier", "The mean outcome against risk", curves, **axes)])
 
 
@@ -196,12 +213,12 @@ def _history_sections(run: Run, model: Model) -> list[Section]:
             rows.append(row + ["" if most is None else number(most[path])] * (model.plan.withdrawal is not None))
     header = ["Rule", "Start", "Outcome"] + ["Age of ruin"] * model.plan.has_drawdown
     header += ["Sustainable withdrawal"] * (model.plan.withdrawal is not None)
-    curves = {name: (starts, np.asarray(figures.outcome)) for name, figures in found.items()}
+    series = {name: np.asarray(figures.outcome) for name, figures in found.items()}
     text = (
         f"The plan is run from each of {len(starts):,} starts, at age {model.plan.entry_age}. The runs overlap, and "
         "they include the years that the rule was fitted to."
     )
-    chart = Curves("starting_years", "The outcome from each start", curves, x_label="Starting year")
+    chart = Lines("starting_years", "The outcome from each start", starts, series, x_label="Starting year")
     return [Section(heading, text, [chart], Listing(header, rows))]
 
 

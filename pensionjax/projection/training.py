@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from pensionjax.analysis.ascent import Optimiser, ascend
+from pensionjax.core.compiled import compiled
 from pensionjax.core.methods import GradientAscent, MonteCarlo
 from pensionjax.core.parts import real
 from pensionjax.core.trees import frozen
@@ -88,7 +88,9 @@ class _Stepper(eqx.Module):
     method: GradientAscent
     given: Optimiser | None = eqx.field(static=True)
 
-    def _for_rule(self) -> optax.GradientTransformationExtraArgs:
+    def _for_rule(self) -> Any:
+        import optax
+
         def schedule(count: Any) -> Array:
             fall = 0.505 + 0.495 * jnp.cos(jnp.pi * count / self.method.iterations)
             return self.method.learning_rate * jnp.minimum(1, (count + 1) / 10) * fall
@@ -111,6 +113,11 @@ class _Stepper(eqx.Module):
         ), memory
 
 
+@compiled
+def _fitted_rule(candidate: Any) -> Any:
+    return as_rule(candidate)
+
+
 def climb(
     sampler: Sampler,
     start: Any,
@@ -123,8 +130,10 @@ def climb(
     **options: Any,
 ) -> tuple[Any, Array]:
     """The fitted rule, and each iteration's merit. `options` are those of `ascend`."""
+    import optax
+
     stepper = _Stepper(frozen(method), optimiser)
     steps: Any = optax.GradientTransformationExtraArgs(stepper.init, stepper.update)  # pyright: ignore[reportArgumentType]
     first = _Candidate(start, jnp.zeros(0 if bounds is None else len(bounds.at_least)), real(0.0))
     last, trace = ascend(_lagrangian, first, (sampler, data, bounds), method, key, optimiser=steps, **options)
-    return eqx.filter_jit(as_rule)(last.rule), trace
+    return _fitted_rule(last.rule), trace

@@ -97,7 +97,7 @@ def test_a_design_for_members_of_one_risk_aversion_and_no_contributions_is_their
     found = pj.design(model, members, provider=provider, target=2)
     returns, chances = model.source.quadrature(9, 0, None)
     shares = np.linspace(0, 1, 201)
-    growths = ((1.01 + shares[:, None] * (returns["stock"] - 1.01)) ** -3.0 @ chances) ** (-1 / 3)
+    growths = np.asarray((1.01 + shares[:, None] * (returns["stock"] - 1.01)) ** -3.0 @ chances) ** (-1 / 3)
     np.testing.assert_allclose(found.default.weights[:, 0], shares[growths.argmax()], atol=0.03)
     frame, horizons = found.to_frame(), np.array([2, 6])
     np.testing.assert_allclose(frame.objective, [2, 3] * growths.max() ** horizons, rtol=2e-3)
