@@ -161,8 +161,13 @@ class ProjectionFamily(ProblemFamily):
         return scoring(model) if method is None else super().choose_valuation(model, rule, method)
 
     def warnings(self, model: Any, method: Method | None) -> Iterator[str]:
-        """What the scenarios cannot show."""
+        """What the scenarios cannot show, and where sampling is slow to converge."""
         yield from model.source.cautions(len(model.dates))
+        if isinstance(method, GradientAscent) and not closed_form.obstacle(model):
+            yield (
+                "Without limits on weights, a few paths decide the variance of a long plan, so its standard error is "
+                "large. solver.method = 'closed_form' solves this model exactly."
+            )
 
     def without_derivative(self, model: Any) -> dict[str, str]:
         """A binding limit moves the rule, so the envelope theorem would not give the optimum's derivative."""

@@ -99,6 +99,13 @@ def test_percent_is_established_by_a_heading_or_a_loss_beyond_one(tmp_path):
         read_scenarios(tmp_path / "marked.csv", money="nominal")
 
 
+def test_a_row_of_units_counts_and_stock_comes_first(tmp_path):
+    rows = [f"{1950 + i},{100 * b:.2f},{100 * s:.2f}" for i, (s, b) in enumerate(PAST)]
+    history = read_scenarios(written(tmp_path / "h.csv", "Year,Bonds,Stocks", "-,%,%", *rows), money="real")
+    assert history.names == ("stock", "bond")
+    np.testing.assert_allclose(history.returns, 1 + PAST)
+
+
 def test_month_end_levels_close_their_months(tmp_path):
     frame = pd.DataFrame({"Date": MONTHS, "Fund": np.cumprod(1 + PAST[:, 0]), "RPI": 1.002 ** np.arange(72)})
     frame.to_csv(tmp_path / "h.csv", index=False)
@@ -115,6 +122,7 @@ def test_month_end_levels_close_their_months(tmp_path):
         (lambda frame: frame.drop(30), SAID, "gap between 1992-06-30 and 1992-08-31"),
         (lambda frame: frame.assign(Bonds=frame.Bonds.drop(30)), SAID, "gap: Bonds has no value for 1992-07-31"),
         (lambda frame: pd.concat([frame, frame[3:4]]), SAID, "two rows for one period"),
+        (lambda frame: frame.assign(Date=range(32904, 32976)), SAID, "neither a column of scenarios nor one of dates"),
         (lambda frame: frame, {"money": "real"}, 'Give units = "decimal" or "percent"'),
         (lambda frame: frame, SAID | {"units": "percent"}, "look like decimals"),
         (lambda frame: frame, SAID | {"frequency": "yearly"}, 'shows "monthly"'),

@@ -20,7 +20,8 @@ def solved(changes):
 
 def test_mean_variance_has_its_closed_form_which_its_rule_and_ascent_reach():
     unlimited = {"objective": {"kind": "mean_variance", "aversion": 0.2}, "constraints.long_only": False}
-    model, fit = solved(unlimited)
+    with pytest.warns(UserWarning, match="closed_form"):
+        model, fit = solved(unlimited)
     exact = pj.solve(model)
     by_hand = np.sum(1.01 ** np.arange(1, 6)) + ((1 + (0.05 / 0.18) ** 2) ** 5 - 1) / 0.8
     assert (exact.value, exact.error) == (pytest.approx(by_hand), 0)

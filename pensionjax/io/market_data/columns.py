@@ -1,10 +1,12 @@
 """Choosing series from a file's columns, sheets, files or arrays, by name."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 from pensionjax.core.errors import InputError
 from pensionjax.economy.scenarios.base import INFLATION
-from pensionjax.io.tables.cells import name_of
+from pensionjax.io.tables.cells import as_text, name_of
+from pensionjax.io.tables.sheets import Row
 
 Columns = Mapping[str, str] | Sequence[str] | Sequence[Sequence[str]]
 
@@ -50,14 +52,27 @@ def find(wanted: str, headings: Sequence[str], what: str = "column") -> int:
 
 
 def choose(columns: Columns | None, headings: Sequence[str], what: str = "column") -> dict[str, int]:
-    """The place of each chosen series among `headings`. By default, every heading that is not empty is chosen."""
+    """The place of each chosen series among `headings`.
+
+    By default all are chosen, with any stock and bond first, as strategies expect whatever the file's order.
+    """
     if (wanted := pairs(columns)) is not None:
         return {name: find(heading, headings, what) for name, heading in wanted}
     present = [heading for heading in headings if heading]
     if not present:
         raise InputError(f"has no {what} of returns.")
     names = [series_name(heading) for heading in present]
-    return {
+    chosen = {
         name if names.count(name) == 1 else heading: find(heading, headings, what)
         for name, heading in zip(names, present, strict=True)
     }
+    return dict(sorted(chosen.items(), key=lambda entry: {"stock": 0, "bond": 1}.get(entry[0], 2)))
+
+
+def with_units(header: Row, below: Row) -> Row | None:
+    """`header` with the units in the row `below` it made part of its names, or None if that is no row of units."""
+    units = [as_text(below.at(column)).strip("()[]-") for column in range(len(header.cells))]
+    if not all(re.fullmatch(r"|%|percent|decimal|years?|months?|index|date", unit, re.I) for unit in units):
+        return None
+    names = zip(header.cells, units, strict=True)
+    return Row(below.number, [f"{as_text(name)} ({unit})" if unit else name for name, unit in names])

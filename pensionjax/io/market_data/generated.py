@@ -14,7 +14,7 @@ import numpy as np
 
 from pensionjax.core.errors import InputError
 from pensionjax.economy.scenarios.base import PERIODS
-from pensionjax.io.market_data.columns import Columns, choose, pairs
+from pensionjax.io.market_data.columns import Columns, choose, pairs, with_units
 from pensionjax.io.market_data.conventions import Conventions
 from pensionjax.io.market_data.frames import Frames, numbers
 from pensionjax.io.market_data.periods import is_date, read_periods
@@ -43,9 +43,9 @@ def _key(header: Row, given: str | None, pattern: str) -> int | None:
 
 def long_header(head: Sheet, scenario_column: str | None, date_column: str | None) -> Row | None:
     """The header of a table that has a row for each scenario and period, or None."""
-    for row in head.rows[:50]:
+    for row, below in itertools.pairwise([*head.rows[:50], Row(0, ["none"])]):
         if None not in (_key(row, scenario_column, _SCENARIO), _key(row, date_column, _PERIOD)):
-            return row
+            return with_units(row, below) or row
     if scenario_column is not None:
         start = ", ".join(map(as_text, head.rows[0].cells)) if head.rows else ""
         problem = f"needs a header with {scenario_column!r} and a column of periods, which date_column can name"
@@ -91,10 +91,15 @@ def read_long(
 
     found = _key(header, scenario_column, _SCENARIO), _key(header, date_column, _PERIOD), _key(header, None, _SERIES)
     keys = [place for place in found if place is not None]
-    headings = [
-        "" if place in keys or re.fullmatch(_PERIOD + r"|index|unnamed\d", name_of(cell)) else as_text(cell)
-        for place, cell in enumerate(header.cells)
-    ]
+    body = [row for row in table.head.rows if row.number > header.number]
+
+    def heading(place: int) -> str:
+        """That of a column which may hold a series, or ""."""
+        cells = [row.at(place) for row in body if row.at(place) != ""]
+        is_key = place in keys or re.fullmatch(_PERIOD + r"|index|unnamed\d", name_of(header.at(place)))
+        return "" if is_key or (cells and not any(map(parse_number, cells))) else as_text(header.at(place))
+
+    headings = [heading(place) for place in range(len(header.cells))]
 
     def frames(values: Sequence[int]) -> Iterator[Any]:
         for frame in table.read(header.number + 1, [*keys, *values]):
@@ -183,6 +188,11 @@ def _grid(head: Sheet, rows: str | None) -> _Grid:
     if not body or not any(map(parse_number, body[0].cells)):
         raise InputError("holds neither dated rows, nor columns of scenarios and periods, nor a grid of numbers.")
     corner = name_of(header.at(0)) if header else ""
+    if header and rows is None and not all(re.search(r"\d", as_text(cell)) for cell in header.cells[1:]):
+        raise InputError(
+            f"has named columns, but neither a column of scenarios nor one of dates such as 2024, 202401 or "
+            f"2024-01-31: its first row starts {as_text(body[0].at(0))!r:.40}. See scenario_column and date_column."
+        )
     labelled = _are_labels([row.at(0) for row in body if len(row.cells) > 1])
     labelled |= bool(re.fullmatch(f"{_SCENARIO}|{_PERIOD}", corner))
     shown = header is not None and (scenarios_across(header) or bool(re.fullmatch(_PERIOD, corner)))

@@ -9,7 +9,7 @@ import numpy as np
 
 from pensionjax.core.errors import InputError
 from pensionjax.economy.scenarios.base import INFLATION, PERIODS
-from pensionjax.io.market_data.columns import Columns, choose, find, pairs
+from pensionjax.io.market_data.columns import Columns, choose, find, pairs, with_units
 from pensionjax.io.market_data.conventions import Conventions, evidence, require_plausible, settle
 from pensionjax.io.market_data.periods import Periods, is_date, label, parse_date, read_periods
 from pensionjax.io.market_data.published import Layout, published_layout
@@ -61,6 +61,8 @@ def _dated_table(sheet: Sheet, date_column: str | None) -> Layout | None:
         names, below = [name_of(cell) for cell in header.cells], sheet.rows[place + 1 :]
         if len(names) < 2 or not below or parse_number(header.cells[-1]) or any(map(is_date, header.cells)):
             continue
+        if len(below) > 1 and (fuller := with_units(header, below[0])):
+            header, below = fuller, below[1:]
         wanted = DATE_NAMES if date_column is None else {name_of(date_column)}
         candidates = [column for column, name in enumerate(names) if name in wanted] + [0] * (date_column is None)
         date = next((column for column in candidates if is_date(below[0].at(column))), None)
