@@ -1,0 +1,13 @@
+"""Programs written against a release keep working. Each text file is what `describe.py` printed for that commit."""
+
+import runpy
+from pathlib import Path
+
+FOLDER = Path(__file__).parent
+
+
+def test_every_released_name_argument_option_and_key_remains():
+    now = runpy.run_path(str(FOLDER / "describe.py"))["facts"]()
+    released = {fact for file in FOLDER.glob("*.txt") for fact in file.read_text(encoding="utf-8").splitlines()}
+    assert len(released) > 1000
+    assert sorted(released - now) == []
