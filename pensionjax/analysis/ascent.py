@@ -1,28 +1,35 @@
 """The gradient-ascent loop: compiled in blocks, resumable between them, and never differentiated through."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from pensionjax.analysis.checkpoints import Progress, Store, claim
+from pensionjax.core.compiled import compiled
 from pensionjax.core.errors import InputError
 from pensionjax.core.methods import GradientAscent
 from pensionjax.core.programs import fingerprint
 from pensionjax.core.trees import frozen, trainable
 
+if TYPE_CHECKING:  # Optax is slow to import, and most commands do without it
+    from optax import GradientTransformation as Optimiser
+    from optax import GradientTransformationExtraArgs
+else:
+    Optimiser = GradientTransformationExtraArgs = Any
+
 Objective = Callable[[Any, Any, Array], Array]
-Optimiser = optax.GradientTransformation
 
 _BLOCK = 20  # iterations between reports and checkpoints
 
 
-def _optimiser(given: Optimiser | None, method: GradientAscent) -> optax.GradientTransformationExtraArgs:
+def _optimiser(given: Optimiser | None, method: GradientAscent) -> GradientTransformationExtraArgs:
+    import optax
+
     def schedule(count: Any) -> Array:
         done = count / method.iterations
         return method.learning_rate * jnp.minimum(1, (count + 1) / 10) * (0.505 + 0.495 * jnp.cos(jnp.pi * done))
@@ -32,7 +39,7 @@ def _optimiser(given: Optimiser | None, method: GradientAscent) -> optax.Gradien
     return optax.with_extra_args_support(given or default)
 
 
-@eqx.filter_jit
+@compiled
 def _advance(
     objective: Objective,
     problem: tuple[Any, Any, Array],
@@ -41,6 +48,8 @@ def _advance(
     state: tuple[Any, Any, Array],
     span: Array,
 ) -> tuple[Any, Any, Array]:
+    import optax
+
     rest, data, key = problem
 
     def step(iteration: Array, state: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
@@ -58,8 +67,9 @@ def _advance(
     return jax.lax.fori_loop(span[0], span[1], step, state)
 
 
-def _update_digest(optimiser: optax.GradientTransformationExtraArgs, free: Any, memory: Any) -> np.ndarray:
+def _update_digest(optimiser: GradientTransformationExtraArgs, free: Any, memory: Any) -> np.ndarray:
     """What tells one optimiser from another, down to its learning rate."""
+    import optax
 
     def update(free: Any, memory: Any) -> Any:
         size = optax.tree.norm

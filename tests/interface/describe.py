@@ -1,10 +1,12 @@
 """Prints the public interface of the pensionjax that Python finds, as one fact to a line."""
 
+import contextlib
 import importlib
 import inspect
+import io
 import re
-import subprocess
-import sys
+
+from pensionjax.cli import main
 
 MODULES = ["pensionjax", *(f"pensionjax.{name}" for name in ("accumulation", "life_cycle", "fund", "io", "report"))]
 COMMANDS = ["run", "sensitivity", "sweep", "design", "report", "table", "init", "keys", "benchmark"]
@@ -40,8 +42,10 @@ def names():
 
 
 def printed(*words):
-    command = [sys.executable, "-m", "pensionjax", *words]
-    return subprocess.run(command, check=True, stdout=subprocess.PIPE, encoding="utf-8").stdout
+    output = io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True)
+    with contextlib.redirect_stdout(output), contextlib.suppress(SystemExit):
+        main(words)
+    return output.buffer.getvalue().decode()
 
 
 def options():

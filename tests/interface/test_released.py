@@ -4,10 +4,12 @@ import runpy
 from pathlib import Path
 
 FOLDER = Path(__file__).parent
+# Its default is now None, which each model resolves, and the accumulation model still to 200.
+MOVED = {"pensionjax.design has iterations = 200"}
 
 
 def test_every_released_name_argument_option_and_key_remains():
     now = runpy.run_path(str(FOLDER / "describe.py"))["facts"]()
     released = {fact for file in FOLDER.glob("*.txt") for fact in file.read_text(encoding="utf-8").splitlines()}
     assert len(released) > 1000
-    assert sorted(released - now) == []
+    assert sorted(released - MOVED - now) == []
