@@ -12,6 +12,7 @@ from pensionjax.analysis.calibration import Calibration, calibrate
 from pensionjax.analysis.compare import Cost, cost
 from pensionjax.analysis.design import design
 from pensionjax.analysis.members import Members
+from pensionjax.analysis.moments import Moments
 from pensionjax.analysis.optimise import Fit, optimise, solve
 from pensionjax.analysis.sensitivities import Sensitivities, sensitivity
 from pensionjax.analysis.study import Run, Study, run
@@ -66,6 +67,7 @@ __all__ = [
     "Market",
     "Markov",
     "Members",
+    "Moments",
     "MonteCarlo",
     "NoMortality",
     "Normal",

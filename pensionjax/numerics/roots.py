@@ -17,7 +17,7 @@ class _Search(NamedTuple):
     x: Array
     last_x: Array
     last_y: Array
-    count: Array
+    steps: Array
     first: Any
 
 
@@ -29,12 +29,12 @@ def secant_search(
 
     def step(now: _Search) -> _Search:
         y, other = function(now.x)
-        slope = jnp.where((now.count == 0) | (now.x == now.last_x), 1.0, (y - now.last_y) / (now.x - now.last_x))
-        first = jax.tree.map(lambda new, old: jnp.where(now.count == 0, new, old), other, now.first)
-        return _Search(now.x - jnp.clip(y / jnp.maximum(slope, 1e-9), -3.0, 3.0), now.x, y, now.count + 1, first)
+        slope = jnp.where((now.steps == 0) | (now.x == now.last_x), 1.0, (y - now.last_y) / (now.x - now.last_x))
+        first = jax.tree.map(lambda new, old: jnp.where(now.steps == 0, new, old), other, now.first)
+        return _Search(now.x - jnp.clip(y / jnp.maximum(slope, 1e-9), -3.0, 3.0), now.x, y, now.steps + 1, first)
 
     def unfinished(now: _Search) -> Array:
-        return (jnp.abs(now.last_y) > tolerance) & (now.count < max_steps)
+        return (jnp.abs(now.last_y) > tolerance) & (now.steps < max_steps)
 
     end = jax.lax.while_loop(unfinished, step, _Search(guess, guess, jnp.ones_like(guess), jnp.array(0), like))
     return end.x, jnp.abs(end.last_y) <= tolerance, end.first
