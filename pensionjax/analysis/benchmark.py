@@ -15,11 +15,12 @@ from pensionjax.analysis.study import Study
 from pensionjax.analysis.sweeps import sweep
 from pensionjax.analysis.verbs import simulate
 from pensionjax.core.errors import InputError
-from pensionjax.core.methods import Grid
+from pensionjax.core.methods import GradientAscent, Grid
 from pensionjax.core.parts import Part
 from pensionjax.core.registry import family_of
 from pensionjax.core.trees import parameters
 
+_FITTED_POINTS = 2  # in a sweep of gradient ascents
 _FINE = Grid(points=2_048)
 
 
@@ -51,8 +52,17 @@ def _fine_grid(model: Part) -> dict[str, Callable[[], Any]]:
     return {f"solve on {_FINE.points:,} points": lambda: solve(model, _FINE)}
 
 
+def is_fitted(study: Study) -> bool:
+    """Whether the study is solved by gradient ascent, which takes far longer than a grid."""
+    method = study.method
+    return isinstance(method, GradientAscent) or isinstance(
+        family_of(study.model).choose(study.model, method), GradientAscent
+    )
+
+
 def _jobs(study: Study, paths: int, points: int) -> dict[str, Callable[[], Any]]:
     model, method = study.model, study.method
+    points = min(points, _FITTED_POINTS) if is_fitted(study) else points
     gradient = eqx.filter_jit(eqx.filter_grad(lambda model: solve(model, method).certainty_equivalent))
     rule = functools.cache(lambda: solve(model, method).rule)
     numbers = {key: float(value) for key, value in parameters(model).items() if value.ndim == 0}

@@ -8,6 +8,7 @@ import typer
 
 from pensionjax.analysis import sensitivities
 from pensionjax.analysis.benchmark import benchmark as time_jobs
+from pensionjax.analysis.benchmark import is_fitted
 from pensionjax.analysis.content import Listing, Section, Story, number
 from pensionjax.analysis.design import design as find_design
 from pensionjax.analysis.design import designer_of
@@ -158,7 +159,7 @@ def design(
 
 def benchmark(
     configs: Annotated[
-        list[str] | None, typer.Argument(metavar="[CONFIG]...", help="By default, one of each model.")
+        list[str] | None, typer.Argument(metavar="[CONFIG]...", help="By default, each model with a grid.")
     ] = None,
     paths: Annotated[int, typer.Option(min=4, metavar="N", help="Paths in the simulation.")] = 100_000,
     points: Annotated[int, typer.Option(min=1, max=1_000_000, metavar="N", help="Points in the sweep.")] = 200,
@@ -169,6 +170,7 @@ def benchmark(
     """Time the main jobs on this machine's CPU, GPUs or TPUs."""
     prepare(precision, imports, cache=False)  # so that first runs are cold on every machine
     studies = {config: load_config(config) for config in configs or filter(None, map(example_of, model_types()))}
+    studies = {config: study for config, study in studies.items() if configs or not is_fitted(study)}
     with console.progress() as progress:
         timings = time_jobs(studies, paths=paths, points=points, progress=progress)
     about = provenance()
