@@ -44,9 +44,11 @@ _NEXT_TO_NOTHING = 1e-15
 _DIFFERENTIABLE = ("objective", "objective_by_rule", "difference", "cost_percent", "sustainable_withdrawal")
 
 
-def usual_ascent() -> GradientAscent:
-    """The method of `solve` when none is given."""
-    return GradientAscent(iterations=1_500, paths=2_048, learning_rate=0.03)
+def usual_ascent(model: Model) -> GradientAscent:
+    """The method of `solve` when none is given. Plans with more decisions get fewer paths, and take about as long."""
+    decisions = len(model.dates) * (len(model.held) - 1 + model.plan.decides_withdrawals)
+    share = max((30 / max(decisions, 30)) ** 0.5, 0.1)
+    return GradientAscent(iterations=round(3_500 * share), paths=64 * round(64 * share), learning_rate=0.03)
 
 
 class LimitError(InputError):
@@ -153,7 +155,7 @@ class ProjectionFamily(ProblemFamily):
         if isinstance(method, ClosedForm) and obstacle:
             raise ParameterError("solver.method", f"is 'closed_form', which needs {obstacle}. Use 'gradient_ascent'")
         if method is None or isinstance(method, ClosedForm):
-            return usual_ascent() if obstacle else ClosedForm()
+            return usual_ascent(model) if obstacle else ClosedForm()
         return super().choose(model, method)
 
     def choose_valuation(self, model: Any, rule: Any, method: Grid | MonteCarlo | None) -> Grid | MonteCarlo:

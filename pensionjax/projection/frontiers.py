@@ -143,7 +143,7 @@ def frontier(
     """
     if not isinstance(model, Model):
         raise InputError('A frontier needs model = "projection".')
-    model, method, report = checked(model), method or usual_ascent(), progress or (lambda label, done, total: None)
+    model, method, report = checked(model), method or usual_ascent(model), progress or (lambda label, done, total: None)
     if not isinstance(method, GradientAscent):
         raise ParameterError("solver.method", "must be 'gradient_ascent' for a frontier")
     if method.rule not in (None, *FORMS):

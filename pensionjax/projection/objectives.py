@@ -21,6 +21,7 @@ from pensionjax.projection.tails import tail_mean, tail_weights
 
 NOTHING = 1e-30  # stands for zero where logs are taken
 _SECTIONS = 32
+_LOSS_BLUR = 1 / 3  # a target stays where it is, so its kink needs less rounding than a fitted threshold's
 _TRAINING_HALVINGS = 24
 
 
@@ -203,7 +204,7 @@ class LossAversion(_MeanPayoff):
 
     def _gain_and_loss(self, outcomes: Array, blur: Array | None = None) -> tuple[Array, Array]:
         gap = outcomes - self.target
-        size = jnp.abs(gap) if blur is None else jnp.hypot(gap, blur * _size(outcomes))
+        size = jnp.abs(gap) if blur is None else jnp.hypot(gap, blur * _LOSS_BLUR * _size(outcomes))
         gain, loss = (jnp.maximum((size + side) / 2, NOTHING) for side in (gap, -gap))
         return jnp.exp(self.curvature * quick_log(gain)), jnp.exp(self.curvature * quick_log(loss))
 
