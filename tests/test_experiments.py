@@ -30,6 +30,7 @@ def run(monkeypatch):
         ("ma", 8),
         ("battocchio", 1),
         ("blake_wright_zhang", 19),
+        pytest.param("cocco_gomes_maenhout", 3, marks=pytest.mark.slow),
         ("menoncin_scaillet", 5),
         pytest.param("readme_figure", 1, marks=pytest.mark.slow),
     ],

@@ -4,6 +4,7 @@ A case is understated if it is further than three times its stated error from th
 says not to trust it. None may be understated, and at most one in twenty flagged.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -95,6 +96,56 @@ def fund(random: np.random.Generator, rate: Callable[..., Changes], horizon: boo
     }
 
 
+def saver(random: np.random.Generator, model: Any) -> Changes:
+    """New values for the parameters that the life-cycle `model` has. Some may not be legal together."""
+    spread = functools.partial(log_uniform, random)
+
+    def sometimes(value: float, otherwise: float = 0.0) -> float:
+        return value if random.random() < 0.5 else otherwise
+
+    assets, aversion = model.market.equity_premium.shape, spread(0.3, 25)
+    values = {
+        "preferences.risk_aversion": aversion,
+        "preferences.eis": spread(0.05, 2.5) if random.random() < 0.75 else 1 / aversion,
+        "preferences.discount": random.uniform(0.8, 0.995),
+        "preferences.bequest": sometimes(spread(0.05, 5)),
+        "preferences.bequest_threshold": spread(0.05, 10),
+        "market.risk_free_rate": random.uniform(-0.01, 0.06),
+        "market.equity_premium": random.uniform(-0.01, 0.09, assets),
+        "market.volatility": random.uniform(0.05, 0.35, assets),
+        "market.correlation": random.uniform(-0.6, 0.9),
+        "salary.growth": random.uniform(-0.01, 0.04),
+        "salary.exposure": sometimes(random.uniform(-0.05, 0.1)),
+        "salary.unhedgeable_volatility": random.uniform(0, 0.15),
+        "salary.transitory_volatility": random.uniform(0, 0.4),
+        "salary.unemployment_probability": sometimes(spread(0.001, 0.1)),
+        "salary.unemployment_income": sometimes(random.uniform(0.05, 0.7)),
+        "plan.initial_wealth": sometimes(spread(0.01, 100)),
+        "plan.min_contribution_rate": 0.0 if model.plan.liquid else sometimes(random.uniform(0, 0.1)),
+        "plan.max_contribution_rate": sometimes(random.uniform(0.1, 0.5), 1.0),
+        "plan.employer_contribution_rate": sometimes(random.uniform(0, 0.15)),
+        "plan.fee": sometimes(random.uniform(0, 0.02)),
+        "plan.state_pension": random.uniform(0, 1),
+        "annuity.loading": sometimes(random.uniform(0, 0.3)),
+        "mortality.multiplier": spread(0.5, 2),
+    }
+    return {key: np.round(value, 4).tolist() for key, value in values.items() if key in pj.parameters(model)}
+
+
+def savers(name: str, count: int, config: str, compare: Callable[[Any], tuple[Any, Any]], **fixed: Any) -> Group:
+    """Legal life cycles with the structure of `config` and `fixed`."""
+    options = {key.replace("__", "."): value for key, value in fixed.items()}
+
+    def draw(random: np.random.Generator) -> Changes:
+        model = pj.load_model(config, options)
+        while True:
+            with contextlib.suppress(pj.ParameterError):
+                pj.replace(model, changes := saver(random, model))
+                return options | changes
+
+    return Group(name, count, config, draw, compare)
+
+
 def solved(method: Any, finer: Any) -> Callable[[Any], tuple[Any, Any]]:
     return lambda model: (pj.solve(model, method), pj.solve(model, finer))
 
@@ -117,7 +168,19 @@ def groups(model: str) -> list[Group]:
     lifestyle, fine_in_rate = pj.accumulation.Lifestyle(switch_years=5), pj.Grid(points=401, steps=400, rate_points=73)
     gaussian_fund, cir_fund = (functools.partial(fund, rate=rate) for rate in (gaussian_rate, cir_rate))
     at_horizon, fine_fund = functools.partial(gaussian_fund, horizon=True), pj.Grid(steps=1520, rate_points=641)
+    best, steady = solved(grid, pj.Grid(points=768)), pj.life_cycle.Lifestyle(contribution_rate=0.15, switch_years=10)
+    annuities = {"annuity__kind": "gradual", "plan__state_pension": 0.3, "market__shocks": "lognormal"}
+    tastes = {"preferences__survival": "outside", "preferences__bequest_threshold": 1.0}
+    assets = {"market__equity_premium": [0.04, 0.01], "market__volatility": [0.2, 0.1], "market__correlation": 0.0}
     return {
+        "life_cycle": [
+            savers("locked savings", 65, "blake_wright_zhang", best),
+            savers("liquid savings", 40, "liquid_saver", best),
+            savers("transitory income", 30, "cocco_gomes_maenhout", best),
+            savers("gradual, luxury, outside", 35, "blake_wright_zhang", best, **annuities, **tastes),
+            savers("two assets", 10, "liquid_saver", best, **assets, plan__entry_age=50, plan__final_age=80),
+            savers("a given rule", 20, "blake_wright_zhang", valued(steady, grid, pj.Grid(points=768))),
+        ],
         "accumulation": [
             Group("grid, unconstrained", 45, "cairns_vasicek", free, solved(grid, fine)),
             Group("grid, wealth target", 40, "cairns_vasicek", wealth, solved(grid, fine)),
@@ -172,4 +235,4 @@ def check(model: str) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {model: functools.partial(check, model) for model in ("accumulation", "fund")})
+    run_parts(__doc__, {model: functools.partial(check, model) for model in ("accumulation", "fund", "life_cycle")})

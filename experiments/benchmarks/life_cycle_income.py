@@ -3,7 +3,8 @@
     pip install ".[hark]"
     python experiments/benchmarks/life_cycle_income.py
 
-Both must meet the table below. HARK has the fewest nodes and points with which it did.
+There are two levels of accuracy against the table below: that of our default grid, and a rough one. At each, HARK has
+about the fewest nodes and points with which it met that level.
 """
 
 import argparse
@@ -13,7 +14,7 @@ import sys
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from life_cycle import fastest
@@ -24,7 +25,21 @@ AGES, CASH = (20, 45, 65, 80), np.array([2.0, 4.0, 10.0])  # in permanent salari
 # From an independent solver.
 CONSUMPTION = [[0.8138, 0.9183, 1.1837], [0.6125, 0.7117, 0.9781], [0.8056, 0.9346, 1.2417], [0.8656, 1.0357, 1.462]]
 SHARES = [[1, 0.971, 0.511], [1, 0.719, 0.406], [1, 0.823, 0.465], [1, 0.693, 0.381]]
-LIMITS = {"consumption": 1e-3, "share": 5e-3}
+
+
+class Level(NamedTuple):
+    """The largest misses that are allowed, and the settings with which each library meets them."""
+
+    consumption: float
+    share: float
+    hark: tuple[tuple[int, int, int], int, int]
+    points: int | None
+
+
+LEVELS = {
+    "default": Level(3e-4, 2.5e-3, ((5, 5, 5), 300, 21), None),
+    "rough": Level(1e-3, 5e-3, ((5, 5, 3), 150, 16), 40),
+}
 
 
 def misses(policy: Callable[[int, np.ndarray], Any]) -> dict[str, float]:
@@ -75,9 +90,9 @@ def hark_agent(config: dict[str, Any], nodes: tuple[int, int, int], points: int,
     )
 
 
-def hark() -> dict[str, float]:
+def hark(level: Level) -> dict[str, float]:
     """HARK's warm solve."""
-    agent = hark_agent(tomllib.loads(CONFIG.read_text(encoding="utf-8")), (3, 5, 3), 100, 11)
+    agent = hark_agent(tomllib.loads(CONFIG.read_text(encoding="utf-8")), *level.hark)
     agent.solve()
 
     def policy(age: int, cash: np.ndarray) -> Any:
@@ -86,20 +101,20 @@ def hark() -> dict[str, float]:
     return {"solve": fastest(agent.solve, 2)} | misses(policy)
 
 
-def ours() -> dict[str, float]:
-    """pensionjax at its default settings, in float64."""
+def ours(level: Level) -> dict[str, float]:
+    """Our warm solve, in float64."""
     import jax
 
     import pensionjax as pj
 
     jax.config.update("jax_enable_x64", True)
-    model = pj.load_model("cocco_gomes_maenhout")
-    rule = pj.solve(model).rule
+    model, grid = pj.load_model("cocco_gomes_maenhout"), pj.Grid(points=level.points)
+    rule = pj.solve(model, grid).rule
 
     def policy(age: int, cash: np.ndarray) -> Any:
         return jax.vmap(lambda cash: rule(pj.life_cycle.State(age, cash - 1, 1.0)))(cash)[:2]
 
-    return {"solve": fastest(lambda: jax.block_until_ready(pj.solve(model)), 30)} | misses(policy)
+    return {"solve": fastest(lambda: jax.block_until_ready(pj.solve(model, grid)), 30)} | misses(policy)
 
 
 def main() -> None:
@@ -109,21 +124,22 @@ def main() -> None:
     parser.add_argument("--hark-python", default=sys.executable, help="the Python that has HARK, if it is another")
     arguments = parser.parse_args()
     if arguments.part is not None:
-        print(json.dumps(hark() if arguments.part == "hark" else ours()))
+        print(json.dumps([(hark if arguments.part == "hark" else ours)(level) for level in LEVELS.values()]))
         return
     if subprocess.run([arguments.hark_python, "-c", "import HARK"], capture_output=True).returncode:
         sys.exit('HARK is not installed. In the clone, run: pip install ".[hark]"')
-    theirs, mine = (
+    results = (
         json.loads(subprocess.check_output([python, __file__, "--part", part], text=True).splitlines()[-1])
         for python, part in ((arguments.hark_python, "hark"), (sys.executable, "ours"))
     )
-    print(f"{'':44}{'HARK':>10}{'pensionjax':>12}{'ratio':>8}")
-    ratio = theirs["solve"] / mine["solve"]
-    print(f"{'Warm solve, s (target 50x)':44}{theirs['solve']:10.3f}{mine['solve']:12.4f}{ratio:8.1f}")
-    for key, limit in LIMITS.items():
-        print(f"{f'Largest miss in {key} (at most {limit})':44}{theirs[key]:10.6f}{mine[key]:12.6f}")
-    if any(max(theirs[key], mine[key]) > limit for key, limit in LIMITS.items()):
-        sys.exit("The two are not at equal accuracy, so the times cannot be compared.")
+    for (name, level), theirs, mine in zip(LEVELS.items(), *results, strict=True):
+        print(f"\n{f'At {name} accuracy':44}{'HARK':>10}{'pensionjax':>12}{'ratio':>8}")
+        label, ratio = "Warm solve, s" + " (target 50x)" * (name == "default"), theirs["solve"] / mine["solve"]
+        print(f"{label:44}{theirs['solve']:10.3f}{mine['solve']:12.4f}{ratio:8.1f}")
+        for key, limit in (("consumption", level.consumption), ("share", level.share)):
+            print(f"{f'Largest miss in {key} (at most {limit})':44}{theirs[key]:10.6f}{mine[key]:12.6f}")
+            if max(theirs[key], mine[key]) > limit:
+                sys.exit("The two are not at equal accuracy, so the times cannot be compared.")
 
 
 if __name__ == "__main__":

@@ -42,6 +42,11 @@ class Weights(NamedTuple):
     time: Array  # on consuming now and on the future, shape (ages, 2)
     survival: Array  # on surviving and on the bequest, shape (ages, 2)
 
+    @property
+    def fate(self) -> Array:
+        """Another name for `survival`, which programs may use."""
+        return self.survival
+
 
 class EpsteinZin(Part):
     """Preferences that separate aversion to risk from aversion to uneven consumption."""
@@ -88,7 +93,7 @@ class EpsteinZin(Part):
 
     def bequeathed(self, estate: ArrayLike, income: ArrayLike) -> Array:
         """B: the estate, plus `bequest_threshold` years of `income`."""
-        return jnp.asarray(estate) if self.bequest_threshold is None else estate + self.bequest_threshold * income
+        return jnp.asarray(estate if self.bequest_threshold is None else estate + self.bequest_threshold * income)
 
     def jumps(self, deaths: Array) -> tuple[Array, Array]:
         """Whether the policy jumps as ψ crosses one, and whether it does as R does, given q at each age."""
@@ -97,19 +102,24 @@ class EpsteinZin(Part):
         selfish, mortal = self.bequest == 0, jnp.any(deaths[:-1] > 0)
         return ~selfish & mortal & (self.weighting == "survival"), (self.bequest != 1) & (mortal | ~selfish)
 
-    def limit_conditions(self, deaths: Array) -> Iterator[Condition]:
-        """That neither ψ nor R is one where the policy jumps there, given q at each age. Keys are those of a model."""
+    def has_limits(self, deaths: Array) -> tuple[Array, Array]:
+        """Whether the policy exists as far as ψ = 1 is concerned, and as far as R = 1 is, given q at each age."""
         at_eis, at_aversion = self.jumps(deaths)
         logarithmic = (self.eis == 1) & (self.risk_aversion == 1) & ~at_eis
+        return (self.eis != 1) | ~at_eis, (self.risk_aversion != 1) | ~at_aversion | logarithmic
+
+    def limit_conditions(self, deaths: Array) -> Iterator[Condition]:
+        """`has_limits`, as conditions on a model."""
+        in_eis, in_aversion = self.has_limits(deaths)
         yield Condition(
             "preferences.eis",
-            (self.eis != 1) | ~at_eis,
+            in_eis,
             "of 1 leaves the value without a limit, and the policy too, because the weights on today and tomorrow do "
             f"not sum to one. Move it away from 1, take weighting 'constant', or {_OUTSIDE}",
         )
         yield Condition(
             "preferences.risk_aversion",
-            (self.risk_aversion != 1) | ~at_aversion | logarithmic,
+            in_aversion,
             "of 1 leaves the value without a limit, and the policy too, because the weights on surviving and on the "
             f"bequest do not sum to one. Move it away from 1, set bequest to 1, or {_OUTSIDE}",
         )

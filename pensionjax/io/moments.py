@@ -9,11 +9,13 @@ import numpy as np
 from pensionjax.analysis.moments import Moments
 from pensionjax.core.errors import InputError
 from pensionjax.io.records import report
-from pensionjax.io.tables.blocks import Table, about_sheet, is_comment, read_table
+from pensionjax.io.tables.blocks import about_sheet, read_table
 from pensionjax.io.tables.cells import Cell, as_text, is_missing, letter_of, name_of, parse_number, words_of
 from pensionjax.io.tables.choices import ColumnChoice, Columns, columns_named, parse_columns
 from pensionjax.io.tables.named import named_columns, one_of, require_used
+from pensionjax.io.tables.notes import is_comment
 from pensionjax.io.tables.sheets import Row, split_sheets
+from pensionjax.io.tables.table import Table
 from pensionjax.io.text import PathLike, read_bytes
 
 _NAMES = {
@@ -170,11 +172,12 @@ def _read_matrix(path: PathLike, moments: Moments) -> np.ndarray:
     counting = [[str(start + number) for number in range(size)] for start in (0, 1)]
     for row in above:
         cells = row.cells[-size:]
-        if len(cells) == size and all(map(parse_number, cells)) and list(map(as_text, cells)) not in counting:
+        numbers_columns = list(map(as_text, cells)) in counting and not any(map(parse_number, row.cells[:-size]))
+        if len(cells) == size and all(map(parse_number, cells)) and not numbers_columns:
             raise InputError(f"{path}: has more than {size} rows of numbers, but there are {size} moments.")
     for row, name, label in zip(rows, moments.names, moments.labels, strict=True):
         words = set(words_of(" ".join(map(as_text, row.cells[:first]))))
-        others = [other for other in moments.labels if set(words_of(other)) <= words]
+        others = [other for other in moments.labels if set(words_of(other)) <= words | {"at"}]
         names = {other for other in moments.names if set(words_of(other)) <= words}
         if (others and label not in others) or (names and name not in names):
             raise InputError(f"{path}, row {row.number}: is labelled as another moment than {label}. Use one order.")

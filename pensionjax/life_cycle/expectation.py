@@ -152,14 +152,15 @@ def next_year(
     grid: RatioGrid,
     year: Year,
     worth: Worth,
+    table: Array,
     purchase: Callable[[], tuple[Array, Array]],
     floor: ArrayLike = FLOOR,
 ) -> tuple[Array, Array]:
     """Tables of a survivor's worth a year on, once the market's shock alone is known, and what `purchase` noted.
 
-    `purchase()` gives the annuitisation ratio at each node, and one number to pass on.
+    `table` is the fit of `worth`. `purchase()` gives the annuitisation ratio at each node, and one number to pass on.
     """
-    table, power = worth.fit(grid), model.preferences.risk_power
+    power = model.preferences.risk_power
 
     def rows(found: Worth) -> Worth:
         return jax.tree.map(lambda array: jnp.broadcast_to(array, (year.own_growth.shape[1], grid.points)), found)
@@ -214,7 +215,7 @@ def peak_of(*logs: Array) -> Array:
 def _market_mean(model: Model, centre: Array, *terms: tuple[Array, ArrayLike]) -> Array:
     """The power mean over the market's shocks of one or more (log amount, log weight)."""
     power, logs = model.preferences.risk_power, market_log_probabilities(model)
-    weighted = [(amount, weight + logs) for amount, weight in terms]
+    weighted = [(amount, jnp.add(weight, logs)) for amount, weight in terms]
     peak = peak_of(*(weight + power * amount for amount, weight in weighted))
     return log_mean(weighted, power, centre, peak, partial(jnp.sum, axis=0) if model.market.several else add_rows)
 
@@ -232,10 +233,3 @@ def certainty_equivalent(model: Model, year: Year, after: Outcomes) -> Array:
     alive, bequest, middle = after.alive.value, after.bequest, len(after.bequest) // 2
     centre = jnp.where(year.survival[0] > year.survival[1], alive[middle], bequest[middle])
     return _market_mean(model, centre, (alive, year.survival[0]), (bequest, year.survival[1]))
-
-
-def grid_error(grid: RatioGrid, years: Year, values: Array) -> Array:
-    """An estimate of the relative error at entry: each age's interpolation error, as far as it reaches back."""
-    carried = jnp.maximum(years.time[:, 1] + years.survival[:, 0], -100.0)
-    reach = jnp.exp(jnp.cumsum(carried) - carried)
-    return jax.lax.stop_gradient(jnp.sum(reach * (grid.roughness(values) / 200 + jnp.finfo(values.dtype).eps)))

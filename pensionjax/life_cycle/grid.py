@@ -87,12 +87,16 @@ class RatioGrid:
                     table = table + stencil[shift] * padded[..., shift : shift + self.points + 1, None]
         return table
 
+    def place(self, where: Array) -> Array:
+        """The number of the node at the log ratios `where`, with its fraction, in single precision."""
+        logs = jax.lax.stop_gradient(where).astype(jnp.float32)
+        even = logs * jax.lax.rsqrt(1 + (logs / _SCALE) ** 2)
+        return (even + _EDGE) * ((self.points - 1) / (2 * _EDGE))
+
     def read(self, table: Array, where: Array) -> list[Array]:
         """Each function at the log ratios `where`. A stack of tables is matched to its first axis."""
         # A point put in the next cell by rounding gets the same answer, so single precision finds the cell.
-        logs = jax.lax.stop_gradient(where).astype(jnp.float32)
-        even = logs * jax.lax.rsqrt(1 + (logs / _SCALE) ** 2)
-        cell = jnp.clip(((even + _EDGE) * ((self.points - 1) / (2 * _EDGE)) + 1).astype(jnp.int32), 0, self.points)
+        cell = jnp.clip((self.place(where) + 1).astype(jnp.int32), 0, self.points)
         start, scale = jnp.unstack(gather(jnp.asarray(self._stencils["cells"]), cell), axis=-1)
         rows = table.reshape(-1, table.shape[-1])
         if len(rows) > self.points + 1:
@@ -100,8 +104,3 @@ class RatioGrid:
         terms = jnp.unstack(gather(rows, cell), axis=-1)
         part = (where - start) * scale
         return [a + part * (b + part * (c + part * d)) for a, b, c, d in zip(*[iter(terms)] * 4, strict=True)]
-
-    def roughness(self, values: Array) -> Array:
-        """The mean fourth difference between ratios of 0.05 and 50, to which interpolation errors are proportional."""
-        central = np.flatnonzero(np.abs(self.logs - 0.45) < 3.45)
-        return jnp.mean(jnp.abs(jnp.diff(values[..., central[0] - 2 : central[-1] + 3], 4)), axis=-1)

@@ -74,7 +74,7 @@ class Model(Problem):
     mortality: Mortality = section("The member's mortality.", default_factory=PMA92)
     _by_age: ByAge | None = eqx.field(default=None, kw_only=True, repr=False)  # see `tabulated`
 
-    resource = "salary.initial"  # pyright: ignore[reportAssignmentType]
+    resource = "salary.initial"  # pyright: ignore[reportAssignmentType, reportIncompatibleMethodOverride]
 
     def conditions(self) -> Iterator[Condition]:
         """Returns and salaries stay positive, and the value exists."""
@@ -122,7 +122,8 @@ class Model(Problem):
             return Offers(jnp.broadcast_to(self.annuity_price, ages.shape), jnp.asarray(ages == retirement))
 
         def earlier(later: Array, survival: Array) -> tuple[Array, Array]:
-            return (1 + survival * later / (1 + self.market.risk_free_rate),) * 2
+            price = 1 + survival * later / (1 + self.market.risk_free_rate)
+            return price, price
 
         priced = np.arange(retirement, self.plan.final_age + 1)
         survival = jnp.where(priced < priced[-1], 1 - table.death_probability(priced), 0.0)
@@ -144,8 +145,8 @@ class Model(Problem):
 
     def _shocked(self, mean: ArrayLike, noise: Array, variance: Array) -> Array:
         if self.salary_shocks == "normal":
-            return mean + noise
-        return mean * jnp.exp(noise - variance / 2 if self.salary.centre == "mean" else noise)
+            return noise + mean
+        return jnp.exp(noise - variance / 2 if self.salary.centre == "mean" else noise) * mean
 
     def income_growth(self, age: ArrayLike, market_shock: ArrayLike, own_shock: ArrayLike) -> Array:
         """Next year's permanent income over that at `age`, given Z1 and Z2. It is one from the last salary on."""

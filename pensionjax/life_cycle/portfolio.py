@@ -137,7 +137,7 @@ class _Ascent(NamedTuple):
     step: Array
     longest: Array  # the most that any share may move in a step
     curvature: Array  # minus the Hessian of log Ω, over the elasticity of Ω in savings; shape (savings, assets, assets)
-    count: Array
+    taken: Array  # steps so far
 
 
 def _several_assets(model: Model, tables: Array, year: Year, outcomes: _Trial, guess: Array) -> Best:
@@ -180,14 +180,14 @@ def _several_assets(model: Model, tables: Array, year: Year, outcomes: _Trial, g
         turned = dot(step, ascent.step) < 0
         longest = jnp.where(turned, jnp.max(jnp.abs(ascent.step), axis=0) / 2, 1.2 * ascent.longest)
         step *= longest / jnp.maximum(jnp.max(jnp.abs(step), axis=0), longest)
-        return _Ascent(ascent.shares + step, step, jnp.maximum(longest, _TOLERANCE / 2), curvature, ascent.count + 1)
+        return _Ascent(ascent.shares + step, step, jnp.maximum(longest, _TOLERANCE / 2), curvature, ascent.taken + 1)
 
     def unsettled(ascent: _Ascent) -> Array:
-        return (jnp.max(jnp.abs(ascent.step), axis=0) > _TOLERANCE) | (ascent.count == 0)
+        return (jnp.max(jnp.abs(ascent.step), axis=0) > _TOLERANCE) | (ascent.taken == 0)
 
     flat = jnp.zeros((guess.shape[1], len(assets), len(assets)))
     start = _Ascent(frozen(guess), jnp.zeros_like(guess), jnp.ones(guess.shape[1]), flat, jnp.int32(0))
-    ascent = jax.lax.while_loop(lambda now: jnp.any(unsettled(now)) & (now.count < _MAX_STEPS), newton, start)
+    ascent = jax.lax.while_loop(lambda now: jnp.any(unsettled(now)) & (now.taken < _MAX_STEPS), newton, start)
     shares, curvature = (checkpoint_name(x, expectation.KEPT) for x in (ascent.shares, ascent.curvature))
     shares = model.plan.mandated(year.age, shares)
     gradient, _ = trial(model, tables, year, shares)

@@ -21,7 +21,7 @@ class Solution(results.Solution):
     """
 
     kept_on_failure: ClassVar[tuple[str, ...]] = ("rule", "coverage")
-    value: Array
+    value: Array  # pyright: ignore[reportIncompatibleMethodOverride]
     annuitisation_ratio: Array
     euler_residuals: Array | None
     coverage: Any = None

@@ -19,6 +19,7 @@ from jax import Array
 from pensionjax.core.parts import real
 from pensionjax.core.trees import frozen
 from pensionjax.life_cycle import expectation, portfolio
+from pensionjax.life_cycle.accuracy import Track, relative_error
 from pensionjax.life_cycle.annuity import OptimalAnnuitisation
 from pensionjax.life_cycle.expectation import Worth, Year
 from pensionjax.life_cycle.grid import RatioGrid
@@ -57,8 +58,8 @@ def _annuity_target(grid: RatioGrid, worth: Worth, price: Array) -> Array:
     return jnp.where(cell > 0, price / (price + jnp.exp(left + part * (right - left))), crossed[0])
 
 
-def _consume(model: Model, grid: RatioGrid, year: Year, future: Worth) -> tuple[Worth, Array, Array]:
-    """The worth at the nodes and at the entry ratio, the rule's table of consumption, and the Euler residuals."""
+def _consume(model: Model, grid: RatioGrid, year: Year, future: Worth) -> tuple[Worth, Array, Array, Track]:
+    """The worth at the nodes and at the entry ratio, the table of consumption, the Euler residuals and the track."""
     assert future.marginal is not None
     points, tastes, time = grid.points, model.preferences, year.time
     log_unconstrained = tastes.eis * (time[0] - time[1] - tastes.time_power * future.value - future.marginal)
@@ -75,15 +76,22 @@ def _consume(model: Model, grid: RatioGrid, year: Year, future: Worth) -> tuple[
     savings = jnp.where(bound, ratios + (inflow - consumption), savings[: cash.size].reshape(cash.shape))
 
     table = Worth(future.value[:points], future.marginal[:points]).fit(grid)
-    (later, marginal), now = expectation.worth_at(grid, table, jnp.log(savings)), jnp.log(consumption)
+    now, log_savings = jnp.log(consumption), jnp.log(savings)
+    later, marginal = expectation.worth_at(grid, table, log_savings)
     assert marginal is not None
     value = log_mean_of_two(now, later, time, tastes.time_power)
     # A little more wealth is as well consumed as saved, unless a limit binds. Where next to nothing is consumed, the
     # table does not resolve how much, so the margin is taken on savings there too.
-    saved = time[1] + tastes.time_power * (later - value) + marginal
+    log_elasticity = time[1] + tastes.time_power * (later - value)
+    saved = log_elasticity + marginal
     consumed = time[0] + tastes.time_power * (now - value) - now
     worth = Worth(value, jnp.where(bound | (consumption < 1e-3 * savings), saved, consumed))
-    return expectation.before_transitory_shock(model, year, worth), policy, residuals
+    return (
+        expectation.before_transitory_shock(model, year, worth),
+        policy,
+        residuals,
+        Track.of(log_savings, log_elasticity),
+    )
 
 
 class _Later(NamedTuple):
@@ -99,7 +107,8 @@ class _Solved(NamedTuple):
     consumption: Array
     shares: Array
     annuity_target: Array  # a year on
-    future: Array
+    cubics: Array  # of the table of log V a year on
+    track: Track
     euler_residuals: Array
     unsettled: Array
 
@@ -119,10 +128,11 @@ def induct(model: Model, grid: RatioGrid) -> Induction:
             target = _annuity_target(grid, worth, price) if optimal else jnp.zeros(())
             return model.annuity.applied(annuitisation_ratio(target, price, grid.ratios, pension)), target
 
-        tables, target = expectation.next_year(model, grid, year, worth, purchase)
+        table = worth.fit(grid)
+        tables, target = expectation.next_year(model, grid, year, worth, table, purchase)
         best = portfolio.best(model, grid, tables, year, log_savings, later.shares)
-        worth, consumption, residuals = _consume(model, grid, year, best.future)
-        checks = frozen((best.future.value, residuals, best.unsettled))
+        worth, consumption, residuals, track = _consume(model, grid, year, best.future)
+        checks = frozen((table[:, 3], track, residuals, best.unsettled))
         return _Later(worth, best.shares), _Solved(consumption, best.continued, target, *checks)
 
     # Nobody outlives the last age, so this has no weight. It need only be a function that can be interpolated.
@@ -133,10 +143,12 @@ def induct(model: Model, grid: RatioGrid) -> Induction:
     assert worth.marginal is not None
     excess = jnp.log(jnp.maximum(expectation.ratios_of(model, grid)[-1] / grid.ratios[-1], 1.0))
     entry = worth.value[-1] + jnp.exp(worth.marginal[points - 1] + grid.logs[-1]) * excess
+    pensions = expectation.income_before_purchase(model, years.age[:, None] + 1)
+    wanted = annuitisation_ratio(solved.annuity_target[:, None], years.annuity_price[:, None], grid.ratios, pensions)
     return Induction(
         _rule(model, grid, years, solved),
         model.salary.initial * jnp.exp(level + entry),
-        expectation.grid_error(grid, years, solved.future),
+        relative_error(model, grid, years, solved.cubics, solved.track, model.annuity.applied(wanted)),
         jnp.max(jnp.where(years.time[:, 1:] > -30, jnp.abs(solved.euler_residuals), 0.0), axis=1),
         ~jnp.any(solved.unsettled),
     )

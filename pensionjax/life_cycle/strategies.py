@@ -29,11 +29,11 @@ _RATE = "The share of salary that the member pays in."
 
 def _mandate(model: Model, rate: Array | None, shares: Array | None, ages: np.ndarray | bool) -> Mandate:
     """Fix the contribution `rate` and, at the `ages` marked, the `shares`. One column of shares is equity's."""
-    shares = jnp.zeros(len(model.ages)) if shares is None else shares
-    if model.market.several and shares.ndim == 1:
-        shares = shares[:, None] * (np.arange(len(model.market.assets)) == 0)
+    held = jnp.zeros(len(model.ages)) if shares is None else shares
+    if model.market.several and held.ndim == 1:
+        held = held[:, None] * (np.arange(len(model.market.assets)) == 0)
     fixed = real(np.broadcast_to(ages, len(model.ages)))
-    return Mandate(real(rate is not None), real(0.0) if rate is None else rate, fixed, shares)
+    return Mandate(real(rate is not None), real(0.0) if rate is None else rate, fixed, held)
 
 
 @compiled

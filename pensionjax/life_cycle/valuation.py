@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from pensionjax.core.results import Score, Status, status_of
 from pensionjax.core.trees import frozen
 from pensionjax.life_cycle import expectation
+from pensionjax.life_cycle.accuracy import Track, relative_error
 from pensionjax.life_cycle.expectation import Worth, Year
 from pensionjax.life_cycle.grid import FLOOR, RatioGrid
 from pensionjax.life_cycle.model import Model
@@ -57,22 +58,25 @@ def log_value(model: Model, choices: Choices, grid: RatioGrid, floor: ArrayLike 
     (years, level), ratios = expectation.years_of(model), expectation.ratios_of(model, grid)
 
     @expectation.recomputed
-    def earlier(later: Array, dated: tuple[Year, Choices]) -> tuple[Array, Array]:
+    def earlier(later: Array, dated: tuple[Year, Choices]) -> tuple[Array, tuple[Array, Track]]:
         year, (consumption, shares, ratio) = dated
-        tables, _ = expectation.next_year(model, grid, year, Worth(later[:-1]), lambda: (ratio, jnp.zeros(())), floor)
+        worth = Worth(later[:-1])
+        table = worth.fit(grid)
+        tables, _ = expectation.next_year(model, grid, year, worth, table, lambda: (ratio, jnp.zeros(())), floor)
         income = 1.0 if year.transitory is None else year.transitory.factors
         savings = ratios + (model.plan.inflow(year.age, income) - consumption)
         log_savings, log_consumption = (jnp.log(jnp.where(x < floor, floor, x)) for x in (savings, consumption))
         after = expectation.outcomes(model, grid, tables, year, log_savings.ravel(), shares)
         future = expectation.certainty_equivalent(model, year, after).reshape(savings.shape)
         value = log_mean_of_two(log_consumption, future, year.time, model.preferences.time_power)
-        value = expectation.before_transitory_shock(model, year, Worth(value)).value
-        return value, value
+        track = Track.of(log_savings, year.time[1] + model.preferences.time_power * (future - value))
+        return expectation.before_transitory_shock(model, year, Worth(value)).value, (frozen(table[:, 3]), track)
 
     by_age = jnp.broadcast_to(choices.annuitisation_ratio, (len(model.ages), grid.points))
     dated = years, choices._replace(annuitisation_ratio=by_age)
-    first, values = jax.lax.scan(earlier, jnp.zeros(grid.points + 1), dated, reverse=True)
-    return jnp.log(model.salary.initial) + level + first[-1], expectation.grid_error(grid, years, values)
+    first, (cubics, tracks) = jax.lax.scan(earlier, jnp.zeros(grid.points + 1), dated, reverse=True)
+    error = relative_error(model, grid, years, cubics, tracks, by_age)
+    return jnp.log(model.salary.initial) + level + first[-1], error
 
 
 def value_on_grid(model: Model, rule: Any, grid: RatioGrid, scales: bool) -> Score:

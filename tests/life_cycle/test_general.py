@@ -48,7 +48,7 @@ def test_a_subclass_is_costed_simulated_reported_and_saved(late_joiner, tmp_path
     strategies, sampling = {"steady": Lifestyle(contribution_rate=0.05, switch_years=2)}, pj.MonteCarlo(paths=2048)
     run, fast = (pj.run(pj.Study(each, None, strategies, sampling)) for each in (model, same))
     for name in ("cost_percent", "cost_parts_percent"):
-        assert run.summary[name] == pytest.approx(fast.summary[name], abs=0.02)
+        np.testing.assert_allclose(*(jax.tree.leaves(each.summary[name]) for each in (run, fast)), atol=0.02)
     assert run.summary["annuitisation_ratio"] == pytest.approx(float(fast.summary["annuitisation_ratio"]), abs=0.005)
     assert set(run.simulation.means) == {*fast.simulation.means, "taxable"}
     for name, means in fast.simulation.means.items():
@@ -56,7 +56,9 @@ def test_a_subclass_is_costed_simulated_reported_and_saved(late_joiner, tmp_path
 
     pj.io.save(run, tmp_path / "run")
     state = State(66, 2.0, 0.3)
-    assert pj.io.load_run(tmp_path / "run").solution.rule(state) == pytest.approx(fast.solution.rule(state), abs=0.005)
+    np.testing.assert_allclose(
+        pj.io.load_run(tmp_path / "run").solution.rule(state)[:2], fast.solution.rule(state)[:2], atol=0.005
+    )
     pj.report.write_report(run, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert all(heading in page for heading in ("Policies", "What the costs are made of"))

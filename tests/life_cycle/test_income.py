@@ -72,9 +72,7 @@ def test_simulated_incomes_have_the_stated_moments(study):
 def test_with_savings_that_can_be_drawn_only_cash_and_permanent_income_count(study):
     rule = jax.jit(lambda rule, state: rule(state))
     solved = pj.solve(study.model).rule
-    assert rule(solved, TransitoryState(40.0, 5.0, 1.0, 2.0))[:2] == pytest.approx(
-        rule(solved, State(40.0, 4.0, 2.0))[:2]
-    )
+    np.testing.assert_allclose(rule(solved, TransitoryState(40.0, 5.0, 1.0, 2.0)), rule(solved, State(40.0, 4.0, 2.0)))
 
 
 def test_a_table_and_a_polynomial_give_the_same_salaries(late_joiner):

@@ -9,6 +9,7 @@ from pensionjax.core.trees import normalised
 from pensionjax.life_cycle import State
 
 R, EIS, B = (f"preferences.{name}" for name in ("risk_aversion", "eis", "bequest"))
+pytestmark = pytest.mark.filterwarnings("ignore:The policy jumps")
 PREMIUM = "market.equity_premium"
 
 HARD = [
@@ -43,6 +44,24 @@ def test_hard_cases_agree_with_a_fine_grid_and_in_float32(baseline, changes):
     assert single.value.dtype == np.float32
     assert float(single.value) == pytest.approx(float(solution.value), rel=1e-4)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((solution, single)))
+
+
+@pytest.mark.parametrize(
+    ("changes", "known"),
+    [
+        ({R: 0.9, B: 0}, 5.755e-59),
+        ({R: 0.5, B: 0}, None),
+        ({R: 20, B: 0}, None),
+        ({R: 0.57, EIS: 0.57, B: 0, "market.risk_free_rate": 0.058, "salary.unhedgeable_volatility": 0.135}, None),
+        ({R: 18, EIS: 1.55, B: 0, "plan.max_contribution_rate": 0.4, "preferences.discount": 0.98}, None),
+    ],
+    ids=str,
+)
+def test_the_stated_error_is_true_where_wealth_piles_up(baseline, changes, known):
+    model = pj.replace(baseline, changes)
+    solution, fine = pj.solve(model), pj.solve(model, pj.Grid(points=300))
+    assert abs(solution.value - fine.value) < 2 * solution.error < 0.01 * solution.value
+    assert known is None or fine.value == pytest.approx(known, rel=1e-4, abs=0)
 
 
 @pytest.mark.parametrize("premium", [0, -0.02])

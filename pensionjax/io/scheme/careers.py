@@ -7,10 +7,11 @@ import numpy as np
 
 from pensionjax.io.config.sources import Source, register_source
 from pensionjax.io.records import report
-from pensionjax.io.tables.blocks import Table, read_table
+from pensionjax.io.tables.blocks import read_table
 from pensionjax.io.tables.cells import Cell, as_text, name_of, parse_number, words_of
 from pensionjax.io.tables.choices import ColumnChoice, Columns, columns_named, parse_columns
 from pensionjax.io.tables.named import named_columns, one_of, require_used
+from pensionjax.io.tables.table import Table
 from pensionjax.io.text import PathLike
 from pensionjax.life_cycle import TabulatedCareer
 
