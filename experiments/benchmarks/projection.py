@@ -102,14 +102,19 @@ def search() -> None:
     fitting, held_out = (np.ascontiguousarray(returns[np.asarray(rows)].transpose(1, 2, 0)) for rows in sides)
 
     def ascent(iterations: int) -> Any:
-        return pj.solve(model, pj.GradientAscent(rule="glide_path", iterations=iterations, paths=512))
+        """Small batches and long steps, which suit a rough answer. The time includes scoring the rule."""
+        return pj.solve(
+            model, pj.GradientAscent(rule="glide_path", iterations=iterations, paths=128, learning_rate=0.2)
+        )
 
-    best = ascent(1_000)
+    best = pj.solve(model, pj.GradientAscent(rule="glide_path", iterations=1_000, paths=512))
     goal, ages = 1.01 * float(best.value), np.asarray(best.rule.ages)
-    for iterations in (50, 100, 200, 400):
+    for iterations in (60, 120, 240, 480):
         started = time.perf_counter()
         if ascent(iterations).value <= goal:
             break
+    else:
+        raise SystemExit("Ascent did not come within 1% of the best.")
     cold, ours = time.perf_counter() - started, best_time(lambda: ascent(iterations))[0]
     print(f"Ascent comes within 1% of the best, {best.value:.4f}, in {ours:.2f} s ({cold:.1f} s with compiling).")
     between = np.array([np.interp(30 + np.arange(YEARS), ages, row) for row in np.eye(len(ages))]).T
