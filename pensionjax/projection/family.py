@@ -40,6 +40,7 @@ from pensionjax.projection.training import climb, on_training_paths
 
 FITTED = "fitted"  # the solution's rule, among the strategies in a summary
 _DERIVATIVE_PATHS = 262_144
+_MOST_ATTEMPTS = 3
 _NEXT_TO_NOTHING = 1e-15
 _DIFFERENTIABLE = ("objective", "objective_by_rule", "difference", "cost_percent", "sustainable_withdrawal")
 
@@ -76,21 +77,38 @@ def training_bounds(model: Model) -> Bounds | None:
     return model.limits and with_margin(model.limits.bounds, scoring(model, USUAL_PATHS, training=True).paths)
 
 
-def _require_met(model: Model, rule: Any, key: Array) -> None:
+def _fit_within_limits(
+    model: Model, start: Any, method: GradientAscent, key: Array, **options: Any
+) -> tuple[Any, Array]:
+    """Fit, and check the limits on fresh paths. Where ascent ends just short of one, aim higher and fit again."""
     assert model.limits is not None
-    found = appraise(*frozen((model, rule)), key, training=True)
-    chances, wanted = known(found.chances), known(model.limits.bounds.probability)
-    if chances is None or wanted is None or not found.sound:
-        return
-    for index in np.flatnonzero(chances < wanted)[:1].tolist():
+    data, aim = (model, MonteCarlo(paths=method.paths)), training_bounds(model)
+    assert aim is not None
+    wanted, margin = known(model.limits.bounds.probability), known(aim.probability - model.limits.bounds.probability)
+    attempts = []
+    for _ in range(_MOST_ATTEMPTS):
+        rule, trace = climb(on_training_paths, start, data, aim, method, key, **options)
+        found = appraise(*frozen((model, rule)), jax.random.fold_in(key, 2**30), training=True)
+        if (chances := known(found.chances)) is None or wanted is None or margin is None or not found.sound:
+            return rule, trace
+        attempts.append((np.min(chances - wanted), rule, trace, found))
+        short = np.maximum(wanted + 0.7 * margin - chances, 0)
+        if not short.any() or np.any(short > (1 - wanted) / 4):
+            break
+        aim = aim._replace(probability=aim.probability + real(short + 0.3 * margin * (short > 0)))
+        options["checkpoint"] = None  # it holds the first attempt
+    assert wanted is not None
+    _, rule, trace, found = max(attempts, key=lambda attempt: attempt[0])
+    for index in np.flatnonzero(found.chances < wanted)[:1].tolist():
         reached = np.quantile(np.asarray(found.figures.limited)[:, index], 1 - wanted[index])
         raise LimitError(
             f"No rule was found with {model.limits.in_words(index)}. The best found has a chance of "
-            f"{percent(chances[index], 2)}, and reaches {number(reached)} with the chance asked for. Lower "
+            f"{percent(found.chances[index], 2)}, and reaches {number(reached)} with the chance asked for. Lower "
             "limits.probability or limits.at_least; or if it is close, try another solver.rule or more iterations.",
             rule,
-            chances,
+            np.asarray(found.chances),
         )
+    return rule, trace
 
 
 @eqx.filter_custom_jvp
@@ -214,11 +232,9 @@ class ProjectionFamily(ProblemFamily):
 
     def fit(self, model: Any, rule: Any, method: GradientAscent, key: Array, **options: Any) -> tuple[Any, Array]:
         """Ascent within the limits. Those that are known not to be met raise `LimitError`."""
-        data = model, MonteCarlo(paths=method.paths)
-        rule, trace = climb(on_training_paths, rule, data, training_bounds(model), method, key, **options)
         if model.limits is not None:
-            _require_met(model, rule, jax.random.fold_in(key, 2**30))
-        return rule, trace
+            return _fit_within_limits(model, rule, method, key, **options)
+        return climb(on_training_paths, rule, (model, MonteCarlo(paths=method.paths)), None, method, key, **options)
 
     def limited(self, model: Problem, rule: Any) -> Any:
         """A fitted table keeps to the limits already."""
