@@ -1,4 +1,4 @@
-"""The general grid: beside a search over a grid of decisions, beside dcegm, on ten times the points and on three states."""
+"""The general grid: beside a search over decisions and dcegm, on ten times the points, and on three states."""
 
 import sys
 import time

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -96,9 +97,20 @@ def solve_exactly(model: Part, method: Method | None, key: Array) -> Solution:
     return run_core(family_of(model).solve, model, method, key, attempt=Attempt(None, method, key))
 
 
+class BoundStrategy(eqx.Module):
+    """The rule of a strategy that gives a plain function, which cannot leave `jit` with the numbers that it holds."""
+
+    strategy: Strategy
+    model: Part
+
+    def __call__(self, state: Any) -> Any:
+        return self.strategy.rule(self.model)(state)
+
+
 @compiled
 def _rule_of(strategy: Strategy, model: Part) -> Any:
-    return strategy.rule(model)
+    rule = strategy.rule(model)
+    return BoundStrategy(strategy, model) if jax.tree_util.all_leaves([rule]) and callable(rule) else rule
 
 
 def as_rule(model: Part, rule: Any) -> Any:

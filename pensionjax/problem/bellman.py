@@ -22,6 +22,7 @@ from pensionjax.problem.model import Problem
 from pensionjax.problem.objectives import Recursive
 from pensionjax.problem.outline import outline_of
 from pensionjax.problem.record import Record
+from pensionjax.problem.straightening import Straightening
 
 
 class Points(NamedTuple):
@@ -30,6 +31,13 @@ class Points(NamedTuple):
     state: Record
     option: Array
     row: Array
+
+
+class Continuation(NamedTuple):
+    """The next date's scores, as `cubics` through their `straightening`."""
+
+    cubics: Cubics
+    straightening: Straightening
 
 
 class Bellman:
@@ -87,20 +95,23 @@ class Bellman:
             lambda x: jnp.broadcast_to(x, options.shape).ravel(), Points(states, options, jnp.asarray(row))
         )
 
-    def continuation(self, date: Array, later: Array, states: Record) -> Cubics:
-        """The next date's value in the endogenous states, for each present exogenous state.
+    def continuation(self, date: Array, later: Array, states: Record) -> Continuation:
+        """The next date's score in the endogenous states, for each present exogenous state.
 
         `later` and `states` have an entry for each node. If `outline.shared`, there is one for each inner outcome too.
         """
-        split, mesh = self.exogenous_axes, self.mesh
-        table = later.reshape(*mesh.shape[:split], -1)
+        split, mesh, straightening = self.exogenous_axes, self.mesh, self.objective.straightening(later)
+        table = straightening.forward(later).reshape(*mesh.shape[:split], -1)
         if split:
-            table = self._over_outer_shocks(date, table, jax.tree.map(lambda x: x.reshape(self.rows, -1)[:, 0], states))
-        return Cubics.through(table.reshape(-1, *mesh.shape[split:]), mesh.axes[split:])
+            by_row = jax.tree.map(lambda x: x.reshape(self.rows, -1)[:, 0], states)
+            table = self._over_outer_shocks(date, table, straightening, by_row)
+        return Continuation(Cubics.through(table.reshape(-1, *mesh.shape[split:]), mesh.axes[split:]), straightening)
 
-    def _over_outer_shocks(self, date: Array, table: Array, states: Record) -> Array:
+    def _over_outer_shocks(self, date: Array, table: Array, straightening: Straightening, states: Record) -> Array:
         outline, axes = self.outline, self.mesh.axes[: self.exogenous_axes]
-        floor, cubics = self.objective.floor(table, tuple(range(len(axes)))), Cubics.through(table[None], axes)
+        cubics = Cubics.through(table[None], axes)
+        # Beyond the range a line may fall below zero, where a positive table cannot.
+        floor = jnp.where(straightening.is_positive, jnp.min(table, axis=tuple(range(len(axes)))) / 10, -jnp.inf)
         inner = outline.inner if outline.shared else ()
         choice = dynamics.choose_at(self.problem, date, self.start, None, 0).choice  # no exogenous state reads it
 
@@ -112,14 +123,15 @@ class Bellman:
         def averaged(block: tuple[Array, Record]) -> Array:
             each = jax.vmap(jax.vmap(moved, (None, 1, 0)), (0, None, None))
             exogenous, probabilities = each(self.outcomes(outline.outer), *block)
-            values = cubics.at(jnp.int32(0), exogenous)
-            return self.objective.average(jnp.maximum(values, floor), probabilities[..., None]).T
+            scores = straightening.back(jnp.maximum(cubics.at(jnp.int32(0), exogenous), floor))
+            mean = self.objective.average(scores, probabilities[..., None])
+            return jnp.where(jnp.isnan(mean), jnp.nan, straightening.forward(mean)).T
 
         shared = self.outcomes(inner)
         cases = jnp.repeat(shared, self.rows, axis=0).T, jax.tree.map(lambda x: jnp.tile(x, len(shared)), states)
         return in_blocks(averaged, cases, len(self.outcomes(outline.outer)) * table.shape[-1] * 2 ** len(axes)).T
 
-    def scores(self, row: Array, continuation: Cubics, points: Points, fractions: Array) -> Array:
+    def scores(self, row: Array, continuation: Continuation, points: Points, fractions: Array) -> Array:
         """The score of each trial at each point, given `fractions` of shape (decisions, trials, points).
 
         It is −∞ for an option that is not allowed, and NaN where the problem is undefined.
@@ -142,7 +154,7 @@ class Bellman:
         outcomes = jax.vmap(jax.vmap(on_points, (None, None, 0), axis_size=fractions.shape[1]), (0, None, None))
         endogenous, ending, probabilities = outcomes(self.outcomes(outline.inner), points.state, choice)
         shared = jnp.arange(self.inner_outcomes if outline.shared else 1, dtype=jnp.int32)[:, None, None]
-        later = continuation.at(shared * self.rows + points.row, endogenous)
+        later = continuation.straightening.back(continuation.cubics.at(shared * self.rows + points.row, endogenous))
         # No probability depends on the decisions, so one trial's serve all.
         scores = objective.bellman(current, jnp.broadcast_to(later, probabilities.shape), ending, probabilities[:, :1])
         return jnp.where(allowed, jnp.where(sound, scores, jnp.nan), -jnp.inf)

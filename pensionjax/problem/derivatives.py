@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pensionjax.numerics import search
@@ -27,8 +28,24 @@ def _change(x: Array) -> Array:
     return x - jax.lax.stop_gradient(x)
 
 
+def _change_at_peak(scores: Array, changes: Array, size: int) -> Array:
+    """How a maximum changes, from the scores at its neighbours and then at twice their distance along each coordinate.
+
+    At a kink the two sides change differently, and the peak slides along with it. Weighting each side by the other's
+    slope allows for that, and at a smooth peak gives the change at the peak itself. The sharpest coordinate is taken.
+    """
+    up, down = np.s_[1 : size + 1], np.s_[size + 1 : 2 * size + 1]
+    fall, rise = scores[up] - scores[-2 * size : -size], scores[down] - scores[-size:]
+    usable = jnp.isfinite(fall + rise) & (fall > 0) & (rise > 0)
+    sharpness = jnp.where(usable, fall + rise, 0.0)
+    share = jnp.where(usable, rise / jnp.where(usable, sharpness, 1.0), 0.0)
+    by_coordinate = jnp.where(usable, share * changes[up] + (1 - share) * changes[down], changes[0])
+    return jnp.take_along_axis(by_coordinate, jnp.argmax(sharpness, axis=0)[None], axis=0)[0]
+
+
 def _linearised(bellman: Bellman, place: Array, option: Array, scores: Array, is_best: bool) -> tuple[Array, Array]:
     size, step = bellman.outline.fractions, float(jnp.finfo(scores.dtype).eps ** 0.22)
+    offsets = np.concatenate([search.neighbours(size), 2 * search.neighbours(size)[:, 1 : 2 * size + 1]], axis=1)
 
     @jax.checkpoint
     def earlier(later: Array, known: tuple[Stage, Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
@@ -40,15 +57,16 @@ def _linearised(bellman: Bellman, place: Array, option: Array, scores: Array, is
         points, place = jax.tree.map(
             lambda x: jnp.where(finite, x, x[..., stand_in, None]), (bellman.points(states, option), place)
         )
-        trials = search.fraction(place[:, None] + step * search.neighbours(size)) if is_best else place[:, None]
+        trials = search.fraction(place[:, None] + step * offsets) if is_best else place[:, None]
         trials = jnp.where(trials < hair(), hair(), jnp.where(trials > 1 - hair(), 1 - hair(), trials))
         found = stage_scores(bellman, stage, later, states, points, trials)
         changes = jnp.where(finite & jnp.isfinite(found), _change(found), 0.0)
-        scores = jnp.where(finite, scores, -jnp.inf) + changes[0]
-        move = jnp.zeros_like(place)
+        change, move = changes[0], jnp.zeros_like(place)
         if is_best and size:
+            change = _change_at_peak(jax.lax.stop_gradient(found), changes, size)
             move = step * search.newton_step(jax.lax.stop_gradient(found), search.slopes_of(changes, size))[0]
-        return jnp.where(stage.is_start, later, bellman.objective.tabulated(scores)), (scores[0], move)
+        scores = jnp.where(finite, scores, -jnp.inf) + change
+        return jnp.where(stage.is_start, later, scores), (scores[0], move)
 
     known = stages(bellman.outline.dates), place, option, scores
     first_scores, moves = jax.lax.scan(earlier, jnp.ones(bellman.mesh.count), known, reverse=True)[1]

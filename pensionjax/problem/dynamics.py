@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,11 +13,14 @@ from jax.core import Tracer
 
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import real
-from pensionjax.economy.shocks import Quadrature, Shock
+from pensionjax.economy.shocks import Draws, Quadrature, Shock
+from pensionjax.numerics.dependence import dependence
+from pensionjax.numerics.paths import on_every_path
 from pensionjax.problem.model import Problem
 from pensionjax.problem.objectives import Objective, Path, one_number
 from pensionjax.problem.ranges import Fraction, Held, Interval, Options, Pick, Range, Weights
 from pensionjax.problem.record import Record
+from pensionjax.problem.utility import Utility
 
 _RESERVED = ("date", "keys", "values", "items", "get")
 
@@ -120,8 +124,8 @@ def advance(
     return as_state(problem, problem.step(date, state, choice, shock), "step", state)
 
 
-def objective_of(problem: Problem) -> Objective:
-    """The objective, ready for this problem's dates."""
+def stated_objective(problem: Problem) -> Objective:
+    """The objective as the problem gives it."""
     given: Any = getattr(problem, "objective", None)
     if given is None:
         raise InputError(f"{type(problem).__name__} needs a method `objective`, which returns pj.Rewards(...), say.")
@@ -131,7 +135,35 @@ def objective_of(problem: Problem) -> Objective:
             f"objective must return Rewards, ExpectedUtility, RecursiveUtility or PathObjective, "
             f"not {type(objective).__name__}."
         )
-    return objective.prepared(jnp.asarray(dates_of(problem)), start_of(problem)[0])
+    return objective
+
+
+def objective_of(problem: Problem) -> Objective:
+    """The objective, ready for this problem's dates."""
+    objective = stated_objective(problem).prepared(jnp.asarray(dates_of(problem)), start_of(problem)[0])
+    if isinstance(objective, Utility) and objective.survival_reads:
+        return objective.changed(survival_is_chosen=bool(objective.survival_reads & endogenous_states(problem)))
+    return objective
+
+
+def endogenous_states(problem: Problem) -> set[str]:
+    """The states that decisions move, directly or through other states."""
+    date, (start, _) = jnp.asarray(dates_of(problem))[0], start_of(problem)
+    draws = Draws(jax.random.key(0), jnp.arange(1), jnp.int32(0), training=False)
+
+    def later(inputs: dict[str, Any]) -> dict[str, Array]:
+        state = Record({name: inputs[name] for name in start})
+        states = on_every_path(state, draws.pairs)
+        drawn = {
+            name: each.sample(each.begin(draws), draws, date, states).value for name, each in shocks_of(problem).items()
+        }
+        shock = Record(jax.tree.map(lambda values: values[..., 0], drawn))
+        return dict(advance(problem, date, state, inputs[""], shock)[0])
+
+    reads, moved = dependence(later, {**start, "": choose_at(problem, date, start, None, 0).choice}), {""}
+    while more := {name for name in start if reads[name] & moved} - moved:
+        moved |= more
+    return moved - {""}
 
 
 def observations(problem: Problem, date: Array, state: Record, choice: Record) -> Record:

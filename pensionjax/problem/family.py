@@ -1,5 +1,6 @@
 """Any `Problem`, as the verbs see it."""
 
+import warnings
 from typing import Any, Literal
 
 import jax
@@ -15,8 +16,7 @@ from pensionjax.core.registry import register
 from pensionjax.core.results import Result, Simulation, Status, status_of
 from pensionjax.core.results import Solution as AnySolution
 from pensionjax.core.tracing import in_users_terms
-from pensionjax.core.trees import declared, frozen, parameters, with_values
-from pensionjax.economy.epstein_zin import EpsteinZin
+from pensionjax.core.trees import frozen, parameters, with_values
 from pensionjax.numerics.dependence import dependence
 from pensionjax.numerics.means import is_collapsed
 from pensionjax.numerics.paths import KEPT_PATHS
@@ -31,6 +31,11 @@ from pensionjax.problem.rules import Limited
 _CHECKED_PATHS = 1_024  # followed after a grid's valuation, to see where they go
 _SUMMARY_PATHS = 4_096
 _MOST_ERROR = 0.05  # in a certainty equivalent on the grid
+_NOTABLE_ERROR = 0.01  # in any value on the grid
+_REFINE = (
+    "Raise solver.points, solver.other_points and solver.nodes, narrow the states' ranges, or smooth any jump. "
+    "A normal shock must not make wealth negative."
+)
 _NEXT_TO_NOTHING = 1e-20
 
 
@@ -43,12 +48,10 @@ def _judged(problem: Problem, rule: Any, found: grid.Valuation, key: Array) -> t
     """The status of a value on the grid, and how paths under its rule keep to that."""
     problem, rule = frozen((problem, rule))
     paths, outline = rollout.pilot(problem, rule, _CHECKED_PATHS, key), outline_of(problem)
-    coverage, objective = coverage_of(problem, paths), dynamics.objective_of(problem)
-    # The grid puts a finite penalty in the place of −∞, which is right only if paths avoid it.
-    infinite = False if outline.is_utility else jnp.mean(jnp.isinf(paths.each(objective.outcome))) > 0.25
+    coverage = coverage_of(problem, paths)
     status = status_of(
         (found.undefined | ~jnp.all(paths.sound), Status.UNDEFINED),
-        (infinite, Status.NOT_FINITE),
+        (~jnp.isfinite(found.value), Status.NOT_FINITE),
         (outline.is_utility & (found.value < _NEXT_TO_NOTHING), Status.NOTHING_LEFT),
         (mostly_outside(coverage), Status.OUTSIDE_GRID),
         (outline.is_utility & (found.error > _MOST_ERROR * found.value), Status.NOT_CONVERGED),
@@ -87,12 +90,14 @@ class ProblemFamily(Family[Problem]):
 
     def without_derivative(self, model: Problem) -> dict[str, str]:
         """A bequest of zero, and the probabilities of discrete shocks if the objective is no mean over paths."""
-        reasons = {
-            f"{key}.bequest": "at 0 there is no bequest term"
-            for key, _, part in declared(model)
-            if isinstance(part, EpsteinZin) and (bequest := known(part.bequest)) is not None and bequest == 0
-        }
-        if _outline(model).has_influence:
+        outline, values, reasons = _outline(model), parameters(model), {}
+
+        def bequest(values: dict[str, Array]) -> dict[str, Any]:
+            return {"": getattr(dynamics.stated_objective(with_values(model, values)), "bequest", None)}
+
+        if outline.is_utility and known(bequest(values)[""]) == 0:
+            reasons = dict.fromkeys(dependence(bequest, values)[""], "the bequest motive is 0, and so has no term")
+        if outline.has_influence:
             return reasons
 
         def likelihood(values: dict[str, Array]) -> dict[str, Any]:
@@ -102,7 +107,7 @@ class ProblemFamily(Family[Problem]):
             return {"": [each.probabilities for each in found if each is not None]}
 
         reason = "it moves a discrete shock's probabilities, and this objective is no mean over paths"
-        return reasons | dict.fromkeys(dependence(likelihood, parameters(model))[""], reason)
+        return reasons | dict.fromkeys(dependence(likelihood, values)[""], reason)
 
     def blank_state(self, model: Problem) -> Record:
         """The start."""
@@ -207,11 +212,11 @@ class ProblemFamily(Family[Problem]):
                 "zero. Give an income in every state, or keep some savings at every date."
             )
         report_coverage(getattr(result, "coverage", None) or {})
+        value, error = known(result.value), known(result.error)
+        if isinstance(method, Grid) and value is not None and error is not None and error > _NOTABLE_ERROR * abs(value):
+            warnings.warn(f"The grid's value of {value:.6g} may be out by {error:.2g}. {_REFINE}", stacklevel=2)
         if int(status) == Status.NOT_CONVERGED:
-            raise SolverError(
-                f"The grid's error is over {_MOST_ERROR:.0%}. Raise solver.points, solver.other_points and "
-                "solver.nodes, or narrow the states' ranges. A normal shock must not make wealth negative."
-            )
+            raise SolverError(f"The grid's error is over {_MOST_ERROR:.0%}. {_REFINE}")
 
 
 def _concrete(leaf: Any) -> Any:

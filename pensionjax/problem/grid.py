@@ -13,6 +13,7 @@ from jax import Array
 
 from pensionjax.core.trees import frozen
 from pensionjax.numerics import search
+from pensionjax.numerics.interpolation import ContinuousAxis
 from pensionjax.problem import dynamics, induction
 from pensionjax.problem.bellman import Bellman
 from pensionjax.problem.derivatives import with_derivatives
@@ -22,6 +23,7 @@ from pensionjax.problem.model import Problem
 from pensionjax.problem.objectives import Recursive
 from pensionjax.problem.record import Record
 from pensionjax.problem.rules import GridRule
+from pensionjax.problem.straightening import Straightening
 
 
 class Valuation(NamedTuple):
@@ -40,16 +42,28 @@ def bellman_of(problem: Problem, size: Size, *, baseline: bool = False) -> Bellm
     return Bellman(problem, objective, Mesh.of(problem, size), (size.nodes,))
 
 
-def _rougher_scores(bellman: Bellman, policy: Policy) -> Array:
-    """The score at the start on every other node, and then the same with more outcomes of each normal shock."""
+def _around_start(bellman: Bellman) -> Array:
+    """Whether each node is the one nearest to the start, or next to that one."""
+    near = jnp.array(True)
+    for name, axis in zip(bellman.mesh.names, bellman.mesh.axes, strict=True):
+        nearest = jnp.argmin(jnp.abs(axis.nodes.astype(float) - bellman.start[name].astype(float)))
+        near = near[..., None] & (jnp.abs(jnp.arange(len(axis.nodes)) - nearest) <= isinstance(axis, ContinuousAxis))
+    return near.ravel()
+
+
+def _score_error(bellman: Bellman, policy: Policy, score: Array) -> Array:
+    """How far the score moves on every other node, and then with more outcomes of each normal shock."""
     (nodes,), mesh, policy = bellman.nodes, bellman.mesh.halved(), jax.tree.map(bellman.mesh.on_halved, policy)
 
-    def score(finer: Array) -> Array:
+    def rougher(finer: Array | bool) -> Bellman:
         both = nodes, nodes + 2 if nodes < 11 else 2 * nodes + 1
-        rougher = Bellman(bellman.problem, bellman.objective, mesh, both, finer)
-        return induction.scores_under(rougher, policy)[START, 0]
+        return Bellman(bellman.problem, bellman.objective, mesh, both, finer)
 
-    return jax.lax.map(score, jnp.array([False, True]))
+    halved, finer = jax.lax.map(lambda x: induction.scores_under(rougher(x), policy)[:2], jnp.array([False, True]))
+    # Across a kink the quadrature's error changes sign from state to state, so it could vanish at the start by chance.
+    gaps = jnp.abs(finer - halved)
+    nearby = jnp.mean(gaps[0], where=_around_start(rougher(False)) & jnp.isfinite(gaps[0]))
+    return jnp.abs(halved[START, 0] - score) + jnp.fmax(gaps[START, 0], nearby)
 
 
 def _valuation(
@@ -63,9 +77,21 @@ def _valuation(
         build = partial(bellman_of, size=size, baseline=True)
         unit = with_derivatives(build, False, problem, *policy, induction.scores_under(build(fixed.problem), plain))[0]
     value = objective.reported(score - unit)
-    halved, finer = map(fixed.objective.reported, _rougher_scores(fixed, plain) - frozen(unit))
+    score, unit = frozen((score, unit))
+    score_error = _score_error(fixed, plain, score)
+    moved = [fixed.objective.reported(score - unit + sign * score_error) - value for sign in (1, -1)]
+    # Next to forbidden states the rougher grid may find no finite value at all.
+    error = jnp.nan_to_num(jnp.fmax(*map(jnp.abs, moved)), nan=jnp.inf, posinf=jnp.inf)
     rounding = fixed.outline.dates * jnp.finfo(value.dtype).eps * jnp.abs(value)
-    return Valuation(value, frozen(jnp.abs(halved - value) + jnp.abs(finer - halved) + rounding), undefined)
+    return Valuation(value, frozen(jnp.where(jnp.isinf(error), jnp.abs(value), error) + rounding), undefined)
+
+
+def _option_table(straightening: Straightening, scores: Array) -> Array:
+    """One date's table by option and node. An option that is ruled out at a node is put well below the rest."""
+    table = straightening.forward(scores)
+    finite = jnp.isfinite(table)
+    worst, best = jnp.min(table, where=finite, initial=jnp.inf), jnp.max(table, where=finite, initial=-jnp.inf)
+    return jnp.where(finite, table, 2 * worst - best - 1e-6 * jnp.abs(worst))
 
 
 def solve(problem: Problem, size: Size) -> tuple[GridRule, Valuation]:
@@ -76,13 +102,15 @@ def solve(problem: Problem, size: Size) -> tuple[GridRule, Valuation]:
     score, moves = with_derivatives(partial(bellman_of, size=size), True, problem, place, option, scores)
     is_chosen = option[:, None, None] == jnp.arange(bellman.outline.options)[:, None]
     fractions = induction.by_date(search.fraction(best.coordinates + is_chosen * moves[:, :, None]))
-    values = jax.vmap(bellman.objective.tabulated)(induction.by_date(best.scores))
+    straightening = jax.vmap(bellman.objective.straightening)(induction.by_date(scores))
+    values = jax.vmap(_option_table)(straightening, induction.by_date(best.scores))
     shape = bellman.mesh.shape
     rule = GridRule(
         problem,
         bellman.mesh,
         fractions.reshape(*fractions.shape[:3], *shape),
         values.reshape(*values.shape[:2], *shape),
+        straightening,
     )
     return rule, _valuation(
         problem, bellman, size, Policy(search.fraction(place + moves), option), score, best.undefined

@@ -92,7 +92,7 @@ def optimum(bellman: Bellman, scan: int) -> Optimum:
         starts = jnp.where(stage.is_start, 0.5, guesses)
         found, undefined = in_blocks(best, (bellman.points(states, every_option), starts), numbers)
         scores = found.value.reshape(outline.options, count)
-        now = bellman.objective.tabulated(jnp.max(scores, axis=0)), found.point
+        now = jnp.max(scores, axis=0), found.point
         kept = jax.tree.map(lambda old, new: jnp.where(stage.is_start, old, new), later, now)
         return kept, Optimum(found.point.reshape(outline.fractions, *scores.shape), scores, jnp.any(undefined))
 
@@ -102,7 +102,7 @@ def optimum(bellman: Bellman, scan: int) -> Optimum:
 
 
 def stage_scores(bellman: Bellman, stage: Stage, later: Array, states: Record, points: Points, trials: Array) -> Array:
-    """The scores of `trials`, of shape (decisions, trials, nodes), given the next date's values."""
+    """The scores of `trials`, of shape (decisions, trials, nodes), given the next date's."""
     continuation = bellman.continuation(bellman.dates[stage.row], later, states)
     numbers = 8 * trials.shape[1] * bellman.inner_outcomes
     return in_blocks(lambda block: bellman.scores(stage.row, continuation, *block), (points, trials), numbers)
@@ -115,7 +115,7 @@ def scores_under(bellman: Bellman, policy: Policy) -> Array:
         stage, (fractions, option) = planned
         states = states_at(bellman, stage)
         scores = stage_scores(bellman, stage, later, states, bellman.points(states, option), fractions[:, None])[0]
-        values = bellman.objective.tabulated(jnp.where(jnp.isnan(scores), -jnp.inf, scores))
+        values = jnp.where(jnp.isnan(scores), -jnp.inf, scores)
         return jnp.where(stage.is_start, later, values), scores
 
     return jax.lax.scan(earlier, jnp.ones(bellman.mesh.count), (stages(bellman.outline.dates), policy), reverse=True)[1]

@@ -51,7 +51,13 @@ def size_of(problem: Problem, method: Grid) -> Size:
         if type(count) is not int or count < _LEAST_POINTS:
             raise InputError(f"The points of {name} must be a whole number of at least {_LEAST_POINTS} (got {count}).")
         points.append((name, count | 1))  # odd, so that every other node makes a grid too
-    nodes = 21 if is_small else 7 if len(outline.continuous) + outline.inner_factors <= 3 else 5
+    nodes = (
+        (61 if outline.has_terminal else 21)
+        if is_small
+        else 7
+        if len(outline.continuous) + outline.inner_factors <= 3
+        else 5
+    )
     scan = (96 if outline.fractions == 1 else 48) if is_small else 24 if outline.fractions == 1 else 12
     return Size(tuple(points), method.nodes or (nodes if outline.inner_factors < 4 else 3), method.scan or scan)
 

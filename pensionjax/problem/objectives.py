@@ -2,6 +2,7 @@
 
 import abc
 import copy
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -14,6 +15,7 @@ from pensionjax.core.parts import real
 from pensionjax.economy.mortality import Mortality
 from pensionjax.numerics.special import safe_sqrt
 from pensionjax.problem.record import Record
+from pensionjax.problem.straightening import Reciprocal, Straightening, forbidden
 
 _BATCHES = 32  # of paths, for the standard error of a statistic that is no mean
 
@@ -76,6 +78,19 @@ def one_number(value: Any, source: str) -> Array:
     return real(value)
 
 
+def require_arguments(function: Any, name: str, *arguments: str) -> None:
+    """Raise if `function` is one, but cannot be called with these arguments."""
+    try:
+        signature = inspect.signature(function) if callable(function) else None
+    except ValueError:  # a built-in that does not say
+        return
+    try:
+        if signature is not None:
+            signature.bind(*arguments)
+    except TypeError:
+        raise InputError(f"{name} must be a function of ({', '.join(arguments)}), not of {signature}.") from None
+
+
 class Objective(abc.ABC):
     """What a problem maximises. A new one needs `outcome`, and is then solved by gradient ascent.
 
@@ -136,6 +151,7 @@ class PathObjective(Objective):
     def __init__(
         self, outcome: Callable[[Path], Any], statistic: Callable[[Any], Array] | None = None, *, maximise: bool = True
     ) -> None:
+        require_arguments(outcome, "outcome", "path")
         self._outcome, self.statistic, self.maximise = outcome, statistic, maximise
         self.has_influence = statistic is None
 
@@ -188,20 +204,16 @@ class Recursive(Objective):
         """What else matters once the shocks are known, beside the next date's value."""
 
     @abc.abstractmethod
-    def average(self, values: Array, probabilities: Array) -> Array:
-        """The sure value that is as good as `values`, whose first axis runs over outcomes."""
+    def average(self, scores: Array, probabilities: Array) -> Array:
+        """The sure score that is as good as `scores`, whose first axis runs over outcomes."""
 
     @abc.abstractmethod
     def bellman(self, current: Any, later: Array, ending: Any, probabilities: Array) -> Array:
-        """The score that a decision is chosen by. `later` is the next date's value after each outcome."""
+        """The score that a decision is chosen by. `later` is the next date's score after each outcome."""
 
-    def tabulated(self, scores: Array) -> Array:
-        """The values to interpolate, from the scores at the nodes. These may be −∞."""
-        return scores
-
-    def floor(self, table: Array, axes: tuple[int, ...]) -> Array | float:
-        """The least that extrapolation along `axes` may give."""
-        return -jnp.inf
+    def straightening(self, scores: Array) -> Straightening:
+        """How to interpolate between the scores at the nodes, some of which may be −∞."""
+        return Reciprocal.of(scores)
 
     def reported(self, score: Array) -> Array:
         """The objective's value, from a score."""
@@ -247,6 +259,10 @@ class Rewards(Recursive):
     ) -> None:
         if not all(function is None or callable(function) for function in (reward, terminal, measure)):
             raise InputError("The reward, terminal and measure of Rewards must be functions.")
+        require_arguments(reward, "reward", "date", "state", "choice")
+        require_arguments(discount, "discount", "date", "state")
+        require_arguments(terminal, "terminal", "next_state")
+        require_arguments(survival, "survival", "date", "state")
         if reward is None and terminal is None:
             raise InputError("Rewards needs a reward, a terminal payoff or both.")
         if measure is None and not maximise:
@@ -267,23 +283,17 @@ class Rewards(Recursive):
         """The terminal payoff."""
         return None if self.terminal is None else one_number(self.terminal(next_state), "The terminal payoff")
 
-    def average(self, values: Array, probabilities: Array) -> Array:
+    def average(self, scores: Array, probabilities: Array) -> Array:
         """The expectation."""
-        return jnp.sum(weighted(probabilities, values), axis=0)
+        return jnp.sum(weighted(probabilities, scores), axis=0)
 
     def bellman(self, current: _Now, later: Array, ending: Array | None, probabilities: Array) -> Array:
         """V."""
         future = weighted(current.survival, later)
         if ending is not None:
-            future += weighted(1 - current.survival, ending)
-        return current.reward + current.discount * self.average(future, probabilities)
-
-    def tabulated(self, scores: Array) -> Array:
-        """V, with −∞ raised to as far below the worst finite value as the best is above it."""
-        finite = jnp.isfinite(scores)
-        worst, best = jnp.min(scores, where=finite, initial=jnp.inf), jnp.max(scores, where=finite, initial=-jnp.inf)
-        floor = jnp.where(best > worst, 2 * worst - best, -1e30)
-        return jnp.where(finite, scores, jax.lax.stop_gradient(floor))
+            future += weighted(1 - current.survival, jnp.maximum(ending, forbidden()))
+        value = current.reward + current.discount * self.average(future, probabilities)
+        return jnp.where(value < forbidden() * 1e-12, -jnp.inf, value)
 
     def reported(self, score: Array) -> Array:
         """V, or its `measure`."""

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from pensionjax.numerics.dependence import dependence
 from pensionjax.problem import dynamics
 from pensionjax.problem.model import Problem
-from pensionjax.problem.objectives import Recursive
+from pensionjax.problem.objectives import Recursive, Rewards
 from pensionjax.problem.ranges import Interval, Options
 from pensionjax.problem.record import Record
 from pensionjax.problem.utility import Utility
@@ -44,6 +44,7 @@ class Outline(NamedTuple):
         outer, inner: the names of the shocks of each kind.
         shared: whether an exogenous state depends on an inner shock too.
         inner_factors: the normal factors among the inner shocks, with any seven other outcomes counted as one.
+        has_terminal: whether rewards have a terminal payoff, which is likely to have a kink.
     """
 
     dates: int
@@ -63,6 +64,7 @@ class Outline(NamedTuple):
     inner: tuple[str, ...] = ()
     shared: bool = False
     inner_factors: int = 0
+    has_terminal: bool = False
 
 
 def outline_of(problem: Problem) -> Outline:
@@ -167,5 +169,6 @@ def _separated(outline: Outline, problem: Problem, date: jax.Array, state: Recor
         outer=tuple(name for name in shocks if name not in inner),
         inner=tuple(name for name in shocks if name in inner),
         shared=bool(inner & shocks_behind(*(("state", name) for name in exogenous))),
+        has_terminal=isinstance(objective, Rewards) and objective.terminal is not None,
         inner_factors=round(math.log2(outcomes(2) / outcomes(1)) + math.log(outcomes(1), 7)),
     )

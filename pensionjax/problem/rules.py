@@ -18,6 +18,7 @@ from pensionjax.problem.mesh import Mesh
 from pensionjax.problem.model import Problem
 from pensionjax.problem.ranges import Fraction
 from pensionjax.problem.record import Record
+from pensionjax.problem.straightening import Straightening
 
 
 def row_of(dates: np.ndarray, date: Any) -> tuple[Array, Array]:
@@ -53,12 +54,14 @@ class GridRule(eqx.Module):
         mesh: the nodes.
         fractions: the continuous decisions, shape (dates, decisions, options, *nodes).
         values: the value of each option, shape (dates, options, *nodes).
+        straightening: how each date's values are held.
     """
 
     problem: Problem
     mesh: Mesh
     fractions: Array
     values: Array
+    straightening: Straightening
 
     def _option_values(self, date: Array, row: Array, state: Record, stencil: str) -> Array:
         options = jnp.arange(self.values.shape[1], dtype=jnp.int32)
@@ -92,7 +95,8 @@ class GridRule(eqx.Module):
         """The value from `state` on: the sum of rewards or, for utility, the certainty equivalent."""
         date, row, covered, own = _parts(self.problem, state)
         self._require_inside(own)
-        return covered * jnp.max(self._option_values(date, row, own, "monotone"))
+        straightening = jax.tree.map(lambda by_date: by_date[row], self.straightening)
+        return covered * straightening.value(jnp.max(self._option_values(date, row, own, "monotone")))
 
 
 class Limited(eqx.Module):

@@ -26,7 +26,7 @@ from pensionjax.economy.preferences import PowerUtility
 from pensionjax.numerics.dependence import dependence
 from pensionjax.numerics.means import NEVER, log_mean, log_mean_of_two, log_power_mean
 from pensionjax.numerics.roots import increasing_inverse
-from pensionjax.numerics.special import exprel, log1prel, quick_log
+from pensionjax.numerics.special import exprel, log1prel
 from pensionjax.problem import critic
 from pensionjax.problem.objectives import (
     Estimate,
@@ -37,18 +37,15 @@ from pensionjax.problem.objectives import (
     Survival,
     chance_of_surviving,
     one_number,
+    require_arguments,
     standard_error,
 )
 from pensionjax.problem.record import Record
+from pensionjax.problem.straightening import Exponential, log_amount
 
-NOTHING = 1e-30  # an amount of zero counts as this
 _LEAST_POWER = 0.1  # under survival that depends on the state, v has a factor like 2^(1/power)
 
 Amount = str | Callable[..., Any]
-
-
-def _log_amount(amount: Array) -> Array:
-    return quick_log(jnp.clip(amount, NOTHING, 1 / NOTHING))
 
 
 def _log_weight(weight: Array) -> Array:
@@ -86,13 +83,19 @@ class Utility(Recursive):
     name = "certainty_equivalent"
     weights: Weights
     reference: Array  # the survival that the weights were found for
-    varies: bool  # whether survival depends on the state
+    survival_reads: frozenset[str] = frozenset()  # the states that survival depends on
+    survival_is_chosen = False  # whether decisions move any of those
+    bequest: Array
     level: Array | float = 0.0
     unit_amounts = False
 
     def __init__(
         self, consumption: Amount, estate: Amount | None, survival: Survival, growth: Callable[..., Any] | None
     ) -> None:
+        require_arguments(consumption, "consumption", "date", "state", "choice")
+        require_arguments(estate, "estate", "next_state")
+        require_arguments(survival, "survival", "date", "state")
+        require_arguments(growth, "growth", "date", "state", "choice", "shock")
         self.consumption, self.estate, self.survival, self.growth = consumption, estate, survival, growth
 
     @property
@@ -116,23 +119,34 @@ class Utility(Recursive):
         """The objective with its weights."""
         rows = jnp.arange(len(dates))
         chances = jax.vmap(lambda row: chance_of_surviving(self.survival, dates, row, start))(rows)
-        reads = dependence(lambda x: {"p": chance_of_surviving(self.survival, dates, rows[0], x["x"])}, {"x": start})
-        varies = bool(reads["p"])
-        if varies:
+
+        def survival(state: dict[str, Array]) -> dict[str, Array]:
+            return {"": chance_of_surviving(self.survival, dates, rows[0], Record(state))}
+
+        reads = frozenset(dependence(survival, dict(start))[""])
+        if reads:
             sound = jnp.min(jnp.abs(jnp.stack(self.powers))) >= _LEAST_POWER * 0.999
             if (seen := known(sound)) is not None and not seen:
                 raise InputError(
                     "Survival depends on the state, and then risk aversion and the eis must be below 0.9 or above "
                     "1.12. State log utility with Rewards."
                 )
-            chances = jnp.where(rows < len(dates) - 1, jnp.clip(chances, 0.01, 0.999), 0.0)
-            chances = jax.lax.stop_gradient(chances) * jnp.where(sound, 1.0, jnp.nan)
+            chances = jnp.where(rows < len(dates) - 1, jnp.clip(chances, 1e-6, 1 - 1e-6), 0.0)
+            chances = chances * jnp.where(sound, 1.0, jnp.nan)
         weights, level = self._weights(1 - chances)
-        return self.changed(dates=dates, weights=weights, level=level, reference=chances, varies=varies)
+        return self.changed(dates=dates, weights=weights, level=level, reference=chances, survival_reads=reads)
 
     def baseline(self) -> Recursive | None:
-        """Where survival depends on the state, the weights do not sum to one, so a level stream has to be valued."""
-        return self.changed(unit_amounts=True, growth=None) if self.varies and not self.unit_amounts else None
+        """Where survival depends on the state, the weights do not sum to one, so a level stream has to be valued.
+
+        If decisions move survival, that would divide away the worth of a longer life. Then the level stream stays that
+        of someone who keeps her first state.
+        """
+        return (
+            self.changed(unit_amounts=True, growth=None)
+            if self.survival_reads and not (self.unit_amounts or self.survival_is_chosen)
+            else None
+        )
 
     def _consumed(self, date: Array, state: Record, choice: Record) -> Array:
         given = self.consumption
@@ -146,9 +160,9 @@ class Utility(Recursive):
     def current(self, row: Array, state: Record, choice: Record) -> _Now:
         """log c, which is −∞ for negative consumption, and the weights."""
         consumption = 1.0 if self.unit_amounts else self._consumed(self.dates[row], state, choice)
-        logs = jnp.where(consumption < -1e-5, -jnp.inf, _log_amount(jnp.asarray(consumption, float)))
+        logs = jnp.where(consumption < -1e-5, -jnp.inf, log_amount(jnp.asarray(consumption, float)))
         (now, future), (alive, dead) = self.weights.time[row], self.weights.survival[row]
-        if self.varies:
+        if self.survival_reads:
             actual, reference = chance_of_surviving(self.survival, self.dates, row, state), self.reference[row]
             now += jnp.log(self._weight_on_consumption(actual) / self._weight_on_consumption(reference))
             alive += _log_weight(actual / jnp.where(reference > 0, reference, 1.0))
@@ -158,16 +172,16 @@ class Utility(Recursive):
     def ending(self, row: Array, state: Record, choice: Record, shock: Record, next_state: Record) -> _Ending:
         """The logs of the estate and of the growth in the unit of account."""
         estate = (
-            None if self.estate is None else jnp.zeros(()) if self.unit_amounts else _log_amount(self._left(next_state))
+            None if self.estate is None else jnp.zeros(()) if self.unit_amounts else log_amount(self._left(next_state))
         )
         if self.growth is None:
             return _Ending(estate, None)
         growth = jnp.log(one_number(self.growth(self.dates[row], state, choice, shock), "growth"))
         return _Ending(None if estate is None else estate + growth, growth)
 
-    def average(self, values: Array, probabilities: Array) -> Array:
-        """M_γ."""
-        return jnp.exp(_log_certainty_equivalent(_log_amount(values), _log_weight(probabilities), self.powers.risk))
+    def average(self, scores: Array, probabilities: Array) -> Array:
+        """log M_γ."""
+        return _log_certainty_equivalent(scores, _log_weight(probabilities), self.powers.risk)
 
     def aggregate(self, now: _Now, alive: Array, dead: Array | None) -> Array:
         """log v, from the log certainty equivalents of surviving and of the estate."""
@@ -176,24 +190,20 @@ class Utility(Recursive):
         if dead is not None:
             future = log_mean_of_two(alive, jnp.where(survival[1] <= NEVER / 2, 0.0, dead), survival, powers.survival)
         else:
-            future = alive + jnp.clip(survival[0], -50.0) / powers.survival if self.varies else alive
+            future = alive + jnp.clip(survival[0], -50.0) / powers.survival if self.survival_reads else alive
         affordable = now.log_consumption != -jnp.inf
         value = log_mean_of_two(jnp.where(affordable, now.log_consumption, 0.0), future, time, powers.time)
         return jnp.where(affordable, value, -jnp.inf)
 
     def bellman(self, current: _Now, later: Array, ending: _Ending, probabilities: Array) -> Array:
         """log v."""
-        mean = partial(_log_certainty_equivalent, log_weights=_log_weight(probabilities), power=self.powers.risk)
-        alive = mean(_log_amount(later) + (0.0 if ending.log_growth is None else ending.log_growth))
-        return self.aggregate(current, alive, None if ending.log_estate is None else mean(ending.log_estate))
+        alive = self.average(later if ending.log_growth is None else later + ending.log_growth, probabilities)
+        dead = None if ending.log_estate is None else self.average(ending.log_estate, probabilities)
+        return self.aggregate(current, alive, dead)
 
-    def tabulated(self, scores: Array) -> Array:
-        """v."""
-        return jnp.exp(scores)
-
-    def floor(self, table: Array, axes: tuple[int, ...]) -> Array:
-        """A tenth of the least value, since a line may fall below zero and v cannot."""
-        return jnp.min(table, axis=axes) / 10
+    def straightening(self, scores: Array) -> Exponential:
+        """The grid holds v."""
+        return Exponential()
 
     def reported(self, score: Array) -> Array:
         """v, or the value itself."""
@@ -311,7 +321,7 @@ class ExpectedUtility(Utility):
         assert isinstance(ready, ExpectedUtility)
         if type(self.preferences).utility is PowerUtility.utility:
             return ready
-        if ready.varies or self.growth is not None:
+        if ready.survival_reads or self.growth is not None:
             raise InputError("With your own utility function and growth, or survival by state, use Rewards.")
         utility, (alive, heirs) = self.preferences.utility, ready._horizons(1 - ready.reference)
         rewards = Rewards(
@@ -369,7 +379,7 @@ class RecursiveUtility(Utility):
             )
         super().__init__(consumption, estate, survival, growth)
         self._require_estate(preferences.bequest, "preferences.bequest")
-        self.preferences, self.as_consumption = preferences, as_consumption
+        self.preferences, self.bequest, self.as_consumption = preferences, preferences.bequest, as_consumption
         self.name = "certainty_equivalent" if as_consumption else "value"
 
     @property

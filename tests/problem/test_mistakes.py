@@ -122,6 +122,7 @@ def branching(self, age, state, choice, shock):
         ({"states": lambda self: {}}, "add @property"),
         ({"dates": property(lambda self: jnp.arange(3) + self.most)}, "dates must not depend on a parameter"),
         ({"dates": [3, 2]}, "rising order"),
+        ({"objective": lambda self: pj.Rewards(lambda state: 1.0)}, r"must be a function of \(date, state, choice\)"),
         ({"objective": lambda self: 1.0}, "objective must return Rewards"),
         ({"objective": lambda self: pj.Rewards(lambda *_: jnp.ones(2))}, "The reward must give one number"),
         ({"states": {"wealth": pj.Interval(5, 0), "job": pj.Options([0, 1])}}, "The range of wealth must be"),

@@ -240,3 +240,95 @@ def test_any_statistic_of_the_paths_is_solved_by_ascent():
     assert abs(fit.value - (1 + 0.05**2 / (8 * 0.04))) < 3 * fit.error < 1e-3
     with pytest.raises(pj.InputError, match="function of whole paths"):
         pj.solve(model, pj.Grid())
+
+
+class PowerCake(Cake):
+    size: Array = pj.parameter("The cake.")
+
+    def start(self):
+        return {"cake": self.size}
+
+    def objective(self):
+        return pj.Rewards(lambda date, state, choice: self.preferences.utility(choice.consumption), 0.8)
+
+
+@pytest.mark.parametrize(("size", "aversion"), [(30, 3), (0.1, 5), (1, 2), (10, 10), (30, 0.5)])
+def test_rewards_with_a_pole_at_zero_wealth(size, aversion):
+    best = pj.solve(PowerCake(size=size, preferences=pj.PowerUtility(risk_aversion=aversion)))
+    exact = np.sum(0.8 ** (np.arange(3) / aversion)) ** aversion * size ** (1.0 - aversion) / (1 - aversion)
+    assert best.value == pytest.approx(exact, rel=1e-4)
+
+
+class Gambler(pj.Problem):
+    """Debt is forbidden, and a bet has a tiny chance of causing it."""
+
+    dates = range(2)
+    states = {"wealth": pj.Interval(-5, 10, points=33)}
+    shocks = {"prize": pj.Discrete([-2.0, 1.0], [1e-6, 1 - 1e-6])}
+
+    def start(self):
+        return {"wealth": 1.0}
+
+    def choices(self, date, state):
+        return {"bet": pj.Options([0, 1])}
+
+    def step(self, date, state, choice, shock):
+        return {"wealth": state.wealth + choice.bet * shock.prize}
+
+    def objective(self):
+        return pj.Rewards(lambda date, state, choice: jnp.where(state.wealth < -0.2, -jnp.inf, 1.0 + state.wealth / 10))
+
+
+def test_a_reward_of_minus_infinity_forbids_a_state():
+    best = pj.solve(Gambler(), pj.Grid(points=129))
+    assert best.rule(Gambler().state(0)).bet == 0
+    assert best.value == pytest.approx(2.2, rel=1e-5)
+
+
+class Threshold(Cake):
+    """A benefit of 2 is tapered away on savings above the threshold, so it is best to save just that."""
+
+    threshold: Array = pj.parameter("Where the taper starts.")
+    dates = range(1)
+
+    def objective(self):
+        def terminal(state):
+            return jnp.log(state.cake + jnp.clip(2 - (state.cake - self.threshold), 0, 2))
+
+        return pj.Rewards(lambda date, state, choice: jnp.log(choice.consumption), terminal=terminal)
+
+
+def test_the_derivative_follows_a_kink_that_the_optimum_sits_on():
+    def value(threshold):
+        return pj.solve(Threshold(threshold=threshold, preferences=pj.PowerUtility(risk_aversion=1)), SMALL).value
+
+    slope = jax.jit(jax.grad(value))
+    for threshold in (13.0, 13.1, 13.25, 13.4):
+        assert slope(threshold) == pytest.approx(1 / (threshold + 2) - 1 / (30 - threshold), rel=0.01)
+
+
+class Care(pj.Problem):
+    """Care costs 5% of consumption, and lifts the chance of surviving the next period from 0.5 to 0.9."""
+
+    dates = range(3)
+    states = {"well": pj.Options([False, True])}
+
+    def start(self):
+        return {"well": False}
+
+    def choices(self, date, state):
+        return {"care": pj.Options([False, True])}
+
+    def step(self, date, state, choice, shock):
+        return {"well": choice.care}
+
+    def objective(self):
+        return pj.ExpectedUtility(
+            pj.PowerUtility(risk_aversion=0.5),
+            consumption=lambda date, state, choice: 1 - 0.05 * choice.care,
+            survival=lambda date, state: jnp.where(state.well, 0.9, 0.5),
+        )
+
+
+def test_a_longer_life_that_is_chosen_raises_the_certainty_equivalent():
+    assert pj.solve(Care()).value == pytest.approx(((0.95**0.5 + 0.5 + 0.45) / 1.75) ** 2)

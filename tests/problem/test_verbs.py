@@ -50,12 +50,19 @@ class Shares(eqx.Module):
         return {"consumption": pj.Fraction(jax.nn.sigmoid(self.logits[state.date]))}
 
 
+class Evenly(pj.Strategy):
+    periods: Array = pj.parameter("Over which the cake is spread.")
+
+    def rule(self, model):
+        return lambda state: {"consumption": state.cake / (self.periods - state.date)}
+
+
 CAKE = LogCake(size=30, discount=0.9)
 BEST = DISCOUNTS @ np.log(30 * DISCOUNTS / DISCOUNTS.sum())
 
 
 def test_a_cost_is_the_rise_in_the_resource():
-    cost = pj.cost(CAKE, lambda state: {"consumption": state.cake / (3 - state.date)}, optimum=pj.solve(CAKE, GRID))
+    cost = pj.cost(CAKE, Evenly(periods=3), optimum=pj.solve(CAKE, GRID))
     assert cost.value == pytest.approx(DISCOUNTS.sum() * np.log(10))
     assert cost.percent == pytest.approx(100 * np.expm1(BEST / DISCOUNTS.sum() - np.log(10)), abs=1e-3)
 
