@@ -10,6 +10,7 @@ _FLAGS = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_co
 _OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
 os.environ.setdefault("XLA_FLAGS", _FLAGS + _OLD_EMITTERS)
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "true")  # for the processes that tests start
+os.environ.setdefault("PENSIONJAX_CACHE", "off")
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000, 50, 100)
 

@@ -26,7 +26,7 @@ from pensionjax.numerics.means import add_rows
 
 Functions = Callable[[Array], Array]
 
-_MOST_STEPS = 24
+_MOST_STEPS = 32
 _NEGLIGIBLE = 1e-8  # a gain, relative to the value, that is not worth another step
 _SHORTEST_STEP = 2e-5
 _NEARBY = 0.04  # how far the last scan reaches
@@ -108,6 +108,8 @@ def _best(points: Array, values: Array) -> Maximum:
 class _Polishing(NamedTuple):
     best: Maximum
     centre: Array  # of the next finite differences
+    radius: Array  # their steps
+    wider_bend: Array  # the second difference at four times that radius, or 0 if the last radius was another
     trust: Array  # the longest step that may be taken
     done: Array
     steps: Array
@@ -119,7 +121,7 @@ def _polish(functions: Functions, start: Maximum, trust: Array, unit: float) -> 
     spacing = max(2e-3, rounding**0.28)
 
     def improve(now: _Polishing) -> _Polishing:
-        radius = jnp.minimum(spacing, now.trust / 2)
+        radius = now.radius
         points = now.centre[:, None] + radius * neighbours(size)
         values = stored(_defined(functions(stored(fraction(points), now.steps))), now.steps)
         middle, up, down = values[0], values[1 : size + 1], values[size + 1 : 2 * size + 1]
@@ -135,20 +137,29 @@ def _polish(functions: Functions, start: Maximum, trust: Array, unit: float) -> 
         # A step that led downhill is taken again, a quarter as long.
         failed = ~(middle >= now.best.value - negligible)
         step = jnp.where(failed, (now.centre - now.best.point) / 4, step)
-        settled = ~failed & (gain < negligible) & ~reduce(jnp.logical_or, rises)
-        step, failed, settled = stored((step, failed, settled), now.steps)
-        retried = jnp.where(best.value > now.best.value, best.point, best.point + step)
+        # Differences across a kink misplace the peak. They show it by shrinking with the radius, not with its square.
+        bend = add_rows(jnp.where(concave, 2 * middle - up - down, 0.0))
+        is_smooth = (bend < now.wider_bend / 12) | (bend < 4 * negligible)
+        settled = ~failed & (gain < negligible) & is_smooth & ~reduce(jnp.logical_or, rises)
+        step, failed, settled, bend = stored((step, failed, settled, bend), now.steps)
         longest = reduce(jnp.maximum, jnp.abs(step))
-        trust = jnp.where(failed, jnp.minimum(longest, now.trust / 2), jnp.maximum(now.trust, 1.5 * longest))
+        retried = jnp.where((best.value > now.best.value) | (longest < radius), best.point, best.point + step)
+        shorter = jnp.maximum(jnp.minimum(longest, now.trust / 2), radius / 2)
+        trust = jnp.where(failed, shorter, jnp.maximum(now.trust, 2 * longest))
+        is_close = ~failed & (longest < radius)
         return _Polishing(
             jax.tree.map(lambda old, new: jnp.where(now.done, old, new), now.best, best),
             jnp.where(failed, retried, now.centre + step),
+            jnp.maximum(jnp.where(is_close, radius / 4, jnp.minimum(radius, trust / 2)), _SHORTEST_STEP / 4),
+            jnp.where(is_close, bend, 0.0),
             jnp.clip(trust, _SHORTEST_STEP, 0.25),
-            now.done | settled | (trust < _SHORTEST_STEP),
+            now.done | settled | (trust < _SHORTEST_STEP) | (is_close & (radius < _SHORTEST_STEP)),
             now.steps + 1,
         )
 
-    first = _Polishing(start, start.point, jnp.full_like(start.value, trust), ~jnp.isfinite(start.value), jnp.int32(0))
+    zero = jnp.zeros_like(start.value)
+    radius, done = zero + jnp.minimum(spacing, trust / 2), ~jnp.isfinite(start.value)
+    first = _Polishing(start, start.point, radius, zero, zero + trust, done, jnp.int32(0))
     best = jax.lax.while_loop(lambda now: ~jnp.all(now.done) & (now.steps < _MOST_STEPS), improve, first).best
     return best._replace(point=_folded(best.point))
 
