@@ -37,7 +37,7 @@ def survey(seed: int, folder: Path) -> pj.Moments:
 with tempfile.TemporaryDirectory() as folder:
     fits = [
         pj.calibrate(
-            pj.Study(pj.replace(truth, GUESS), sampling=pj.MonteCarlo(paths=2 * MEMBERS), seed=SURVEYS + seed),
+            pj.Study(pj.replace(truth, GUESS), sampling=pj.MonteCarlo(paths=8 * MEMBERS), seed=SURVEYS),
             BOUNDS,
             survey(seed, Path(folder)),
         )

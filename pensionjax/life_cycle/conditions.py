@@ -1,7 +1,7 @@
 """What a life-cycle model must meet, beyond the ranges of its fields."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +11,8 @@ from pensionjax.core.parts import Condition
 from pensionjax.life_cycle.market import LARGEST_SHOCK
 from pensionjax.life_cycle.overrides import refusals
 
-if TYPE_CHECKING:
-    from pensionjax.life_cycle.model import Model
 
-
-def conditions_of(model: "Model") -> Iterator[Condition]:
+def conditions_of(model: Any) -> Iterator[Condition]:
     """Those on structure, and then those on values."""
     yield from refusals(model)
     first, last, retirement = model.mortality.first_age, model.mortality.last_age, model.plan.retirement_age
@@ -36,12 +33,12 @@ def conditions_of(model: "Model") -> Iterator[Condition]:
 
 
 @compiled
-def _compiled_conditions(model: "Model") -> list[Condition]:
+def _compiled_conditions(model: Any) -> list[Condition]:
     """Compiled as one, because they run whenever a model is built."""
     return list(_value_conditions(model))
 
 
-def _value_conditions(model: "Model") -> Iterator[Condition]:
+def _value_conditions(model: Any) -> Iterator[Condition]:
     market, salary, plan, tastes = model.market, model.salary, model.plan, model.preferences
     working = np.arange(plan.entry_age, plan.retirement_age)
     deaths, mean_return = model.death_probabilities, 1 + market.risk_free_rate + market.equity_premium

@@ -48,8 +48,10 @@ class Year(NamedTuple):
     on_sale: Array  # whether the annuity can be bought a year on
 
 
-def _transitory(model: Model) -> Transitory:
-    """Each age's outcomes. Unemployment is the last."""
+def transitory_of(model: Model) -> Transitory | None:
+    """Each age's outcomes, if there is any such risk. Unemployment is the last."""
+    if not model.salary.has_transitory_risk:
+        return None
     salary, chance = model.salary, model.salary.unemployment_probability
     shocks, chances = (np.zeros(1), np.ones(1)) if salary.transitory_volatility is None else (SHOCKS, PROBABILITIES)
     unemployed, logs = np.zeros(len(shocks), bool), jnp.log(np.array(chances))
@@ -75,10 +77,9 @@ def years_of(model: Model) -> tuple[Year, Array]:
     # Under lognormal shocks, the two factors of salary growth separate and one table serves every market shock.
     market = slice(None) if model.salary_shocks == "normal" else slice(1)
     own_growth = (logs - growth[:, None])[:, :, market]
-    transitory = _transitory(model) if model.salary.has_transitory_risk else None
     price, on_sale = model.annuity_offers()
     offers = jnp.append(price[1:], price[-1]), jnp.append(on_sale[1:], False)
-    return Year(jnp.asarray(ages.ravel()), *weights, growth, own_growth, transitory, *offers), level
+    return Year(jnp.asarray(ages.ravel()), *weights, growth, own_growth, transitory_of(model), *offers), level
 
 
 def ratios_of(model: Model, grid: RatioGrid) -> Array:

@@ -29,12 +29,14 @@ _CPU_CHUNK_SIZE = 512  # so that six series of a hundred ages stay in the cache
 def _human_capital(model: Model) -> Array:
     """At each age, all later expected salaries, discounted for interest and death, over this permanent salary."""
     working = np.arange(model.plan.entry_age, model.plan.retirement_age)
-    (shocks, chances), alive = normal_nodes(NODES), 1 - model.death_probabilities[: len(working) - 1]
-    growth = chances @ (model.income_growth(working[:-1, None, None], shocks[:, None], shocks) @ chances).T
+    salary, alive = model.salary, 1 - model.death_probabilities[: len(working) - 1]
+    growth = salary.mean_growth(working[:-1])
+    if salary.centre == "median":
+        growth *= jnp.exp((salary.exposure**2 + salary.unhedgeable_volatility**2) / 2)
     steps = alive * growth / (1 + model.market.risk_free_rate)
     worth = jnp.exp(jnp.concatenate([jnp.zeros(1), jnp.cumsum(jnp.log(steps))]))
     later = jnp.cumsum(worth[::-1])[::-1] / worth - 1
-    if (transitory := expectation.years_of(model)[0].transitory) is not None:
+    if (transitory := expectation.transitory_of(model)) is not None:
         later *= jnp.sum(transitory.factors[1] * jnp.exp(transitory.log_probabilities[1]))
     return jnp.pad(later, (0, len(model.ages) - len(working)))
 

@@ -15,7 +15,7 @@ from pensionjax.core.results import Score, Status, status_of
 from pensionjax.core.trees import frozen
 from pensionjax.life_cycle import expectation
 from pensionjax.life_cycle.accuracy import Track, relative_error
-from pensionjax.life_cycle.expectation import Worth, Year
+from pensionjax.life_cycle.expectation import Transitory, Worth, Year
 from pensionjax.life_cycle.grid import FLOOR, RatioGrid
 from pensionjax.life_cycle.model import Model
 from pensionjax.life_cycle.policy import decide, state_in
@@ -32,12 +32,12 @@ class Choices(NamedTuple):
 
 def tabulate(model: Model, rule: Any, grid: RatioGrid, permanent: ArrayLike) -> Choices:
     """The choices of `rule` for a member with this `permanent` income."""
-    wealth, years = expectation.ratios_of(model, grid) * permanent, expectation.years_of(model)[0]
+    wealth, ages = expectation.ratios_of(model, grid) * permanent, jnp.asarray(model.ages, dtype=float)
 
-    def spend(year: Year) -> tuple[Array, Array]:
-        income = permanent if year.transitory is None else permanent * year.transitory.factors
+    def spend(age: Array, transitory: Transitory | None) -> tuple[Array, Array]:
+        income = permanent if transitory is None else permanent * transitory.factors
         states = jnp.broadcast_arrays(wealth, jnp.asarray(income))
-        choose = jax.vmap(lambda w, y: decide(model, rule, state_in(model, year.age, w, y, permanent))[:2], out_axes=-1)
+        choose = jax.vmap(lambda w, y: decide(model, rule, state_in(model, age, w, y, permanent))[:2], out_axes=-1)
         consumption, shares = choose(*map(jnp.ravel, states))
         return consumption.reshape(states[0].shape) / permanent, shares
 
@@ -47,10 +47,10 @@ def tabulate(model: Model, rule: Any, grid: RatioGrid, permanent: ArrayLike) -> 
 
     retirement = model.plan.retirement_age
     if model.annuity.gradual:
-        ratio = jax.vmap(buy)(jnp.clip(years.age + 1, retirement, model.ages[-1]))
+        ratio = jax.vmap(buy)(jnp.clip(ages + 1, retirement, model.ages[-1]))
     else:
         ratio = buy(jnp.asarray(float(retirement)))
-    return Choices(*jax.vmap(spend)(years), ratio)
+    return Choices(*jax.vmap(spend)(ages, expectation.transitory_of(model)), ratio)
 
 
 def log_value(model: Model, choices: Choices, grid: RatioGrid, floor: ArrayLike = FLOOR) -> tuple[Array, Array]:
