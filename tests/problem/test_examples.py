@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
+from scipy.stats import norm
 
 import pensionjax as pj
 
@@ -23,13 +24,26 @@ def test_the_grid_meets_the_references(example, name):
     assert best.error < 2e-4 * best.certainty_equivalent
 
 
-def test_consumption_jumps_under_the_means_test(example):
-    model = example("means_test")
-    rule, wealth = pj.solve(model).rule, np.linspace(400, 1500, 221)
-    consumption = jax.vmap(lambda w: rule(model.state(99, wealth=w)).consumption)(wealth)
-    without = pj.solve(example("means_test", {"taper": 0})).rule
-    assert np.diff(consumption).min() < 0
-    assert np.diff(jax.vmap(lambda w: without(model.state(99, wealth=w)).consumption)(wealth)).min() > 0
+def test_the_rule_is_the_global_maximum_where_consumption_jumps(example):
+    model, wealth = example("means_test", {"taper": 0.5}), np.linspace(500, 900, 41)
+    rule = pj.solve(model).rule
+    chosen = jax.vmap(lambda w: rule(model.state(99, wealth=w)))(wealth)
+    variance = np.log(1 + (0.17 / 1.05) ** 2)
+    equity = 1.05 * np.exp(np.sqrt(variance) * norm.ppf((np.arange(400) + 0.5) / 400) - variance / 2)
+    future = 0.97 * np.exp(np.e * (1 - np.exp(1 / 9)))
+
+    def last_two_years(wealth, consumption, share):
+        cash = lambda wealth: wealth + np.clip(28 - 0.5 * (wealth - 300), 0, 28)  # noqa: E731
+        left = np.asarray(cash(wealth) - consumption)[..., None] * (
+            1.01 + np.asarray(share)[..., None] * (equity - 1.01)
+        )
+        return (consumption**-4 + future * np.mean(cash(left) ** -4.0, axis=-1)) ** -0.25
+
+    rates, shares = np.meshgrid(np.linspace(0.45, 0.65, 101), np.linspace(0, 0.5, 11))
+    searched = [last_two_years(w, rates * w, shares).max() for w in wealth]
+    assert np.diff(chosen.consumption).min() < 0
+    assert np.median(last_two_years(wealth, *map(np.asarray, chosen.values())) / searched) > 1 - 2e-5
+    np.testing.assert_allclose(last_two_years(wealth, *map(np.asarray, chosen.values())), searched, rtol=5e-4)
 
 
 def best_retirement(wealth, disutility):

@@ -302,9 +302,9 @@ def test_the_derivative_follows_a_kink_that_the_optimum_sits_on():
     def value(threshold):
         return pj.solve(Threshold(threshold=threshold, preferences=pj.PowerUtility(risk_aversion=1)), SMALL).value
 
-    slope = jax.jit(jax.grad(value))
+    slope = jax.jit(jax.grad(value))  # either side of the kink alone would give 0 or 0.066
     for threshold in (13.0, 13.1, 13.25, 13.4):
-        assert slope(threshold) == pytest.approx(1 / (threshold + 2) - 1 / (30 - threshold), rel=0.01)
+        assert slope(threshold) == pytest.approx(1 / (threshold + 2) - 1 / (30 - threshold), abs=5e-4)
 
 
 class Care(pj.Problem):
