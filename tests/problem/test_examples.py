@@ -39,11 +39,10 @@ def test_the_rule_is_the_global_maximum_where_consumption_jumps(example):
         )
         return (consumption**-4 + future * np.mean(cash(left) ** -4.0, axis=-1)) ** -0.25
 
-    rates, shares = np.meshgrid(np.linspace(0.45, 0.65, 101), np.linspace(0, 0.5, 11))
+    rates, shares = np.meshgrid(np.linspace(0.4, 0.65, 126), np.linspace(0, 0.5, 11))
     searched = [last_two_years(w, rates * w, shares).max() for w in wealth]
     assert np.diff(chosen.consumption).min() < 0
-    assert np.median(last_two_years(wealth, *map(np.asarray, chosen.values())) / searched) > 1 - 2e-5
-    np.testing.assert_allclose(last_two_years(wealth, *map(np.asarray, chosen.values())), searched, rtol=5e-4)
+    assert np.min(last_two_years(wealth, *map(np.asarray, chosen.values())) / searched) > 1 - 1e-4
 
 
 def best_retirement(wealth, disutility):
