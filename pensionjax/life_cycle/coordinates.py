@@ -221,11 +221,11 @@ class Rescaled(Problem):
 
         def bequest(age: Array, state: Record, choice: Record, next_state: Record, shock: Record) -> Array:
             later = self._advance(age, state, choice, shock)
-            return objective.bequest(age, self.in_amounts(state), choice, later, shock) / growth(
+            return objective.bequeathed(age, self.in_amounts(state), choice, later, shock) / growth(
                 age, state, choice, shock
             )
 
-        return objective.changed(growth=growth, bequest=bequest)
+        return objective.changed(growth=growth, bequeathed=bequest)
 
 
 class RescaledRule(eqx.Module):

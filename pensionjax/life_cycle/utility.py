@@ -17,9 +17,9 @@ class LifetimeUtility(RecursiveUtility):
 
     def __init__(self, preferences: EpsteinZin, survival: Survival, bequest: Callable[..., Array]) -> None:
         super().__init__(preferences, survival=survival, estate=itemgetter("bequest"), as_consumption=False)
-        self.bequest = bequest
+        self.bequeathed = bequest
 
     def ending(self, row: Array, state: Record, choice: Record, shock: Record, next_state: Record) -> Any:
         """The logs of the bequest and of the growth in the unit of account."""
-        left = Record(bequest=self.bequest(self.dates[row], state, choice, next_state, shock))
+        left = Record(bequest=self.bequeathed(self.dates[row], state, choice, next_state, shock))
         return super().ending(row, state, choice, shock, left)
