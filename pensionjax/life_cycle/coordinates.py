@@ -36,7 +36,7 @@ _OTHER_POINTS = {1: 0, 2: 17, 3: 9}
 # For each kind of objective, its functions, and which of their arguments are states.
 _UTILITY = {"consumption": (1,), "estate": (0,), "survival": (1,), "growth": (1,)}
 _STATE_ARGUMENTS: dict[type, dict[str, tuple[int, ...]]] = {
-    LifetimeUtility: {"survival": (1,), "bequest": (1, 3)},
+    LifetimeUtility: {"survival": (1,), "bequeathed": (1, 3)},
     RecursiveUtility: _UTILITY,
     ExpectedUtility: _UTILITY,
     Rewards: {"reward": (1,), "discount": (1,), "terminal": (0,), "survival": (1,)},
