@@ -68,15 +68,15 @@ def slopes_of(values: Array, size: int) -> Array:
     return (values[1 : size + 1] - values[size + 1 : 2 * size + 1]) / 2
 
 
-def newton_step(values: Array, slopes: Array) -> tuple[Array, Array]:
-    """−H⁻¹ `slopes`, with the Hessian H from the values at `neighbours`, and in which coordinates that is concave.
+def newton_step(values: Array, slopes: Array, damping: Array | float = 0.0) -> tuple[Array, Array]:
+    """(damping − H)⁻¹ `slopes`, with the Hessian H from the values at `neighbours`, and where that is concave.
 
-    The step is zero in the others.
+    The step is zero in the other coordinates.
     """
     size, centre = len(slopes), values[0]
     bends = 2 * centre - values[1 : size + 1] - values[size + 1 : 2 * size + 1]
     concave = jnp.isfinite(bends) & (bends > 8 * jnp.finfo(values.dtype).eps * jnp.abs(centre))
-    matrix = {(i, i): jnp.where(concave[i], bends[i], 1.0) for i in range(size)}
+    matrix = {(i, i): jnp.where(concave[i], bends[i] + damping, 1.0) for i in range(size)}
     for both, (i, j) in enumerate(itertools.combinations(range(size), 2), 2 * size + 1):
         twist = values[1 + i] + values[1 + j] - values[both] - centre
         matrix[i, j] = jnp.where(concave[i] & concave[j] & jnp.isfinite(twist), twist, 0.0)
@@ -126,14 +126,18 @@ def _polish(functions: Functions, start: Maximum, trust: Array, unit: float) -> 
         values = stored(_defined(functions(stored(fraction(points), now.steps))), now.steps)
         middle, up, down = values[0], values[1 : size + 1], values[size + 1 : 2 * size + 1]
         negligible = max(_NEGLIGIBLE, 2 * rounding) * (jnp.abs(middle) + unit)
+        slopes = slopes_of(values, size)
+        # Levenberg and Marquardt's damping shortens the step along a ridge without turning it off the ridge.
+        damping = reduce(jnp.maximum, jnp.where(jnp.isfinite(slopes), jnp.abs(slopes), 0.0)) * radius / now.trust / 4
         best, (step, concave) = stored(
-            (now.best.or_better(_best(points, values)), newton_step(values, slopes_of(values, size))), now.steps
+            (now.best.or_better(_best(points, values)), newton_step(values, slopes, damping)), now.steps
         )
-        gain = add_rows(jnp.where(concave, step * slopes_of(values, size), 0.0)) / 2
+        gain = add_rows(jnp.where(concave, step * slopes, 0.0)) / 2
         # Where the function is not concave, go as far as is trusted towards the higher side, if there is one.
         least_rise = negligible * (radius / now.trust) ** 2 + 8 * rounding * jnp.abs(middle)
         rises = ~concave & (jnp.maximum(up, down) > middle + least_rise)
-        step = jnp.clip(jnp.where(rises, jnp.sign(up - down) + (up == down), step * radius), -now.trust, now.trust)
+        step *= jnp.minimum(radius, now.trust / reduce(jnp.maximum, jnp.abs(step)))
+        step = jnp.where(rises, (jnp.sign(up - down) + (up == down)) * now.trust, step)
         # A step that led downhill is taken again, a quarter as long.
         failed = ~(middle >= now.best.value - negligible)
         step = jnp.where(failed, (now.centre - now.best.point) / 4, step)

@@ -55,3 +55,13 @@ def test_dependence_follows_the_traced_program():
     inputs = dict.fromkeys("abc", jnp.ones(()))
     found = dependence(lambda x: {"p": jnp.where(x["a"] > 0, x["b"], 1), "q": x["c"], "r": 2.0}, inputs)
     assert found == {"p": {"a", "b"}, "q": {"c"}, "r": set()}
+
+
+def test_the_search_follows_a_narrow_curved_ridge():
+    top = np.random.default_rng(0).uniform(0.1, 0.9, 100)
+
+    def functions(x):
+        return -0.05 * (x[0] - top) ** 2 - 20 * (x[1] - 0.2 / (1.2 - x[0])) ** 2 - 1e-4 * (x[2] - 0.3) ** 2
+
+    found, _ = jax.jit(lambda guess: search.maximise(functions, guess, 12, 1.0))(jnp.ones((3, 100)))
+    assert found.value.min() > -1e-6
