@@ -26,7 +26,7 @@ from pensionjax.numerics.means import add_rows
 
 Functions = Callable[[Array], Array]
 
-_MOST_STEPS = 32
+_MOST_STEPS = 28  # for each coordinate
 _NEGLIGIBLE = 1e-8  # a gain, relative to the value, that is not worth another step
 _SHORTEST_STEP = 2e-5
 _NEARBY = 0.04  # how far the last scan reaches
@@ -164,7 +164,7 @@ def _polish(functions: Functions, start: Maximum, trust: Array, unit: float) -> 
     zero = jnp.zeros_like(start.value)
     radius, done = zero + jnp.minimum(spacing, trust / 2), ~jnp.isfinite(start.value)
     first = _Polishing(start, start.point, radius, zero, zero + trust, done, jnp.int32(0))
-    best = jax.lax.while_loop(lambda now: ~jnp.all(now.done) & (now.steps < _MOST_STEPS), improve, first).best
+    best = jax.lax.while_loop(lambda now: ~jnp.all(now.done) & (now.steps < _MOST_STEPS * size), improve, first).best
     return best._replace(point=_folded(best.point))
 
 

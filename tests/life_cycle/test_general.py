@@ -72,7 +72,8 @@ def test_the_general_grid_values_a_rule_that_does_not_scale(late_joiner):
     model = pj.replace(late_joiner, {"preferences.eis": 0.25})
     with pytest.raises(pj.SolverError, match=r"Grid\(general=True\)"):
         pj.evaluate(model, capped)
-    on_grid, sampled = (pj.evaluate(model, capped, how) for how in (pj.Grid(general=True), pj.MonteCarlo(paths=20_000)))
+    fine = pj.Grid(general=True, points=97, other_points=49)  # the cap puts a kink in the value at every age
+    on_grid, sampled = (pj.evaluate(model, capped, how) for how in (fine, pj.MonteCarlo(paths=20_000)))
     assert abs(on_grid.value - sampled.value) < 3 * (on_grid.error + sampled.error) < 0.02 * sampled.value
 
 
