@@ -216,6 +216,9 @@ class Model(Problem):
     def annuitised(self, age: Array, state: Record, choice: Record) -> tuple[Record, Array]:
         """The state once this year's annuity is bought, and the share of the fund that it took."""
         _, price, on_sale = self._at(age)
+        if self.salary.has_transitory_risk:
+            # No retiree has a factor but one. On the grid, any other would scale the annuity and put a kink at one.
+            state = state | {"transitory": jnp.where(age < self.plan.retirement_age, state.transitory, 1.0)}
         ratio = jnp.where(on_sale > 0, self.annuity.applied(choice.get("annuitisation_ratio", 0.0)), 0.0)
         kept, bought = (1 - ratio) * state.wealth, ratio * state.wealth / price
         if not self.annuity.deferred:
