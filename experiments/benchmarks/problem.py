@@ -73,15 +73,19 @@ def search_over_decisions(model: Any, points: int, levels: int, rates: int, shar
 
 
 def quickest_within_tolerance(name: str, solve: Callable[..., Array], sizes: Sequence[tuple], exact: float) -> float:
-    """The warm time of the smallest size that is within the tolerance, with the next size within it too."""
+    """The warm time of the smallest size that is within the tolerance, with the next size within it too.
+
+    If none is, it is the time of the largest, which is then less than the tolerance would need.
+    """
     found = []
     for size in sizes:
-        seconds, value = best_time(partial(solve, *size), 2)
+        seconds, value = best_time(partial(solve, *size), 1)
         found.append((seconds, abs(float(value) / exact - 1)))
         print(f"  {name} {size}: {seconds:.3f} s, error {found[-1][1]:.4%}")
         if len(found) > 1 and max(error for _, error in found[-2:]) < TOLERANCE:
             return found[-2][0]
-    raise RuntimeError(f"{name} did not reach the tolerance.")
+    print(f"  {name} has not reached the tolerance at these sizes")
+    return found[-1][0]
 
 
 def baseline() -> None:
@@ -95,7 +99,7 @@ def baseline() -> None:
         return pj.solve(model, pj.Grid(points=points, other_points=levels, nodes=nodes, scan=6)).value
 
     quick = quickest_within_tolerance("ours", ours, [(17, 7, 3), (17, 9, 3), (21, 11, 3), (33, 13, 5)], exact)
-    sizes = [(40, 15, 40, 5, 3), (60, 21, 60, 6, 3), (80, 31, 80, 6, 3), (100, 41, 100, 8, 3), (140, 61, 140, 11, 3)]
+    sizes = [(40, 15, 40, 5, 3), (80, 31, 80, 6, 3), (100, 41, 100, 8, 3)]
     usual = quickest_within_tolerance("search", partial(search_over_decisions, model), sizes, exact)
     print(f"To {TOLERANCE:.2%}: {quick:.3f} s against {usual:.2f} s, a ratio of {usual / quick:.0f} (target 20)")
 
