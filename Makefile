@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -n 2 --dist loadfile -q
+PYTEST_OPTIONS ?= -n 2 --dist loadfile -q
+PYTEST := $(BIN)/pytest $(PYTEST_OPTIONS)
 
-.PHONY: demo test test-all lint install
+.PHONY: demo test test-all test-oldest lint install
 
 demo: install
 	$(BIN)/python experiments/demo.py
@@ -13,6 +14,10 @@ test: lint
 
 test-all: lint
 	$(PYTEST)
+
+# The tests with every dependency at its floor in pyproject.toml, in an environment of their own.
+test-oldest: $(VENV)-oldest/.dev
+	$(VENV)-oldest/bin/pytest $(PYTEST_OPTIONS) -m "not slow"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -30,3 +35,9 @@ $(VENV)/.dev: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q --no-compile -e ".[dev]"
 	touch $@ $(VENV)/.installed
+
+$(VENV)-oldest/.dev: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' pyproject.toml > $(@D)/floors.txt
+	$(@D)/bin/pip install -q --no-compile -c $(@D)/floors.txt -e ".[dev]"
+	touch $@

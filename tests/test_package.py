@@ -1,5 +1,6 @@
 import ast
 import graphlib
+import importlib.metadata
 import subprocess
 import sys
 from pathlib import Path
@@ -39,7 +40,7 @@ def test_imports_point_one_way(folder):
         tree = ast.parse(path.read_text(encoding="utf-8"))
         for name in imports(tree):
             top, inner, *_ = [*name.split("."), ""]
-            if top == "pensionjax":
+            if top == "pensionjax" and inner != "__version__":
                 assert inner == folder or RANK[inner] < RANK[folder], f"{path.name} imports {name}"
             assert RANK[folder] >= RANK["io"] or top not in ("matplotlib", "rich", "pathlib"), path.name
         calls = {
@@ -83,3 +84,7 @@ def test_importing_changes_no_setting_and_starts_no_backend():
 def test_any_folder_can_be_imported_first(folder):
     code = f"import pensionjax.{folder}, pensionjax as pj; assert all(hasattr(pj, name) for name in pj.__all__)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_the_version_is_that_of_the_installed_package():
+    assert pj.__version__ == importlib.metadata.version("pensionjax")

@@ -12,6 +12,7 @@ from typing import Annotated, Any
 
 import typer
 
+from pensionjax import __version__
 from pensionjax.core.errors import InputError, SolverError
 
 __all__ = ["main"]
@@ -32,12 +33,7 @@ COMMANDS = {  # each with its module in this package, and its line of help
 
 def _show_version(asked: bool) -> None:
     if asked:
-        from importlib import metadata
-
-        try:
-            print(f"pensionjax {metadata.version('pensionjax')}")
-        except metadata.PackageNotFoundError:
-            print("pensionjax unknown")
+        print(f"pensionjax {__version__}")
         raise typer.Exit
 
 

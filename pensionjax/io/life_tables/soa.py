@@ -8,10 +8,9 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
-from xml.etree.ElementTree import Element, ParseError
+from xml.etree.ElementTree import Element, ParseError, fromstring
 
 import numpy as np
-from defusedxml import DefusedXmlException, ElementTree
 
 from pensionjax.core.errors import InputError
 from pensionjax.io.life_tables.columns import read_column
@@ -93,10 +92,12 @@ def from_export(tables: list[Table], source: str) -> Document:
 
 def from_xml(text: str, source: str) -> Document:
     """The contents of an XTbML file."""
+    if "<!ENTITY" in text:  # the only way to declare one: the parser reads this text as it is, and nothing else
+        raise InputError(f"{source}: declares XML entities, which are never expanded. Remove its DOCTYPE.")
+    if "\0" in text:  # the parser would take it for UTF-16
+        raise InputError(f"{source}: is not well-formed XML (it has null characters). Download it again.")
     try:
-        root = ElementTree.fromstring(re.sub(r"^\s*<\?xml[^>]*\?>", "", text))
-    except DefusedXmlException:
-        raise InputError(f"{source}: declares XML entities, which are never expanded. Remove its DOCTYPE.") from None
+        root = fromstring(re.sub(r"^\s*<\?xml[^>]*\?>", "", text))
     except ParseError as error:
         raise InputError(f"{source}: is not well-formed XML ({error}). Download it again.") from None
     for element in root.iter():

@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import os
 import shutil
+import zipfile
 import sys
 import uuid
 from collections.abc import Callable, Iterator, Mapping
@@ -127,8 +128,10 @@ _RECORDS = (".npz", ".partial")
 
 def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
     """Write an npz file with no pickle in it."""
-    with path.open("wb") as file:
-        np.savez(file, allow_pickle=False, **arrays)
+    with zipfile.ZipFile(path, "w") as archive:  # `np.savez` cannot refuse to pickle before NumPy 2.2
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, np.asanyarray(array), allow_pickle=False)
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
