@@ -29,8 +29,8 @@ def bytes_of(numbers: float) -> float:
 
 def shortage(needed: float, remedy: str) -> InputError:
     """The error for a job that needs so many bytes."""
-    free = available_bytes()
-    return InputError(f"This needs about {needed / 1e9:,.2f} GB of memory, and {free / 1e9:,.2f} GB is all there is. {remedy}")
+    room = available_bytes()
+    return InputError(f"This needs about {needed / 1e9:,.2f} GB of memory, and there is {room / 1e9:,.2f} GB. {remedy}")
 
 
 def require_memory(numbers: float, remedy: str) -> None:

@@ -4,9 +4,9 @@ import contextlib
 import ctypes
 import os
 import shutil
-import zipfile
 import sys
 import uuid
+import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from urllib.parse import quote
