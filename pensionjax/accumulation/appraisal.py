@@ -7,9 +7,10 @@ from pensionjax.accumulation.model import Model
 from pensionjax.accumulation.rules import GlidePath
 from pensionjax.accumulation.scheme import Shortfall
 from pensionjax.analysis.members import Members
+from pensionjax.core.display import Shown
 
 
-class Appraisal(eqx.Module):
+class Appraisal(Shown):
     """How one glide path serves each member, against that member's own long-only optimum.
 
     Attributes:

@@ -79,8 +79,9 @@ def design_story(design: Appraised, title: str, options: Mapping[str, Any]) -> S
     facts = [Fact(f"Cost of the {name}", cost, "The mean over members, by weight") for name, cost in costs.items()]
     for name, appraisal in appraisals.items():
         if (missed := appraisal.shortfall) is not None:
-            goal = percent(target, 0) if design.model.plan.target == "replacement_ratio" else f"{target:g}"
-            note = f"The chance of missing the target of {goal}, ± {percent(missed.error, 2)}"
+            is_ratio = design.model.plan.target == "replacement_ratio"
+            goal = "" if target is None else f" of {percent(target, 0)}" if is_ratio else f" of {target:g}"
+            note = f"The chance of missing the target{goal}, ± {percent(missed.error, 2)}"
             facts.append(Fact(f"Shortfall under the {name}", percent(missed.mean), note))
     charts = [_path_chart("glide_path", "The designed default", design.default.path, design)]
     if design.provider:

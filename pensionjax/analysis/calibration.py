@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pensionjax.analysis import views
 from pensionjax.analysis.checkpoints import Progress
 from pensionjax.analysis.moments import Moments, as_matrix, overidentification, parameter_covariance, weight_factor
 from pensionjax.analysis.optimise import solve
 from pensionjax.analysis.study import Study, as_study, flat, simulate_study, summarise
+from pensionjax.core.display import Shown
 from pensionjax.core.errors import InputError, ParameterError, SolverError
 from pensionjax.core.parts import Part, real
 from pensionjax.core.trees import field_at, replace, unknown_key, with_values
@@ -23,7 +25,7 @@ from pensionjax.core.trees import field_at, replace, unknown_key, with_values
 Measure = Callable[[Any], Mapping[str, Array]]
 
 
-class Calibration(eqx.Module):
+class Calibration(Shown):
     """The best fit.
 
     Attributes:
@@ -46,6 +48,8 @@ class Calibration(eqx.Module):
     standard_errors: dict[str, Array] | None = None
     covariance: Array | None = None
     j_statistic: Array | None = None
+
+    _view = views.of_calibration
 
 
 def _measured(study: Study, dates: dict[str, Array | None]) -> tuple[dict[str, Array], dict[str, Array]]:

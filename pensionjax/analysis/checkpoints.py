@@ -28,13 +28,18 @@ class Store(Protocol):
         ...
 
 
-def claim(store: Store, job: Any) -> None:
-    """Tie `store` to the pytree `job`, and refuse one that holds the work of another job."""
+def digest_of(job: Any) -> bytes:
+    """A digest of a pytree's structure, of all its numbers and of the user's code in it."""
     digest = hashlib.sha256(eqx.tree_pformat(job).encode() + code_digest(job).encode())
     for leaf in jax.tree.leaves(eqx.filter(job, eqx.is_array)):
         is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(leaf) if is_key else leaf).tobytes())
-    fingerprint = np.frombuffer(digest.digest(), np.uint8)
+    return digest.digest()
+
+
+def claim(store: Store, job: Any) -> None:
+    """Tie `store` to the pytree `job`, and refuse one that holds the work of another job."""
+    fingerprint = np.frombuffer(digest_of(job), np.uint8)
     record = store.load("job")
     if record is None:
         store.save("job", {"fingerprint": fingerprint})

@@ -7,6 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pensionjax.core.views import Listing as Listing
+from pensionjax.core.views import printable as printable
+
 Columns = Mapping[str, Any]
 """A table to save: columns of one length, by name."""
 
@@ -17,17 +20,6 @@ class Fact(NamedTuple):
     label: str
     value: str
     note: str = ""
-
-
-class Listing(NamedTuple):
-    """A table of text. The first `text_columns` are words, and the rest are numbers.
-
-    On a page, a row of one cell is a subheading.
-    """
-
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    text_columns: int = 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -143,8 +135,3 @@ def percent(value: Any, decimals: int = 1) -> str:
 def file_stem(name: str) -> str:
     """A user's name for something, made fit to name a file."""
     return "".join(letter if letter.isalnum() else "_" for letter in name)[:60]
-
-
-def printable(text: str) -> str:
-    """A user's text without the control characters that would command a terminal or break a figure."""
-    return "".join(letter if letter.isprintable() else " " for letter in text)

@@ -5,13 +5,14 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import equinox as eqx
 from jax import Array
 from jax.typing import ArrayLike
 
+from pensionjax.analysis import views
 from pensionjax.analysis.checkpoints import Progress
 from pensionjax.analysis.content import Columns, Story
 from pensionjax.analysis.members import Members
+from pensionjax.core.display import Shown
 from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.parts import Part
 from pensionjax.core.registry import ByModel, import_models, model_name
@@ -20,8 +21,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class DesignResult(eqx.Module):
+class DesignResult(Shown):
     """What every design can say of itself."""
+
+    _view = views.of_design
 
     @abc.abstractmethod
     def to_frame(self) -> "pd.DataFrame":

@@ -4,16 +4,18 @@ import abc
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
-
+from pensionjax.analysis import views
 from pensionjax.analysis.content import Columns, Section
 from pensionjax.analysis.study import Run
+from pensionjax.core.display import Shown
 from pensionjax.core.errors import InputError
 from pensionjax.core.registry import ByModel, import_models, model_name
 
 
-class FrontierResult(eqx.Module):
+class FrontierResult(Shown):
     """What every frontier can say of itself."""
+
+    _view = views.of_frontier
 
     @abc.abstractmethod
     def columns(self) -> Columns:

@@ -13,6 +13,7 @@ from jax import Array
 from pensionjax.analysis.ascent import Optimiser, ascend
 from pensionjax.analysis.checkpoints import Progress, Store
 from pensionjax.analysis.verbs import as_key, as_rule, evaluate, require_used, solve_exactly, warn_of
+from pensionjax.core.display import in_one_line
 from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.family import Attempt
 from pensionjax.core.methods import ClosedForm, GradientAscent, Grid, Method, MonteCarlo
@@ -105,7 +106,7 @@ def solve(
         checkpoint: as in `optimise`, for gradient ascent.
     """
     if not isinstance(method, ClosedForm | Grid | MonteCarlo | GradientAscent | None):
-        raise InputError(f"The method must be ClosedForm(), Grid() or GradientAscent(), not {method!r}.")
+        raise InputError(f"The method must be ClosedForm(), Grid() or GradientAscent(), not {in_one_line(method)}.")
     family, model = family_of(model), normalised(model)
     method = method if isinstance(method, GradientAscent) else family.choose(model, method)
     if isinstance(method, GradientAscent):

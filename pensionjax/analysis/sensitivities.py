@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pensionjax.analysis import views
 from pensionjax.analysis.optimise import Fit, solve
 from pensionjax.analysis.pieces import differentiate_in_pieces, has_pieces
 from pensionjax.analysis.study import Study, as_study, flat, summarise
+from pensionjax.core.display import Shown
 from pensionjax.core.errors import InputError, ParameterError, SolverError
 from pensionjax.core.parts import Part, known
 from pensionjax.core.registry import family_of
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
 Table = dict[str, dict[str, Array]]
 
 
-class Sensitivities(eqx.Module):
+class Sensitivities(Shown):
     """How results respond to parameters. An entry of an array is named like `salary.exposure[0]`.
 
     Attributes:
@@ -40,6 +42,8 @@ class Sensitivities(eqx.Module):
     parameters: dict[str, Array]
     derivatives: Table
     omitted: dict[str, str] = eqx.field(static=True)
+
+    _view = views.of_sensitivities
 
     @property
     def elasticities(self) -> Table:

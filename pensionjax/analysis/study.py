@@ -8,11 +8,13 @@ import equinox as eqx
 import jax
 from jax import Array
 
+from pensionjax.analysis import views
 from pensionjax.analysis.checkpoints import Progress, Store
 from pensionjax.analysis.compare import cost, prepare_cost
 from pensionjax.analysis.optimise import solve
 from pensionjax.analysis.verbs import as_key, checked_core, require_solvable, simulate
 from pensionjax.core.compiled import compiled
+from pensionjax.core.display import Shown
 from pensionjax.core.errors import InputError
 from pensionjax.core.family import Family, Strategy
 from pensionjax.core.memory import require_memory
@@ -25,7 +27,7 @@ from pensionjax.core.trees import normalised
 Summary = dict[str, Any]
 
 
-class Study(eqx.Module):
+class Study(Shown):
     """A model, how to solve and simulate it, and the strategies to compare with its optimum.
 
     `readings` says how each file that the config names was read, as one JSON text a file.
@@ -39,8 +41,10 @@ class Study(eqx.Module):
     title: str = eqx.field(static=True, default="")
     readings: tuple[str, ...] = eqx.field(static=True, default=())
 
+    _view = views.of_study
 
-class Run(eqx.Module):
+
+class Run(Shown):
     """A solved and simulated study. `summary` maps names to scalars, and `cost_percent` to one scalar per strategy.
 
     `percentiles` is None, unless the run was saved with fewer paths' histories than it had. Then it holds each series'
@@ -52,6 +56,8 @@ class Run(eqx.Module):
     simulation: Simulation
     summary: Summary
     percentiles: dict[str, Any] | None = None
+
+    _view = views.of_run
 
 
 def as_study(subject: Study | Part) -> Study:

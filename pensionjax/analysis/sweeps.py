@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from pensionjax.analysis.batches import map_rows, plan_rows
-from pensionjax.analysis.checkpoints import Progress, Store, claim
+from pensionjax.analysis.checkpoints import Progress, Store, claim, digest_of
 from pensionjax.analysis.optimise import solve
 from pensionjax.analysis.study import Study, as_study, flat, summarise
 from pensionjax.core.errors import InputError, ParameterError
@@ -68,6 +68,13 @@ def _numbers(model: Part, key: str, values: list[Any]) -> np.ndarray | None:
     return np.array(values, float) if all(np.shape(value) == shape for value in values) else None
 
 
+def _identities(values: list[Any]) -> list[Any]:
+    """`values`, with a digest in place of each part or array, whose `repr` does not give all its numbers."""
+    distinct = {id(value): value for value in values}
+    digests = {at: digest_of(x) for at, x in distinct.items() if isinstance(x, Part | Array | np.ndarray)}
+    return [digests.get(id(value), value) for value in values]
+
+
 def _reason(model: Part, point: Mapping[str, Any], status: Status) -> str:
     try:
         replace(model, point)
@@ -109,8 +116,9 @@ def sweep(
     traced = {key: x for key, values in columns.items() if (x := _numbers(study.model, key, values)) is not None}
     settings = [key for key in columns if key not in traced]
     groups: dict[str, list[int]] = {}
+    identities = [_identities(columns[key]) for key in settings]
     for row in range(count):
-        groups.setdefault(repr([columns[key][row] for key in settings]), []).append(row)
+        groups.setdefault(repr([column[row] for column in identities]), []).append(row)
     if checkpoint is not None:
         claim(checkpoint, (study, traced, np.frombuffer(repr((settings, groups)).encode(), np.uint8)))
     results = {"status": np.full(count, Status.INVALID_INPUT.value)}
@@ -141,4 +149,6 @@ def sweep(
         point = {key: values[row] for key, values in columns.items()}
         messages[row] = str(refusals.get(row) or _reason(study.model, point, statuses[row]))
     results = dict(sorted(results.items(), key=lambda item: (item[0] == "error", "." in item[0], item[0])))
-    return pd.DataFrame(columns | results | {"status": [s.name.lower() for s in statuses], "message": messages})
+    table = pd.DataFrame(columns | results | {"status": [s.name.lower() for s in statuses], "message": messages})
+    table.attrs["varied"] = list(columns)  # for `plot`
+    return table

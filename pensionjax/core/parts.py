@@ -22,7 +22,9 @@ from jax import Array
 from jax.core import Tracer
 from jax.typing import ArrayLike
 
+from pensionjax.core.display import MOST_COLUMNS, Shown, fields_of, named, numbers, tabulated
 from pensionjax.core.errors import ParameterError
+from pensionjax.core.views import View
 
 if TYPE_CHECKING:
     # Descriptors tell a type checker that a constructor takes any numbers and that the attribute is an array.
@@ -133,7 +135,7 @@ _SERIALS = itertools.count(1)
 
 
 @dataclass_transform(kw_only_default=True, field_specifiers=(parameter, setting, section))
-class Part(eqx.Module):
+class Part(Shown):
     """A module whose fields are checked as it is built. Where a section has alternatives, `kind` names each."""
 
     kind: ClassVar[str] = ""
@@ -150,6 +152,42 @@ class Part(eqx.Module):
     def __check_init__(self) -> None:
         for condition in _own_conditions(self):
             require(condition, self)
+
+    def _view(self) -> View:
+        columns = _as_columns(self)
+        shown = [entry for entry in _entries(self) if entry[0] not in {name.partition("[")[0] for name in columns}]
+        values, meanings = {key: value for key, value, _ in shown}, {key: meaning for key, _, meaning in shown}
+        title = type(self).__name__
+        if type(self).__module__.startswith("pensionjax.") and title == "Model":
+            title = f"{type(self).__module__.split('.')[1]}.Model"
+        if columns:
+            title += f", {len(next(iter(columns.values()))):,} rows"
+        return View(title, [tabulated(columns), named(values, meanings)])
+
+
+def _entries(part: Part, prefix: str = "") -> Iterator[tuple[str, Any, str]]:
+    """The key, value and meaning of everything to show of `part`. A section shows as its kind, if it has one."""
+    declared = specs(part)
+    for name, value in fields_of(part).items():
+        meaning = declared[name].doc if name in declared else ""
+        if not isinstance(value, Part):
+            yield prefix + name, value, meaning
+            continue
+        inner = list(_entries(value, f"{prefix}{name}."))
+        if value.kind or not inner:
+            yield prefix + name, vars(type(value)).get("kind") or value, meaning
+        yield from inner
+
+
+def _as_columns(part: Part) -> dict[str, np.ndarray]:
+    """The part's own arrays as columns, if there are several of one length, as in members or a glide path."""
+    arrays = {name: x for name, value in fields_of(part).items() if (x := numbers(value)) is not None and x.ndim}
+    if len(arrays) < 2 or len({len(x) for x in arrays.values()}) > 1 or any(x.ndim > 2 for x in arrays.values()):
+        return {}
+    columns = {}
+    for name, x in arrays.items():
+        columns |= {name: x} if x.ndim == 1 else {f"{name}[:, {i}]": column for i, column in enumerate(x.T)}
+    return columns if len(columns) <= MOST_COLUMNS else {}
 
 
 def specs(part: Any) -> dict[str, Spec]:

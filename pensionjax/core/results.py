@@ -8,11 +8,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from pensionjax.core.display import Shown, fields_of, named, numbers, tabulated, with_error, with_errors
 from pensionjax.core.errors import InputError, SolverError
 from pensionjax.core.parts import known
+from pensionjax.core.views import Listing, View
 
 
 class Status(enum.IntEnum):
@@ -38,6 +41,11 @@ class Status(enum.IntEnum):
     def message(self) -> str:
         """The cause and the remedy."""
         return _MESSAGES[self]
+
+    @property
+    def words(self) -> str:
+        """The name in plain words, such as "not converged"."""
+        return self.name.lower().replace("_", " ")
 
 
 _MESSAGES = {
@@ -83,7 +91,7 @@ _MESSAGES = {
 }
 
 
-class Result(eqx.Module):
+class Result(Shown):
     """What every result has.
 
     Attributes:
@@ -102,6 +110,22 @@ class Result(eqx.Module):
     def ok(self) -> Array:
         """Whether the status is `OK`."""
         return self.status == Status.OK.value
+
+    def _view(self) -> View:
+        title, codes = type(self).__name__, numbers(self.status)
+        values = {name: value for name, value in fields_of(self).items() if value is not None}
+        if codes is None or codes.dtype.kind != "i":
+            return View(title, [named(values)])
+        statuses = [Status(code) for code in np.unique(codes).tolist()]
+        advice = [f"{status.words.capitalize()}: {status.message}" for status in statuses if status != Status.OK]
+        if codes.ndim:  # a row for each case of `vmap`
+            arrays = {name: numbers(value) for name, value in values.items()}
+            cases = {name: x.ravel() for name, x in arrays.items() if x is not None and x.shape == codes.shape}
+            cases["status"] = np.array([status.words for status in Status], object)[codes.ravel()]
+            title += f", {' × '.join(map(str, codes.shape))} cases, {np.count_nonzero(codes)} failed"
+            return View(title, [tabulated(cases), *advice])
+        values["certainty_equivalent"] = with_error(self.certainty_equivalent, values.pop("error"))
+        return View(title, [named(with_errors(values | {"status": statuses[0].words})), *advice])
 
     if TYPE_CHECKING:
 
@@ -151,6 +175,18 @@ class Simulation(Result):
         if series not in self.history:
             raise InputError(f"There is no series {series!r}. Choose from {', '.join(self.history)}.")
         return jnp.quantile(self.history[series], jnp.asarray(levels), axis=-2)
+
+    def _view(self) -> View:
+        view, times = super()._view(), numbers(self.times)
+        if times is None or times.ndim != 1:
+            return view
+        fields, *advice = view.blocks
+        assert isinstance(fields, Listing)
+        others = fields._replace(rows=[row for row in fields.rows if row[0] not in ("means", "mean_errors", "history")])
+        dates = np.unique(np.linspace(0, len(times) - 1, 5).round().astype(int))
+        means = np.array([np.asarray(series)[dates] for series in self.means.values()])
+        columns = {f"at {times[date]:.6g}": means[:, index] for index, date in enumerate(dates)}
+        return View(view.title, [others, tabulated({"mean of": list(self.means)} | columns, 1), *advice])
 
 
 R = TypeVar("R", bound=Result)
