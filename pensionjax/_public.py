@@ -40,6 +40,7 @@ from pensionjax.problem.objectives import PathObjective, Rewards
 from pensionjax.problem.ranges import Fraction, Interval, Options, Weights
 from pensionjax.problem.record import Record
 from pensionjax.problem.utility import ExpectedUtility, RecursiveUtility
+from pensionjax.report.plots import plot
 
 __all__ = [
     "CIR",
@@ -110,6 +111,7 @@ __all__ = [
     "optimise",
     "parameter",
     "parameters",
+    "plot",
     "problem",
     "projection",
     "replace",

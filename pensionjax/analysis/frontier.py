@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from pensionjax.analysis import views
-from pensionjax.analysis.content import Columns, Section
+from pensionjax.analysis.content import Chart, Columns, Section
 from pensionjax.analysis.study import Run
 from pensionjax.core.display import Shown
 from pensionjax.core.errors import InputError
@@ -20,6 +20,10 @@ class FrontierResult(Shown):
     @abc.abstractmethod
     def columns(self) -> Columns:
         """A row for each point."""
+
+    @abc.abstractmethod
+    def chart(self) -> Chart:
+        """Reward against risk."""
 
     @abc.abstractmethod
     def section(self, run: Run) -> Section:

@@ -10,7 +10,6 @@ from pensionjax.core.display import (
     brief,
     in_one_line,
     named,
-    numbers,
     tabulated,
     with_error,
     with_errors,
@@ -56,7 +55,7 @@ def of_run(run: Any) -> View:
     solution, status = run.solution, Status(int(run.solution.status))
     single = with_errors({name: value for name, value in run.summary.items() if not isinstance(value, dict)})
     for name in {"certainty_equivalent", "value"} & single.keys():
-        if np.array_equal(numbers(run.summary[name]), numbers(solution.value)):
+        if np.array_equal(run.summary[name], solution.value):
             single[name] = with_error(solution.value, solution.error)
     single |= {"status": status.words, "simulated paths": len(run.simulation.outcomes)}
     compared = _by_rule({name: value for name, value in run.summary.items() if isinstance(value, dict)})

@@ -27,7 +27,7 @@ _LONGEST = 60  # characters in a value
 class Shown(eqx.Module):
     """A module that shows as a table of its fields. A subclass with more to say overrides `_view`."""
 
-    def _view(self) -> View:
+    def _view(self, /) -> View:
         return _plain_view(self)
 
     def __repr__(self) -> str:
@@ -127,14 +127,13 @@ def with_error(value: Any, error: Any) -> str:
 
 
 def with_errors(values: Mapping[str, Any]) -> dict[str, Any]:
-    """`values`, with each single number called `NAME_error` written beside that called `NAME`."""
-    errors = {name: numbers(values.get(f"{name}_error")) for name in values}
-    paired = {name for name, error in errors.items() if error is not None and not error.ndim}
-    return {
-        name: with_error(value, errors[name]) if name in paired else value
-        for name, value in values.items()
-        if not (name.endswith("_error") and name.removesuffix("_error") in paired)
-    }
+    """`values`, with each single number whose name is another's but for `_error` written beside that other."""
+    shown = dict(values)
+    for name, error in values.items():
+        of, size = name.replace("_error", "", 1), numbers(error)
+        if of != name and of in shown and size is not None and not size.ndim:
+            shown[of] = with_error(values[of], shown.pop(name))
+    return shown
 
 
 def named(values: Mapping[str, Any], notes: Mapping[str, str] | None = None) -> Listing:

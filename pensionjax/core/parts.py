@@ -57,7 +57,13 @@ class Spec:
 
 
 class Condition(NamedTuple):
-    """A requirement on a part. Its message reads `<key> <problem>`, and gives the remedy."""
+    """A requirement on a part. Its message reads `<key> <problem>`.
+
+    Attributes:
+        key: the field at fault.
+        holds: a flag, or an array of flags that must all be true.
+        problem: what is wrong, and the remedy.
+    """
 
     key: str
     holds: ArrayLike
@@ -94,7 +100,23 @@ def parameter(
     ndim: int | tuple[int, ...] = 0,
     fixed: bool = False,
 ) -> Any:
-    """Declare a traced field. With `default=None` it is optional."""
+    """Declare a field of numbers. It is traced: differentiable, and free to change without compiling again.
+
+    Args:
+        doc: what it means, with its unit. Tables, reports and the reference of config keys show this.
+        default: its value if none is given. With `None` the field is optional, and with no default it is required.
+        above: a number that every entry must exceed.
+        at_least: the least that an entry may be.
+        below: a number that every entry must be less than.
+        at_most: the most that an entry may be.
+        rate: whether it is a decimal such as 0.06. Then a size of 1 or more is refused as a mistyped percentage,
+            though 1 itself is allowed with `at_most=1`.
+        ndim: 0 for a number, 1 for a list and 2 for a matrix, or a tuple of those that are allowed.
+        fixed: whether it is data, which gradient ascent leaves alone and sensitivities leave out.
+
+    Returns:
+        The declaration, to assign to an annotated name in the body of a `Part`.
+    """
     ndims = (ndim,) if isinstance(ndim, int) else ndim
     spec = Spec("parameter", doc, above, at_least, below, at_most, rate, ndims, fixed=fixed)
     return eqx.field(converter=_convert, default=default, kw_only=True, metadata={"spec": spec})
@@ -108,7 +130,18 @@ def setting(
     at_most: int | None = None,
     choices: tuple[str, ...] = (),
 ) -> Any:
-    """Declare a static field: a flag, one of `choices`, or a whole number if it has a bound."""
+    """Declare a flag, name or count. It is static: Python's `if` can test it, and a new value compiles again.
+
+    Args:
+        doc: what it means.
+        default: its value if none is given. `True` or `False` makes it a flag, and `None` makes it optional.
+        at_least: the least that it may be. With either bound it must be a whole number.
+        at_most: the most that it may be.
+        choices: the names that it may be.
+
+    Returns:
+        The declaration, to assign to an annotated name in the body of a `Part`.
+    """
     spec = Spec("setting", doc, at_least=at_least, at_most=at_most, choices=choices)
 
     def hashable(value: Any) -> Any:
@@ -126,7 +159,17 @@ def section(
     default_factory: Callable[[], Any] | Any = dataclasses.MISSING,
     fixed: bool = False,
 ) -> Any:
-    """Declare a field that holds another part."""
+    """Declare a field that holds another part, whose keys then start with this field's name and a dot.
+
+    Args:
+        doc: what it means.
+        default: `None`, to make it optional.
+        default_factory: what makes its value if none is given, such as the part's class.
+        fixed: whether gradient ascent leaves all of its numbers alone.
+
+    Returns:
+        The declaration, to assign to an annotated name in the body of a `Part`.
+    """
     metadata = {"spec": Spec("section", doc, fixed=fixed)}
     return eqx.field(default=default, default_factory=default_factory, kw_only=True, metadata=metadata)
 
@@ -136,7 +179,13 @@ _SERIALS = itertools.count(1)
 
 @dataclass_transform(kw_only_default=True, field_specifiers=(parameter, setting, section))
 class Part(Shown):
-    """A module whose fields are checked as it is built. Where a section has alternatives, `kind` names each."""
+    """What models are made of: an Equinox module whose fields are checked as it is built, and which shows as a table.
+
+    Subclass it, and declare each field with `parameter`, `setting` or `section`. Its constructor takes those by name.
+
+    Attributes:
+        kind: the name by which a config chooses this class, where a section has alternatives.
+    """
 
     kind: ClassVar[str] = ""
     _serial: ClassVar[int] = 0  # of classes that share a kind, the newest is meant
@@ -146,7 +195,11 @@ class Part(Shown):
         cls._serial = next(_SERIALS)
 
     def conditions(self) -> Iterator[Condition]:
-        """Requirements beyond each field's own range. They must be traceable, and those on shapes come first."""
+        """Requirements beyond each field's own range. They must be traceable, and those on shapes come first.
+
+        Yields:
+            A `Condition(key, holds, problem)` for each.
+        """
         yield from ()
 
     def __check_init__(self) -> None:

@@ -19,7 +19,27 @@ from pensionjax.core.views import Listing, View
 
 
 class Status(enum.IntEnum):
-    """Why a result can or cannot be trusted. The numbers are stored in saved results and never change."""
+    """Why a result can or cannot be trusted. The numbers are stored in saved results and never change.
+
+    `Status(int(result.status)).message` gives the cause and the remedy.
+
+    Attributes:
+        OK: the result is sound.
+        INVALID_INPUT: a parameter is out of range.
+        NO_CLOSED_FORM: a closed form was asked for where there is none.
+        NOT_FINITE: the value or its error is NaN or infinite.
+        NOT_CONVERGED: the method did not converge.
+        BLOW_UP: expected utility is unbounded, because the Riccati solution blows up before the horizon.
+        RUIN: the rule lets wealth fall to zero or below.
+        OUTSIDE_GRID: the state left the grid on which the rule was solved.
+        INSOLVENT: a fund's disposable wealth can fall to zero or below.
+        HEAVY_TAILS: a few paths decide the expectation.
+        NOT_SCALE_FREE: the life cycle's grid cannot value a rule that does not scale with wealth and income.
+        NOTHING_LEFT: the rule leaves nothing to consume or to bequeath at some age.
+        OUT_OF_RANGE: the value is too large or too small for floating point.
+        UNDEFINED: a problem or its rule gives NaN, empty limits or a value outside its options.
+        LIMIT_NOT_MET: no rule was found that meets a projection's limits.
+    """
 
     OK = 0
     INVALID_INPUT = 1
@@ -92,7 +112,7 @@ _MESSAGES = {
 
 
 class Result(Shown):
-    """What every result has.
+    """What every result has. Each is one number, shape (), and `vmap` adds a first axis to every array of a result.
 
     Attributes:
         certainty_equivalent: the sure outcome that is worth as much as the rule's. For an objective that is no
@@ -140,13 +160,27 @@ class Result(Shown):
 
 
 class Solution(Result):
-    """The best rule that a method found, and its worth. Each family adds its own fields."""
+    """The best rule that a method found, and its worth. Each family adds its own fields.
+
+    Attributes:
+        certainty_equivalent: the sure outcome that is worth as much as the rule's, shape (). It is also `value`.
+        error: an estimate of its absolute error, shape ().
+        status: a `Status` code, shape (). Where it is not `OK` the numbers are NaN.
+        rule: the function from the model's state to its decisions, which `simulate`, `evaluate` and `cost` take.
+    """
 
     rule: Any
 
 
 class Score(Result):
-    """The worth of a given rule. `effective_sample_size` is None unless it was found by sampling."""
+    """The worth of a given rule.
+
+    Attributes:
+        certainty_equivalent: the sure outcome that is worth as much as the rule's, shape (). It is also `value`.
+        error: an estimate of its absolute error, shape (): a grid's error or a standard error.
+        status: a `Status` code, shape (). Where it is not `OK` the numbers are NaN.
+        effective_sample_size: how many equally weighted paths it is worth, shape (). None unless it was sampled.
+    """
 
     effective_sample_size: Array | None = None
 
@@ -155,11 +189,14 @@ class Simulation(Result):
     """Simulated paths under the real-world measure.
 
     Attributes:
-        effective_sample_size: how many equally weighted paths the certainty equivalent is worth.
+        certainty_equivalent: the rule's worth, as these paths estimate it, shape (). It is also `value`.
+        error: an estimate of its absolute error, shape ().
+        status: a `Status` code, shape (). Where it is not `OK` the numbers are NaN.
+        effective_sample_size: how many equally weighted paths that estimate is worth, shape (), or None.
         outcomes: the final outcome of every path, shape (paths,).
         times: the dates (or ages) of the series, shape (dates,).
         means: each series' mean over all paths, shape (dates,).
-        mean_errors: the standard errors of `means`.
+        mean_errors: the standard errors of `means`, shape (dates,).
         history: each series along the kept paths, shape (kept paths, dates).
     """
 
@@ -171,7 +208,15 @@ class Simulation(Result):
     history: dict[str, Array]
 
     def quantiles(self, series: str, levels: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95)) -> Array:
-        """Quantiles of one series over the kept paths, shape (levels, dates)."""
+        """Quantiles of one series over the kept paths.
+
+        Args:
+            series: its name in `history`, such as "wealth".
+            levels: the probabilities, from 0 to 1.
+
+        Returns:
+            The quantiles, shape (levels, dates).
+        """
         if series not in self.history:
             raise InputError(f"There is no series {series!r}. Choose from {', '.join(self.history)}.")
         return jnp.quantile(self.history[series], jnp.asarray(levels), axis=-2)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from pensionjax.analysis.checkpoints import Progress
-from pensionjax.analysis.content import Columns, Listing, Section, number, percent
+from pensionjax.analysis.content import Columns, Curves, Listing, Section, number, percent
 from pensionjax.analysis.frontier import FRONTIERS, FrontierResult
 from pensionjax.analysis.study import Run
 from pensionjax.analysis.verbs import as_key, require_used
@@ -75,6 +75,12 @@ class Frontier(FrontierResult):
         """The points, and each one's rule."""
         rules = {f"frontier_rule_{point}": rule_columns(self.model, rule) for point, rule in enumerate(self.rules, 1)}
         return super().tables() | rules
+
+    def chart(self) -> Curves:
+        """The mean outcome against risk."""
+        curves = {"frontier": (np.asarray(self.risk), np.asarray(self.mean_outcome))}
+        axes: dict[str, Any] = {"x_label": self.model.objective.risk_words, "y_label": "Mean outcome"}
+        return Curves("frontier", "The mean outcome against risk", curves, markers=True, **axes)
 
     def section(self, run: Run) -> Section:
         """The frontier, with the run's rules as dots."""

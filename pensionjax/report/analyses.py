@@ -2,31 +2,47 @@
 
 import numpy as np
 
-from pensionjax.analysis.content import (
-    Bars,
-    Listing,
-    Section,
-    Story,
-    file_stem,
-    number,
-)
+from pensionjax.analysis.content import Bars, Chart, Listing, Section, Story, file_stem, number
 from pensionjax.analysis.sensitivities import Sensitivities
 from pensionjax.analysis.study import Study
+from pensionjax.analysis.views import ranked
 from pensionjax.analysis.words import assumptions, label
+from pensionjax.core.errors import InputError
 
 _RANKED = 12  # parameters in a chart
 
 
-def _ranking(found: Sensitivities, result: str, index: int, top: int | None) -> Section:
-    slopes = {key: float(slope) for key, slope in found.derivatives[result].items()}
-    value, values = float(found.results[result]), {key: float(x) for key, x in found.parameters.items()}
-    sizes = {key: slope * values[key] / value if value else np.nan for key, slope in slopes.items()}
-    ranked = sorted(slopes, key=lambda key: (-abs(sizes[key]) if value else 0, -abs(slopes[key])))
-    rows = [[key, number(values[key], 6, trim=True), number(slopes[key]), f"{sizes[key]:z.3f}"] for key in ranked]
+def _heading(result: str) -> str:
     group, _, name = result.partition(".")
-    heading, text = f"Cost of {name}, in percent" if name else label(group), f"Its value is {number(value, 6)}."
-    bars = {key: sizes[key] for key in ranked[:_RANKED] if abs(sizes[key]) >= 5e-4}
-    charts = [Bars(f"{index}_{file_stem(result)}", f"{heading}: elasticities", bars)] if bars else []
+    if not name:
+        return label(group)
+    return f"Cost of {name}, in percent" if group == "cost_percent" else f"{label(group)} of {name}"
+
+
+def _elasticities(found: Sensitivities, result: str, name: str) -> list[Chart]:
+    """The chart of a result's largest elasticities, unless all are nearly zero."""
+    bars = {key: size for key, _, _, size in ranked(found, result)[:_RANKED] if abs(size) >= 5e-4}
+    return [Bars(name, f"{_heading(result)}: elasticities", bars)] if bars else []
+
+
+def _in_order(found: Sensitivities) -> list[str]:
+    return sorted(found.derivatives, key=lambda result: "." in result)
+
+
+def sensitivity_charts(found: Sensitivities) -> list[Chart]:
+    """A chart for each result, under that result's name."""
+    if any(np.ndim(value) for value in found.results.values()):
+        raise InputError("These sensitivities have several cases. Plot one at a time.")
+    return [chart for result in _in_order(found) for chart in _elasticities(found, result, result)]
+
+
+def _ranking(found: Sensitivities, result: str, index: int, top: int | None) -> Section:
+    rows = [
+        [key, number(value, 6, trim=True), number(slope), f"{size:z.3f}"]
+        for key, value, slope, size in ranked(found, result)
+    ]
+    heading, text = _heading(result), f"Its value is {number(found.results[result], 6)}."
+    charts = _elasticities(found, result, f"{index}_{file_stem(result)}")
     if top is not None and top < len(rows):
         text += f" These are the top {top} of {len(rows)} parameters."
     return Section(heading, text, charts, Listing(["Parameter", "Value", "Derivative", "Elasticity"], rows[:top]))
@@ -34,8 +50,7 @@ def _ranking(found: Sensitivities, result: str, index: int, top: int | None) -> 
 
 def sensitivity_story(found: Sensitivities, study: Study, top: int | None = None) -> Story:
     """Each result's parameters, ranked by elasticity; only the `top` ones, if that is given."""
-    results = sorted(found.derivatives, key=lambda result: "." in result)
-    sections = [_ranking(found, result, index, top) for index, result in enumerate(results, 1)]
+    sections = [_ranking(found, result, index, top) for index, result in enumerate(_in_order(found), 1)]
     if found.omitted:
         listing = Listing(["Name", "Reason"], [list(entry) for entry in found.omitted.items()], 2)
         sections.append(Section("Left out", "These have no derivative at the config's values.", (), listing))

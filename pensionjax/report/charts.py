@@ -1,24 +1,28 @@
-"""Drawing charts with Matplotlib. No global setting is changed and no window is opened."""
+"""Drawing charts with Matplotlib. No global setting is changed, and no window opens unasked."""
 
 import contextlib
 import io
+import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from pensionjax.analysis.content import Bars, Chart, Curves, Fan, HeatMap, Histogram, Lines, number, percent, printable
+from pensionjax.core.views import shortened
 
 INK, MUTED, RULE = "#1b2a38", "#566573", "#dde3e8"
 BLUE, AMBER, CASH = "#1f5f8b", "#d98b2b", "#a9b6c0"
 _COLOURS = (BLUE, AMBER, "#3d9970", "#8e5ea2", "#c0504d", "#4bacc6", "#7f6a3d")
 _ASSET_COLOURS = {"stock": BLUE, "bond": AMBER, "cash": CASH}
 _WIDTH = 5.2  # inches: legible on a phone, and two abreast on a desk
+_TITLE_LENGTH = 52  # characters that fit in that width
 
 _STYLE: Any = {
     "font.family": "DejaVu Sans",
@@ -59,14 +63,9 @@ def _ticks(axis: Any, as_percent: bool) -> None:
 
 def _legend(axes: Axes, handles: list[Any], labels: list[str]) -> None:
     style: Any = {"frameon": False, "handlelength": 1.1, "columnspacing": 1.2, "borderaxespad": 0}
-    shown = [_short(label, 24) for label in labels]
+    shown = [shortened(label, 24) for label in labels]
     columns = 3 if len(shown) != 4 else 4 if max(map(len, shown)) <= 8 else 2
     axes.legend(handles, shown, loc="lower left", bbox_to_anchor=(0, 1.01), ncols=columns, **style)
-
-
-def _short(label: str, length: int) -> str:
-    label = printable(label)
-    return label if len(label) <= length else label[: length - 1] + "…"
 
 
 def _over_time(axes: Axes, chart: Lines | Fan, values: np.ndarray) -> None:
@@ -152,7 +151,7 @@ def _bars(axes: Axes, chart: Bars) -> None:
     values = np.nan_to_num(np.array(list(chart.values.values())))
     bars = axes.barh(range(len(values)), values, 0.62, color=[BLUE if value >= 0 else AMBER for value in values])
     axes.bar_label(bars, [percent(v) if chart.percent else f"{v:z.3f}" for v in values], padding=4, fontsize=10)
-    axes.set_yticks(range(len(values)), [_short(name, 34) for name in chart.values], color=INK, fontsize=10)
+    axes.set_yticks(range(len(values)), [shortened(name, 34) for name in chart.values], color=INK, fontsize=10)
     low, high = min(values.min(), 0), max(values.max(), 0)
     spare = (0.5 if low < 0 else 0.3) * (high - low) or 1
     axes.set(xlim=(low - spare * (low < 0), high + spare), ylim=(len(values) - 0.5, -0.5), xticks=[])
@@ -160,25 +159,79 @@ def _bars(axes: Axes, chart: Bars) -> None:
     axes.spines["bottom"].set_visible(False)
 
 
+_PAINTERS: dict[type, Any] = {
+    Lines: _lines,
+    Curves: _curves,
+    HeatMap: _heat_map,
+    Fan: _fan,
+    Histogram: _histogram,
+    Bars: _bars,
+}
+
+
+class _Figure(Figure):
+    """A figure that keeps its style wherever it is drawn, and shows without having been made by pyplot.
+
+    Pyplot would show it a second time at the end of a notebook's cell, and would keep it in memory for ever.
+    """
+
+    def draw(self, renderer: Any) -> None:
+        with _styled():
+            super().draw(renderer)
+
+    def show(self, warn: bool = True) -> None:
+        """Show the figure as `pyplot.show` does: in a window, or in a notebook at this point of the cell."""
+        from matplotlib import pyplot
+
+        if not pyplot.fignum_exists(getattr(self.canvas.manager, "num", -1)):
+            adopt: Any = lambda **_: self  # noqa: E731
+            pyplot.figure(FigureClass=adopt)
+        pyplot.show()
+        if not pyplot.isinteractive():
+            pyplot.close(self)
+
+    def _repr_png_(self) -> bytes:
+        with io.BytesIO() as buffer:
+            self.savefig(buffer, format="png", dpi="figure")
+            return buffer.getvalue()
+
+
+def _size(chart: Chart, titled: bool) -> tuple[float, float]:
+    """The width and the height, in inches."""
+    if isinstance(chart, Bars):
+        return _WIDTH + 0.5 * (max(map(len, chart.values)) > 20), 0.6 + 0.33 * len(chart.values) + 0.3 * titled
+    return _WIDTH, 3.4 + 0.3 * titled
+
+
+def _paint(panel: FigureBase, chart: Chart, title: str) -> None:
+    _PAINTERS[type(chart)](panel.add_subplot(xlabel=printable(chart.x_label)), chart)
+    if title:
+        lines = textwrap.fill(printable(title), _TITLE_LENGTH, max_lines=3, placeholder="…")
+        panel.suptitle(lines, x=0.012, ha="left", fontsize=11, fontweight="bold")
+
+
 def draw(chart: Chart, titled: bool = True) -> Figure:
     """The figure for `chart`."""
-    size = (_WIDTH, 3.4)
-    if isinstance(chart, Bars):
-        size = (_WIDTH + 0.5 * (max(map(len, chart.values)) > 20), 0.6 + 0.33 * len(chart.values))
     with _styled():
-        figure = Figure(figsize=(size[0], size[1] + 0.3 * titled), layout="constrained", facecolor="white")
-        axes = figure.add_subplot(xlabel=printable(chart.x_label))
-        painters: dict[type, Any] = {
-            Lines: _lines,
-            Curves: _curves,
-            HeatMap: _heat_map,
-            Fan: _fan,
-            Histogram: _histogram,
-            Bars: _bars,
-        }
-        painters[type(chart)](axes, chart)
-        if titled:
-            figure.suptitle(printable(chart.title), x=0.012, ha="left", fontsize=11, fontweight="bold", wrap=True)
+        figure = _Figure(figsize=_size(chart, titled), layout="constrained", facecolor="white")
+        _paint(figure, chart, chart.title * titled)
+    return figure
+
+
+def draw_together(charts: Sequence[Chart], note: str = "") -> Figure:
+    """One figure with `charts` two abreast, and a `note` below them."""
+    if len(charts) == 1:
+        return draw(charts[0])
+    widths, heights = zip(*(_size(chart, titled=True) for chart in charts), strict=True)
+    rows = [max(heights[first : first + 2]) + 0.2 for first in range(0, len(charts), 2)]
+    with _styled():
+        layout = ConstrainedLayoutEngine(w_pad=0.12, h_pad=0.07)
+        figure = _Figure(figsize=(2 * max(widths) + 0.3, sum(rows)), layout=layout, facecolor="white")
+        grid = figure.add_gridspec(len(rows), 2, height_ratios=rows)
+        for position, chart in enumerate(charts):
+            _paint(figure.add_subfigure(grid[divmod(position, 2)]), chart, chart.title)
+        if note:
+            figure.supxlabel(textwrap.fill(printable(note), 130, max_lines=3), x=0.006, ha="left", size=10, color=MUTED)
     return figure
 
 

@@ -1,8 +1,8 @@
-"""Figures and reports, as objects and as files."""
+"""Figures and reports as files."""
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 
@@ -15,27 +15,19 @@ from pensionjax.io.text import PathLike
 from pensionjax.report.page import page
 from pensionjax.report.story import story_of
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
+def write_report(run: Run, path: PathLike, overwrite: bool = False) -> None:
+    """Write the report of a run as one self-contained HTML page.
 
-def _told(run: Run) -> tuple[Story, dict[str, Any]]:
+    Args:
+        run: what `pensionjax.run` or `load_run` returns.
+        path: the file to write.
+        overwrite: whether to replace a file that is there. Otherwise that is an error.
+    """
     if not isinstance(run, Run):
         raise InputError(f"Expected a Run, such as pensionjax.run returns, but got {type(run).__name__}.")
     about = provenance(jnp.result_type(run.solution.certainty_equivalent))
-    return story_of(run, about), about
-
-
-def figures(run: Run) -> dict[str, "Figure"]:
-    """The Matplotlib figures of a run by name, among them "glide_path" and "outcomes"."""
-    from pensionjax.report.charts import draw
-
-    return {chart.name: draw(chart) for chart in _told(run)[0].charts}
-
-
-def write_report(run: Run, path: PathLike, overwrite: bool = False) -> None:
-    """Write the report of a run as one self-contained HTML page."""
-    write_text(path, page(*_told(run)), overwrite)
+    write_text(path, page(story_of(run, about), about), overwrite)
 
 
 def write_figures(story: Story, draft: Path) -> None:

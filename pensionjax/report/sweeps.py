@@ -1,0 +1,69 @@
+"""The charts of a sweep's table."""
+
+import sys
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pensionjax.analysis.content import Bars, Chart, Curves, HeatMap
+from pensionjax.core.display import in_one_line
+from pensionjax.core.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_CURVES, _MOST_BARS, _MOST_MARKED = 7, 30, 25
+
+
+def is_sweep(table: Any) -> bool:
+    """Whether `table` came from `sweep`, which notes the keys that it varied. Choosing rows keeps that note."""
+    return "pandas" in sys.modules and isinstance(table, sys.modules["pandas"].DataFrame) and "varied" in table.attrs
+
+
+def _written(table: "pd.DataFrame", keys: list[str]) -> np.ndarray:
+    """Each row's values of `keys`, in words."""
+    columns = [map(in_one_line, table[key].tolist()) for key in keys]
+    return np.array([", ".join(row) for row in zip(*columns, strict=True)] if keys else [""] * len(table))
+
+
+def _chart(table: "pd.DataFrame", result: str, keys: list[str]) -> Chart:
+    """A result against the numeric key with most values: a curve for each value of the others, or a map if many."""
+    values = table[result].to_numpy(float)
+    numeric = sorted((key for key in keys if table[key].dtype.kind in "if"), key=lambda key: -len(set(table[key])))
+    others = [key for key in keys if key not in numeric[:1]]
+    labels = _written(table, others)
+    cases = list(dict.fromkeys(labels.tolist()))
+    title = f"{result}, by {' and '.join(others)}" if others else result
+    if not numeric and len(cases) == len(table) <= _MOST_BARS:
+        solved = {case or "The one point": y for case, y in zip(cases, values, strict=True) if np.isfinite(y)}
+        return Bars(result, title, solved)
+    if numeric and len(cases) <= _MOST_CURVES:
+        x = table[numeric[0]].to_numpy(float)
+        order = np.argsort(x)
+        rows = {case: order[labels[order] == case] for case in cases}
+        curves = {case or "Solved points": (x[each], values[each]) for case, each in rows.items()}
+        return Curves(result, title, curves, markers=len(set(x)) <= _MOST_MARKED, x_label=numeric[0])
+    if len(numeric) == len(keys) == 2:
+        (x, column), (y, row) = (np.unique(table[key].to_numpy(float), return_inverse=True) for key in numeric)
+        if len(x) * len(y) > 4 * len(table):  # values read side by side, which fill no map
+            return _chart(table, result, numeric[:1])
+        cells = np.full((len(y), len(x)), np.nan)
+        cells[row, column] = values
+        return HeatMap(result, result, x, y, cells, y_label=numeric[1], x_label=numeric[0])
+    raise InputError(
+        f"This sweep has {len(cases):,} cases of {' and '.join(others)}, too many for one chart. "
+        f"Plot some of its rows, such as table[table[{others[-1]!r}] == value]."
+    )
+
+
+def sweep_charts(table: "pd.DataFrame") -> list[Chart]:
+    """A chart of each result. A point that failed leaves a gap."""
+    varied = table.attrs["varied"]
+    if missing := [key for key in varied if key not in table]:
+        raise InputError(f"The table has lost its column {missing[0]}, which the sweep varied. Keep it to plot.")
+    results = [name for name in table if name not in (*varied, "error") and table[name].dtype.kind == "f"]
+    results = [name for name in results if np.isfinite(table[name]).any()]
+    if not results:
+        raise InputError("The table has no solved point to plot. Its column `message` says why points failed.")
+    keys = [key for key in varied if len(set(_written(table, [key]))) > 1]
+    return [_chart(table, str(result), keys) for result in results]
