@@ -29,7 +29,8 @@ def _written(table: "pd.DataFrame", keys: list[str]) -> np.ndarray:
 def _chart(table: "pd.DataFrame", result: str, keys: list[str]) -> Chart:
     """A result against the numeric key with most values: a curve for each value of the others, or a map if many."""
     values = table[result].to_numpy(float)
-    numeric = sorted((key for key in keys if table[key].dtype.kind in "if"), key=lambda key: -len(set(table[key])))
+    numeric = [key for key in keys if table[key].dtype.kind in "if" and not table[key].hasnans]
+    numeric.sort(key=lambda key: -len(set(table[key])))
     others = [key for key in keys if key not in numeric[:1]]
     labels = _written(table, others)
     cases = list(dict.fromkeys(labels.tolist()))

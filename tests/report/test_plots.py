@@ -10,6 +10,9 @@ import pandas as pd
 import pytest
 
 import pensionjax as pj
+from pensionjax.projection.default_fund import Design
+from pensionjax.projection.forms import Form
+from pensionjax.projection.frontiers import Frontier
 
 SAVED = Path(__file__).parents[1] / "io" / "format_1"
 
@@ -53,6 +56,31 @@ def test_sensitivities_are_ranked_by_elasticity():
     axes = pj.plot(found, "worth").axes[0]
     assert [label.get_text() for label in axes.get_yticklabels()] == ["b", "a"]
     assert [bar.get_width() for bar in axes.patches] == [-2.5, 1.5]
+
+
+def test_a_projections_frontier_and_design_show_and_plot():
+    model, ones = pj.load_model("target_date"), np.ones(2)
+    rule = Form.neutral(model, "glide_path", jax.random.key(0)).table()
+    frontier = Frontier(
+        model, [rule, rule], np.array([50.0, 60]), ones, np.array([7.0, 9]), ones, ones, np.ones((2, 0))
+    )
+    assert pj.plot(frontier).axes[0].lines[0].get_xydata().tolist() == [[7, 50], [9, 60]]
+    assert repr(frontier).splitlines()[-1].split() == ["2", "60", "1", "9", "1"]
+
+    members = pj.Members(
+        years_to_retirement=[30, 5],
+        fund=ones,
+        salary=ones,
+        contribution_rate=ones / 10,
+        risk_aversion=ones,
+        weight=[3, 1],
+    )
+    path = pj.projection.GlidePath(years_to_retirement=[0, 30], weights=[[0.25, 0.75], [1, 0]])
+    design = Design(model, members, path, rule, None, {"objective": np.array([10.0, 30]), "mean_outcome": ones})
+    shown = [line.split() for line in repr(design).splitlines()]
+    assert ["mean_objective", "15"] in shown
+    assert ["0", "25.0%", "75.0%"] in shown
+    assert titles(pj.plot(design)) == ["The default's glide path"]
 
 
 def test_a_sweep_is_drawn_as_curves_a_map_or_bars():
