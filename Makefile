@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PYTEST_OPTIONS ?= -n 2 --dist loadfile -q
 PYTEST := $(BIN)/pytest $(PYTEST_OPTIONS)
 
-.PHONY: demo test test-all test-oldest lint install
+.PHONY: demo test test-all test-oldest docs lint install
 
 demo: install
 	$(BIN)/python experiments/demo.py
@@ -18,6 +18,12 @@ test-all: lint
 # The tests with every dependency at its floor in pyproject.toml, in an environment of their own.
 test-oldest: $(VENV)-oldest/.dev
 	$(VENV)-oldest/bin/pytest $(PYTEST_OPTIONS) -m "not slow"
+
+# The manual, the tutorials and the reference as a site. Any warning, such as a broken link, fails the build.
+docs: $(VENV)/.docs
+	rm -rf build/site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env -d build/doctrees $(DOCS_OPTIONS) docs build/site
+	@echo "Open build/site/index.html"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -34,6 +40,11 @@ $(VENV)/.installed: pyproject.toml
 $(VENV)/.dev: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q --no-compile -e ".[dev]"
+	touch $@ $(VENV)/.installed
+
+$(VENV)/.docs: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q --no-compile -e ".[docs]"
 	touch $@ $(VENV)/.installed
 
 $(VENV)-oldest/.dev: pyproject.toml

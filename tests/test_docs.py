@@ -6,7 +6,8 @@ import pytest
 from pensionjax.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = {str(path.relative_to(ROOT)): path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}
+WRITTEN = [path for path in sorted(ROOT.glob("docs/**/*.md")) if path.parent.name != "reference"]  # that is generated
+PAGES = {str(path.relative_to(ROOT)): path for path in [ROOT / "README.md", *WRITTEN]}
 MARKS = dict.fromkeys(["docs/analysis.md", "docs/methods.md"], pytest.mark.slow)
 
 
@@ -33,4 +34,4 @@ def test_links_lead_somewhere(page):
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]

@@ -90,7 +90,12 @@ def load_config(config: PathLike, overrides: Mapping[str, Any] | None = None) ->
 
 
 def load_model(config: PathLike, overrides: Mapping[str, Any] | None = None) -> Any:
-    """The model of a config. The arguments are those of `load_config`."""
+    """The model of a config, without its method and strategies.
+
+    Args:
+        config: a TOML file, or the name of a bundled config such as "cairns_vasicek".
+        overrides: new values by dotted key, such as {"preferences.risk_aversion": 6}.
+    """
     return load_config(config, overrides).model
 
 
@@ -101,7 +106,14 @@ def from_config(
     source: str = "config",
     folder: Path = Path(),
 ) -> Study:
-    """The study that parsed tables describe. Errors name `source`, and files are found from `folder`."""
+    """The study that parsed tables describe.
+
+    Args:
+        config: nested dicts, as `tomllib` or `to_config` gives them.
+        overrides: new values by dotted key, such as {"preferences.risk_aversion": 6}.
+        source: what errors call the config.
+        folder: where the files that it names are found from.
+    """
     tables = copy.deepcopy(dict(config))
     try:
         changes = sorted((overrides or {}).items(), key=lambda change: change[0].count("."))
@@ -112,7 +124,14 @@ def from_config(
 
 
 def to_config(study: Study) -> dict[str, Any]:
-    """The tables of a config for `study` that has every default written out and names no other file."""
+    """The tables of a config, with every default and the numbers read from input files written out.
+
+    Args:
+        study: the model, method and strategies to describe.
+
+    Returns:
+        Nested dicts of plain values, which `from_config` turns back into the study.
+    """
     simulation = to_table(study.sampling)
     del simulation["kind"]
     return {

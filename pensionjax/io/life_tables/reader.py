@@ -90,6 +90,9 @@ def read_life_table(
         improvement_sheet: `sheet`, for the scale's file.
         improvement_column: `column`, for the scale's file.
         improvement_unit: `unit`, for the scale's file.
+
+    Returns:
+        A table whose `qx`, shape (ages,), are yearly probabilities of death from `first_age` on.
     """
     cohort = Cohort(birth_year, base_year, improvement, improvement_sheet, improvement_column, improvement_unit)
     choices = {"sex": sex, "year": year, "sheet": sheet, "table": table}

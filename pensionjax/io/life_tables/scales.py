@@ -46,6 +46,9 @@ def read_improvement_scale(
         column: the column of rates, by its heading or letter. "age=NAME" names the ages.
         table: the number of a table, where nothing else tells them apart.
         unit: "decimal" or "percent", if the file does not say.
+
+    Returns:
+        A scale whose `rates` are yearly decimals, shape (ages,) or (ages, years).
     """
     return scale_for(path, None, {"sex": sex, "sheet": sheet, "table": table}, column, unit)[0]
 

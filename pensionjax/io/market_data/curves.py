@@ -57,6 +57,9 @@ def read_zero_curve(
         table: the number of a table, where nothing else tells them apart.
         quoted: "zero", "discount" or "par", if the file does not say what its numbers are.
         unit: "decimal", "percent" or "bp", if the file does not say.
+
+    Returns:
+        Continuously compounded zero rates, as decimals, at maturities in years. Both have shape (maturities,).
     """
     choices = {"sheet": sheet, "column": column, "date": date, "table": table}
     return read_quotes(path, compounding=compounding, quoted=quoted, unit=unit, **choices).curve

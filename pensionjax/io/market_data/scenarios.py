@@ -332,6 +332,10 @@ def read_scenarios(
         price_column: for history, the column of price levels: in `price_file`, or else in the file itself.
         scenario_column: for a long table, the column that numbers the scenarios, if its name is unusual.
         rows: for a grid without labels, whether its rows are "scenarios", as by default, or "periods".
+
+    Returns:
+        Gross returns, such as 1.06. A `History` holds them with shape (periods, series). A generator's scenarios
+        are read from the file as they are needed.
     """
     path, given = Path(path).expanduser(), Conventions(values, units, money, frequency)
     with _about(path):

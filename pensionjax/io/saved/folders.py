@@ -144,7 +144,11 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
 
 
 class Checkpoint:
-    """A folder in which a sweep or an optimisation keeps finished work, so that a repeated call resumes."""
+    """A folder in which a sweep or an optimisation keeps finished work, so that a repeated call resumes.
+
+    Args:
+        folder: where the work is kept. It is made when first needed.
+    """
 
     def __init__(self, folder: PathLike) -> None:
         self.folder = Path(folder).expanduser()
@@ -157,5 +161,5 @@ class Checkpoint:
         return read_arrays(self._path(name)) if self._path(name).exists() else None
 
     def save(self, name: str, arrays: Mapping[str, np.ndarray]) -> None:
-        """Replace the record under `name`, wholly or not at all."""
+        """Replace the record under `name` with `arrays`, wholly or not at all."""
         write_file(self._path(name), lambda draft: write_arrays(draft, arrays))

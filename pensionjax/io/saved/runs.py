@@ -138,7 +138,13 @@ def write_run(run: Run, draft: Path) -> None:
 
 
 def save(run: Run, folder: PathLike, overwrite: bool = False) -> None:
-    """Save a run as a folder, wholly or not at all. `overwrite` replaces an earlier result, and never other files."""
+    """Save a run as a folder, wholly or not at all.
+
+    Args:
+        run: what `pensionjax.run` or `load_run` gives.
+        folder: where to write it.
+        overwrite: replace an earlier result there. Other files are never replaced.
+    """
     if not isinstance(run, Run):
         raise InputError(f"save takes a Run, such as pensionjax.run returns, not a {type(run).__name__}.")
     with result_folder(folder, "run", run.study, overwrite) as draft:

@@ -57,6 +57,9 @@ def read_glide_path(
             are added up. The meanings are the assets, cash, years_to_retirement, age and ignore. A bare name chooses
             between columns that mean the same.
         retirement_age: for a table by age.
+
+    Returns:
+        A path whose `weights`, shape (dates, assets), are shares of the fund. The rest is cash.
     """
     return read_named_path(path, assets, sheet=sheet, column=column, retirement_age=retirement_age).path
 

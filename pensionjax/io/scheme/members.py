@@ -44,6 +44,9 @@ def read_members(
         retirement_age: the default retirement age.
         valuation_date: the date from which dates of birth and of retirement are counted, such as "2025-03-31".
         date_order: "dmy" or "mdy", if no date in the file shows whether 01/02/1980 is in January or February.
+
+    Returns:
+        Arrays of shape (members,). Funds and yearly salaries are in the file's money, and rates are decimals.
     """
     if date_order not in (None, *DATE_ORDERS):
         raise InputError(f"date_order must be dmy or mdy (got {date_order!r}).")
