@@ -31,3 +31,16 @@ def shared_compilations(tmp_path_factory):
     if "PYTEST_XDIST_WORKER" in os.environ:
         jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.getbasetemp().parent / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+@pytest.fixture(scope="session")
+def compilations():
+    """The name of each program that is compiled from now on, or loaded from JAX's cache. Clear it to start afresh."""
+    names = []
+
+    def note(event, duration, **details):
+        if "backend_compile" in event:
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    return names

@@ -107,7 +107,7 @@ def map_rows(
     count, is_double = len(next(iter(rows.values()))), real(0).dtype == np.float64
 
     def call(arguments: tuple[Any, ...]) -> Columns:
-        with jax.enable_x64(is_double):  # a thread does not inherit it
+        with devices.double_precision(is_double):  # a thread does not inherit it
             return jax.tree.map(np.asarray, plan.program(*arguments))
 
     def solved(start: int, stop: int) -> Columns:

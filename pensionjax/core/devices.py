@@ -1,10 +1,17 @@
-"""Which devices a job runs on."""
+"""Which devices a job runs on, and in which precision."""
 
 import contextlib
 from typing import Any
 
 import jax
+import jax.experimental
 from jax.core import Tracer
+
+
+def double_precision(enabled: bool) -> contextlib.AbstractContextManager[Any]:
+    """A context in which this thread computes in float64, or in float32."""
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # where it was before JAX 0.8
+    return home.enable_x64(enabled)
 
 
 def chosen_device() -> Any:

@@ -2,10 +2,12 @@
 
 import equinox as eqx
 import jax
+import jax.export
 import jax.numpy as jnp
 import pytest
 
 import pensionjax as pj
+from pensionjax.core.devices import double_precision
 
 CIR = {"market.rate.kind": "cir", "constraints.long_only": True}
 CASES = {
@@ -45,32 +47,26 @@ def test_float32_stays_within_a_thousandth(case):
         cost = pj.cost(study.model, study.strategies["B-10"], optimum=solution)
         return jnp.stack([solution.certainty_equivalent, sampled.certainty_equivalent, 100 + cost.percent])
 
-    with jax.enable_x64(False):
+    with double_precision(False):
         single = values()
     assert single.dtype == jnp.float32
     assert single.tolist() == pytest.approx(values().tolist(), rel=1e-3)
 
 
 @pytest.mark.parametrize("name", ["ma", "blake_wright_zhang", "menoncin_scaillet"])
-def test_a_new_value_compiles_nothing(name):
-    model, compilations = pj.load_model(name), []
+def test_a_new_value_compiles_nothing(name, compilations):
+    model = pj.load_model(name)
 
     def work(model):
         solution = pj.solve(model)
         return pj.simulate(model, solution.rule, paths=64).certainty_equivalent.item()
 
-    def count(event, duration, **details):
-        compilations.extend([event] * ("backend_compile" in event))
-
     changed = [pj.replace(model, {"preferences.risk_aversion": value}) for value in (3, 3.5)]
     changed.append(eqx.tree_at(lambda model: model.preferences.risk_aversion, model, 4))
     values = [work(model)]
-    jax.monitoring.register_event_duration_secs_listener(count)
-    try:
-        values += map(work, changed)
-        assert not compilations
-        jax.jit(lambda x: x + 1)(1)
-        assert compilations
-    finally:
-        jax.monitoring.unregister_event_duration_listener(count)
+    compilations.clear()
+    values += map(work, changed)
+    assert not compilations
+    jax.jit(lambda x: x + 1)(1)
+    assert compilations
     assert len(set(values)) == 4

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pensionjax as pj
+from pensionjax.core.devices import double_precision
 from pensionjax.fund.family import FundFamily
 
 
@@ -57,7 +58,7 @@ def test_vmap_gives_the_eager_answers_and_flags_a_bad_member(example):
 def test_single_precision_holds_at_extreme_risk_aversion(example):
     changes = {"preferences.risk_aversion": 60, "inflation.pass_through": 0.5, "inflation.level": 0.06}
     double = float(pj.solve(pj.replace(example, changes)).certainty_equivalent)
-    with jax.enable_x64(False):
+    with double_precision(False):
         single = pj.solve(pj.load_model("menoncin_scaillet", changes)).certainty_equivalent
     assert single.dtype == jnp.float32
     assert float(single) == pytest.approx(double, rel=1e-3)

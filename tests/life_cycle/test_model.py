@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import pensionjax as pj
+from pensionjax.core.devices import double_precision
 from pensionjax.core.trees import normalised
 from pensionjax.life_cycle import State
 
@@ -39,7 +40,7 @@ def test_hard_cases_agree_with_a_fine_grid_and_in_float32(baseline, changes):
     assert solution.value == pytest.approx(float(fine.value), rel=1e-4)
     assert abs(solution.value - fine.value) < 2 * solution.error
     assert solution.annuitisation_ratio == pytest.approx(float(fine.annuitisation_ratio), abs=0.005)
-    with jax.enable_x64(False):
+    with double_precision(False):
         single = pj.solve(normalised(jax.tree.map(np.asarray, model)))
     assert single.value.dtype == np.float32
     assert float(single.value) == pytest.approx(float(solution.value), rel=1e-4)

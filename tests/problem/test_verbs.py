@@ -12,6 +12,7 @@ import pytest
 from jax import Array
 
 import pensionjax as pj
+from pensionjax.core.devices import double_precision
 from pensionjax.core.trees import normalised
 
 GRID, DISCOUNTS = pj.Grid(scan=8), 0.9 ** np.arange(3)
@@ -104,7 +105,7 @@ def test_a_run_is_saved_and_loaded_with_its_rule(tmp_path):
 @pytest.mark.optimised
 def test_single_precision(example):
     model = jax.tree.map(np.asarray, example("persistent_income"))
-    with jax.enable_x64(False):
+    with double_precision(False):
         value = pj.solve(normalised(model)).value
     assert value.dtype == np.float32
     assert float(value) == pytest.approx(0.86468, rel=1e-4)
