@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pensionjax.numerics.special import dot
+from pensionjax.numerics.special import dot, within
 
 
 class Stencil(NamedTuple):
@@ -75,11 +75,6 @@ def _stretched(x: Array) -> Array:
     return jnp.log(jnp.where(x < 0, 1 / larger, larger))
 
 
-def _unit(x: Array) -> Array:
-    """`x` held to [0, 1], with its whole derivative at either end."""
-    return jnp.where(x < 0, 0.0, jnp.where(x > 1, 1.0, x))
-
-
 class ContinuousAxis(eqx.Module):
     """Nodes that are even in asinh(x/scale): evenly spaced well below the scale, and geometric well above it."""
 
@@ -143,7 +138,7 @@ class ContinuousAxis(eqx.Module):
     def hermite(self, x: Array) -> Stencil:
         """The cubic through the value and the slope at each end of the cell. Beyond the axis it is a line."""
         cell, width, crossed = self._cell(x)
-        t = _unit(crossed)
+        t = within(crossed, 0.0, 1.0)
         rise, beyond = t * t * (3 - 2 * t), crossed - t
         first, last = width * (1 - t) * (t * (1 - t) + beyond), width * t * (t * (t - 1) + beyond)
         return Stencil(cell, 4, lambda y: dot([1 - rise, first, rise, last], y))
@@ -151,12 +146,12 @@ class ContinuousAxis(eqx.Module):
     def linear(self, x: Array) -> Stencil:
         """The line between the two nodes around `x`. Beyond the axis it is level."""
         cell, _, crossed = self._cell(x)
-        return Stencil(cell, 2, lambda y: y[0] + _unit(crossed) * (y[1] - y[0]))
+        return Stencil(cell, 2, lambda y: y[0] + within(crossed, 0.0, 1.0) * (y[1] - y[0]))
 
     def monotone(self, x: Array) -> Stencil:
         """A cubic from four values alone, which stays between the two around `x`. Beyond the axis it is level."""
         cell, width, crossed = self._cell(x)
-        t, widths = _unit(crossed), jnp.pad(jnp.diff(self.nodes), 1)
+        t, widths = within(crossed, 0.0, 1.0), jnp.pad(jnp.diff(self.nodes), 1)
         earlier, later = jnp.unstack(gather(jnp.stack([widths[:-2], widths[2:]], axis=1), cell), axis=-1)
 
         def excess_rise(rise: Array, outer_rise: Array, outer_width: Array) -> Array:

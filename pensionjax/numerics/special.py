@@ -44,6 +44,11 @@ def safe_sqrt(x: ArrayLike) -> Array:
     return jnp.where(x <= 0, 0.0, jnp.sqrt(jnp.where(x <= 0, 1.0, x)))
 
 
+def within(value: ArrayLike, least: ArrayLike, most: ArrayLike) -> Array:
+    """`clip`, but with the whole derivative of `value` where it sits on a limit."""
+    return jnp.where(jnp.greater(value, most), most, jnp.where(jnp.less(value, least), least, value))
+
+
 def dot(a: Array | Sequence[Array], b: Array | Sequence[Array]) -> Array:
     """Σᵢ a[i] b[i] over a short leading axis.
 

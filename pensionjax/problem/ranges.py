@@ -10,6 +10,7 @@ from jax import Array
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import real
 from pensionjax.numerics.interpolation import DiscreteAxis
+from pensionjax.numerics.special import within
 
 
 class Fraction(NamedTuple):
@@ -46,18 +47,13 @@ class Held(NamedTuple):
 def _between(low: Array, high: Array, wanted: Any) -> Held:
     """`wanted`, or a `Fraction` of the way, held between `low` and `high`."""
     if isinstance(wanted, Fraction):
-        share = _within(real(wanted.share), 0.0, 1.0)
+        share = within(real(wanted.share), 0.0, 1.0)
         value = (1 - share) * low + share * high
     else:
-        value, roomy = _within(real(wanted), low, high), high > low
+        value, roomy = within(real(wanted), low, high), high > low
         share = jnp.where(roomy, (value - low) / jnp.where(roomy, high - low, 1.0), 0.5)
     slack = 64 * jnp.finfo(value.dtype).eps * (1 + jnp.abs(low))
     return Held(value, share.ravel(), jnp.all((low <= high + slack) & ~jnp.isnan(value)))
-
-
-def _within(value: Array, low: Array | float, high: Array | float) -> Array:
-    """`clip`, but with the whole derivative of `value` where it sits on a limit."""
-    return jnp.where(value > high, high, jnp.where(value < low, low, value))
 
 
 def _require_shape(name: str, wanted: Any, shape: tuple[int, ...]) -> None:
@@ -133,8 +129,8 @@ class Weights:
         left, weights, shares = jnp.ones(()), [], []
         sound = jnp.all(low <= high) & (jnp.sum(low) <= 1 + 1e-6) & (jnp.sum(high) >= 1 - 1e-6)
         for asset in range(size - 1):
-            least = _within(left - jnp.sum(high[asset + 1 :]), low[asset], high[asset])
-            most = _within(left - jnp.sum(low[asset + 1 :]), low[asset], high[asset])
+            least = within(left - jnp.sum(high[asset + 1 :]), low[asset], high[asset])
+            most = within(left - jnp.sum(low[asset + 1 :]), low[asset], high[asset])
             held = _between(least, most, Fraction(given[asset]) if is_fraction else given[asset])
             left -= held.value
             weights.append(held.value)
