@@ -11,6 +11,8 @@ from jax import Array
 from pensionjax.core.devices import platform
 from pensionjax.numerics import sharding
 
+_LEAST_BLOCK = 32  # points
+
 
 def block_numbers() -> int:
     """The numbers in a block's largest array: few enough for a CPU's cache, or enough to fill an accelerator."""
@@ -26,7 +28,8 @@ def in_blocks(function: Callable[[Any], Any], points: Any, numbers_each: int) ->
         numbers_each: how many numbers the function's largest array holds for each point.
     """
     count, devices = jax.tree.leaves(points)[0].shape[-1], sharding.device_count()
-    blocks = devices * math.ceil(count / (devices * max(block_numbers() // numbers_each, 32)))
+    most_in_block = max(block_numbers() // numbers_each, _LEAST_BLOCK)
+    blocks = devices * math.ceil(count / (devices * most_in_block))
     if blocks == 1:
         return function(points)
     size = math.ceil(count / blocks)
@@ -43,7 +46,7 @@ def in_blocks(function: Callable[[Any], Any], points: Any, numbers_each: int) ->
     return jax.tree.map(joined, sharding.gathered(results))
 
 
-def stored(tree: Any, count: Array) -> Any:
+def materialised(tree: Any, count: Array) -> Any:
     """`tree`, worked out once and kept. `count` is any traced number that is not negative.
 
     XLA's CPU compiler repeats cheap arithmetic in every kernel that uses its result, and it drops optimisation

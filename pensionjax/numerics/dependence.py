@@ -1,6 +1,6 @@
 """Which of a function's inputs each of its outputs is computed from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -24,8 +24,22 @@ def dependence(function: Callable[[dict[Any, Any]], dict[Any, Any]], inputs: dic
         return set() if isinstance(variable, Literal) else sources.get(variable, set())
 
     for equation in program.jaxpr.eqns:
-        sources |= dict.fromkeys(equation.outvars, set().union(*map(of, equation.invars)))
+        read = set().union(*map(of, equation.invars))
+        sources |= dict.fromkeys(equation.outvars, read)
     found: dict[Any, set[Any]] = {key: set() for key in outputs}
     for variable, key in zip(program.jaxpr.outvars, keys(outputs), strict=True):
         found[key] |= of(variable)
     return found
+
+
+def downstream(reads: Mapping[Any, set[Any]], source: Any) -> set[Any]:
+    """The keys that come to depend on `source` when a function's outputs are fed back as its inputs.
+
+    Args:
+        reads: the `dependence` of each output that is fed back, under the key that it has as an input.
+        source: the key of another input.
+    """
+    reached = {source}
+    while more := {key for key, inputs in reads.items() if inputs & reached} - reached:
+        reached |= more
+    return reached - {source}

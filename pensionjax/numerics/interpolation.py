@@ -30,6 +30,11 @@ def gather(table: Array, rows: Array) -> Array:
     return table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def _pair_at(first: Array, second: Array, rows: Array) -> tuple[Array, ...]:
+    """`first[rows]` and `second[rows]`, by one look-up."""
+    return jnp.unstack(gather(jnp.stack([first, second], axis=1), rows), axis=-1)
+
+
 def _blended(window: Array, stencils: Sequence[Stencil]) -> Array:
     """The values, from a last axis that runs over every combination of the stencils' entries."""
     values: Sequence[Array] = jnp.unstack(window, axis=-1)
@@ -41,7 +46,7 @@ def _blended(window: Array, stencils: Sequence[Stencil]) -> Array:
 def read(table: Array, stencils: Sequence[Stencil]) -> Array:
     """The function at the points that `stencils`, one for each axis of `table`, were made for. They broadcast."""
     shifts = np.indices([stencil.width for stencil in stencils], np.int32).reshape(len(stencils), -1)
-    entries = jnp.int32(0)
+    entries = jnp.int32(0)  # places in the flattened table
     for size, stencil, shift in zip(table.shape, stencils, shifts, strict=True):
         entries = entries * size + jnp.clip(stencil.first[..., None] + shift, 0, size - 1)
     return _blended(gather(table.ravel(), entries), stencils)
@@ -55,7 +60,8 @@ class DiscreteAxis(eqx.Module):
     def nearest(self, x: Array) -> tuple[Array, Array]:
         """The number of the nearest node, and whether `x` is that node."""
         gaps = jnp.abs(jnp.asarray(x, float)[..., None] - self.nodes.astype(float))
-        return jnp.argmin(gaps, axis=-1).astype(jnp.int32), jnp.min(gaps, axis=-1) <= 1e-5 * jnp.abs(x * 1.0) + 1e-9
+        matches = jnp.min(gaps, axis=-1) <= 1e-5 * jnp.abs(x * 1.0) + 1e-9
+        return jnp.argmin(gaps, axis=-1).astype(jnp.int32), matches
 
     def hermite(self, x: Array) -> Stencil:
         """The stencil of the node at `x`."""
@@ -69,7 +75,7 @@ class DiscreteAxis(eqx.Module):
         return self
 
 
-def _stretched(x: Array) -> Array:
+def _asinh(x: Array) -> Array:
     """asinh x. The logarithm comes last, so that the compiler keeps the result for all its uses."""
     larger = jnp.abs(x) + jnp.sqrt(1 + x * x)
     return jnp.log(jnp.where(x < 0, 1 / larger, larger))
@@ -97,23 +103,32 @@ class ContinuousAxis(eqx.Module):
 
         # A point that rounding puts in the next cell gets the same answer, so single precision finds the cell.
         def position(x: Array) -> Array:
-            return _stretched(jax.lax.stop_gradient(x * (1 / self.scale)).astype(jnp.float32))
+            return _asinh(jax.lax.stop_gradient(x * (1 / self.scale)).astype(jnp.float32))
 
-        (first, last), cells = position(self.nodes[:: len(self.nodes) - 1]), len(self.nodes) - 1
-        cell = jnp.clip(((position(x) - first) * (cells / (last - first))).astype(jnp.int32), 0, cells - 1)
-        left, right = jnp.unstack(gather(jnp.stack([self.nodes[:-1], self.nodes[1:]], axis=1), cell), axis=-1)
+        cells = len(self.nodes) - 1
+        first, last = position(self.nodes[::cells])
+        cells_passed = (position(x) - first) * (cells / (last - first))
+        cell = jnp.clip(cells_passed.astype(jnp.int32), 0, cells - 1)
+        left, right = _pair_at(self.nodes[:-1], self.nodes[1:], cell)
         return cell, right - left, (x - left) / (right - left)
 
     def _slope_weights(self) -> tuple[np.ndarray, Array]:
-        """For each node, its five neighbours, and their weights in the slope of the polynomial through them."""
-        points = len(self.nodes)
+        """For each node i, its five neighbours j, and their weights in the slope of the polynomial through them.
+
+        By the barycentric formula, with Pⱼ the product of xⱼ − xₖ over the other neighbours k,
+
+            slopeᵢ = Σⱼ weightᵢⱼ (yⱼ − yᵢ),   weightᵢⱼ = Pᵢ/(Pⱼ (xᵢ − xⱼ)).
+        """
+        points, span = len(self.nodes), self.nodes[-1] - self.nodes[0]
         size = min(points, 5)
-        neighbours = np.clip(np.arange(points) - size // 2, 0, points - size)[:, None] + np.arange(size)
+        first_neighbour = np.clip(np.arange(points) - size // 2, 0, points - size)
+        neighbours = first_neighbour[:, None] + np.arange(size)
         own = neighbours == np.arange(points)[:, None]
-        x = (self.nodes[neighbours] - self.nodes[:, None]) / (self.nodes[-1] - self.nodes[0]) * points
+        x = (self.nodes[neighbours] - self.nodes[:, None]) / span * points  # xⱼ − xᵢ in mean cells, against overflow
         products = jnp.prod(x[:, :, None] - x[:, None, :] + np.eye(size), axis=-1)
-        weights = jnp.sum(products * own, axis=-1, keepdims=True) / (products * jnp.where(own, 1.0, -x))
-        return neighbours, jnp.where(own, 0.0, weights) * points / (self.nodes[-1] - self.nodes[0])
+        own_product = jnp.sum(products * own, axis=-1, keepdims=True)
+        weights = own_product / (products * jnp.where(own, 1.0, -x))
+        return neighbours, jnp.where(own, 0.0, weights) * points / span
 
     def slopes(self, values: Array) -> Array:
         """The slopes at the nodes of functions that are given along the last axis.
@@ -126,22 +141,30 @@ class ContinuousAxis(eqx.Module):
         secants = jnp.diff(values) / jnp.diff(self.nodes)
         before, after = secants[..., :-1], secants[..., 1:]
         slopes = jnp.clip(slopes, jnp.minimum(before, after), jnp.maximum(before, after))
-        # Hyman's limit, relaxed by the least bend nearby so that it spares a smooth peak.
-        bends = jnp.pad(jnp.abs(after - before), [(0, 0)] * (values.ndim - 1) + [(1, 1)], mode="edge")
-        least_bend = jnp.minimum(bends[..., 1:-1], jnp.minimum(bends[..., :-2], bends[..., 2:]))
-        most = 3 * jnp.minimum(jnp.abs(before), jnp.abs(after)) + least_bend
+
+        # Hyman's limit, relaxed by the least change of secant nearby so that it spares a smooth peak.
+        changes = jnp.pad(jnp.abs(after - before), [(0, 0)] * (values.ndim - 1) + [(1, 1)], mode="edge")
+        least_change = jnp.minimum(changes[..., 1:-1], jnp.minimum(changes[..., :-2], changes[..., 2:]))
+        most = 3 * jnp.minimum(jnp.abs(before), jnp.abs(after)) + least_change
         slopes = jnp.clip(slopes, -most, most)
+
         # No curvature at either end, where the function goes on as a line.
-        first, last = (1.5 * secants[..., end] - 0.5 * slopes[..., end] for end in (np.s_[:1], np.s_[-1:]))
+        first = 1.5 * secants[..., :1] - 0.5 * slopes[..., :1]
+        last = 1.5 * secants[..., -1:] - 0.5 * slopes[..., -1:]
         return jnp.concatenate([first, slopes, last], axis=-1)
 
     def hermite(self, x: Array) -> Stencil:
-        """The cubic through the value and the slope at each end of the cell. Beyond the axis it is a line."""
+        """The cubic through the value y and the slope s at each end of the cell. Beyond the axis it is a line.
+
+        y(t) = (1 − h) y₀ + width t (1 − t)² s₀ + h y₁ + width t² (t − 1) s₁,   h = 3t² − 2t³
+        """
         cell, width, crossed = self._cell(x)
         t = within(crossed, 0.0, 1.0)
-        rise, beyond = t * t * (3 - 2 * t), crossed - t
-        first, last = width * (1 - t) * (t * (1 - t) + beyond), width * t * (t * (t - 1) + beyond)
-        return Stencil(cell, 4, lambda y: dot([1 - rise, first, rise, last], y))
+        beyond = crossed - t
+        h = t * t * (3 - 2 * t)
+        on_left_slope = width * (1 - t) * (t * (1 - t) + beyond)
+        on_right_slope = width * t * (t * (t - 1) + beyond)
+        return Stencil(cell, 4, lambda y: dot([1 - h, on_left_slope, h, on_right_slope], y))
 
     def linear(self, x: Array) -> Stencil:
         """The line between the two nodes around `x`. Beyond the axis it is level."""
@@ -151,19 +174,24 @@ class ContinuousAxis(eqx.Module):
     def monotone(self, x: Array) -> Stencil:
         """A cubic from four values alone, which stays between the two around `x`. Beyond the axis it is level."""
         cell, width, crossed = self._cell(x)
-        t, widths = within(crossed, 0.0, 1.0), jnp.pad(jnp.diff(self.nodes), 1)
-        earlier, later = jnp.unstack(gather(jnp.stack([widths[:-2], widths[2:]], axis=1), cell), axis=-1)
+        t = within(crossed, 0.0, 1.0)
+        widths = jnp.pad(jnp.diff(self.nodes), 1)  # zero beyond the axis
+        width_before, width_after = _pair_at(widths[:-2], widths[2:], cell)
 
-        def excess_rise(rise: Array, outer_rise: Array, outer_width: Array) -> Array:
-            """How far the parabola's slope at one end, kept monotone, would take the cell beyond its own rise."""
-            outer = jnp.where(outer_width > 0, outer_rise * width / jnp.where(outer_width > 0, outer_width, 1.0), rise)
-            slope = rise + (outer - rise) * width / (width + outer_width)
+        def excess_slope(rise: Array, outer_rise: Array, outer_width: Array) -> Array:
+            """The parabola's slope at one end of the cell, less the secant. In units of t the secant is `rise`."""
+            has_outer = outer_width > 0
+            outer_secant = jnp.where(has_outer, outer_rise * width / jnp.where(has_outer, outer_width, 1.0), rise)
+            slope = rise + (outer_secant - rise) * width / (width + outer_width)
+            # The cubic is monotone if its slopes are from 0 to 3 times the secant (Fritsch and Carlson, 1980).
             return jnp.clip(slope, jnp.minimum(3 * rise, 0), jnp.maximum(3 * rise, 0)) - rise
 
         def blend(y: Sequence[Array]) -> Array:
-            rise = y[2] - y[1]
-            first, last = excess_rise(rise, y[1] - y[0], earlier), excess_rise(rise, y[3] - y[2], later)
-            return y[1] + t * (rise + (1 - t) * ((1 - t) * first - t * last))
+            before, left, right, after = y
+            rise = right - left
+            left_excess = excess_slope(rise, left - before, width_before)
+            right_excess = excess_slope(rise, after - right, width_after)
+            return left + t * (rise + (1 - t) * ((1 - t) * left_excess - t * right_excess))
 
         return Stencil(cell - 1, 4, blend)
 
@@ -189,8 +217,9 @@ class Cubics(eqx.Module):
             table = jnp.moveaxis(jnp.stack([values, axis.slopes(values)], axis=-1), -2, number)
         # Each axis now has a pair (value, slope) at the end, which becomes those at both ends of a cell.
         for pair, (number, _) in enumerate(continuous, -len(continuous)):
-            ends = (jax.lax.slice_in_dim(table, *span, axis=number) for span in ((0, -1), (1, None)))
-            table = jnp.concatenate(list(ends), axis=pair)
+            left = jax.lax.slice_in_dim(table, 0, -1, axis=number)
+            right = jax.lax.slice_in_dim(table, 1, None, axis=number)
+            table = jnp.concatenate([left, right], axis=pair)
         return cls(tuple(axes), table.reshape(*table.shape[: table.ndim - len(continuous)], -1))
 
     def at(self, function: Array, point: Sequence[Array]) -> Array:
@@ -199,7 +228,7 @@ class Cubics(eqx.Module):
         stencils = [
             axis.hermite(x.reshape(*x.shape, *[1] * len(rest))) for axis, x in zip(self.axes, point, strict=True)
         ]
-        row = function
+        row = function  # of `cells`, once its functions and cells are flattened
         for size, stencil, x in zip(self.cells.shape[1:], stencils, point, strict=False):
             row = row * size + stencil.first.reshape(x.shape)
         return _blended(gather(self.cells.reshape(-1, *rest, self.cells.shape[-1]), row), stencils)

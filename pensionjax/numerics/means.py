@@ -1,6 +1,10 @@
 """Weighted power means, taken in logs so that no power overflows, and smooth through a power of zero.
 
-Near zero, where dividing by the power would lose digits, the mean is its expansion in the first two cumulants.
+    log M = log(Σ weight × xᵖ)/p
+
+Near p = 0, where dividing by p would lose digits, it is expanded in the first two cumulants:
+
+    log M ≈ E[log x] + p/2 × Var[log x]
 """
 
 from collections.abc import Callable, Sequence
@@ -16,6 +20,7 @@ from jax.typing import ArrayLike
 from pensionjax.numerics.special import exprel, safe_sqrt
 
 NEVER = -1e30  # the log of a weight of zero
+_LEAST_EFFECTIVE_ONE_IN = 200  # a mean that is decided by fewer paths than one in so many has collapsed
 
 
 def add_rows(array: Array) -> Array:
@@ -35,16 +40,18 @@ def log_mean(
     `centre` is a typical log x, and `peak` is within some 50 of the largest log weight + power × log x. Giving them,
     instead of searching for them, leaves a single reduction.
     """
-    small = jnp.abs(power) < 2 * jnp.finfo(centre.dtype).eps ** (1 / 3)
+    near_zero = jnp.abs(power) < 2 * jnp.finfo(centre.dtype).eps ** (1 / 3)
     peak = jax.lax.stop_gradient(peak)
 
     def term(logs: Array, log_weights: ArrayLike) -> Array:
-        size = jnp.exp(log_weights + jnp.where(small, 0.0, power * logs - peak))
-        return size * jnp.where(small, (logs - centre) * (1 + power / 2 * (logs - centre)), 1.0)
+        """weight × xᵖ/e^peak or, near zero, weight × (d + p d²/2) with d = log x − centre."""
+        size = jnp.exp(log_weights + jnp.where(near_zero, 0.0, power * logs - peak))
+        return size * jnp.where(near_zero, (logs - centre) * (1 + power / 2 * (logs - centre)), 1.0)
 
-    whole = total(reduce(add, [term(*pair) for pair in terms]))
-    exact = (peak + jnp.log(jnp.where(small, 1.0, whole))) / jnp.where(small, 1.0, power)
-    return jnp.where(small, centre + whole * (1 - power / 2 * whole), exact)
+    summed = total(reduce(add, [term(*pair) for pair in terms]))
+    exact = (peak + jnp.log(jnp.where(near_zero, 1.0, summed))) / jnp.where(near_zero, 1.0, power)
+    expansion = centre + summed * (1 - power / 2 * summed)
+    return jnp.where(near_zero, expansion, exact)
 
 
 def log_mean_of_two(first: Array, second: Array, log_weights: Array, power: Array) -> Array:
@@ -71,17 +78,23 @@ def log_power_mean(logs: Array, power: Array) -> Array:
     return (centre + log_mean([(gaps, 0.0)], power, jnp.zeros_like(centre), peak, average))[..., 0]
 
 
+def log_influence(gaps: Array, power: Array) -> Array:
+    """((x/M)ᵖ − 1)/p: what each x adds to the log of its power mean M, to first order, from `gaps` = log(x/M)."""
+    return gaps * exprel(power * gaps)
+
+
 def power_mean(logs: Array, power: Array) -> PowerMean:
     """The power mean of exp(logs), in which neighbours 2k and 2k + 1 are an antithetic pair."""
     logs = logs[: len(logs) // 2 * 2]
     log_value = log_power_mean(logs, power)
     gaps = logs - log_value
-    influence = jnp.mean((gaps * exprel(power * gaps)).reshape(-1, 2), axis=1)
-    error = safe_sqrt(jnp.var(influence, ddof=1) / len(influence))
+    influence = jnp.mean(log_influence(gaps, power).reshape(-1, 2), axis=1)  # of each pair
+    relative_error = safe_sqrt(jnp.var(influence, ddof=1) / len(influence))
+    effective_sample_size = len(logs) / jnp.mean(jnp.exp(2 * power * gaps))  # Kish's (Σ xᵖ)²/Σ x²ᵖ
     value = jnp.exp(log_value)
-    return PowerMean(value, value * error, len(logs) / jnp.mean(jnp.exp(2 * power * gaps)))
+    return PowerMean(value, value * relative_error, effective_sample_size)
 
 
 def is_collapsed(effective_sample_size: Array, paths: int) -> Array:
     """Whether so few paths decide a mean that neither it nor its standard error can be trusted."""
-    return effective_sample_size < paths / 200
+    return effective_sample_size < paths / _LEAST_EFFECTIVE_ONE_IN

@@ -20,6 +20,7 @@ class Network(eqx.Module):
             jax.random.normal(jax.random.fold_in(key, layer), (rows + 1, columns), jnp.float32).astype(float)
             for layer, (rows, columns) in enumerate(shapes)
         ]
+        # The first row of each draw is the bias. The output layer is all zeros.
         self.weights = (*(draw[1:] for draw in draws), jnp.zeros((width if depth else inputs, outputs)))
         self.biases = (*(draw[0] / 2 for draw in draws), jnp.zeros(outputs))
 

@@ -19,6 +19,7 @@ KEPT_PATHS = 4_096  # enough for fans of quantiles
 _LEAST_CHUNK = 256  # paths; a chunk that does not fit in memory is cut down as far as this
 
 Series = dict[str, Array]
+Simulator = Callable[[Array], tuple[Any, Series]]
 S = TypeVar("S")
 
 
@@ -78,7 +79,7 @@ def walk(
     def on_date(states: S, dated: tuple[Array, Any]) -> tuple[S, Any]:
         index, own = dated
         states, drawn = draw(states, index)
-        return jax.vmap(step, (-1, input_axes, -1), -1)(states, own, drawn)
+        return jax.vmap(step, in_axes=(-1, input_axes, -1), out_axes=-1)(states, own, drawn)
 
     move = jax.checkpoint(on_date) if recompute else on_date
     dated = jnp.arange(len(jax.tree.leaves(inputs)[0])), inputs
@@ -89,7 +90,8 @@ def walk(
         states = jax.lax.scan(move, states, dated)[0]
         return states, states
 
-    return jax.lax.scan(between_records, start, jax.tree.map(lambda x: x.reshape(-1, every, *x.shape[1:]), dated))
+    grouped = jax.tree.map(lambda x: x.reshape(-1, every, *x.shape[1:]), dated)
+    return jax.lax.scan(between_records, start, grouped)
 
 
 def default_chunk_size() -> int:
@@ -102,71 +104,109 @@ def _by_pair(values: Array) -> Array:
     return jnp.moveaxis(values.reshape(*values.shape[:-1], 2, -1), (-1, -2), (0, 1))
 
 
-def run_paths(simulator: Callable[[Array], tuple[Any, Series]], sampling: MonteCarlo, keep: int = KEPT_PATHS) -> Paths:
+def _in_order(values: Array) -> Array:
+    """(devices, chunks, pairs, 2, ...) → (paths, ...). Chunks are dealt to the devices in turn."""
+    return jnp.swapaxes(values, 0, 1).reshape(-1, *values.shape[4:])
+
+
+class _Layout(NamedTuple):
+    chunks: int  # on each device
+    width: int  # the pairs in a chunk
+    kept_chunks: int  # whose histories are kept
+    series_shapes: dict[str, jax.ShapeDtypeStruct]  # in a chunk
+
+
+def _layout(simulator: Simulator, sampling: MonteCarlo, keep: int) -> _Layout:
+    """Equal chunks, as large as `sampling` asks for and as memory allows."""
+    devices, pairs = sharding.device_count(), math.ceil(sampling.paths / 2)
+    chunk_size = sampling.chunk_size or default_chunk_size()
+    while True:
+        chunks = math.ceil(pairs / (devices * (chunk_size // 2)))
+        width = math.ceil(pairs / (devices * chunks))
+        kept_chunks = min(chunks, math.ceil(keep / (2 * width)))
+        final_shapes, series_shapes = jax.eval_shape(simulator, jnp.arange(width))
+        # A rough count of the numbers held: copies of a chunk's series, its working state, and every path's results.
+        copies = 2 * kept_chunks * devices + 3 + chunks / width
+        numbers = copies * sum(shape.size for shape in series_shapes.values()) + 64 * width
+        numbers += 4 * sampling.paths * len(jax.tree.leaves(final_shapes))
+        if bytes_of(numbers) <= available_bytes() or 2 * width <= _LEAST_CHUNK:
+            break
+        chunk_size = max(width // 2, _LEAST_CHUNK)
+    require_memory(numbers, "Lower simulation.paths or simulation.steps, or do without the whole history.")
+    return _Layout(chunks, width, kept_chunks, series_shapes)
+
+
+class _Moments(NamedTuple):
+    """A series over one chunk, in which each antithetic pair's average is one observation. Shape (dates,)."""
+
+    mean: Array
+    squares: Array  # Σ (observation − mean)²
+
+
+class _Chunk(NamedTuple):
+    """What is left of every chunk, whether or not its history is kept."""
+
+    finals: Any
+    count: Array  # of whole pairs
+    moments: dict[str, _Moments]
+
+
+def _moments(values: Array, counted: Array, count: Array) -> _Moments:
+    width = len(counted)
+    paired = (values[:, :width] + values[:, width:]) / 2
+    mean = jnp.sum(jnp.where(counted, paired, 0), axis=1) / jnp.maximum(count, 1)
+    return _Moments(mean, jnp.sum(jnp.where(counted, paired - mean[:, None], 0) ** 2, axis=1))
+
+
+def _pooled(moments: _Moments, counts: Array, pairs: int) -> tuple[Array, Array]:
+    """The mean over devices and chunks, and its standard error. Squares add up within chunks and between them."""
+    mean = jnp.sum(counts[..., None] * moments.mean, axis=(0, 1)) / pairs
+    squares = jnp.sum(moments.squares + counts[..., None] * (moments.mean - mean) ** 2, axis=(0, 1))
+    return mean, safe_sqrt(squares / (pairs * (pairs - 1.0)))
+
+
+def run_paths(simulator: Simulator, sampling: MonteCarlo, keep: int = KEPT_PATHS) -> Paths:
     """Run `simulator` on all paths, keeping the histories of the first `keep`.
 
     `simulator(pairs)` takes the pair numbers that `shocks.normals` needs. It returns a pytree of per-path results of
     shape (2 × len(pairs),) and a dict of series of shape (dates, 2 × len(pairs)). An odd last path counts in `finals`
     and `history` only.
     """
-    devices = sharding.device_count()
-    pairs = math.ceil(sampling.paths / 2)
-    whole_pairs = sampling.paths // 2
-    keep, chunk_size = min(keep, sampling.paths), sampling.chunk_size or default_chunk_size()
+    devices, whole_pairs = sharding.device_count(), sampling.paths // 2
+    keep = min(keep, sampling.paths)
     simulator = jax.jit(simulator)  # so that it is traced once, for its shapes and for the run
-    while True:
-        chunks = math.ceil(pairs / (devices * (chunk_size // 2)))
-        width = math.ceil(pairs / (devices * chunks))
-        kept_chunks = min(chunks, math.ceil(keep / (2 * width)))
-        final_shapes, shapes = jax.eval_shape(simulator, jnp.arange(width))
-        recorded = sum(shape.size for shape in shapes.values())
-        numbers = recorded * (2 * kept_chunks * devices + 3 + chunks / width) + 64 * width
-        numbers += 4 * sampling.paths * len(jax.tree.leaves(final_shapes))
-        if bytes_of(numbers) <= available_bytes() or 2 * width <= _LEAST_CHUNK:
-            break
-        chunk_size = max(width // 2, _LEAST_CHUNK)
-    require_memory(numbers, "Lower simulation.paths or simulation.steps, or do without the whole history.")
+    chunks, width, kept_chunks, shapes = _layout(simulator, sampling, keep)
 
-    def on_device(device: Array) -> Any:
-        def chunk(index: Array) -> Any:
-            ids = (index * devices + device[0]) * width + jnp.arange(width)
-            finals, series = simulator(ids)
-            counted = ids < whole_pairs
+    def on_device(device: Array) -> tuple[Series, _Chunk]:
+        def run_chunk(index: Array) -> tuple[Series, _Chunk]:
+            pairs = (index * devices + device[0]) * width + jnp.arange(width)
+            finals, series = simulator(pairs)
+            counted = pairs < whole_pairs
             count = jnp.sum(counted).astype(float)
-            moments = {}
-            for name, values in series.items():
-                paired = (values[:, :width] + values[:, width:]) / 2
-                mean = jnp.sum(jnp.where(counted, paired, 0), axis=1) / jnp.maximum(count, 1)
-                moments[name] = mean, jnp.sum(jnp.where(counted, paired - mean[:, None], 0) ** 2, axis=1)
-            return series, (jax.tree.map(_by_pair, finals), count, moments)
+            moments = {name: _moments(values, counted, count) for name, values in series.items()}
+            return series, _Chunk(jax.tree.map(_by_pair, finals), count, moments)
 
-        def keep_first(buffer: Series, index: Array) -> Any:
-            series, rest = chunk(index)
+        def keep_first(buffer: Series, index: Array) -> tuple[Series, _Chunk]:
+            series, chunk = run_chunk(index)
             slot = jnp.minimum(index, kept_chunks)  # the last slot takes what is not kept
-            return {name: buffer[name].at[slot].set(series[name]) for name in buffer}, rest
+            return {name: buffer[name].at[slot].set(series[name]) for name in buffer}, chunk
 
-        step = jax.checkpoint if chunks > 1 else lambda function: function
+        recomputed = jax.checkpoint if chunks > 1 else lambda function: function
         if kept_chunks == chunks:
-            kept, rest = jax.lax.map(step(chunk), jnp.arange(chunks))
+            kept, every_chunk = jax.lax.map(recomputed(run_chunk), jnp.arange(chunks))
         else:
             empty = {name: jnp.zeros((kept_chunks + 1, *s.shape), s.dtype) for name, s in shapes.items()}
-            kept, rest = jax.lax.scan(step(keep_first), empty, jnp.arange(chunks))
+            kept, every_chunk = jax.lax.scan(recomputed(keep_first), empty, jnp.arange(chunks))
         kept = {name: jax.vmap(_by_pair)(values[:kept_chunks]) for name, values in kept.items()}
-        return jax.tree.map(lambda x: x[None], (kept, rest))
+        return jax.tree.map(lambda x: x[None], (kept, every_chunk))
 
-    kept, (finals, counts, moments) = sharding.gathered(sharding.spread(on_device)(jnp.arange(devices)))
-
-    def in_order(values: Array) -> Array:
-        return jnp.swapaxes(values, 0, 1).reshape(-1, *values.shape[4:])
-
+    kept, every_chunk = sharding.gathered(sharding.spread(on_device)(jnp.arange(devices)))
     means, errors = {}, {}
-    for name, (mean, squares) in moments.items():
-        means[name] = jnp.sum(counts[..., None] * mean, axis=(0, 1)) / whole_pairs
-        squares = jnp.sum(squares + counts[..., None] * (mean - means[name]) ** 2, axis=(0, 1))
-        errors[name] = safe_sqrt(squares / (whole_pairs * (whole_pairs - 1.0)))
+    for name, moments in every_chunk.moments.items():
+        means[name], errors[name] = _pooled(moments, every_chunk.count, whole_pairs)
     return Paths(
-        jax.tree.map(lambda values: in_order(values)[: sampling.paths], finals),
-        means,
-        errors,
-        {name: in_order(values)[:keep] for name, values in kept.items()},
+        finals=jax.tree.map(lambda values: _in_order(values)[: sampling.paths], every_chunk.finals),
+        means=means,
+        mean_errors=errors,
+        history={name: _in_order(values)[:keep] for name, values in kept.items()},
     )

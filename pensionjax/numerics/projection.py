@@ -7,6 +7,7 @@ it is exact and so is its derivative. With few faces all are tried at once; with
 import functools
 import itertools
 import math
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -31,26 +32,39 @@ def _faces(rows: np.ndarray) -> np.ndarray | None:
 
 
 def _face_maps(rows: Array, bounds: Array, precision: Array, binding: Array) -> tuple[Array, Array]:
-    """Maps from (target, 1) to the nearest point of one face, and to how far each optimality condition fails there."""
+    """Maps from (target, 1) to the nearest point of one face, and to how far each optimality condition fails there.
+
+    The Karush-Kuhn-Tucker conditions, with multipliers λ that are zero off the `binding` rows, are
+
+        p = target − Σ⁻¹ G' λ,   G Σ⁻¹ G' λ = G target − h on the binding rows,   λ ≥ 0,   G p ≤ h.
+    """
     size = rows.shape[1]
-    pushes = _matmul(precision, rows.T)
-    coupling = _matmul(rows, pushes)
-    excess = jnp.column_stack([rows, -bounds])
-    system = jnp.where(binding[:, None] & binding, coupling, jnp.eye(len(rows)))
+    directions = _matmul(precision, rows.T)  # Σ⁻¹ G'
+    gram = _matmul(rows, directions)  # G Σ⁻¹ G'
+    excess = jnp.column_stack([rows, -bounds])  # G target − h
+    system = jnp.where(binding[:, None] & binding, gram, jnp.eye(len(rows)))
     multipliers = jnp.linalg.solve(system, jnp.where(binding[:, None], excess, 0.0))
-    point = jnp.eye(size, size + 1) - _matmul(pushes, multipliers)
-    wrong_sign = -jnp.diag(coupling)[:, None] * multipliers
-    return point.T, jnp.where(binding[:, None], wrong_sign, excess - _matmul(coupling, multipliers)).T
+    point = jnp.eye(size, size + 1) - _matmul(directions, multipliers)
+    wrong_sign = -jnp.diag(gram)[:, None] * multipliers  # −λ, in the units of G p
+    infeasibility = excess - _matmul(gram, multipliers)  # G p − h
+    return point.T, jnp.where(binding[:, None], wrong_sign, infeasibility).T
+
+
+class _ActiveSet(NamedTuple):
+    point: Array
+    binding: Array
+    done: Array
+    steps: Array
 
 
 class Projection(eqx.Module):
     """Call it on a target to get the nearest allowed point. The set must not be empty."""
 
-    rows: Array
-    bounds: Array
-    precision: Array
-    inside: Array
-    maps: tuple[Array, Array] | None
+    rows: Array  # G
+    bounds: Array  # h
+    precision: Array  # Σ⁻¹
+    inside: Array  # a point of the set
+    maps: tuple[Array, Array] | None  # every face's, along the last axis, if there are few
 
     def __init__(self, metric: Array, lower: Array | None, upper: Array | None, cap: Array | None) -> None:
         size = len(metric)
@@ -85,18 +99,24 @@ class Projection(eqx.Module):
         tolerance = 100 * jnp.finfo(extended.dtype).eps * jnp.max(jnp.abs(extended))
         count, size = self.rows.shape
 
-        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            point, binding, _, steps = state
-            goal, failures = (dot(extended, part) for part in self._maps(binding))
-            room = jnp.maximum(self.bounds - dot(point, self.rows.T), 0)
-            crossed = ~binding & (failures > tolerance) & (jnp.sum(binding) < size)
-            reach = jnp.where(crossed, room / (room + failures), 1.0)
-            blocked = jnp.any(crossed)
-            wrong = jnp.where(binding, failures, 0.0)
-            changed = jnp.where(blocked, jnp.argmin(jnp.where(crossed, reach, 2.0)), jnp.argmax(wrong))
-            done = ~blocked & ~(jnp.max(wrong) > tolerance)
-            binding = binding ^ (~done & (jnp.arange(count) == changed))
-            return point + jnp.min(reach) * (goal - point), binding, done, steps + 1
+        def step(now: _ActiveSet) -> _ActiveSet:
+            goal, failures = (dot(extended, part) for part in self._maps(now.binding))
+            # Move towards this face's nearest point, as far as the first inequality in the way, which then binds.
+            slack = jnp.maximum(self.bounds - dot(now.point, self.rows.T), 0)
+            in_the_way = ~now.binding & (failures > tolerance) & (jnp.sum(now.binding) < size)
+            share_of_way = jnp.where(in_the_way, slack / (slack + failures), 1.0)
+            blocked = jnp.any(in_the_way)
+            to_bind = jnp.argmin(jnp.where(in_the_way, share_of_way, 2.0))
+            # If none is in the way, release the one whose multiplier is the most negative.
+            wrong_sign = jnp.where(now.binding, failures, 0.0)
+            changed = jnp.where(blocked, to_bind, jnp.argmax(wrong_sign))
+            done = ~blocked & ~(jnp.max(wrong_sign) > tolerance)
+            return _ActiveSet(
+                point=now.point + jnp.min(share_of_way) * (goal - now.point),
+                binding=now.binding ^ (~done & (jnp.arange(count) == changed)),
+                done=done,
+                steps=now.steps + 1,
+            )
 
-        start = self.inside, jnp.zeros(count, bool), jnp.array(False), jnp.array(0)
-        return jax.lax.while_loop(lambda state: ~state[2] & (state[3] < 20 * count), step, start)[1]
+        start = _ActiveSet(self.inside, binding=jnp.zeros(count, bool), done=jnp.array(False), steps=jnp.array(0))
+        return jax.lax.while_loop(lambda now: ~now.done & (now.steps < 20 * count), step, start).binding

@@ -13,13 +13,15 @@ from jax.typing import ArrayLike
 
 def riccati(q0: ArrayLike, q1: ArrayLike, q2: ArrayLike, start: ArrayLike, term: ArrayLike) -> tuple[Array, Array]:
     """B(term), and whether B stays finite all the way there."""
-    x = jnp.asarray((q1 * q1 / 4 - q0 * q2) * term * term)
+    x = jnp.asarray((q1 * q1 / 4 - q0 * q2) * term * term)  # D τ²
     small = jnp.abs(x) < 1e-3
     root = jnp.sqrt(jnp.where(small, 1.0, jnp.abs(x)))
     near = jnp.where(small, x, 0.0)
-    series = 1 - near * (1 / 3 - near * (2 / 15 - near * (17 / 315 - near * 62 / 2835)))
+    series = 1 - near * (1 / 3 - near * (2 / 15 - near * (17 / 315 - near * 62 / 2835)))  # of tanh(√x)/√x
+    # s = odd/even, which keeps the tangent's own pole out of the formula.
     even = jnp.where(small | (x > 0), 1.0, jnp.cos(root))
     odd = term * jnp.where(small, series, jnp.where(x > 0, jnp.tanh(root), jnp.sin(root)) / root)
+    numerator = even * start + (q0 + q1 * start / 2) * odd
     denominator = even - (q1 / 2 + q2 * start) * odd
-    finite = (denominator > 0) & (x > -(jnp.pi**2))
-    return (even * start + (q0 + q1 * start / 2) * odd) / jnp.where(finite, denominator, 1.0), finite
+    finite = (denominator > 0) & (x > -(jnp.pi**2))  # by √−x = π the denominator has passed zero
+    return numerator / jnp.where(finite, denominator, 1.0), finite

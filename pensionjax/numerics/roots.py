@@ -12,13 +12,23 @@ from jax import Array
 
 T = TypeVar("T")
 
+_LONGEST_STEP = 3.0
+_LEAST_SLOPE = 1e-9
+_MOST_LOG = 40  # an inverse is looked for from e⁻⁴⁰ to e⁴⁰
+_HALVINGS = 64
+
 
 class _Search(NamedTuple):
     x: Array
     last_x: Array
     last_y: Array
     steps: Array
-    first: Any
+    at_guess: Any
+
+
+def divide_by_slope(linearised: Callable[[Array], Array], y: Array) -> Array:
+    """The x at which a scalar linear function is `y`: the `tangent_solve` of `lax.custom_root`."""
+    return y / linearised(jnp.ones_like(y))
 
 
 def secant_search(
@@ -29,15 +39,18 @@ def secant_search(
 
     def step(now: _Search) -> _Search:
         y, other = function(now.x)
-        slope = jnp.where((now.steps == 0) | (now.x == now.last_x), 1.0, (y - now.last_y) / (now.x - now.last_x))
-        first = jax.tree.map(lambda new, old: jnp.where(now.steps == 0, new, old), other, now.first)
-        return _Search(now.x - jnp.clip(y / jnp.maximum(slope, 1e-9), -3.0, 3.0), now.x, y, now.steps + 1, first)
+        is_first = now.steps == 0
+        slope = jnp.where(is_first | (now.x == now.last_x), 1.0, (y - now.last_y) / (now.x - now.last_x))
+        x = now.x - jnp.clip(y / jnp.maximum(slope, _LEAST_SLOPE), -_LONGEST_STEP, _LONGEST_STEP)
+        at_guess = jax.tree.map(lambda new, old: jnp.where(is_first, new, old), other, now.at_guess)
+        return _Search(x=x, last_x=now.x, last_y=y, steps=now.steps + 1, at_guess=at_guess)
 
     def unfinished(now: _Search) -> Array:
         return (jnp.abs(now.last_y) > tolerance) & (now.steps < max_steps)
 
-    end = jax.lax.while_loop(unfinished, step, _Search(guess, guess, jnp.ones_like(guess), jnp.array(0), like))
-    return end.x, jnp.abs(end.last_y) <= tolerance, end.first
+    start = _Search(x=guess, last_x=guess, last_y=jnp.ones_like(guess), steps=jnp.array(0), at_guess=like)
+    end = jax.lax.while_loop(unfinished, step, start)
+    return end.x, jnp.abs(end.last_y) <= tolerance, end.at_guess
 
 
 def secant_root(function: Callable[[Array], Array], guess: Array, max_steps: int = 30) -> tuple[Array, Array]:
@@ -47,7 +60,7 @@ def secant_root(function: Callable[[Array], Array], guess: Array, max_steps: int
         root, found, _ = secant_search(lambda x: (f(x), None), start, None, max_steps)
         return root, found.astype(root.dtype)
 
-    root, found = jax.lax.custom_root(function, guess, search, lambda g, y: y / g(jnp.ones_like(y)), has_aux=True)
+    root, found = jax.lax.custom_root(function, guess, search, divide_by_slope, has_aux=True)
     return root, found > 0
 
 
@@ -56,13 +69,14 @@ def increasing_inverse(function: Callable[[Array], Array], target: Array) -> Arr
 
     def search(gap: Callable[[Array], Array], start: Array) -> Array:
         def halve(step: Array, low: Array) -> Array:
-            middle = low + 80 * 0.5 ** (step + 1.0)
+            middle = low + 2 * _MOST_LOG * 0.5 ** (step + 1.0)
             return jnp.where(gap(middle) >= 0, low, middle)
 
-        return jax.lax.fori_loop(0, 64, halve, start - 40)
+        return jax.lax.fori_loop(0, _HALVINGS, halve, start - _MOST_LOG)
 
     def gap(log_x: Array) -> Array:
         return function(jnp.exp(log_x)) - target
 
-    root = jax.lax.custom_root(gap, jnp.zeros_like(target), search, lambda g, y: y / g(jnp.ones_like(y)))
-    return jnp.exp(root) * jnp.where(jnp.abs(root) < 39.9, 1.0, jnp.nan)
+    root = jax.lax.custom_root(gap, jnp.zeros_like(target), search, divide_by_slope)
+    is_inside = jnp.abs(root) < _MOST_LOG - 0.1
+    return jnp.exp(root) * jnp.where(is_inside, 1.0, jnp.nan)

@@ -38,7 +38,7 @@ def _quantile_fit() -> np.polynomial.Polynomial:
         logits = np.sqrt(stretched**4 - 10)
         return np.array([-logit / NormalDist().inv_cdf(1 / (1 + np.exp(logit))) for logit in logits])
 
-    fit = np.polynomial.Chebyshev.interpolate(ratio, 7, [10**0.25, 4.13])
+    fit = np.polynomial.Chebyshev.interpolate(ratio, 7, [10**0.25, 4.13])  # from p = 1/2 to just beyond 2⁻²⁴
     return fit.convert(kind=np.polynomial.Polynomial, domain=fit.domain)
 
 
@@ -53,7 +53,8 @@ def normal_from_bits(bits: Array) -> Array:
     fit = _quantile_fit()
     offset, slope = np.array(fit.mapparms(), np.float32)
     x = offset + slope * jnp.sqrt(jnp.sqrt(logit * logit + np.float32(10)))
-    return logit / functools.reduce(lambda total, term: total * x + term, fit.coef[::-1].astype(np.float32))
+    ratio = functools.reduce(lambda total, term: total * x + term, fit.coef[::-1].astype(np.float32))  # Horner's rule
+    return logit / ratio
 
 
 def normals(key: Array, pairs: Array, step: ArrayLike, count: int) -> Array:

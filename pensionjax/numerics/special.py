@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 
 def exprel(x: ArrayLike) -> Array:
-    """(eˣ − 1)/x."""
+    """(eˣ − 1)/x, by its series Σ xⁿ/(n + 1)! near zero."""
     x = jnp.asarray(x)
     small = jnp.abs(x) < 0.02
     safe, near = jnp.where(small, 1.0, x), jnp.where(small, x, 0.0)
@@ -18,7 +18,7 @@ def exprel(x: ArrayLike) -> Array:
 
 
 def log1prel(x: ArrayLike) -> Array:
-    """log(1 + x)/x."""
+    """log(1 + x)/x, by its series Σ (−x)ⁿ/(n + 1) near zero."""
     x = jnp.asarray(x)
     small = jnp.abs(x) < 0.005
     safe, near = jnp.where(small, 1.0, x), jnp.where(small, x, 0.0)
@@ -33,6 +33,7 @@ def quick_log(x: Array) -> Array:
     """
     if x.dtype == jnp.float32:
         return jnp.log(x)
+    # log x = rough + log(1 + rest), and three terms of that series reach float64's precision.
     rough = jnp.log(jax.lax.stop_gradient(x).astype(jnp.float32)).astype(x.dtype)
     rest = x * jnp.exp(-rough) - 1
     return rough + rest * (1 - rest * (1 / 2 - rest / 3))

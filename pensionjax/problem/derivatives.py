@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pensionjax.numerics import search
+from pensionjax.numerics import newton
 from pensionjax.problem.bellman import Bellman
 from pensionjax.problem.induction import START, Stage, stage_scores, stages, states_at
 from pensionjax.problem.mesh import hair
@@ -45,7 +45,7 @@ def _change_at_peak(scores: Array, changes: Array, size: int) -> Array:
 
 def _linearised(bellman: Bellman, place: Array, option: Array, scores: Array, is_best: bool) -> tuple[Array, Array]:
     size, step = bellman.outline.fractions, float(jnp.finfo(scores.dtype).eps ** 0.22)
-    offsets = np.concatenate([search.neighbours(size), 2 * search.neighbours(size)[:, 1 : 2 * size + 1]], axis=1)
+    offsets = np.concatenate([newton.neighbours(size), 2 * newton.neighbours(size)[:, 1 : 2 * size + 1]], axis=1)
 
     @jax.checkpoint
     def earlier(later: Array, known: tuple[Stage, Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
@@ -57,14 +57,14 @@ def _linearised(bellman: Bellman, place: Array, option: Array, scores: Array, is
         points, place = jax.tree.map(
             lambda x: jnp.where(finite, x, x[..., stand_in, None]), (bellman.points(states, option), place)
         )
-        trials = search.fraction(place[:, None] + step * offsets) if is_best else place[:, None]
+        trials = newton.fraction(place[:, None] + step * offsets) if is_best else place[:, None]
         trials = jnp.where(trials < hair(), hair(), jnp.where(trials > 1 - hair(), 1 - hair(), trials))
         found = stage_scores(bellman, stage, later, states, points, trials)
         changes = jnp.where(finite & jnp.isfinite(found), _change(found), 0.0)
         change, move = changes[0], jnp.zeros_like(place)
         if is_best and size:
             change = _change_at_peak(jax.lax.stop_gradient(found), changes, size)
-            move = step * search.newton_step(jax.lax.stop_gradient(found), search.slopes_of(changes, size))[0]
+            move = step * newton.newton_step(jax.lax.stop_gradient(found), newton.gradient_of(changes, size))[0]
         scores = jnp.where(finite, scores, -jnp.inf) + change
         return jnp.where(stage.is_start, later, scores), (scores[0], move)
 

@@ -17,7 +17,7 @@ from jax import Array
 
 from pensionjax.core.errors import InputError
 from pensionjax.core.methods import MonteCarlo
-from pensionjax.numerics import search
+from pensionjax.numerics import newton, search
 from pensionjax.problem import dynamics, induction, rollout
 from pensionjax.problem.dynamics import Chosen
 from pensionjax.problem.grid import bellman_of
@@ -104,7 +104,7 @@ def _start_fault(problem: Problem) -> str | None:
 def _trials(decisions: int, scan: int) -> Array:
     """The fractions of the search's coarse scan that lie inside the limits, shape (decisions, trials)."""
     cube = search.coarse_scan(decisions, scan) if decisions else np.zeros((0, 1))
-    return search.fraction(jnp.asarray(cube[:, np.all((cube > 0) & (cube < 1), axis=0)]))
+    return newton.fraction(jnp.asarray(cube[:, np.all((cube > 0) & (cube < 1), axis=0)]))
 
 
 @eqx.filter_jit

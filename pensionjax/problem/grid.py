@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pensionjax.core.trees import frozen
-from pensionjax.numerics import search
+from pensionjax.numerics import newton
 from pensionjax.numerics.interpolation import ContinuousAxis
 from pensionjax.problem import dynamics, induction
 from pensionjax.problem.bellman import Bellman
@@ -101,7 +101,7 @@ def solve(problem: Problem, size: Size) -> tuple[GridRule, Valuation]:
     place, option, scores = best.chosen_coordinates, best.option, jnp.max(best.scores, axis=1)
     score, moves = with_derivatives(partial(bellman_of, size=size), True, problem, place, option, scores)
     is_chosen = option[:, None, None] == jnp.arange(bellman.outline.options)[:, None]
-    fractions = induction.by_date(search.fraction(best.coordinates + is_chosen * moves[:, :, None]))
+    fractions = induction.by_date(newton.fraction(best.coordinates + is_chosen * moves[:, :, None]))
     straightening = jax.vmap(bellman.objective.straightening)(induction.by_date(scores))
     values = jax.vmap(_option_table)(straightening, induction.by_date(best.scores))
     shape = bellman.mesh.shape
@@ -113,7 +113,7 @@ def solve(problem: Problem, size: Size) -> tuple[GridRule, Valuation]:
         straightening,
     )
     return rule, _valuation(
-        problem, bellman, size, Policy(search.fraction(place + moves), option), score, best.undefined
+        problem, bellman, size, Policy(newton.fraction(place + moves), option), score, best.undefined
     )
 
 

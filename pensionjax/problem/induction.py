@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pensionjax.numerics import search
+from pensionjax.numerics import newton, search
 from pensionjax.numerics.blocks import in_blocks
 from pensionjax.problem.bellman import Bellman, Points
 from pensionjax.problem.record import Record
@@ -83,7 +83,7 @@ def optimum(bellman: Bellman, scan: int) -> Optimum:
         (values, guesses), states = later, states_at(bellman, stage)
         continuation = bellman.continuation(bellman.dates[stage.row], values, states)
 
-        def best(block: tuple[Points, Array]) -> tuple[search.Maximum, Array]:
+        def best(block: tuple[Points, Array]) -> tuple[newton.Maximum, Array]:
             points, guess = block
             scores = partial(bellman.scores, stage.row, continuation, points)
             return search.maximise(scores, guess, scan, unit=float(outline.is_utility))

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from pensionjax.numerics import search
+from pensionjax.numerics import newton, search
 from pensionjax.numerics.dependence import dependence
 from pensionjax.numerics.interpolation import ContinuousAxis, Cubics, read
 
@@ -47,7 +47,7 @@ def test_the_search_finds_the_higher_of_two_peaks_inside_or_on_a_face(size):
 
     found, undefined = jax.jit(lambda guess: search.maximise(functions, guess, 24, 1.0))(jnp.full((size, 200), 0.5))
     np.testing.assert_allclose(found.value, top[0], atol=1e-6)
-    np.testing.assert_allclose(search.fraction(found.point), np.clip(peak[:, 0], 0, 1), atol=1e-3)
+    np.testing.assert_allclose(newton.fraction(found.point), np.clip(peak[:, 0], 0, 1), atol=1e-3)
     assert not undefined.any()
 
 
