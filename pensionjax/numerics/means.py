@@ -23,6 +23,11 @@ NEVER = -1e30  # the log of a weight of zero
 _LEAST_EFFECTIVE_ONE_IN = 200  # a mean that is decided by fewer paths than one in so many has collapsed
 
 
+def log_weight(weight: Array) -> Array:
+    """The log of a weight, which is `NEVER` at zero, with a derivative of zero."""
+    return jnp.where(weight <= 0, NEVER, jnp.log(jnp.where(weight <= 0, 1.0, weight)))
+
+
 def add_rows(array: Array) -> Array:
     """The sum over a short first axis, written out so that it is vectorised along the others."""
     return reduce(add, jnp.unstack(array))

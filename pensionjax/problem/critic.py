@@ -12,6 +12,7 @@ A rougher fit is carried beside the full one, and the gap between their answers 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +25,11 @@ from pensionjax.numerics.special import exprel
 from pensionjax.problem.record import Record
 
 Aggregate = Callable[[Any, Array, Array | None], Array]
+
+_LEAST_LOG_CONSUMPTION = -30.0
+_MOST_DEVIATIONS = 5  # of a standardised variable
+_MOST_EXPONENT = 40.0
+_RIDGE = 1e-4
 
 
 class Year(NamedTuple):
@@ -39,11 +45,11 @@ class Year(NamedTuple):
 class Critic(NamedTuple):
     """Each date's regressions. Coefficients have shape (features, 2), for the full fit and the rough one."""
 
-    size: Array
-    centre: Array
+    size: Array  # of each state
+    centre: Array  # of each variable
     spread: Array
-    alive: Array
-    dead: Array | None
+    alive: Array  # the coefficients of log M_γ(v')
+    dead: Array | None  # and of log M_γ(estate)
 
 
 class Corrected(NamedTuple):
@@ -53,17 +59,17 @@ class Corrected(NamedTuple):
     correction: Array
 
 
-def _raw(year: Year) -> Array:
+def _flat_state(year: Year) -> Array:
     return jnp.concatenate([jnp.ravel(value).astype(float) for value in year.state.values()])
 
 
 def _variables(year: Year, size: Array) -> Array:
-    return jnp.append(jnp.clip(year.log_consumption, -30.0), jnp.arcsinh(_raw(year) / size))
+    return jnp.append(jnp.clip(year.log_consumption, _LEAST_LOG_CONSUMPTION), jnp.arcsinh(_flat_state(year) / size))
 
 
 def _features(variables: Array, centre: Array, spread: Array) -> Array:
     """One, the standardised log consumption and states, their squares, and the states times log consumption."""
-    z = jnp.clip((variables - centre) / spread, -5, 5)
+    z = jnp.clip((variables - centre) / spread, -_MOST_DEVIATIONS, _MOST_DEVIATIONS)
     return jax.lax.stop_gradient(jnp.concatenate([jnp.ones(1), z, z * z, z[0] * z[1:]]))
 
 
@@ -72,22 +78,25 @@ def _fitted(features: Array, coefficients: Array) -> Array:
 
 
 def _surprise(gap: Array, power: Array) -> Array:
-    return gap * exprel(jnp.minimum(power * gap, 40.0))
+    """(e^(γ g) − 1)/γ."""
+    return gap * exprel(jnp.minimum(power * gap, _MOST_EXPONENT))
 
 
 def _regression(features: Array, logs: Array, power: Array) -> Array:
     """Coefficients for the log certainty equivalent of `logs`, whose shape is (paths, 2)."""
     paths, count = features.shape
-    kept = np.stack([np.ones(count), np.arange(count) <= count // 3], axis=1)  # the rough fit is linear
+    is_linear = np.arange(count) <= count // 3  # the constant and the variables themselves
+    used = np.stack([np.ones(count), is_linear], axis=1)  # by the full fit, and by the rough one
 
-    def product(left: Array, right: Array) -> Array:
-        return jnp.matmul(left, right, precision="highest") / paths
+    def mean_product(right: Array) -> Array:
+        return jnp.matmul(features.T, right, precision="highest") / paths
 
-    ridge = np.diag(np.append(0.0, np.full(count - 1, 1e-4)))
-    gram = product(features.T, features) * kept.T[:, :, None] * kept.T[:, None, :] + ridge
+    ridge = np.diag(np.append(0.0, np.full(count - 1, _RIDGE)))
+    gram = mean_product(features) * used.T[:, :, None] * used.T[:, None, :] + ridge  # shape (2, count, count)
 
     def least_squares(targets: Array) -> Array:
-        return jnp.linalg.solve(gram, (kept * product(features.T, targets)).T[..., None])[..., 0].T
+        moments = (used * mean_product(targets)).T
+        return jnp.linalg.solve(gram, moments[..., None])[..., 0].T
 
     mean = least_squares(logs)
     # The certainty equivalent lies below the mean of the logs by what the residuals are worth.
@@ -99,17 +108,24 @@ def fit(years: Year, aggregate: Aggregate, power: Array) -> Critic:
     """The regressions, from paths along the first axis of `years`."""
 
     def earlier(later: Array, year: Year) -> tuple[Array, Critic]:
-        size = jnp.mean(jnp.abs(jax.vmap(_raw)(year)), axis=0) + 1e-30
+        size = jnp.mean(jnp.abs(jax.vmap(_flat_state)(year)), axis=0) + 1e-30
         variables = jax.vmap(_variables, (0, None))(year, size)
         centre, spread = jnp.mean(variables, axis=0), jnp.std(variables, axis=0) + 1e-4
         features = jax.vmap(_features, (0, None, None))(variables, centre, spread)
-        alive = _regression(features, later if year.log_growth is None else later + year.log_growth[:, None], power)
-        dead = None if year.log_estate is None else _regression(features, jnp.stack([year.log_estate] * 2, 1), power)
-        futures = _fitted(features, alive), None if dead is None else _fitted(features, dead)
-        return jax.vmap(aggregate)(year.now, *futures), Critic(size, centre, spread, alive, dead)
+        if year.log_growth is not None:
+            later = later + year.log_growth[:, None]
+        alive = _regression(features, later, power)
+        dead = fitted_dead = None
+        if year.log_estate is not None:
+            dead = _regression(features, jnp.stack([year.log_estate] * 2, axis=1), power)
+            fitted_dead = _fitted(features, dead)
+        log_values = jax.vmap(aggregate)(year.now, _fitted(features, alive), fitted_dead)
+        return log_values, Critic(size, centre, spread, alive, dead)
 
     by_date = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), frozen(years))
-    return frozen(jax.lax.scan(earlier, jnp.zeros((len(years.log_consumption), 2)), by_date, reverse=True)[1])
+    after_last = jnp.zeros((len(years.log_consumption), 2))
+    _, critic = jax.lax.scan(earlier, after_last, by_date, reverse=True)
+    return frozen(critic)
 
 
 def corrected(critic: Critic, years: Year, aggregate: Aggregate, power: Array) -> Corrected:
@@ -118,14 +134,15 @@ def corrected(critic: Critic, years: Year, aggregate: Aggregate, power: Array) -
     def earlier(later: Corrected, dated: tuple[Critic, Year]) -> tuple[Corrected, None]:
         critic, year = dated
         features = _features(_variables(year, critic.size), critic.centre, critic.spread)
-        alive, dead, estate_surprise = _fitted(features, critic.alive), None, None
-        surprise = _surprise(later.log_value + (0.0 if year.log_growth is None else year.log_growth) - alive, power)
+        alive = _fitted(features, critic.alive)
+        realised = later.log_value + (0.0 if year.log_growth is None else year.log_growth)
+        surprise = _surprise(realised - alive, power)
         surprise += (1 + power * surprise) * later.correction
+        dead = estate_surprise = None
         if critic.dead is not None and year.log_estate is not None:
             dead = _fitted(features, critic.dead)
             estate_surprise = _surprise(year.log_estate - dead, power)
-        return Corrected(
-            *jax.jvp(lambda *fits: aggregate(year.now, *fits), (alive, dead), (surprise, estate_surprise))
-        ), None
+        log_value, correction = jax.jvp(partial(aggregate, year.now), (alive, dead), (surprise, estate_surprise))
+        return Corrected(log_value, correction), None
 
     return jax.lax.scan(earlier, Corrected(jnp.zeros(2), jnp.zeros(2)), (critic, years), reverse=True)[0]

@@ -15,9 +15,10 @@ import numpy as np
 from jax import Array
 
 from pensionjax.numerics import newton
+from pensionjax.numerics.special import within
 from pensionjax.problem.bellman import Bellman
 from pensionjax.problem.induction import START, Stage, stage_scores, stages, states_at
-from pensionjax.problem.mesh import hair
+from pensionjax.problem.mesh import edge_offset
 from pensionjax.problem.model import Problem
 
 Builder = Callable[[Problem], Bellman]
@@ -28,24 +29,33 @@ def _change(x: Array) -> Array:
     return x - jax.lax.stop_gradient(x)
 
 
+def _offsets(size: int) -> np.ndarray:
+    """Newton's `neighbours`, then two steps up each coordinate, and then two steps down each."""
+    neighbours = newton.neighbours(size)
+    return np.concatenate([neighbours, 2 * neighbours[:, 1 : 2 * size + 1]], axis=1)
+
+
 def _change_at_peak(scores: Array, changes: Array, size: int) -> Array:
-    """How a maximum changes, from the scores at its neighbours and then at twice their distance along each coordinate.
+    """How a maximum changes, from the scores at `_offsets` and their changes.
 
     At a kink the two sides change differently, and the peak slides along with it. Weighting each side by the other's
     slope allows for that, and at a smooth peak gives the change at the peak itself. The sharpest coordinate is taken.
     """
-    up, down = np.s_[1 : size + 1], np.s_[size + 1 : 2 * size + 1]
-    fall, rise = scores[up] - scores[-2 * size : -size], scores[down] - scores[-size:]
-    usable = jnp.isfinite(fall + rise) & (fall > 0) & (rise > 0)
-    sharpness = jnp.where(usable, fall + rise, 0.0)
-    share = jnp.where(usable, rise / jnp.where(usable, sharpness, 1.0), 0.0)
-    by_coordinate = jnp.where(usable, share * changes[up] + (1 - share) * changes[down], changes[0])
+    up, down = newton.up_and_down(scores, size)
+    two_up, two_down = scores[-2 * size : -size], scores[-size:]
+    fall, rise = up - two_up, down - two_down  # the slopes after the peak and before it
+    is_peak = jnp.isfinite(fall + rise) & (fall > 0) & (rise > 0)
+    sharpness = jnp.where(is_peak, fall + rise, 0.0)
+    weight_up = jnp.where(is_peak, rise / jnp.where(is_peak, sharpness, 1.0), 0.0)
+    change_up, change_down = newton.up_and_down(changes, size)
+    by_coordinate = jnp.where(is_peak, weight_up * change_up + (1 - weight_up) * change_down, changes[0])
     return jnp.take_along_axis(by_coordinate, jnp.argmax(sharpness, axis=0)[None], axis=0)[0]
 
 
 def _linearised(bellman: Bellman, place: Array, option: Array, scores: Array, is_best: bool) -> tuple[Array, Array]:
-    size, step = bellman.outline.fractions, float(jnp.finfo(scores.dtype).eps ** 0.22)
-    offsets = np.concatenate([newton.neighbours(size), 2 * newton.neighbours(size)[:, 1 : 2 * size + 1]], axis=1)
+    """What `with_derivatives` gives, by a backward pass that adds each score's change to its known value."""
+    size = bellman.outline.fractions
+    spacing = float(jnp.finfo(scores.dtype).eps ** 0.22)  # of second differences, well clear of rounding
 
     @jax.checkpoint
     def earlier(later: Array, known: tuple[Stage, Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
@@ -57,19 +67,22 @@ def _linearised(bellman: Bellman, place: Array, option: Array, scores: Array, is
         points, place = jax.tree.map(
             lambda x: jnp.where(finite, x, x[..., stand_in, None]), (bellman.points(states, option), place)
         )
-        trials = newton.fraction(place[:, None] + step * offsets) if is_best else place[:, None]
-        trials = jnp.where(trials < hair(), hair(), jnp.where(trials > 1 - hair(), 1 - hair(), trials))
+        trials = newton.fraction(place[:, None] + spacing * _offsets(size)) if is_best else place[:, None]
+        trials = within(trials, edge_offset(), 1 - edge_offset())
         found = stage_scores(bellman, stage, later, states, points, trials)
         changes = jnp.where(finite & jnp.isfinite(found), _change(found), 0.0)
-        change, move = changes[0], jnp.zeros_like(place)
         if is_best and size:
-            change = _change_at_peak(jax.lax.stop_gradient(found), changes, size)
-            move = step * newton.newton_step(jax.lax.stop_gradient(found), newton.gradient_of(changes, size))[0]
+            values = jax.lax.stop_gradient(found)
+            change = _change_at_peak(values, changes, size)
+            step, _ = newton.newton_step(values, newton.gradient_of(changes, size))  # −H⁻¹ × the gradient's change
+            move = spacing * step
+        else:
+            change, move = changes[0], jnp.zeros_like(place)
         scores = jnp.where(finite, scores, -jnp.inf) + change
         return jnp.where(stage.is_start, later, scores), (scores[0], move)
 
     known = stages(bellman.outline.dates), place, option, scores
-    first_scores, moves = jax.lax.scan(earlier, jnp.ones(bellman.mesh.count), known, reverse=True)[1]
+    _, (first_scores, moves) = jax.lax.scan(earlier, jnp.ones(bellman.mesh.count), known, reverse=True)
     return first_scores[START], moves
 
 

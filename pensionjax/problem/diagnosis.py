@@ -5,6 +5,7 @@ where it is, and repeats that one step outside `jit` to name the cause.
 """
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from operator import itemgetter
 from typing import Any
@@ -41,6 +42,10 @@ def _listed(values: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} = {' '.join(map(_shown, leaves)):.120}" for name, leaves in flat.items())
 
 
+def _first_unsound(sound: Mapping[str, Array]) -> str | None:
+    return next((name for name, flag in sound.items() if not flag), None)
+
+
 def _decision_fault(chosen: Chosen) -> str | None:
     for name, span in chosen.ranges.items():
         if chosen.held[name].sound and np.isfinite(chosen.held[name].value).all():
@@ -69,16 +74,18 @@ def _step_fault(problem: Problem, row: int, state: Record, chosen: Chosen, shock
     where = f"At date {_shown(date)}, in the state {_listed(state)}"
     if fault := _decision_fault(chosen):
         return f"{where}, {fault}."
-    where += f", with {_listed(choice)}" * bool(choice)
+    if choice:
+        where += f", with {_listed(choice)}"
     if isinstance(objective, Recursive):
         for name, value in objective.current(number, state, choice)._asdict().items():
             if np.isnan(jax.tree.leaves(value)).any():
-                what = name.removeprefix("log_").replace("weights", "survival")
-                return f"{where}, the objective's {what} is NaN{' or outside [0, 1]' * (what == 'survival')}."
+                if name in ("weights", "survival"):
+                    return f"{where}, the objective's survival is NaN or outside [0, 1]."
+                return f"{where}, the objective's {name.removeprefix('log_')} is NaN."
     for shock in shocks:
-        after = f"{where}{f' and the shock {_listed(shock)}' * bool(shock)}"
+        after = f"{where} and the shock {_listed(shock)}" if shock else where
         next_state, sound = dynamics.advance(problem, date, state, choice, shock)
-        for name in (name for name in sound if not sound[name]):
+        if (name := _first_unsound(sound)) is not None:
             value = problem.step(date, state, choice, shock)[name]
             odd = "" if np.isnan(value).any() else ", which is not among its options"
             return f"{after}, step gives {name} = {_shown(value).replace('nan', 'NaN')}{odd}."
@@ -96,25 +103,27 @@ def _chosen(problem: Problem, date: Array, state: Record, rule: Any) -> Chosen:
 
 def _start_fault(problem: Problem) -> str | None:
     start, sound = dynamics.start_of(problem)
-    for name in (name for name in sound if not sound[name]):
+    if (name := _first_unsound(sound)) is not None:
         return f"start gives {name} = {_shown(problem.start()[name])}, which that state cannot be."
-    return _shock_fault(problem, jnp.asarray(dynamics.dates_of(problem))[0], start)
+    return _shock_fault(problem, dynamics.first_date(problem), start)
 
 
 def _trials(decisions: int, scan: int) -> Array:
     """The fractions of the search's coarse scan that lie inside the limits, shape (decisions, trials)."""
     cube = search.coarse_scan(decisions, scan) if decisions else np.zeros((0, 1))
-    return newton.fraction(jnp.asarray(cube[:, np.all((cube > 0) & (cube < 1), axis=0)]))
+    return newton.fraction(jnp.asarray(cube[:, search.is_interior(cube)]))
 
 
 @eqx.filter_jit
 def _undefined(problem: Problem, rule: Any, size: Size, stage: Stage) -> Array:
     """Where a stage's score is NaN: by trial, option and node, or under `rule` by node."""
     bellman = bellman_of(problem, size)
-    outline, count, states = bellman.outline, bellman.mesh.count, induction.states_at(bellman, stage)
+    outline, count = bellman.outline, bellman.mesh.count
+    states = induction.states_at(bellman, stage)
     if rule is None:
         options = jnp.broadcast_to(jnp.arange(outline.options)[:, None], (outline.options, count))
-        trials, sound = _trials(outline.fractions, size.scan)[..., None] + jnp.zeros(options.size), jnp.array(True)
+        trials = _trials(outline.fractions, size.scan)[..., None] + jnp.zeros(options.size)
+        sound = jnp.array(True)
     else:
 
         def decided(state: Record) -> tuple[Array, Array, Array]:
@@ -153,17 +162,22 @@ def on_grid(problem: Problem, rule: Any, size: Size) -> str | None:
     stages = induction.stages(bellman.outline.dates)
     for number in [induction.START, 0, *range(2, len(stages.row))]:
         stage = jax.tree.map(itemgetter(number), stages)
-        for trial, option, node in np.argwhere(np.asarray(_undefined(problem, rule, size, stage)))[:1]:
-            date, state = bellman.dates[stage.row], jax.tree.map(itemgetter(node), induction.states_at(bellman, stage))
-            if rule is None:
-                fractions = _trials(bellman.outline.fractions, size.scan)[:, trial]
-                chosen = dynamics.choose_at(problem, date, state, fractions, option)
-            else:
-                chosen = _chosen(problem, date, bellman.mesh.inside(state), rule)
-            outcomes = _every_outcome(problem, size.nodes, date, state)
-            fault = _shock_fault(problem, date, state) or _step_fault(problem, int(stage.row), state, chosen, outcomes)
-            note = " The grid visits every state in the ranges, and not only those that paths reach."
-            return fault and fault + note * (number != induction.START)
+        places = np.argwhere(np.asarray(_undefined(problem, rule, size, stage)))
+        if not len(places):
+            continue
+        trial, option, node = places[0]
+        date = bellman.dates[stage.row]
+        state = jax.tree.map(itemgetter(node), induction.states_at(bellman, stage))
+        if rule is None:
+            fractions = _trials(bellman.outline.fractions, size.scan)[:, trial]
+            chosen = dynamics.choose_at(problem, date, state, fractions, option)
+        else:
+            chosen = _chosen(problem, date, bellman.mesh.inside(state), rule)
+        outcomes = _every_outcome(problem, size.nodes, date, state)
+        fault = _shock_fault(problem, date, state) or _step_fault(problem, int(stage.row), state, chosen, outcomes)
+        if fault and number != induction.START:
+            fault += " The grid visits every state in the ranges, and not only those that paths reach."
+        return fault
     return None
 
 
@@ -189,25 +203,25 @@ def on_paths(problem: Problem, rule: Any, sampling: MonteCarlo, key: Array, trai
     """The first fault in the first chunk of paths that has one."""
     if fault := _start_fault(problem):
         return fault
-    pairs = (rollout.within_reach(problem, sampling, training).paths + 1) // 2
+    pairs = math.ceil(rollout.within_reach(problem, sampling, training).paths / 2)
     for first in range(0, pairs, _CHUNK_PAIRS):
         numbers = jnp.minimum(first + jnp.arange(min(pairs, _CHUNK_PAIRS)), pairs - 1)
-        paths, bad, outcomes = _faults_on_paths(problem, rule, key, numbers, training)
-        odd = np.flatnonzero(~np.isfinite(outcomes))
-        places = [*np.argwhere(np.asarray(bad))[:1], *((len(paths.date) - 1, path) for path in odd[:1])]
-        for row, path in places[:1]:
-            date, (state, shock) = (
-                paths.date[row],
-                jax.tree.map(itemgetter((row, ..., path)), (paths.state, paths.shock)),
-            )
-            final = _listed(jax.tree.map(itemgetter((..., path)), paths.final))
-            fault = _shock_fault(problem, date, state)
-            return (
-                fault
-                or _step_fault(problem, int(row), state, _chosen(problem, date, state, rule), [shock])
-                or (
-                    f"The objective is {_shown(outcomes[path])} on a path that ends in the state {final}. "
-                    "Keep the rule away from where a reward is infinite, such as zero consumption."
-                )
-            )
+        paths, undefined, outcomes = _faults_on_paths(problem, rule, key, numbers, training)
+        if np.any(undefined):
+            row, path = np.argwhere(np.asarray(undefined))[0]
+        elif not np.isfinite(outcomes).all():
+            row, path = len(paths.date) - 1, np.argmin(np.isfinite(outcomes))
+        else:
+            continue
+        date = paths.date[row]
+        state, shock = jax.tree.map(itemgetter((row, ..., path)), (paths.state, paths.shock))
+        if fault := _shock_fault(problem, date, state):
+            return fault
+        if fault := _step_fault(problem, int(row), state, _chosen(problem, date, state, rule), [shock]):
+            return fault
+        final = jax.tree.map(itemgetter((..., path)), paths.final)
+        return (
+            f"The objective is {_shown(outcomes[path])} on a path that ends in the state {_listed(final)}. "
+            "Keep the rule away from where a reward is infinite, such as zero consumption."
+        )
     return None

@@ -14,7 +14,7 @@ from jax.core import Tracer
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import real
 from pensionjax.economy.shocks import Draws, Quadrature, Shock
-from pensionjax.numerics.dependence import dependence
+from pensionjax.numerics.dependence import dependence, downstream
 from pensionjax.numerics.paths import on_every_path
 from pensionjax.problem.model import Problem
 from pensionjax.problem.objectives import Objective, Path, one_number
@@ -44,10 +44,9 @@ def _named(value: Any, source: str, kind: Any = object, expected: str = "") -> M
 
 def _require_names(given: Iterable[str], needed: Iterable[str], source: str, what: str) -> None:
     given, needed = list(given), list(needed)
-    extra, missing = [name for name in given if name not in needed], [name for name in needed if name not in given]
-    if extra:
+    if extra := [name for name in given if name not in needed]:
         raise InputError(f"{source} gives {extra[0]!r}, which is not a {what}. The {what}s are {', '.join(needed)}.")
-    if missing:
+    if missing := [name for name in needed if name not in given]:
         raise InputError(f"{source} leaves out the {what} {missing[0]!r}. It must give {', '.join(needed)}.")
 
 
@@ -69,6 +68,11 @@ def dates_of(problem: Problem) -> np.ndarray:
     if dates.ndim != 1 or not dates.size or dates.dtype.kind not in "iuf" or not np.all(np.diff(dates) > 0):
         raise InputError(f"dates must be one or more numbers in rising order (got {given!r:.60}).")
     return dates
+
+
+def first_date(problem: Problem) -> Array:
+    """The first date, as the problem's methods get it."""
+    return jnp.asarray(dates_of(problem))[0]
 
 
 def states_of(problem: Problem) -> Mapping[str, Interval | Options]:
@@ -94,14 +98,16 @@ def quadrature(shock: Shock, nodes: int, date: Array, state: Record) -> Quadratu
 
 def as_state(problem: Problem, given: Any, source: str, like: Record | None) -> tuple[Record, dict[str, Array]]:
     """`given` as a state, and whether each entry is sound: it has no NaN or, if discrete, is among its options."""
-    ranges, state, sound = states_of(problem), {}, {}
+    ranges = states_of(problem)
     _require_names(_named(given, source), ranges, source, "state")
+    state, sound = {}, {}
     for name, span in ranges.items():
         try:
             value = real(given[name])
         except (TypeError, ValueError):
             raise InputError(f"{source} must give a number for {name} (got {given[name]!r:.60}).") from None
-        shape = () if isinstance(span, Options) else value.shape if like is None else like[name].shape
+        usual_shape = value.shape if like is None else like[name].shape
+        shape = () if isinstance(span, Options) else usual_shape
         if value.shape != shape:
             raise InputError(f"{source} gives {name} the shape {value.shape}, but it has {shape or 'one number'}.")
         if isinstance(span, Options):
@@ -129,7 +135,12 @@ def stated_objective(problem: Problem) -> Objective:
     given: Any = getattr(problem, "objective", None)
     if given is None:
         raise InputError(f"{type(problem).__name__} needs a method `objective`, which returns pj.Rewards(...), say.")
-    objective = given.of(problem) if hasattr(given, "of") else given() if callable(given) else given
+    if hasattr(given, "of"):  # a section
+        objective = given.of(problem)
+    elif callable(given):
+        objective = given()
+    else:
+        objective = given
     if not isinstance(objective, Objective):
         raise InputError(
             f"objective must return Rewards, ExpectedUtility, RecursiveUtility or PathObjective, "
@@ -142,28 +153,31 @@ def objective_of(problem: Problem) -> Objective:
     """The objective, ready for this problem's dates."""
     objective = stated_objective(problem).prepared(jnp.asarray(dates_of(problem)), start_of(problem)[0])
     if isinstance(objective, Utility) and objective.survival_reads:
-        return objective.changed(survival_is_chosen=bool(objective.survival_reads & endogenous_states(problem)))
+        return objective.changed(survival_is_chosen=bool(objective.survival_reads & _influenced_states(problem)))
     return objective
 
 
-def endogenous_states(problem: Problem) -> set[str]:
-    """The states that decisions move, directly or through other states."""
-    date, (start, _) = jnp.asarray(dates_of(problem))[0], start_of(problem)
-    draws = Draws(jax.random.key(0), jnp.arange(1), jnp.int32(0), training=False)
+def _influenced_states(problem: Problem) -> set[str]:
+    """The states whose distribution decisions move, directly or through other states.
 
-    def later(inputs: dict[str, Any]) -> dict[str, Array]:
+    These are the outline's endogenous states, and also any that decisions move only through a shock's probabilities.
+    """
+    date = first_date(problem)
+    start, _ = start_of(problem)
+    draws = Draws(jax.random.key(0), pairs=jnp.arange(1), step=jnp.int32(0), training=False)
+    decisions = ""  # their key among the inputs, beside the states' names
+
+    def next_state(inputs: dict[str, Any]) -> dict[str, Array]:
         state = Record({name: inputs[name] for name in start})
         states = on_every_path(state, draws.pairs)
         drawn = {
             name: each.sample(each.begin(draws), draws, date, states).value for name, each in shocks_of(problem).items()
         }
         shock = Record(jax.tree.map(lambda values: values[..., 0], drawn))
-        return dict(advance(problem, date, state, inputs[""], shock)[0])
+        return dict(advance(problem, date, state, inputs[decisions], shock)[0])
 
-    reads, moved = dependence(later, {**start, "": choose_at(problem, date, start, None, 0).choice}), {""}
-    while more := {name for name in start if reads[name] & moved} - moved:
-        moved |= more
-    return moved - {""}
+    reads = dependence(next_state, {**start, decisions: first_decisions(problem).choice})
+    return downstream(reads, decisions)
 
 
 def observations(problem: Problem, date: Array, state: Record, choice: Record) -> Record:
@@ -204,7 +218,8 @@ class Chosen(NamedTuple):
     @property
     def place(self) -> tuple[Array, Array]:
         """The `fractions` and the `option` that `choose_at` takes."""
-        fractions, option, earlier_options = [jnp.zeros(0)], jnp.int32(0), 1
+        fractions = [jnp.zeros(0)]
+        option, earlier_options = jnp.int32(0), 1  # a number in mixed radix, with a digit for each discrete decision
         for name, span in self.ranges.items():
             if isinstance(span, Options):
                 option += earlier_options * self.held[name].place
@@ -232,7 +247,8 @@ def choose(problem: Problem, date: Array, state: Record, rule: Any) -> Chosen:
     """The decisions of `rule`, held to their limits."""
     wanted = rule(Record(date=date) | state)
     wanted = wanted._asdict() if hasattr(wanted, "_asdict") else wanted
-    _require_names(_named(wanted, "The rule"), _named(problem.choices(date, state), "choices"), "The rule", "decision")
+    _named(wanted, "The rule")
+    _require_names(wanted, _named(problem.choices(date, state), "choices"), "The rule", "decision")
     return _choose(problem, date, state, lambda name, _: wanted[name])
 
 
@@ -260,3 +276,8 @@ def choose_at(problem: Problem, date: Array, state: Record, fractions: Array | N
         return Fraction(shares.reshape(span.fraction_shape))
 
     return _choose(problem, date, state, wanted)
+
+
+def first_decisions(problem: Problem) -> Chosen:
+    """Some decisions at the start, for their names, shapes and kinds of range."""
+    return choose_at(problem, first_date(problem), start_of(problem)[0], fractions=None, option=0)

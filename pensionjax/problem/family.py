@@ -44,7 +44,9 @@ def _outline(problem: Problem) -> Outline:
         return outline_of(problem)
 
 
-def _judged(problem: Problem, rule: Any, found: grid.Valuation, key: Array) -> tuple[Array, dict[str, Coverage]]:
+def _status_and_coverage(
+    problem: Problem, rule: Any, found: grid.Valuation, key: Array
+) -> tuple[Array, dict[str, Coverage]]:
     """The status of a value on the grid, and how paths under its rule keep to that."""
     problem, rule = frozen((problem, rule))
     paths, outline = rollout.pilot(problem, rule, _CHECKED_PATHS, key), outline_of(problem)
@@ -86,40 +88,46 @@ class ProblemFamily(Family[Problem]):
         outline = _outline(model)
         if outline.obstacle and isinstance(method, Grid):
             raise InputError(f"The grid cannot take this problem, because {outline.obstacle}. Use MonteCarlo().")
-        return method or (MonteCarlo(paths=4) if outline.is_certain else MonteCarlo() if outline.obstacle else Grid())
+        if method is not None:
+            return method
+        if outline.is_certain:
+            return MonteCarlo(paths=4)  # the fewest that have a standard error
+        return MonteCarlo() if outline.obstacle else Grid()
 
     def without_derivative(self, model: Problem) -> dict[str, str]:
         """A bequest of zero, and the probabilities of discrete shocks if the objective is no mean over paths."""
-        outline, values, reasons = _outline(model), parameters(model), {}
+        outline, values = _outline(model), parameters(model)
+        reasons = {}
 
         def bequest(values: dict[str, Array]) -> dict[str, Any]:
-            return {"": getattr(dynamics.stated_objective(with_values(model, values)), "bequest", None)}
+            return {"bequest": getattr(dynamics.stated_objective(with_values(model, values)), "bequest", None)}
 
-        if outline.is_utility and known(bequest(values)[""]) == 0:
-            reasons = dict.fromkeys(dependence(bequest, values)[""], "the bequest motive is 0, and so has no term")
+        if outline.is_utility and known(bequest(values)["bequest"]) == 0:
+            reason = "the bequest motive is 0, and so has no term"
+            reasons = dict.fromkeys(dependence(bequest, values)["bequest"], reason)
         if outline.has_influence:
             return reasons
 
         def likelihood(values: dict[str, Array]) -> dict[str, Any]:
             problem = with_values(model, values)
-            date, state = jnp.asarray(dynamics.dates_of(problem))[0], dynamics.start_of(problem)[0]
+            date, state = dynamics.first_date(problem), dynamics.start_of(problem)[0]
             found = [shock.quadrature(1, date, state) for shock in dynamics.shocks_of(problem).values()]
-            return {"": [each.probabilities for each in found if each is not None]}
+            return {"probabilities": [each.probabilities for each in found if each is not None]}
 
         reason = "it moves a discrete shock's probabilities, and this objective is no mean over paths"
-        return reasons | dict.fromkeys(dependence(likelihood, values)[""], reason)
+        return reasons | dict.fromkeys(dependence(likelihood, values)["probabilities"], reason)
 
     def blank_state(self, model: Problem) -> Record:
         """The start."""
         with in_users_terms():
-            return Record(date=jnp.asarray(dynamics.dates_of(model))[0]) | dynamics.start_of(model)[0]
+            return Record(date=dynamics.first_date(model)) | dynamics.start_of(model)[0]
 
     @in_users_terms()
     def solve(self, model: Problem, method: Method | None, key: Array) -> AnySolution:
         """Backward induction on the general grid."""
         assert isinstance(method, Grid)
         rule, found = grid.solve(model, size_of(model, method))
-        status, coverage = _judged(model, rule, found, key)
+        status, coverage = _status_and_coverage(model, rule, found, key)
         return Solution(found.value, found.error, status, rule, coverage)
 
     @in_users_terms()
@@ -127,7 +135,7 @@ class ProblemFamily(Family[Problem]):
         """The value of `rule`."""
         if isinstance(method, Grid):
             found = grid.evaluate(model, rule, size_of(model, method))
-            status, coverage = _judged(model, rule, found, key)
+            status, coverage = _status_and_coverage(model, rule, found, key)
             return Score(found.value, found.error, status, None, coverage)
         sampled = rollout.sample(model, rule, method, key)
         value, error, _, effective = sampled.estimate()
@@ -142,9 +150,10 @@ class ProblemFamily(Family[Problem]):
     def simulate(self, model: Problem, rule: Any, sampling: MonteCarlo, key: Array, history: bool) -> Simulation:
         """Paths under `rule`. Death is not drawn, so every series is that of someone who is still alive."""
         sampled = rollout.sample(model, rule, sampling, key, keep=sampling.paths if history else KEPT_PATHS)
-        (value, error, _, effective), paths = sampled.estimate(), sampled.paths
-        status, dates = status_of((~sampled.sound, Status.UNDEFINED)), jnp.asarray(dynamics.dates_of(model), float)
+        value, error, _, effective = sampled.estimate()
+        status = status_of((~sampled.sound, Status.UNDEFINED))
         outcomes = jax.tree.leaves(sampled.outcomes)[0]
+        dates, paths = jnp.asarray(dynamics.dates_of(model), float), sampled.paths
         return Simulation(
             value, error, status, effective, outcomes, dates, paths.means, paths.mean_errors, paths.history
         )
@@ -196,7 +205,8 @@ class ProblemFamily(Family[Problem]):
 
     def review(self, model: Problem, result: Result, attempt: Attempt) -> None:
         """Name the date and the state of a NaN, and say which range to widen."""
-        status, (rule, method, key) = known(result.status), attempt
+        status = known(result.status)
+        rule, method, key = attempt
         if status is None or status.ndim:
             return
         if int(status) in (Status.UNDEFINED, Status.NOT_FINITE):

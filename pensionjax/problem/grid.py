@@ -47,43 +47,54 @@ def _around_start(bellman: Bellman) -> Array:
     near = jnp.array(True)
     for name, axis in zip(bellman.mesh.names, bellman.mesh.axes, strict=True):
         nearest = jnp.argmin(jnp.abs(axis.nodes.astype(float) - bellman.start[name].astype(float)))
-        near = near[..., None] & (jnp.abs(jnp.arange(len(axis.nodes)) - nearest) <= isinstance(axis, ContinuousAxis))
+        reach = isinstance(axis, ContinuousAxis)  # one node, but none along a discrete state
+        near = near[..., None] & (jnp.abs(jnp.arange(len(axis.nodes)) - nearest) <= reach)
     return near.ravel()
 
 
 def _score_error(bellman: Bellman, policy: Policy, score: Array) -> Array:
     """How far the score moves on every other node, and then with more outcomes of each normal shock."""
-    (nodes,), mesh, policy = bellman.nodes, bellman.mesh.halved(), jax.tree.map(bellman.mesh.on_halved, policy)
+    (nodes,) = bellman.nodes
+    more_nodes = nodes + 2 if nodes < 11 else 2 * nodes + 1  # evenly spaced outcomes converge slower than Gauss's
+    mesh, policy = bellman.mesh.halved(), jax.tree.map(bellman.mesh.on_halved, policy)
 
-    def rougher(finer: Array | bool) -> Bellman:
-        both = nodes, nodes + 2 if nodes < 11 else 2 * nodes + 1
-        return Bellman(bellman.problem, bellman.objective, mesh, both, finer)
+    def on_halved_mesh(with_more_nodes: Array | bool) -> Bellman:
+        return Bellman(bellman.problem, bellman.objective, mesh, (nodes, more_nodes), with_more_nodes)
 
-    halved, finer = jax.lax.map(lambda x: induction.scores_under(rougher(x), policy)[:2], jnp.array([False, True]))
+    def first_scores(with_more_nodes: Array) -> Array:
+        """Those at the first date's nodes, and at the start."""
+        return induction.scores_under(on_halved_mesh(with_more_nodes), policy)[: START + 1]
+
+    halved, with_more = jax.lax.map(first_scores, jnp.array([False, True]))
+    mesh_error = jnp.abs(halved[START, 0] - score)
     # Across a kink the quadrature's error changes sign from state to state, so it could vanish at the start by chance.
-    gaps = jnp.abs(finer - halved)
-    nearby = jnp.mean(gaps[0], where=_around_start(rougher(False)) & jnp.isfinite(gaps[0]))
-    return jnp.abs(halved[START, 0] - score) + jnp.fmax(gaps[START, 0], nearby)
+    gaps = jnp.abs(with_more - halved)
+    nearby = jnp.mean(gaps[0], where=_around_start(on_halved_mesh(False)) & jnp.isfinite(gaps[0]))
+    quadrature_error = jnp.fmax(gaps[START, 0], nearby)
+    return mesh_error + quadrature_error
 
 
 def _valuation(
     problem: Problem, fixed: Bellman, size: Size, policy: Policy, score: Array, undefined: Array
 ) -> Valuation:
     """The value of `policy`, whose `score` at the start is known. `fixed` is the equation without derivatives."""
-    objective, plain = dynamics.objective_of(problem), frozen(policy)
+    objective, fixed_policy = dynamics.objective_of(problem), frozen(policy)
     assert isinstance(objective, Recursive)
-    unit = jnp.zeros(())
+    baseline = jnp.zeros(())  # its score, which is a log
     if objective.baseline() is not None:
         build = partial(bellman_of, size=size, baseline=True)
-        unit = with_derivatives(build, False, problem, *policy, induction.scores_under(build(fixed.problem), plain))[0]
-    value = objective.reported(score - unit)
-    score, unit = frozen((score, unit))
-    score_error = _score_error(fixed, plain, score)
-    moved = [fixed.objective.reported(score - unit + sign * score_error) - value for sign in (1, -1)]
+        scores = induction.scores_under(build(fixed.problem), fixed_policy)
+        baseline, _ = with_derivatives(build, False, problem, policy.fractions, policy.option, scores)
+    value = objective.reported(score - baseline)
+
+    score, baseline = frozen((score, baseline))
+    score_error = _score_error(fixed, fixed_policy, score)
+    above, below = (fixed.objective.reported(score - baseline + sign * score_error) for sign in (1, -1))
+    error = jnp.fmax(jnp.abs(above - value), jnp.abs(below - value))
     # Next to forbidden states the rougher grid may find no finite value at all.
-    error = jnp.nan_to_num(jnp.fmax(*map(jnp.abs, moved)), nan=jnp.inf, posinf=jnp.inf)
+    error = jnp.where(jnp.isfinite(error), error, jnp.abs(value))
     rounding = fixed.outline.dates * jnp.finfo(value.dtype).eps * jnp.abs(value)
-    return Valuation(value, frozen(jnp.where(jnp.isinf(error), jnp.abs(value), error) + rounding), undefined)
+    return Valuation(value, frozen(error + rounding), undefined)
 
 
 def _option_table(straightening: Straightening, scores: Array) -> Array:
@@ -98,23 +109,24 @@ def solve(problem: Problem, size: Size) -> tuple[GridRule, Valuation]:
     """The best rule and its value."""
     bellman = bellman_of(frozen(problem), size)
     best = induction.optimum(bellman, size.scan)
-    place, option, scores = best.chosen_coordinates, best.option, jnp.max(best.scores, axis=1)
-    score, moves = with_derivatives(partial(bellman_of, size=size), True, problem, place, option, scores)
+    coordinates, option = best.chosen_coordinates, best.option
+    scores = jnp.max(best.scores, axis=1)
+    # `moves` are zeros, through which the best decisions get their derivatives.
+    score, moves = with_derivatives(partial(bellman_of, size=size), True, problem, coordinates, option, scores)
+
     is_chosen = option[:, None, None] == jnp.arange(bellman.outline.options)[:, None]
     fractions = induction.by_date(newton.fraction(best.coordinates + is_chosen * moves[:, :, None]))
     straightening = jax.vmap(bellman.objective.straightening)(induction.by_date(scores))
     values = jax.vmap(_option_table)(straightening, induction.by_date(best.scores))
-    shape = bellman.mesh.shape
     rule = GridRule(
-        problem,
-        bellman.mesh,
-        fractions.reshape(*fractions.shape[:3], *shape),
-        values.reshape(*values.shape[:2], *shape),
-        straightening,
+        problem=problem,
+        mesh=bellman.mesh,
+        fractions=fractions.reshape(*fractions.shape[:-1], *bellman.mesh.shape),
+        values=values.reshape(*values.shape[:-1], *bellman.mesh.shape),
+        straightening=straightening,
     )
-    return rule, _valuation(
-        problem, bellman, size, Policy(newton.fraction(place + moves), option), score, best.undefined
-    )
+    policy = Policy(newton.fraction(coordinates + moves), option)
+    return rule, _valuation(problem, bellman, size, policy, score, best.undefined)
 
 
 def _tabulated(bellman: Bellman, rule: Any) -> tuple[Policy, Array]:

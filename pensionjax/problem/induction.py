@@ -1,5 +1,7 @@
 """Backward induction on the grid: finding the best decisions, and valuing given ones.
 
+    V(date, state) = the most, over decisions, of score(date, state, decisions; V(next date, ·))
+
 Each loop has one stage more than there are dates. Stage 1 is the first date again, with the start in the place of every
 node, so that the value at the start is never interpolated.
 """
@@ -29,7 +31,8 @@ class Stage(NamedTuple):
 
 def stages(dates: int) -> Stage:
     """Every stage."""
-    return Stage(jnp.asarray(np.append(0, np.arange(dates))), jnp.asarray(np.arange(dates + 1) == START))
+    rows = np.append(0, np.arange(dates))
+    return Stage(row=jnp.asarray(rows), is_start=jnp.asarray(np.arange(dates + 1) == START))
 
 
 def by_date(array: Array) -> Array:
@@ -54,7 +57,7 @@ class Optimum(NamedTuple):
     """The best continuous decisions under each option.
 
     Attributes:
-        coordinates: those of `numerics.search`, shape (stages, decisions, options, nodes).
+        coordinates: those of `numerics.newton`, shape (stages, decisions, options, nodes).
         scores: shape (stages, options, nodes).
         undefined: whether the problem gave NaN, or had empty limits, at any node.
     """
@@ -74,30 +77,39 @@ class Optimum(NamedTuple):
         return jnp.take_along_axis(self.coordinates, self.option[:, None, None], axis=2)[:, :, 0]
 
 
+class _Later(NamedTuple):
+    """What one date hands to the date before."""
+
+    scores: Array  # shape (nodes,)
+    coordinates: Array  # of its best decisions, which are the first guess; shape (decisions, options × nodes)
+
+
 def optimum(bellman: Bellman, scan: int) -> Optimum:
     """The best decisions at every stage."""
-    outline, count = bellman.outline, bellman.mesh.count
-    every_option = jnp.broadcast_to(jnp.arange(outline.options, dtype=jnp.int32)[:, None], (outline.options, count))
+    outline, nodes = bellman.outline, bellman.mesh.count
+    every_option = jnp.broadcast_to(jnp.arange(outline.options, dtype=jnp.int32)[:, None], (outline.options, nodes))
+    numbers_each = search.most_trials(outline.fractions, scan) * bellman.inner_outcomes
 
-    def earlier(later: tuple[Array, Array], stage: Stage) -> tuple[tuple[Array, Array], Optimum]:
-        (values, guesses), states = later, states_at(bellman, stage)
-        continuation = bellman.continuation(bellman.dates[stage.row], values, states)
+    def earlier(later: _Later, stage: Stage) -> tuple[_Later, Optimum]:
+        states = states_at(bellman, stage)
+        continuation = bellman.continuation(bellman.dates[stage.row], later.scores, states)
 
-        def best(block: tuple[Points, Array]) -> tuple[newton.Maximum, Array]:
+        def maximise(block: tuple[Points, Array]) -> tuple[newton.Maximum, Array]:
             points, guess = block
             scores = partial(bellman.scores, stage.row, continuation, points)
             return search.maximise(scores, guess, scan, unit=float(outline.is_utility))
 
-        numbers = search.most_trials(outline.fractions, scan) * bellman.inner_outcomes
-        starts = jnp.where(stage.is_start, 0.5, guesses)
-        found, undefined = in_blocks(best, (bellman.points(states, every_option), starts), numbers)
-        scores = found.value.reshape(outline.options, count)
-        now = jnp.max(scores, axis=0), found.point
-        kept = jax.tree.map(lambda old, new: jnp.where(stage.is_start, old, new), later, now)
-        return kept, Optimum(found.point.reshape(outline.fractions, *scores.shape), scores, jnp.any(undefined))
+        guesses = jnp.where(stage.is_start, 0.5, later.coordinates)
+        best, undefined = in_blocks(maximise, (bellman.points(states, every_option), guesses), numbers_each)
+        scores = best.value.reshape(outline.options, nodes)
+        now = _Later(jnp.max(scores, axis=0), best.point)
+        # The start's stage hands on what it got, for the first date's nodes to use too.
+        handed_on = jax.tree.map(lambda old, new: jnp.where(stage.is_start, old, new), later, now)
+        return handed_on, Optimum(best.point.reshape(outline.fractions, *scores.shape), scores, jnp.any(undefined))
 
-    beyond = jnp.ones(count), jnp.full((outline.fractions, outline.options * count), 0.5)  # these values get no weight
-    found = jax.lax.scan(earlier, beyond, stages(outline.dates), reverse=True)[1]
+    # Nobody outlives the last date, so the scores after it get no weight.
+    after_last = _Later(jnp.ones(nodes), jnp.full((outline.fractions, outline.options * nodes), 0.5))
+    _, found = jax.lax.scan(earlier, after_last, stages(outline.dates), reverse=True)
     return found._replace(undefined=jnp.any(found.undefined))
 
 
@@ -112,10 +124,12 @@ def scores_under(bellman: Bellman, policy: Policy) -> Array:
     """The score of following `policy` from every stage and node."""
 
     def earlier(later: Array, planned: tuple[Stage, Policy]) -> tuple[Array, Array]:
-        stage, (fractions, option) = planned
+        stage, decided = planned
         states = states_at(bellman, stage)
-        scores = stage_scores(bellman, stage, later, states, bellman.points(states, option), fractions[:, None])[0]
-        values = jnp.where(jnp.isnan(scores), -jnp.inf, scores)
-        return jnp.where(stage.is_start, later, values), scores
+        points = bellman.points(states, decided.option)
+        scores = stage_scores(bellman, stage, later, states, points, trials=decided.fractions[:, None])[0]
+        return jnp.where(stage.is_start, later, newton.nan_as_lowest(scores)), scores
 
-    return jax.lax.scan(earlier, jnp.ones(bellman.mesh.count), (stages(bellman.outline.dates), policy), reverse=True)[1]
+    after_last = jnp.ones(bellman.mesh.count)
+    _, scores = jax.lax.scan(earlier, after_last, (stages(bellman.outline.dates), policy), reverse=True)
+    return scores

@@ -36,37 +36,50 @@ class Size(NamedTuple):
     scan: int
 
 
+def _is_small(outline: Outline) -> bool:
+    return len(outline.continuous) <= 1 and outline.inner_factors <= 1
+
+
+def _default_points(outline: Outline, state: str) -> int:
+    if len(outline.continuous) == 1 and outline.inner_factors > 1:
+        return 129
+    exogenous = sum(name in outline.exogenous for name in outline.continuous)
+    on_endogenous, on_exogenous = _POINTS.get((len(outline.continuous) - exogenous, exogenous), (0, 0))
+    return on_exogenous if state in outline.exogenous else on_endogenous
+
+
+def _default_nodes(outline: Outline) -> int:
+    if _is_small(outline):
+        return 61 if outline.has_terminal else 21
+    if len(outline.continuous) + outline.inner_factors <= 3:
+        return 7
+    return 5 if outline.inner_factors < 4 else 3
+
+
+def _default_scan(outline: Outline) -> int:
+    for_one_decision = 96 if _is_small(outline) else 24
+    return for_one_decision if outline.fractions == 1 else for_one_decision // 2
+
+
 def size_of(problem: Problem, method: Grid) -> Size:
     """The sizes that `method` or the states give, and else defaults that shrink as the problem grows."""
     outline, spans = outline_of(problem), dynamics.states_of(problem)
-    exogenous = sum(name in outline.exogenous for name in outline.continuous)
-    defaults = _POINTS.get((len(outline.continuous) - exogenous, exogenous), (0, 0))
-    is_small = len(outline.continuous) <= 1 and outline.inner_factors <= 1
-    if len(outline.continuous) == 1 and outline.inner_factors > 1:
-        defaults = (129, 129)
     points = []
     for number, name in enumerate(outline.continuous):
-        asked = method.other_points if number else method.points
-        count = asked or getattr(spans[name], "points", None) or defaults[name in outline.exogenous]
+        asked = method.points if number == 0 else method.other_points
+        count = asked or getattr(spans[name], "points", None) or _default_points(outline, name)
         if type(count) is not int or count < _LEAST_POINTS:
             raise InputError(f"The points of {name} must be a whole number of at least {_LEAST_POINTS} (got {count}).")
         points.append((name, count | 1))  # odd, so that every other node makes a grid too
-    nodes = (
-        (61 if outline.has_terminal else 21)
-        if is_small
-        else 7
-        if len(outline.continuous) + outline.inner_factors <= 3
-        else 5
-    )
-    scan = (96 if outline.fractions == 1 else 48) if is_small else 24 if outline.fractions == 1 else 12
-    return Size(tuple(points), method.nodes or (nodes if outline.inner_factors < 4 else 3), method.scan or scan)
+    return Size(tuple(points), method.nodes or _default_nodes(outline), method.scan or _default_scan(outline))
 
 
 def _axis(name: str, span: Interval | Options, points: int) -> Axis:
     if isinstance(span, Options):
         return span.axis
     low, high = real(span.low), real(span.high)
-    usual = jnp.where(low == 0, high / 200, jnp.where(low > 0, jnp.maximum(low, high / 1000), -2 * low))
+    unless_from_zero = jnp.where(low > 0, jnp.maximum(low, high / 1000), -2 * low)
+    usual = jnp.where(low == 0, high / 200, unless_from_zero)
     scale = usual if span.scale is None else real(span.scale)
     if low.ndim or high.ndim or scale.ndim:
         raise InputError(f"The range of {name} needs one number at each end.")
@@ -107,13 +120,14 @@ class Mesh(eqx.Module):
         return Record({name: values[name] for name in like})
 
     def inside(self, state: Record) -> Record:
-        """`state`, moved a hair's breadth off the ends of the grid, where many functions are singular."""
+        """`state`, moved very slightly off the ends of the grid, where many functions are singular."""
         moved = {}
         for name, axis in zip(self.names, self.axes, strict=True):
             if isinstance(axis, ContinuousAxis):
-                x, (low, second), high = state[name], axis.nodes[:2], axis.nodes[-1]
-                breadth = hair() * (second - low + jnp.abs(x))
-                moved[name] = x + jnp.where(x == low, breadth, jnp.where(x == high, -breadth, 0.0))
+                x = state[name]
+                (low, second), high = axis.nodes[:2], axis.nodes[-1]
+                offset = edge_offset() * (second - low + jnp.abs(x))
+                moved[name] = x + jnp.where(x == low, offset, jnp.where(x == high, -offset, 0.0))
         return state | moved
 
     def halved(self) -> "Mesh":
@@ -122,14 +136,13 @@ class Mesh(eqx.Module):
 
     def on_halved(self, array: Array) -> Array:
         """`array`, whose last axis runs over the nodes, at those of `halved`."""
-        every: list[Any] = [slice(None, None, 2 if isinstance(axis, ContinuousAxis) else 1) for axis in self.axes]
-        return array.reshape(*array.shape[:-1], *self.shape)[(..., *every)].reshape(
-            *array.shape[:-1], self.halved().count
-        )
+        kept: list[Any] = [slice(None, None, 2 if isinstance(axis, ContinuousAxis) else 1) for axis in self.axes]
+        leading = array.shape[:-1]
+        return array.reshape(*leading, *self.shape)[(..., *kept)].reshape(*leading, self.halved().count)
 
 
-def hair() -> float:
-    """A relative step that is well above rounding and moves no result."""
+def edge_offset() -> float:
+    """A relative step away from a limit, which is well above rounding and moves no result."""
     return float(jnp.finfo(jnp.result_type(float)).eps ** 0.7)
 
 
@@ -139,4 +152,6 @@ def numbers_held(problem: Problem, outline: Outline, size: Size) -> int:
     discrete = math.prod(len(span.axis.nodes) for span in spans if isinstance(span, Options))
     count = discrete * math.prod(points for _, points in size.points)
     tables = 4 * (outline.dates + 1) * outline.options * (outline.fractions + 1)
-    return count * (tables + 8 * 2 ** len(size.points) * (size.nodes**outline.inner_factors if outline.shared else 1))
+    shared_outcomes = size.nodes**outline.inner_factors if outline.shared else 1
+    cubics = 8 * 2 ** len(size.points) * shared_outcomes
+    return count * (tables + cubics)

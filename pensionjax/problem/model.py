@@ -51,30 +51,78 @@ class Problem(Part):
 
     @abc.abstractmethod
     def start(self) -> Mapping[str, Any]:
-        """Each state's value at the first date."""
+        """The state at the first date.
+
+        Returns:
+            A value for each name in `states`. Its shape, usually one number, is that state's shape at every date.
+        """
 
     @abc.abstractmethod
     def choices(self, date: Array, state: Record, /) -> Mapping[str, Range | Callable[[Record], Range]]:
-        """Each decision's `Interval`, `Weights` or `Options`, or a function that gives it from the decisions before."""
+        """What may be decided in one state.
+
+        Args:
+            date: one of `dates`, a scalar.
+            state: each state's value, as in `state.wealth`.
+
+        Returns:
+            For each decision's name an `Interval`, `Weights` or `Options`, or a function that gives one from a
+            `Record` of the decisions listed before it.
+        """
 
     @abc.abstractmethod
     def step(self, date: Array, state: Record, choice: Record, shock: Record, /) -> Mapping[str, Any]:
-        """Each state's value at the next date. It is also taken after the last date, for what is left."""
+        """The law of motion. It is also taken after the last date, for what is left.
+
+        Args:
+            date: one of `dates`, a scalar.
+            state: each state's value, as in `state.wealth`.
+            choice: each decision, already held to its limits.
+            shock: one outcome of each of `shocks`, drawn after the decisions are made.
+
+        Returns:
+            Each state's value at the next date.
+        """
 
     def observe(self, date: Array, state: Record, choice: Record, /) -> Mapping[str, Any]:
-        """Further series for simulations and reports, beside the states and the decisions."""
+        """Further series for simulations and reports, beside the states and the decisions.
+
+        Args:
+            date: one of `dates`, a scalar.
+            state: each state's value, as in `state.wealth`.
+            choice: each decision, already held to its limits.
+
+        Returns:
+            A number or an array for each series' name. By default there are none.
+        """
         return {}
 
     def summary(self, path: Path, /) -> Mapping[str, Any]:
-        """Figures of one path, such as the years worked. A run reports their means."""
+        """Figures of one path, such as the years worked. A run reports their means.
+
+        Args:
+            path: one simulated path, with the dates along the first axis of its arrays.
+
+        Returns:
+            One number for each figure's name. By default there are none.
+        """
         return {}
 
     def state(self, date: Any, **values: Any) -> Record:
-        """The state to call a rule on. Whatever is left out is as at the start."""
+        """The state to call a rule on. Whatever is left out is as at the start.
+
+        Args:
+            date: one of `dates`.
+            **values: the states' values, by name.
+        """
         return Record(date=date) | self.start() | values
 
     def enriched(self, factor: Array) -> Self:
-        """The problem with its `resource` multiplied by `factor`. Override it to measure costs in something else."""
+        """The problem with its `resource` multiplied by `factor`. Override it to measure costs in something else.
+
+        Args:
+            factor: a positive scalar, which may be traced. At 1 nothing changes.
+        """
         if self.resource is None:
             raise InputError(f"{type(self).__name__} names no resource.")
         return with_values(self, {self.resource: factor * field_at(self, self.resource)[1]})

@@ -15,7 +15,7 @@ from pensionjax.core.parts import real
 from pensionjax.economy.mortality import Mortality
 from pensionjax.numerics.special import safe_sqrt
 from pensionjax.problem.record import Record
-from pensionjax.problem.straightening import Reciprocal, Straightening, forbidden
+from pensionjax.problem.straightening import Reciprocal, Straightening, forbidden, forbidden_below
 
 _BATCHES = 32  # of paths, for the standard error of a statistic that is no mean
 
@@ -60,7 +60,12 @@ class Estimate(NamedTuple):
 
 
 def standard_error(influence: Array) -> Array:
-    """The standard error of the mean of `influence`, whose neighbours 2k and 2k + 1 may be an antithetic pair."""
+    """The standard error of a mean over paths.
+
+    Args:
+        influence: each path's term, shape (paths,). Neighbours 2k and 2k + 1 may be an antithetic pair, so each such
+            pair counts as one observation.
+    """
     pairs = jnp.mean(influence[: len(influence) // 2 * 2].reshape(-1, 2), axis=1)
     return safe_sqrt(jnp.var(pairs, ddof=1) / len(pairs))
 
@@ -80,13 +85,14 @@ def one_number(value: Any, source: str) -> Array:
 
 def require_arguments(function: Any, name: str, *arguments: str) -> None:
     """Raise if `function` is one, but cannot be called with these arguments."""
+    if not callable(function):
+        return
     try:
-        signature = inspect.signature(function) if callable(function) else None
+        signature = inspect.signature(function)
     except ValueError:  # a built-in that does not say
         return
     try:
-        if signature is not None:
-            signature.bind(*arguments)
+        signature.bind(*arguments)
     except TypeError:
         raise InputError(f"{name} must be a function of ({', '.join(arguments)}), not of {signature}.") from None
 
@@ -107,36 +113,67 @@ class Objective(abc.ABC):
     has_influence: bool = True
 
     def changed(self, **attributes: Any) -> Self:
-        """A copy with other attributes."""
+        """A copy with other attributes.
+
+        Args:
+            **attributes: the new values, by name.
+        """
         other = copy.copy(self)
         vars(other).update(attributes)
         return other
 
     def prepared(self, dates: Array, start: Record) -> "Objective":
-        """The objective, knowing the problem's dates and first state."""
+        """The objective, knowing the problem's dates and first state.
+
+        Args:
+            dates: the dates, shape (dates,).
+            start: the first state.
+        """
         return self
 
     def informed(self, paths: Path) -> "Objective":
-        """The objective, having seen independent `paths` under the same rule. They run along the first axis."""
+        """The objective, having seen independent paths under the same rule. It is called only if `pilot` is true.
+
+        Args:
+            paths: those paths, which run along a first axis before the dates.
+        """
         return self
 
     @abc.abstractmethod
     def outcome(self, path: Path) -> Any:
-        """What is kept of one path: a number, or a pytree of them. The first is a simulation's `outcomes`."""
+        """What is kept of one path: a number, or a pytree of them. The first is a simulation's `outcomes`.
+
+        Args:
+            path: one simulated path, with the dates along the first axis of its arrays.
+        """
 
     def estimate(self, outcomes: Any) -> Estimate:
-        """The value, from every path's outcome along the first axis. By default it is their mean."""
+        """The value and its standard error. By default the value is the mean outcome.
+
+        Args:
+            outcomes: every path's `outcome`, with the paths along the first axis.
+        """
         return sample_mean(outcomes)
 
     def merit(self, outcomes: Any) -> Array:
-        """What gradient ascent climbs. Override it to give a smooth stand-in for the value."""
+        """What gradient ascent climbs. Override it to give a smooth stand-in for the value.
+
+        Args:
+            outcomes: every path's `outcome`, with the paths along the first axis.
+        """
         value = self.estimate(outcomes).value
         return value if self.maximise else -value
 
     def merit_influence(self, outcomes: Any) -> Array | None:
-        """What each path adds to the `merit`, to first order, if that is known."""
+        """What each path adds to the `merit`, to first order, if that is known.
+
+        Args:
+            outcomes: every path's `outcome`, with the paths along the first axis.
+        """
         influence = self.estimate(outcomes).influence
-        return influence if self.maximise or influence is None else -influence
+        if influence is None:
+            return None
+        return influence if self.maximise else -influence
 
 
 class PathObjective(Objective):
@@ -177,13 +214,15 @@ Survival = Mortality | Callable[[Array, Record], Any] | float | Array | None
 
 def chance_of_surviving(survival: Survival, dates: Array, row: Array, state: Record) -> Array:
     """The probability of living from the date numbered `row` to the next. Nobody outlives the last."""
-    date = dates[row]
+    date, last = dates[row], len(dates) - 1
     if isinstance(survival, Mortality):
-        chance = survival.survival(date, dates[jnp.minimum(row + 1, len(dates) - 1)])
+        chance = survival.survival(date, dates[jnp.minimum(row + 1, last)])
+    elif callable(survival):
+        chance = one_number(survival(date, state), "survival")
     else:
-        given = 1.0 if survival is None else survival(date, state) if callable(survival) else survival
-        chance = one_number(given, "survival")
-    return jnp.where(row == len(dates) - 1, 0.0, jnp.where((chance >= 0) & (chance <= 1), chance, jnp.nan))
+        chance = one_number(1.0 if survival is None else survival, "survival")
+    chance = jnp.where((chance >= 0) & (chance <= 1), chance, jnp.nan)
+    return jnp.where(row == last, 0.0, chance)
 
 
 class Recursive(Objective):
@@ -192,31 +231,70 @@ class Recursive(Objective):
     dates: Array
 
     def prepared(self, dates: Array, start: Record) -> Objective:
-        """The objective with its dates."""
+        """The objective with its dates.
+
+        Args:
+            dates: the dates, shape (dates,).
+            start: the first state.
+        """
         return self.changed(dates=dates)
 
     @abc.abstractmethod
     def current(self, row: Array, state: Record, choice: Record) -> Any:
-        """What is known at the date numbered `row`, before the shocks."""
+        """What is known at one date, before the shocks.
+
+        Args:
+            row: the number of the date, from 0.
+            state: the state.
+            choice: the decisions.
+        """
 
     @abc.abstractmethod
     def ending(self, row: Array, state: Record, choice: Record, shock: Record, next_state: Record) -> Any:
-        """What else matters once the shocks are known, beside the next date's value."""
+        """What else matters once the shocks are known, beside the next date's value.
+
+        Args:
+            row: the number of the date, from 0.
+            state: the state.
+            choice: the decisions.
+            shock: one outcome of the shocks.
+            next_state: the state that they lead to.
+        """
 
     @abc.abstractmethod
     def average(self, scores: Array, probabilities: Array) -> Array:
-        """The sure score that is as good as `scores`, whose first axis runs over outcomes."""
+        """The sure score that is as good as some uncertain ones.
+
+        Args:
+            scores: shape (outcomes, ...).
+            probabilities: those of the outcomes, which broadcast with `scores`.
+        """
 
     @abc.abstractmethod
     def bellman(self, current: Any, later: Array, ending: Any, probabilities: Array) -> Array:
-        """The score that a decision is chosen by. `later` is the next date's score after each outcome."""
+        """The score that a decision is chosen by: the right-hand side of the Bellman equation.
+
+        Args:
+            current: what `current` gives, for many states and decisions.
+            later: the next date's score after each outcome, shape (outcomes, ...).
+            ending: what `ending` gives after each outcome.
+            probabilities: those of the outcomes, which broadcast with `later`.
+        """
 
     def straightening(self, scores: Array) -> Straightening:
-        """How to interpolate between the scores at the nodes, some of which may be −∞."""
+        """What to interpolate in the place of the scores.
+
+        Args:
+            scores: those at the nodes, shape (nodes,). Some may be −∞.
+        """
         return Reciprocal.of(scores)
 
     def reported(self, score: Array) -> Array:
-        """The objective's value, from a score."""
+        """The objective's value, from a score.
+
+        Args:
+            score: the score at the start.
+        """
         return score
 
     def baseline(self) -> "Recursive | None":
@@ -288,12 +366,12 @@ class Rewards(Recursive):
         return jnp.sum(weighted(probabilities, scores), axis=0)
 
     def bellman(self, current: _Now, later: Array, ending: Array | None, probabilities: Array) -> Array:
-        """V."""
+        """reward + discount × E[p V' + (1 − p) terminal]."""
         future = weighted(current.survival, later)
         if ending is not None:
             future += weighted(1 - current.survival, jnp.maximum(ending, forbidden()))
         value = current.reward + current.discount * self.average(future, probabilities)
-        return jnp.where(value < forbidden() * 1e-12, -jnp.inf, value)
+        return jnp.where(value < forbidden_below(), -jnp.inf, value)
 
     def reported(self, score: Array) -> Array:
         """V, or its `measure`."""
@@ -302,20 +380,21 @@ class Rewards(Recursive):
     def outcome(self, path: Path) -> Array:
         """The path's discounted sum."""
         now = jax.vmap(self.current)(jnp.arange(len(self.dates)), path.state, path.choice)
-        reach = jnp.cumprod(jnp.append(1.0, (now.discount * now.survival)[:-1]))
-        total = jnp.sum(weighted(reach, now.reward))
+        # Each date counts by the product of discount × p over the dates before it.
+        weights = jnp.cumprod(jnp.append(1.0, (now.discount * now.survival)[:-1]))
+        total = jnp.sum(weighted(weights, now.reward))
         if self.terminal is None:
             return total
-        ends = reach * now.discount * (1 - now.survival)
-        if self.survival is None:
-            return total + ends[-1] * one_number(self.terminal(path.final), "The terminal payoff")
-        return total + jnp.sum(weighted(ends, jax.vmap(self.terminal)(path.next_state)))
+        terminal_weights = weights * now.discount * (1 - now.survival)
+        if self.survival is None:  # all but the last are zero
+            return total + terminal_weights[-1] * one_number(self.terminal(path.final), "The terminal payoff")
+        return total + jnp.sum(weighted(terminal_weights, jax.vmap(self.terminal)(path.next_state)))
 
     def estimate(self, outcomes: Array) -> Estimate:
         """The mean, or its `measure`."""
         mean = jnp.mean(outcomes)
         value, slope = jax.jvp(self.reported, (mean,), (jnp.ones_like(mean),))
-        influence = jax.lax.stop_gradient(weighted(outcomes - mean, slope))
+        influence = jax.lax.stop_gradient(weighted(outcomes - mean, slope))  # the delta method
         return Estimate(value, standard_error(influence), influence)
 
     def merit(self, outcomes: Array) -> Array:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from pensionjax.numerics.dependence import dependence
+from pensionjax.numerics.dependence import dependence, downstream
 from pensionjax.problem import dynamics
 from pensionjax.problem.model import Problem
 from pensionjax.problem.objectives import Recursive, Rewards
@@ -23,6 +23,10 @@ from pensionjax.problem.utility import Utility
 
 MOST_STATES = 3
 MOST_DECISIONS = 5
+
+_Key = tuple[str, str]  # the kind of one of a step's inputs or outputs, and its name
+_CHOICE: _Key = ("choice", "")
+_ENDING: _Key = ("ending", "")
 
 
 class Outline(NamedTuple):
@@ -103,72 +107,80 @@ def _obstacle(problem: Problem, date: jax.Array, state: Record, fractions: int) 
 
 
 def _traced(problem: Problem) -> Outline:
-    dates, (state, _) = jnp.asarray(dynamics.dates_of(problem)), dynamics.start_of(problem)
-    chosen = dynamics.choose_at(problem, dates[0], state, None, 0)
+    date = dynamics.first_date(problem)
+    state, _ = dynamics.start_of(problem)
+    chosen = dynamics.first_decisions(problem)
     discrete = {name: len(span.axis.nodes) for name, span in chosen.ranges.items() if isinstance(span, Options)}
-    continuous = tuple(name for name, span in dynamics.states_of(problem).items() if isinstance(span, Interval))
     fractions = len(chosen.place[0])
-    obstacle = _obstacle(problem, dates[0], state, fractions)
+    obstacle = _obstacle(problem, date, state, fractions)
     objective = dynamics.objective_of(problem)
     outline = Outline(
-        len(dates),
-        fractions,
-        math.prod(discrete.values()),
-        tuple(discrete),
-        continuous,
-        objective.name,
-        objective.maximise,
-        isinstance(objective, Utility),
-        objective.has_influence,
-        not dynamics.shocks_of(problem),
-        obstacle,
+        dates=len(dynamics.dates_of(problem)),
+        fractions=fractions,
+        options=math.prod(discrete.values()),
+        discrete=tuple(discrete),
+        continuous=tuple(name for name, span in dynamics.states_of(problem).items() if isinstance(span, Interval)),
+        objective=objective.name,
+        maximise=objective.maximise,
+        is_utility=isinstance(objective, Utility),
+        has_influence=objective.has_influence,
+        is_certain=not dynamics.shocks_of(problem),
+        obstacle=obstacle,
     )
-    return outline if obstacle else _separated(outline, problem, dates[0], state, chosen.choice)
+    return outline if obstacle else _separated(outline, problem, date, state, chosen.choice)
 
 
-def _separated(outline: Outline, problem: Problem, date: jax.Array, state: Record, choice: Record) -> Outline:
-    shocks, objective = dynamics.shocks_of(problem), dynamics.objective_of(problem)
-    assert isinstance(objective, Recursive)
+def _step_dependence(
+    problem: Problem, objective: Recursive, date: jax.Array, state: Record, choice: Record
+) -> dict[_Key, set[_Key]]:
+    """Which states, decisions and shocks each next state, each shock's quadrature and the objective's ending read."""
+    shocks = dynamics.shocks_of(problem)
 
-    def transition(inputs: dict[tuple[str, str], Any]) -> dict[tuple[str, str], Any]:
-        now, choice = Record({name: inputs["state", name] for name in state}), inputs["choice", ""]
-        drawn = {
+    def step(inputs: dict[_Key, Any]) -> dict[_Key, Any]:
+        now = Record({name: inputs["state", name] for name in state})
+        drawn = {  # as an input, a shock is the number of its outcome
             name: jax.tree.map(itemgetter(inputs["shock", name]), dynamics.quadrature(shock, 2, date, now))
             for name, shock in shocks.items()
         }
-        shock = Record({name: value for name, (value, _) in drawn.items()})
-        later, _ = dynamics.advance(problem, date, now, choice, shock)
+        shock = Record({name: outcome.values for name, outcome in drawn.items()})
+        later, _ = dynamics.advance(problem, date, now, inputs[_CHOICE], shock)
         return (
             {("state", name): later[name] for name in state}
-            | {("shock", name): both for name, both in drawn.items()}
-            | {("ending", ""): objective.ending(jnp.int32(0), now, choice, shock, later)}
+            | {("shock", name): outcome for name, outcome in drawn.items()}
+            | {_ENDING: objective.ending(jnp.int32(0), now, inputs[_CHOICE], shock, later)}
         )
 
-    inputs = {("state", name): value for name, value in state.items()} | {("choice", ""): choice}
-    reads = dependence(transition, inputs | {("shock", name): jnp.int32(0) for name in shocks})
+    states = {("state", name): value for name, value in state.items()}
+    outcomes = {("shock", name): jnp.int32(0) for name in shocks}
+    return dependence(step, states | outcomes | {_CHOICE: choice})
 
-    exogenous = set(state)
 
-    def is_apart(key: tuple[str, str]) -> bool:
-        return all(kind == "shock" or (kind == "state" and name in exogenous) for kind, name in reads[key])
+def _separated(outline: Outline, problem: Problem, date: jax.Array, state: Record, choice: Record) -> Outline:
+    """`outline`, with its states and shocks taken apart."""
+    shocks, objective = dynamics.shocks_of(problem), dynamics.objective_of(problem)
+    assert isinstance(objective, Recursive)
+    reads = _step_dependence(problem, objective, date, state, choice)
+    states = {("state", name) for name in state}
+    endogenous = downstream({key: reads[key] for key in states}, _CHOICE)
+    exogenous = states - endogenous
 
-    def shocks_behind(*keys: tuple[str, str]) -> set[str]:
+    def shocks_behind(keys: set[_Key]) -> set[str]:
         return {name for key in keys for kind, name in reads[key] if kind == "shock"}
 
-    while dependent := {name for name in exogenous if not is_apart(("state", name))}:
-        exogenous -= dependent
-    inner = shocks_behind(("ending", ""), *(("state", name) for name in state if name not in exogenous))
-    inner |= {name for name in shocks if not is_apart(("shock", name))}
+    inner = shocks_behind(endogenous | {_ENDING})
+    inner |= {name for name in shocks if reads["shock", name] & endogenous}
 
-    def outcomes(nodes: int) -> int:
+    def inner_outcomes(nodes: int) -> int:
         return math.prod(len(dynamics.quadrature(shocks[name], nodes, date, state).probabilities) for name in inner)
 
+    # A second node doubles the outcomes for each normal factor. With one node, only the discrete outcomes are left.
+    normal_factors = math.log2(inner_outcomes(2) / inner_outcomes(1))
     return outline._replace(
-        exogenous=tuple(name for name in state if name in exogenous),
-        endogenous=tuple(name for name in state if name not in exogenous),
+        exogenous=tuple(name for name in state if ("state", name) in exogenous),
+        endogenous=tuple(name for name in state if ("state", name) in endogenous),
         outer=tuple(name for name in shocks if name not in inner),
         inner=tuple(name for name in shocks if name in inner),
-        shared=bool(inner & shocks_behind(*(("state", name) for name in exogenous))),
+        shared=bool(inner & shocks_behind(exogenous)),
         has_terminal=isinstance(objective, Rewards) and objective.terminal is not None,
-        inner_factors=round(math.log2(outcomes(2) / outcomes(1)) + math.log(outcomes(1), 7)),
+        inner_factors=round(normal_factors + math.log(inner_outcomes(1), 7)),
     )

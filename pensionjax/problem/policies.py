@@ -12,7 +12,7 @@ from jax import Array
 from pensionjax.core.results import Simulation
 from pensionjax.problem import dynamics
 from pensionjax.problem.model import Problem
-from pensionjax.problem.ranges import Interval, Weights
+from pensionjax.problem.ranges import Interval, entry_names
 from pensionjax.problem.record import Record
 from pensionjax.problem.rules import GridRule
 
@@ -39,11 +39,11 @@ class Policies(NamedTuple):
 def _decisions(problem: Problem, rule: Any, dates: Array, states: dict[str, Array]) -> dict[str, Array]:
     def decide(date: Array, given: dict[str, Array]) -> dict[str, Array]:
         state, _ = dynamics.as_state(problem, given, "The state", dynamics.start_of(problem)[0])
-        chosen, series = dynamics.choose(problem, date, state, rule), {}
+        chosen = dynamics.choose(problem, date, state, rule)
+        series = {}
         for name, value in chosen.choice.items():
-            span, entries = chosen.ranges[name], jnp.where(chosen.sound, jnp.ravel(value).astype(float), jnp.nan)
-            labels = span.labels if isinstance(span, Weights) else range(len(entries))
-            series |= {f"{name}.{label}" if value.ndim else name: entries[i] for i, label in enumerate(labels)}
+            entries = jnp.where(chosen.sound, jnp.ravel(value).astype(float), jnp.nan)
+            series |= dict(zip(entry_names(name, chosen.ranges[name], value.shape), entries, strict=True))
         return series
 
     return jax.vmap(jax.vmap(decide, (None, 0)))(dates, states)
@@ -53,7 +53,7 @@ def _medians(history: Mapping[str, Any], start: Record, rows: np.ndarray) -> dic
     """Each state's median on these dates. It is a value that some path has, so a discrete one is an option."""
     found = {}
     for name, value in start.items():
-        series = [f"{name}.{index}" for index in range(value.size)] if value.ndim else [name]
+        series = entry_names(name, None, value.shape)
         medians = [np.quantile(np.asarray(history[each])[:, rows], 0.5, axis=0, method="lower") for each in series]
         found[name] = np.stack(medians, axis=-1).reshape(len(rows), *value.shape)
     return found
@@ -71,7 +71,8 @@ def _span(paths: np.ndarray, rows: np.ndarray, span: Interval, is_solved_everywh
 
 def policies(problem: Problem, rule: Any, simulation: Simulation) -> Policies | None:
     """The decisions against the first continuous state that is one number, or None if there is no such state."""
-    spans, (start, _), dates = dynamics.states_of(problem), dynamics.start_of(problem), dynamics.dates_of(problem)
+    spans, dates = dynamics.states_of(problem), dynamics.dates_of(problem)
+    start, _ = dynamics.start_of(problem)
     name = next((name for name, span in spans.items() if isinstance(span, Interval) and not start[name].ndim), None)
     if name is None:
         return None
@@ -79,8 +80,10 @@ def policies(problem: Problem, rule: Any, simulation: Simulation) -> Policies | 
     assert isinstance(span, Interval)
     # Little is left to decide on the last date, and on the first a fitted rule has seen only the start.
     last = max(len(dates) - 2, min(len(dates) - 1, 1))
-    rows = np.unique(np.linspace(0 if on_grid else min(1, last), last, _DATES).round().astype(int))
-    points = np.linspace(*_span(np.asarray(simulation.history[name]), rows, span, on_grid), _POINTS, axis=1)
+    first = 0 if on_grid else min(1, last)
+    rows = np.unique(np.linspace(first, last, _DATES).round().astype(int))
+    low, high = _span(np.asarray(simulation.history[name]), rows, span, on_grid)
+    points = np.linspace(low, high, _POINTS, axis=1)
     states = {
         key: np.repeat(x[:, None], _POINTS, axis=1) for key, x in _medians(simulation.history, start, rows).items()
     }

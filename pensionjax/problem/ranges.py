@@ -12,11 +12,15 @@ from pensionjax.core.parts import real
 from pensionjax.numerics.interpolation import DiscreteAxis
 from pensionjax.numerics.special import within
 
+SUM_TOLERANCE = 1e-6  # by which the limits on weights may miss a sum of one
+
 
 class Fraction(NamedTuple):
     """A rule's decision, given as the share of the way from its lower limit to its upper one.
 
-    For `Weights` it has one share for each asset but the last, of the room that the assets before it have left.
+    Attributes:
+        share: from 0 to 1, in the shape of the limits. For `Weights` it has shape (assets − 1,): one share for each
+            asset but the last, of the room that the assets before it have left.
     """
 
     share: Any
@@ -50,10 +54,11 @@ def _between(low: Array, high: Array, wanted: Any) -> Held:
         share = within(real(wanted.share), 0.0, 1.0)
         value = (1 - share) * low + share * high
     else:
-        value, roomy = within(real(wanted), low, high), high > low
-        share = jnp.where(roomy, (value - low) / jnp.where(roomy, high - low, 1.0), 0.5)
-    slack = 64 * jnp.finfo(value.dtype).eps * (1 + jnp.abs(low))
-    return Held(value, share.ravel(), jnp.all((low <= high + slack) & ~jnp.isnan(value)))
+        value = within(real(wanted), low, high)
+        has_room = high > low
+        share = jnp.where(has_room, (value - low) / jnp.where(has_room, high - low, 1.0), 0.5)
+    rounding = 64 * jnp.finfo(value.dtype).eps * (1 + jnp.abs(low))
+    return Held(value, share.ravel(), sound=jnp.all((low <= high + rounding) & ~jnp.isnan(value)))
 
 
 def _require_shape(name: str, wanted: Any, shape: tuple[int, ...]) -> None:
@@ -87,7 +92,12 @@ class Interval:
         return jnp.broadcast_shapes(real(self.low).shape, real(self.high).shape)
 
     def hold(self, name: str, wanted: Any) -> Held:
-        """The decision called `name`, given what a rule wants."""
+        """The decision within its limits, given what a rule wants.
+
+        Args:
+            name: the decision's name, for errors.
+            wanted: a value in the shape of the limits, or a `Fraction`.
+        """
         _require_shape(name, wanted, self.fraction_shape)
         return _between(real(self.low), real(self.high), wanted)
 
@@ -119,23 +129,34 @@ class Weights:
         return (len(self.labels) - 1,)
 
     def hold(self, name: str, wanted: Any) -> Held:
-        """The decision called `name`, given what a rule wants."""
+        """The decision within its limits, given what a rule wants.
+
+        Args:
+            name: the decision's name, for errors.
+            wanted: weights of shape (assets,), or a `Fraction`.
+        """
         size, is_fraction = len(self.labels), isinstance(wanted, Fraction)
-        if {real(self.low).shape, real(self.high).shape} - {(), (size,)}:
+        if any(real(limit).shape not in ((), (size,)) for limit in (self.low, self.high)):
             raise InputError(f"The limits on {name} must be one number, or one for each of its {size} assets.")
         _require_shape(name, wanted, self.fraction_shape if is_fraction else (size,))
         low, high = (jnp.broadcast_to(real(limit), size) for limit in (self.low, self.high))
+        feasible = jnp.all(low <= high) & (jnp.sum(low) <= 1 + SUM_TOLERANCE) & (jnp.sum(high) >= 1 - SUM_TOLERANCE)
         given = real(wanted.share if is_fraction else wanted)
-        left, weights, shares = jnp.ones(()), [], []
-        sound = jnp.all(low <= high) & (jnp.sum(low) <= 1 + 1e-6) & (jnp.sum(high) >= 1 - 1e-6)
+        unallocated = jnp.ones(())
+        weights, shares = [], []
         for asset in range(size - 1):
-            least = within(left - jnp.sum(high[asset + 1 :]), low[asset], high[asset])
-            most = within(left - jnp.sum(low[asset + 1 :]), low[asset], high[asset])
+            # The assets after this one must be able to take the rest within their own limits.
+            least = within(unallocated - jnp.sum(high[asset + 1 :]), low[asset], high[asset])
+            most = within(unallocated - jnp.sum(low[asset + 1 :]), low[asset], high[asset])
             held = _between(least, most, Fraction(given[asset]) if is_fraction else given[asset])
-            left -= held.value
+            unallocated -= held.value
             weights.append(held.value)
             shares.append(held.place)
-        return Held(jnp.stack([*weights, left]), jnp.concatenate([jnp.zeros(0), *shares]), sound & ~jnp.isnan(left))
+        return Held(
+            value=jnp.stack([*weights, unallocated]),
+            place=jnp.concatenate([jnp.zeros(0), *shares]),
+            sound=feasible & ~jnp.isnan(unallocated),
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -163,7 +184,12 @@ class Options:
         return DiscreteAxis(values)
 
     def hold(self, name: str, wanted: Any) -> Held:
-        """The decision called `name`, given what a rule wants."""
+        """The decision within its limits, given what a rule wants.
+
+        Args:
+            name: the decision's name, for errors.
+            wanted: one of the values.
+        """
         axis = self.axis
         allowed = jnp.ones(axis.nodes.shape, bool) if self.allowed is None else jnp.asarray(self.allowed)
         if allowed.shape != axis.nodes.shape or allowed.dtype != bool:
@@ -174,7 +200,16 @@ class Options:
             raise InputError(f"The rule must give {name} as one of its options.")
         wanted = jnp.asarray(wanted, float)
         number = jnp.argmin(jnp.where(allowed, jnp.abs(axis.nodes - wanted), jnp.inf)).astype(jnp.int32)
-        return Held(axis.nodes[number], number, jnp.any(allowed) & axis.nearest(wanted)[1])
+        _, is_option = axis.nearest(wanted)
+        return Held(axis.nodes[number], number, sound=jnp.any(allowed) & is_option)
 
 
 Range = Interval | Weights | Options
+
+
+def entry_names(name: str, span: Range | None, shape: tuple[int, ...]) -> list[str]:
+    """The name of the series of each entry of a state or a decision, such as "weights.stock"."""
+    if not shape:
+        return [name]
+    labels = span.labels if isinstance(span, Weights) else range(math.prod(shape))
+    return [f"{name}.{label}" for label in labels]

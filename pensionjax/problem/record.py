@@ -17,7 +17,12 @@ class UnknownNameError(InputError, AttributeError, KeyError):
 
 @jax.tree_util.register_pytree_node_class
 class Record(Mapping[str, Any]):
-    """A state, a choice or a shock. Read `state.wealth` or `state["wealth"]`; `state | {...}` is a changed copy."""
+    """A state, a choice or a shock. Read `state.wealth` or `state["wealth"]`; `state | {...}` is a changed copy.
+
+    Args:
+        entries: values by name.
+        **more: further values by name.
+    """
 
     __slots__ = ("_entries",)
 
@@ -60,5 +65,10 @@ class Record(Mapping[str, Any]):
 
     @classmethod
     def tree_unflatten(cls, names: tuple[str, ...], values: Any) -> "Record":
-        """The reverse of `tree_flatten`."""
+        """The reverse of `tree_flatten`.
+
+        Args:
+            names: the names.
+            values: their values, in the same order.
+        """
         return cls(dict(zip(names, values, strict=True)))

@@ -22,9 +22,12 @@ class Coverage(NamedTuple):
     """How simulated paths kept to one state's range on the grid.
 
     Attributes:
-        low, high: the range.
-        below, above: the shares of paths that ever left it on each side.
-        lowest, highest: how far any went.
+        low: the lower end of the range.
+        high: its upper end.
+        below: the share of paths that ever fell below it.
+        above: the share that ever rose above it.
+        lowest: the lowest value on any path.
+        highest: the highest.
     """
 
     low: Array
@@ -40,9 +43,11 @@ def coverage_of(problem: Problem, found: Rollout) -> dict[str, Coverage]:
     coverage = {}
     for name, span in dynamics.states_of(problem).items():
         if isinstance(span, Interval):
-            values, low, high = found.paths.state[name], jnp.asarray(span.low, float), jnp.asarray(span.high, float)
-            lowest, highest, slack = jnp.min(values, axis=0), jnp.max(values, axis=0), 1e-6 * (high - low)
-            below, above = (jnp.mean(left, dtype=float) for left in (lowest < low - slack, highest > high + slack))
+            low, high = jnp.asarray(span.low, float), jnp.asarray(span.high, float)
+            lowest, highest = jnp.min(found.paths.state[name], axis=0), jnp.max(found.paths.state[name], axis=0)
+            rounding = 1e-6 * (high - low)
+            below = jnp.mean(lowest < low - rounding, dtype=float)
+            above = jnp.mean(highest > high + rounding, dtype=float)
             coverage[name] = Coverage(low, high, below, above, jnp.min(lowest), jnp.max(highest))
     return coverage
 
@@ -59,8 +64,11 @@ def report_coverage(coverage: dict[str, Coverage]) -> None:
             return
         low, high, below, above, lowest, highest = (float(np.asarray(known(number))) for number in each)
         if below + above > _NOTABLE:
-            sides = [f"{below:.1%} fall below {low:g}, as far as {lowest:.4g}"] * (below > 0)
-            sides += [f"{above:.1%} rise above {high:g}, as far as {highest:.4g}"] * (above > 0)
+            sides = []
+            if below > 0:
+                sides.append(f"{below:.1%} fall below {low:g}, as far as {lowest:.4g}")
+            if above > 0:
+                sides.append(f"{above:.1%} rise above {high:g}, as far as {highest:.4g}")
             message = (
                 f"Paths leave the grid in {name}: {', and '.join(sides)}. The value is extrapolated there. "
                 f"Widen states[{name!r}] to Interval({min(low, lowest):.3g}, {max(high, highest):.3g}) or beyond."

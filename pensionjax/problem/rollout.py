@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from pensionjax.core.errors import InputError
@@ -16,10 +15,12 @@ from pensionjax.numerics.paths import Paths, Series, on_every_path, run_paths, w
 from pensionjax.problem import dynamics
 from pensionjax.problem.model import Problem
 from pensionjax.problem.objectives import Estimate, Objective, Path
-from pensionjax.problem.ranges import Weights
+from pensionjax.problem.ranges import entry_names
 from pensionjax.problem.record import Record
 
 _PILOT_PATHS = 4_096
+_LEAST_PILOT_PATHS = 256  # in training, where they are drawn at every iteration
+_PILOT_STREAM = 2**20  # folded into the key, beyond the number of any shock
 
 
 class _Carried(NamedTuple):
@@ -27,6 +28,15 @@ class _Carried(NamedTuple):
     sound: Array  # whether every decision and state so far was
     log_probability: Array  # of the discrete shocks so far
     memory: dict[str, Any]
+
+
+class _Recorded(NamedTuple):
+    state: Record
+    choice: Record
+    observed: Record
+    shock: Record
+    next_state: Record
+    sound: Array
 
 
 class Rollout(NamedTuple):
@@ -46,7 +56,8 @@ class Rollout(NamedTuple):
 
     def each(self, function: Callable[[Path], Any], out_axes: int = -1) -> Any:
         """`function` of each path."""
-        return jax.vmap(function, (Path(None, *[-1] * 6),), out_axes)(self.paths)  # pyright: ignore[reportArgumentType]
+        axes = dict.fromkeys(Path._fields, -1) | {"date": None}
+        return jax.vmap(function, (Path(**axes),), out_axes)(self.paths)  # pyright: ignore[reportArgumentType]
 
 
 def rollout(problem: Problem, rule: Any, key: Array, pairs: Array, *, training: bool = False) -> Rollout:
@@ -64,28 +75,28 @@ def rollout(problem: Problem, rule: Any, key: Array, pairs: Array, *, training: 
         drawn = Record({name: sample.value for name, sample in samples.items()})
         return now._replace(log_probability=now.log_probability + logs, memory=memory), drawn
 
-    def step(now: _Carried, date: Array, shock: Record) -> tuple[_Carried, tuple[Any, ...]]:
+    def step(now: _Carried, date: Array, shock: Record) -> tuple[_Carried, _Recorded]:
         chosen = dynamics.choose(problem, date, now.state, rule)
         observed = dynamics.observations(problem, date, now.state, chosen.choice)
         next_state, is_state = dynamics.advance(problem, date, now.state, chosen.choice, shock)
         # What follows the last date matters only if the objective reads it.
         sound = now.sound & chosen.sound & (dynamics.every(is_state.values()) | (date == dates[-1]))
         sound &= ~jnp.isnan(now.log_probability)
-        return now._replace(state=next_state, sound=sound), (
-            now.state,
-            chosen.choice,
-            observed,
-            shock,
-            next_state,
-            sound,
-        )
+        recorded = _Recorded(now.state, chosen.choice, observed, shock, next_state, sound)
+        return now._replace(state=next_state, sound=sound), recorded
 
     start, is_state = dynamics.start_of(problem)
     first = on_every_path(_Carried(start, dynamics.every(is_state.values()), jnp.zeros(()), {}), pairs)
     memory = {name: shock.begin(Draws(keys[name], pairs, jnp.int32(0), training)) for name, shock in shocks.items()}
-    last, (*records, sound_until) = walk(step, first._replace(memory=memory), dates, key=key, pairs=pairs, shocks=draw)
+    last, by_date = walk(step, first._replace(memory=memory), dates, key=key, pairs=pairs, shocks=draw)
     likelihood = last.log_probability - jax.lax.stop_gradient(last.log_probability)
-    return Rollout(Path(dates, *records, last.state), last.sound, sound_until, likelihood)  # pyright: ignore
+    paths = Path(dates, by_date.state, by_date.choice, by_date.observed, by_date.shock, by_date.next_state, last.state)
+    return Rollout(paths, last.sound, by_date.sound, likelihood)
+
+
+def _with_likelihood_ratio(values: Array, likelihood: Array) -> Array:
+    """`values`, whose mean over paths then has the likelihood-ratio term  E[(X − E[X]) ∂ log p]  in its derivative."""
+    return values + likelihood * frozen(values - jnp.mean(values, axis=-1, keepdims=True))
 
 
 def within_reach(problem: Problem, sampling: MonteCarlo, training: bool = False) -> MonteCarlo:
@@ -100,19 +111,29 @@ def within_reach(problem: Problem, sampling: MonteCarlo, training: bool = False)
 
 
 def pilot(problem: Problem, rule: Any, paths: int, key: Array, training: bool = False) -> Rollout:
-    """A few paths, all at once."""
+    """Follow a rule on a few paths, all at once, and keep them whole.
+
+    Args:
+        problem: the problem.
+        rule: a function from a state, which also holds the `date`, to a dict of decisions.
+        paths: how many. It is cut to those that the shocks have, and to an even number.
+        key: a JAX key.
+        training: whether to take the paths that rules are fitted to, and not those that they are scored on.
+
+    Returns:
+        A `Rollout`. Its `paths` have shape (dates, ..., paths), and its `each(function)` maps a function over them.
+    """
     pairs = within_reach(problem, MonteCarlo(paths=paths), training).paths // 2
     return rollout(problem, rule, key, jnp.arange(pairs), training=training)
 
 
 def series_of(problem: Problem, paths: Path) -> Series:
     """The states, decisions and observations, each of shape (dates, paths). An array has a series for each entry."""
-    dates, (start, _) = jnp.asarray(dynamics.dates_of(problem)), dynamics.start_of(problem)
-    ranges, series = dynamics.choose_at(problem, dates[0], start, None, 0).ranges, {}
+    ranges, series = dynamics.first_decisions(problem).ranges, {}
     for name, values in (paths.state | paths.choice | paths.observed).items():
-        span, entries = ranges.get(name), values.reshape(len(dates), -1, values.shape[-1]).astype(float)
-        labels = span.labels if isinstance(span, Weights) else np.arange(entries.shape[1])
-        series |= {name if values.ndim == 2 else f"{name}.{label}": entries[:, i] for i, label in enumerate(labels)}
+        dates, *shape, count = values.shape
+        entries = values.reshape(dates, -1, count).astype(float)
+        series |= {each: entries[:, i] for i, each in enumerate(entry_names(name, ranges.get(name), tuple(shape)))}
     return series
 
 
@@ -136,19 +157,29 @@ class Sampled(NamedTuple):
 def sample(
     problem: Problem, rule: Any, sampling: MonteCarlo, key: Array, *, training: bool = False, keep: int | None = None
 ) -> Sampled:
-    """Follow `rule` on paths, a chunk at a time. With `keep`, series are averaged, and so many paths keep theirs."""
+    """Follow a rule on many paths, a chunk at a time, and keep each one's outcome.
+
+    Args:
+        problem: the problem.
+        rule: a function from a state, which also holds the `date`, to a dict of decisions.
+        sampling: the number of paths, which is cut to those that the shocks have, and the size of a chunk.
+        key: a JAX key.
+        training: whether to take the paths that rules are fitted to, and not those that they are scored on.
+        keep: how many paths keep their series. With None, no series is kept or averaged.
+
+    Returns:
+        A `Sampled`. Its `outcomes` have the paths along the first axis, and its `estimate()` values them.
+    """
     objective, sampling = dynamics.objective_of(problem), within_reach(problem, sampling, training)
     if objective.pilot:
-        count = max(sampling.paths, 256) if training else _PILOT_PATHS
-        trial = pilot(*frozen((problem, rule)), count, jax.random.fold_in(key, 2**20), training)
-        objective = objective.informed(trial.each(lambda path: path, 0))
+        count = max(sampling.paths, _LEAST_PILOT_PATHS) if training else _PILOT_PATHS
+        trial = pilot(*frozen((problem, rule)), count, jax.random.fold_in(key, _PILOT_STREAM), training)
+        objective = objective.informed(trial.each(lambda path: path, out_axes=0))
 
     def simulator(pairs: Array) -> tuple[Any, Series]:
         found = rollout(problem, rule, key, pairs, training=training)
         series = {} if keep is None else series_of(problem, found.paths)
-        series = {
-            name: x + found.likelihood * frozen(x - jnp.mean(x, axis=-1, keepdims=True)) for name, x in series.items()
-        }
+        series = {name: _with_likelihood_ratio(x, found.likelihood) for name, x in series.items()}
         return (found.each(objective.outcome), found.sound, found.likelihood), series
 
     paths = run_paths(simulator, sampling, keep or 2)
@@ -160,4 +191,4 @@ def mean_summary(problem: Problem, rule: Any, paths: int, key: Array) -> dict[st
     """The means of the problem's own figures."""
     found = pilot(problem, rule, paths, key)
     figures = found.each(lambda path: dynamics.figures(problem, path))
-    return {name: jnp.mean(x + found.likelihood * frozen(x - jnp.mean(x))) for name, x in figures.items()}
+    return {name: jnp.mean(_with_likelihood_ratio(x, found.likelihood)) for name, x in figures.items()}

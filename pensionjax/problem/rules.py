@@ -1,7 +1,8 @@
 """Rules of a `Problem`. Each is called on a state that also holds the `date`, and gives a dict of decisions."""
 
+import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,7 +12,7 @@ from jax import Array
 
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import Parameter, Part, known, parameter, real, section
-from pensionjax.numerics.interpolation import exactly, read
+from pensionjax.numerics.interpolation import Stencil, exactly, read
 from pensionjax.numerics.network import Network
 from pensionjax.problem import dynamics
 from pensionjax.problem.mesh import Mesh
@@ -30,20 +31,27 @@ def row_of(dates: np.ndarray, date: Any) -> tuple[Array, Array]:
     return jnp.argmin(gaps).astype(jnp.int32), jnp.where(covered, 1.0, jnp.nan)
 
 
-def _parts(problem: Problem, state: Mapping[str, Any]) -> tuple[Array, Array, Array, Record]:
-    """The date, its number, the factor of `row_of`, and the state without the date."""
+class _Dated(NamedTuple):
+    """The state that a rule is called on, taken apart."""
+
+    date: Array
+    row: Array
+    covered: Array  # 1, or NaN if the rule is not for that date
+    state: Record  # without the date
+
+    def nan_unless_covered(self, choice: Record) -> Record:
+        return jax.tree.map(lambda x: x * self.covered if eqx.is_inexact_array(x) else x, choice)
+
+
+def _dated(problem: Problem, state: Mapping[str, Any]) -> _Dated:
     dates, given = dynamics.dates_of(problem), Record(state)
     row, covered = row_of(dates, given.date)
-    rest = {name: value for name, value in given.items() if name != "date"}
-    own, sound = dynamics.as_state(problem, rest, "The state", dynamics.start_of(problem)[0])
+    undated = {name: value for name, value in given.items() if name != "date"}
+    own, sound = dynamics.as_state(problem, undated, "The state", like=dynamics.start_of(problem)[0])
     for name, flag in sound.items():
         if (seen := known(flag)) is not None and not seen:
             raise InputError(f"{name} cannot be {given[name]}.")
-    return jnp.asarray(dates)[row], row, covered, own
-
-
-def _marked(choice: Record, covered: Array) -> Record:
-    return jax.tree.map(lambda x: x * covered if eqx.is_inexact_array(x) else x, choice)
+    return _Dated(jnp.asarray(dates)[row], row, covered, own)
 
 
 class GridRule(eqx.Module):
@@ -63,13 +71,17 @@ class GridRule(eqx.Module):
     values: Array
     straightening: Straightening
 
-    def _option_values(self, date: Array, row: Array, state: Record, stencil: str) -> Array:
+    def _stencils(self, state: Record, kind: str) -> list[Stencil]:
+        """How each axis is read at `state`, by "linear" or "monotone" interpolation."""
+        return [getattr(axis, kind)(state[name]) for name, axis in zip(self.mesh.names, self.mesh.axes, strict=True)]
+
+    def _option_values(self, now: _Dated, interpolation: str) -> Array:
+        def is_allowed(option: Array) -> Array:
+            return dynamics.choose_at(self.problem, now.date, now.state, None, option).allowed
+
         options = jnp.arange(self.values.shape[1], dtype=jnp.int32)
-        allowed = jax.vmap(lambda option: dynamics.choose_at(self.problem, date, state, None, option).allowed)(options)
-        stencils = [
-            getattr(axis, stencil)(state[name]) for name, axis in zip(self.mesh.names, self.mesh.axes, strict=True)
-        ]
-        return jnp.where(allowed, read(self.values, [exactly(row), exactly(options), *stencils]), -jnp.inf)
+        values = read(self.values, [exactly(now.row), exactly(options), *self._stencils(now.state, interpolation)])
+        return jnp.where(jax.vmap(is_allowed)(options), values, -jnp.inf)
 
     def _require_inside(self, state: Record) -> None:
         for name, axis in zip(self.mesh.names, self.mesh.axes, strict=True):
@@ -79,24 +91,33 @@ class GridRule(eqx.Module):
                 raise InputError(f"{name} = {value:g} is off the grid, which spans {span}. Widen that range.")
 
     def __call__(self, state: Mapping[str, Any]) -> Record:
-        date, row, covered, own = _parts(self.problem, state)
-        self._require_inside(own)
+        """The best decisions in one state.
+
+        Args:
+            state: the `date` and each state's value, as `Problem.state` gives them.
+        """
+        now = _dated(self.problem, state)
+        self._require_inside(now.state)
+        decisions, options = self.fractions.shape[1:3]
         option = jnp.int32(0)
-        if self.values.shape[1] > 1:
-            option = jnp.argmax(self._option_values(date, row, own, "linear")).astype(jnp.int32)
-        stencils = [axis.monotone(own[name]) for name, axis in zip(self.mesh.names, self.mesh.axes, strict=True)]
+        if options > 1:
+            option = jnp.argmax(self._option_values(now, "linear")).astype(jnp.int32)
         fractions = jnp.zeros(0)
-        if decisions := self.fractions.shape[1]:
-            every = exactly(jnp.arange(decisions, dtype=jnp.int32))
-            fractions = read(self.fractions, [exactly(row), every, exactly(option), *stencils])
-        return _marked(dynamics.choose_at(self.problem, date, own, fractions, option).choice, covered)
+        if decisions:
+            entries = [exactly(now.row), exactly(jnp.arange(decisions, dtype=jnp.int32)), exactly(option)]
+            fractions = read(self.fractions, entries + self._stencils(now.state, "monotone"))
+        return now.nan_unless_covered(dynamics.choose_at(self.problem, now.date, now.state, fractions, option).choice)
 
     def value(self, state: Mapping[str, Any]) -> Array:
-        """The value from `state` on: the sum of rewards or, for utility, the certainty equivalent."""
-        date, row, covered, own = _parts(self.problem, state)
-        self._require_inside(own)
-        straightening = jax.tree.map(lambda by_date: by_date[row], self.straightening)
-        return covered * straightening.value(jnp.max(self._option_values(date, row, own, "monotone")))
+        """The value from `state` on: the sum of rewards or, for utility, the certainty equivalent.
+
+        Args:
+            state: the `date` and each state's value, as `Problem.state` gives them.
+        """
+        now = _dated(self.problem, state)
+        self._require_inside(now.state)
+        straightening = jax.tree.map(lambda by_date: by_date[now.row], self.straightening)
+        return now.covered * straightening.value(jnp.max(self._option_values(now, "monotone")))
 
 
 class Limited(eqx.Module):
@@ -106,8 +127,8 @@ class Limited(eqx.Module):
     problem: Problem
 
     def __call__(self, state: Mapping[str, Any]) -> Record:
-        date, _, covered, own = _parts(self.problem, state)
-        return _marked(dynamics.choose(self.problem, date, own, self.rule).choice, covered)
+        now = _dated(self.problem, state)
+        return now.nan_unless_covered(dynamics.choose(self.problem, now.date, now.state, self.rule).choice)
 
 
 def flattened(state: Mapping[str, Any]) -> Array:
@@ -119,6 +140,9 @@ class NeuralRule(Part):
     """Each continuous decision as a `Fraction` of its limits: the logistic of a term for the date, plus a network.
 
     The network sees the date and asinh((state − centre)/spread). Without one, the rule depends on the date alone.
+
+    Attributes:
+        shapes: each decision's name, and the shape of its `Fraction`.
     """
 
     by_date: Parameter = parameter("Each date's own term, shape (dates, decisions).", ndim=2)
@@ -129,11 +153,20 @@ class NeuralRule(Part):
     shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True, kw_only=True)
 
     def __call__(self, state: Mapping[str, Any]) -> dict[str, Fraction]:
-        row, count = jnp.argmin(jnp.abs(self.dates - state["date"])), len(self.dates)
+        """The decisions in one state.
+
+        Args:
+            state: the `date` and each state's value, as `Problem.state` gives them.
+        """
+        count = len(self.dates)
+        row = jnp.argmin(jnp.abs(self.dates - state["date"]))
         logits = self.by_date[row]
         if self.network is not None:
-            time = jnp.stack([3.4 * (row + 0.5) / count - 1.7, jnp.log((count - row) / count) + 1])
-            logits += self.network(jnp.append(time, jnp.arcsinh((flattened(state) - self.centre) / self.spread)))
-        ends = np.cumsum([np.prod(shape, dtype=int) for _, shape in self.shapes])
+            # Over the dates, each of these has a mean near 0 and a variance near 1.
+            time_passed = 3.4 * (row + 0.5) / count - 1.7
+            log_time_left = jnp.log((count - row) / count) + 1
+            standardised = jnp.arcsinh((flattened(state) - self.centre) / self.spread)
+            logits += self.network(jnp.append(jnp.stack([time_passed, log_time_left]), standardised))
+        ends = np.cumsum([math.prod(shape) for _, shape in self.shapes])
         shares = jnp.split(jax.nn.sigmoid(logits), ends[:-1])
         return {name: Fraction(share.reshape(shape)) for (name, shape), share in zip(self.shapes, shares, strict=True)}

@@ -20,6 +20,11 @@ def forbidden() -> float:
     return -float(jnp.finfo(jnp.result_type(float)).max) / 1e4
 
 
+def forbidden_below() -> float:
+    """A sum under this has had a share of `forbidden` in it, and counts as −∞."""
+    return forbidden() * 1e-12
+
+
 class Exponential(eqx.Module):
     """For scores that are log certainty equivalents: the certainty equivalent, which is nearly linear in wealth."""
 
@@ -55,18 +60,19 @@ class Reciprocal(eqx.Module):
         finite = jnp.isfinite(scores)
         best = jnp.max(scores, where=finite, initial=forbidden())
         # Sizes beyond the best's own are capped, or those next to a pole would decide the mean.
-        room = jnp.mean(jnp.where(finite, jnp.minimum(best - scores, 10 + 10 * jnp.abs(best)), 0.0))
-        return cls(~jnp.all(finite), jnp.where(best < 0, 0.0, 2 * best + jnp.where(room > 0, room, 1.0)))
+        spread = jnp.mean(jnp.where(finite, jnp.minimum(best - scores, 10 + 10 * jnp.abs(best)), 0.0))
+        top = jnp.where(best < 0, 0.0, 2 * best + jnp.where(spread > 0, spread, 1.0))
+        return cls(is_positive=~jnp.all(finite), top=top)
 
     def forward(self, scores: Array) -> Array:
         """The table."""
-        usable = self.is_positive & (scores > forbidden() * 1e-12)
+        usable = self.is_positive & (scores > forbidden_below())
         root = jax.lax.rsqrt(jnp.sqrt(jnp.where(usable, jnp.maximum(self.top - scores, NOTHING), 1.0)))
         return jnp.where(self.is_positive, jnp.where(usable, root, 0.0), scores)
 
     def back(self, table: Array) -> Array:
         """The scores."""
-        is_zero = table < (-forbidden()) ** -0.19
+        is_zero = table < (-forbidden()) ** -0.19  # short of −¼, so that the fourth power below cannot overflow
         scores = self.top - (1 / jnp.where(self.is_positive & ~is_zero, table, 1.0)) ** 4
         return jnp.where(self.is_positive, jnp.where(is_zero, forbidden(), scores), table)
 

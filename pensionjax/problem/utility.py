@@ -24,9 +24,9 @@ from pensionjax.core.parts import known
 from pensionjax.economy.epstein_zin import EpsteinZin, Weights
 from pensionjax.economy.preferences import PowerUtility
 from pensionjax.numerics.dependence import dependence
-from pensionjax.numerics.means import NEVER, log_mean, log_mean_of_two, log_power_mean
+from pensionjax.numerics.means import NEVER, log_influence, log_mean, log_mean_of_two, log_power_mean, log_weight
 from pensionjax.numerics.roots import increasing_inverse
-from pensionjax.numerics.special import exprel, log1prel
+from pensionjax.numerics.special import log1prel
 from pensionjax.problem import critic
 from pensionjax.problem.objectives import (
     Estimate,
@@ -44,19 +44,24 @@ from pensionjax.problem.record import Record
 from pensionjax.problem.straightening import Exponential, log_amount
 
 _LEAST_POWER = 0.1  # under survival that depends on the state, v has a factor like 2^(1/power)
+_LEAST_CHANCE = 1e-6  # of surviving, or of dying, that such survival is measured against
+_LEAST_LOG_SURVIVAL = -50.0
+_ROUNDING = 1e-5  # consumption that is no further below zero counts as zero
 
 Amount = str | Callable[..., Any]
 
 
-def _log_weight(weight: Array) -> Array:
-    return jnp.where(weight <= 0, NEVER, jnp.log(jnp.where(weight <= 0, 1.0, weight)))
+def _unless_weightless(logs: Array, log_weights: Array) -> Array:
+    """`logs`, with zero where they have no weight and so may be undefined."""
+    return jnp.where(log_weights <= NEVER / 2, 0.0, logs)
 
 
 def _log_certainty_equivalent(logs: Array, log_weights: Array, power: Array) -> Array:
     """log M over the first axis."""
-    logs = jnp.where(log_weights <= NEVER / 2, 0.0, logs)
+    logs = _unless_weightless(logs, log_weights)
     peak = jnp.max(log_weights + power * logs, axis=0)
-    return log_mean([(logs, log_weights)], power, logs[len(logs) // 2], peak, partial(jnp.sum, axis=0))
+    central = logs[len(logs) // 2]
+    return log_mean([(logs, log_weights)], power, central, peak, total=partial(jnp.sum, axis=0))
 
 
 class Powers(NamedTuple):
@@ -77,17 +82,29 @@ class _Ending(NamedTuple):
     log_growth: Array | None
 
 
+class _Outcome(NamedTuple):
+    certainty_equivalent: Array  # of this path alone
+    sampled: Any  # what the estimate of v needs
+    baseline: Any  # the same for a level stream, or None
+
+
+class _LogEstimate(NamedTuple):
+    log_value: Array
+    influence: Array  # of each path on that
+    bias: Array
+
+
 class Utility(Recursive):
     """What expected and Epstein-Zin utility share."""
 
     name = "certainty_equivalent"
     weights: Weights
-    reference: Array  # the survival that the weights were found for
+    reference_survival: Array  # that in the first state, which the weights were found for
     survival_reads: frozenset[str] = frozenset()  # the states that survival depends on
     survival_is_chosen = False  # whether decisions move any of those
     bequest: Array
-    level: Array | float = 0.0
-    unit_amounts = False
+    log_scale: Array | float = 0.0  # the log of the reported value over v
+    unit_amounts = False  # whether consumption and the estate are taken to be 1, as in the baseline
 
     def __init__(
         self, consumption: Amount, estate: Amount | None, survival: Survival, growth: Callable[..., Any] | None
@@ -105,7 +122,7 @@ class Utility(Recursive):
 
     @abc.abstractmethod
     def _weights(self, deaths: Array) -> tuple[Weights, Array | float]:
-        """The weights at each date, and the log of the reported value over v."""
+        """The weights at each date, given the chance of dying before the next, and `log_scale`."""
 
     def _weight_on_consumption(self, survival: Array) -> Array | float:
         """The weight on the present, as far as it depends on survival."""
@@ -115,26 +132,32 @@ class Utility(Recursive):
         if self.estate is None and (seen := known(bequest)) is not None and seen != 0:
             raise InputError(f'{key} is above 0, so the objective needs to know what is left: give estate="wealth".')
 
+    def _require_powers_off_zero(self) -> Array:
+        """Whether no power is near zero, after raising if one is known to be."""
+        sound = jnp.min(jnp.abs(jnp.stack(self.powers))) >= _LEAST_POWER * 0.999
+        if (seen := known(sound)) is not None and not seen:
+            raise InputError(
+                "Survival depends on the state, and then risk aversion and the eis must be below 0.9 or above "
+                "1.12. State log utility with Rewards."
+            )
+        return sound
+
     def prepared(self, dates: Array, start: Record) -> Objective:
         """The objective with its weights."""
         rows = jnp.arange(len(dates))
         chances = jax.vmap(lambda row: chance_of_surviving(self.survival, dates, row, start))(rows)
 
         def survival(state: dict[str, Array]) -> dict[str, Array]:
-            return {"": chance_of_surviving(self.survival, dates, rows[0], Record(state))}
+            return {"chance": chance_of_surviving(self.survival, dates, rows[0], Record(state))}
 
-        reads = frozenset(dependence(survival, dict(start))[""])
-        if reads:
-            sound = jnp.min(jnp.abs(jnp.stack(self.powers))) >= _LEAST_POWER * 0.999
-            if (seen := known(sound)) is not None and not seen:
-                raise InputError(
-                    "Survival depends on the state, and then risk aversion and the eis must be below 0.9 or above "
-                    "1.12. State log utility with Rewards."
-                )
-            chances = jnp.where(rows < len(dates) - 1, jnp.clip(chances, 1e-6, 1 - 1e-6), 0.0)
-            chances = chances * jnp.where(sound, 1.0, jnp.nan)
-        weights, level = self._weights(1 - chances)
-        return self.changed(dates=dates, weights=weights, level=level, reference=chances, survival_reads=reads)
+        reads = frozenset(dependence(survival, dict(start))["chance"])
+        if reads:  # then `current` rescales the weights by the ratio of each state's chances to these
+            chances = jnp.where(rows < len(dates) - 1, jnp.clip(chances, _LEAST_CHANCE, 1 - _LEAST_CHANCE), 0.0)
+            chances = chances * jnp.where(self._require_powers_off_zero(), 1.0, jnp.nan)
+        weights, log_scale = self._weights(1 - chances)
+        return self.changed(
+            dates=dates, weights=weights, log_scale=log_scale, reference_survival=chances, survival_reads=reads
+        )
 
     def baseline(self) -> Recursive | None:
         """Where survival depends on the state, the weights do not sum to one, so a level stream has to be valued.
@@ -142,62 +165,74 @@ class Utility(Recursive):
         If decisions move survival, that would divide away the worth of a longer life. Then the level stream stays that
         of someone who keeps her first state.
         """
-        return (
-            self.changed(unit_amounts=True, growth=None)
-            if self.survival_reads and not (self.unit_amounts or self.survival_is_chosen)
-            else None
-        )
+        if not self.survival_reads or self.survival_is_chosen or self.unit_amounts:
+            return None
+        return self.changed(unit_amounts=True, growth=None)
 
-    def _consumed(self, date: Array, state: Record, choice: Record) -> Array:
+    def _consumption(self, date: Array, state: Record, choice: Record) -> Array:
         given = self.consumption
         return one_number(choice[given] if isinstance(given, str) else given(date, state, choice), "consumption")
 
-    def _left(self, next_state: Record) -> Array:
+    def _estate(self, next_state: Record) -> Array:
         given = self.estate
         assert given is not None
         return one_number(next_state[given] if isinstance(given, str) else given(next_state), "estate")
 
     def current(self, row: Array, state: Record, choice: Record) -> _Now:
         """log c, which is −∞ for negative consumption, and the weights."""
-        consumption = 1.0 if self.unit_amounts else self._consumed(self.dates[row], state, choice)
-        logs = jnp.where(consumption < -1e-5, -jnp.inf, log_amount(jnp.asarray(consumption, float)))
-        (now, future), (alive, dead) = self.weights.time[row], self.weights.survival[row]
+        consumption = 1.0 if self.unit_amounts else self._consumption(self.dates[row], state, choice)
+        log_consumption = jnp.where(consumption < -_ROUNDING, -jnp.inf, log_amount(jnp.asarray(consumption, float)))
+        on_present, on_future = self.weights.time[row]
+        on_surviving, on_bequest = self.weights.survival[row]
         if self.survival_reads:
-            actual, reference = chance_of_surviving(self.survival, self.dates, row, state), self.reference[row]
-            now += jnp.log(self._weight_on_consumption(actual) / self._weight_on_consumption(reference))
-            alive += _log_weight(actual / jnp.where(reference > 0, reference, 1.0))
-            dead += _log_weight((1 - actual) / (1 - reference))
-        return _Now(logs, Weights((now, future), (alive, dead)))  # pyright: ignore[reportArgumentType]
+            actual = chance_of_surviving(self.survival, self.dates, row, state)
+            reference = self.reference_survival[row]
+            on_present += jnp.log(self._weight_on_consumption(actual) / self._weight_on_consumption(reference))
+            on_surviving += log_weight(actual / jnp.where(reference > 0, reference, 1.0))
+            on_bequest += log_weight((1 - actual) / (1 - reference))
+        weights = Weights((on_present, on_future), (on_surviving, on_bequest))  # pyright: ignore[reportArgumentType]
+        return _Now(log_consumption, weights)
 
     def ending(self, row: Array, state: Record, choice: Record, shock: Record, next_state: Record) -> _Ending:
         """The logs of the estate and of the growth in the unit of account."""
-        estate = (
-            None if self.estate is None else jnp.zeros(()) if self.unit_amounts else log_amount(self._left(next_state))
-        )
+        log_estate = None
+        if self.estate is not None:
+            log_estate = jnp.zeros(()) if self.unit_amounts else log_amount(self._estate(next_state))
         if self.growth is None:
-            return _Ending(estate, None)
-        growth = jnp.log(one_number(self.growth(self.dates[row], state, choice, shock), "growth"))
-        return _Ending(None if estate is None else estate + growth, growth)
+            return _Ending(log_estate, None)
+        log_growth = jnp.log(one_number(self.growth(self.dates[row], state, choice, shock), "growth"))
+        return _Ending(None if log_estate is None else log_estate + log_growth, log_growth)
 
     def average(self, scores: Array, probabilities: Array) -> Array:
         """log M_γ."""
-        return _log_certainty_equivalent(scores, _log_weight(probabilities), self.powers.risk)
+        return _log_certainty_equivalent(scores, log_weight(probabilities), self.powers.risk)
 
     def aggregate(self, now: _Now, alive: Array, dead: Array | None) -> Array:
-        """log v, from the log certainty equivalents of surviving and of the estate."""
-        powers, (time, survival) = self.powers, now.weights
-        alive = jnp.where(survival[0] <= NEVER / 2, 0.0, alive)
+        """log v, where v = M_ρ(c, M_s(alive, dead)).
+
+        Args:
+            now: what `current` gives.
+            alive: log M_γ(v'), the certainty equivalent of surviving.
+            dead: log M_γ(estate), or None if there is no estate.
+        """
+        powers, weights = self.powers, now.weights
+        alive = _unless_weightless(alive, weights.survival[0])
         if dead is not None:
-            future = log_mean_of_two(alive, jnp.where(survival[1] <= NEVER / 2, 0.0, dead), survival, powers.survival)
+            dead = _unless_weightless(dead, weights.survival[1])
+            future = log_mean_of_two(alive, dead, weights.survival, powers.survival)
+        elif self.survival_reads:  # M_s of one term, whose weight need not be one
+            future = alive + jnp.clip(weights.survival[0], _LEAST_LOG_SURVIVAL) / powers.survival
         else:
-            future = alive + jnp.clip(survival[0], -50.0) / powers.survival if self.survival_reads else alive
+            future = alive
         affordable = now.log_consumption != -jnp.inf
-        value = log_mean_of_two(jnp.where(affordable, now.log_consumption, 0.0), future, time, powers.time)
+        value = log_mean_of_two(jnp.where(affordable, now.log_consumption, 0.0), future, weights.time, powers.time)
         return jnp.where(affordable, value, -jnp.inf)
 
     def bellman(self, current: _Now, later: Array, ending: _Ending, probabilities: Array) -> Array:
         """log v."""
-        alive = self.average(later if ending.log_growth is None else later + ending.log_growth, probabilities)
+        if ending.log_growth is not None:
+            later = later + ending.log_growth  # in this date's unit of account
+        alive = self.average(later, probabilities)
         dead = None if ending.log_estate is None else self.average(ending.log_estate, probabilities)
         return self.aggregate(current, alive, dead)
 
@@ -207,7 +242,7 @@ class Utility(Recursive):
 
     def reported(self, score: Array) -> Array:
         """v, or the value itself."""
-        return jnp.exp(score + self.level)
+        return jnp.exp(score + self.log_scale)
 
     def _along(self, path: Path) -> tuple[_Now, _Ending]:
         rows = jnp.arange(len(self.dates))
@@ -219,42 +254,45 @@ class Utility(Recursive):
         """What `_mean` needs of one path."""
 
     @abc.abstractmethod
-    def _mean(self, sampled: Any) -> tuple[Array, Array, Array]:
+    def _mean(self, sampled: Any) -> _LogEstimate:
         """log v, each path's influence on it, and an estimate of its bias."""
 
-    def _with_shocks_known(self, path: Path) -> Array:
+    def _with_foresight(self, path: Path) -> Array:
         """log v of someone who knows the whole path in advance."""
 
         def earlier(later: Array, year: tuple[_Now, _Ending]) -> tuple[Array, None]:
-            now, (estate, growth) = year
-            return self.aggregate(now, later if growth is None else later + growth, estate), None
+            now, ending = year
+            alive = later if ending.log_growth is None else later + ending.log_growth
+            return self.aggregate(now, alive, ending.log_estate), None
 
         return jax.lax.scan(earlier, jnp.zeros(()), self._along(path), reverse=True)[0]
 
-    def outcome(self, path: Path) -> tuple[Array, Any, Any]:
+    def outcome(self, path: Path) -> _Outcome:
         """The path's own certainty equivalent, and what the estimate needs."""
-        own, baseline = self._with_shocks_known(path), self.baseline()
+        log_value, baseline = self._with_foresight(path), self.baseline()
         if not isinstance(baseline, Utility):
-            return self.reported(own), self._sampled(path), None
-        return self.reported(own - baseline._with_shocks_known(path)), self._sampled(path), baseline._sampled(path)
+            return _Outcome(self.reported(log_value), self._sampled(path), None)
+        log_value -= baseline._with_foresight(path)
+        return _Outcome(self.reported(log_value), self._sampled(path), baseline._sampled(path))
 
-    def estimate(self, outcomes: tuple[Array, Any, Any]) -> Estimate:
+    def estimate(self, outcomes: _Outcome) -> Estimate:
         """The certainty equivalent."""
-        log_value, influence, bias = self._mean(outcomes[1])
-        effective = len(influence) / jnp.mean((1 + self.powers.risk * influence) ** 2)
-        if outcomes[2] is not None:
-            log_unit, unit_influence, _ = self._mean(outcomes[2])
-            log_value, influence = log_value - log_unit, influence - unit_influence
+        log_value, influence, bias = self._mean(outcomes.sampled)
+        # Each path's weight in the power mean is 1 + γ × its influence.
+        effective_sample_size = len(influence) / jnp.mean((1 + self.powers.risk * influence) ** 2)
+        if outcomes.baseline is not None:
+            baseline = self._mean(outcomes.baseline)
+            log_value, influence = log_value - baseline.log_value, influence - baseline.influence
         value = self.reported(log_value)
-        return Estimate(value, value * (standard_error(influence) + bias), value * influence, effective)
+        return Estimate(value, value * (standard_error(influence) + bias), value * influence, effective_sample_size)
 
-    def merit(self, outcomes: tuple[Array, Any, Any]) -> Array:
+    def merit(self, outcomes: _Outcome) -> Array:
         """The log of the value, before any division by that of a level stream."""
-        return self._mean(outcomes[1])[0] + self.level
+        return self._mean(outcomes.sampled).log_value + self.log_scale
 
-    def merit_influence(self, outcomes: tuple[Array, Any, Any]) -> Array:
+    def merit_influence(self, outcomes: _Outcome) -> Array:
         """Each path's influence on the log of the value."""
-        return self._mean(outcomes[1])[1]
+        return self._mean(outcomes.sampled).influence
 
 
 class ExpectedUtility(Utility):
@@ -298,22 +336,30 @@ class ExpectedUtility(Utility):
         """All are 1 − R."""
         return Powers(*[self.preferences.power] * 3)
 
-    def _horizons(self, deaths: Array) -> tuple[Array, Array]:
-        """At each date, the discounted weight of all that comes after it: on surviving, and on the bequest."""
-        heirs = self.discount * deaths * self.bequest
+    def _future_weights(self, deaths: Array) -> tuple[Array, Array]:
+        """At each date, the discounted weight of all that comes after it: on surviving, and on the bequest.
 
-        def earlier(later: Array, year: tuple[Array, Array]) -> tuple[Array, Array]:
-            alive = self.discount * (1 - year[0]) * later
-            return 1 + alive + year[1], alive
+        They add up, with the 1 on the present, to the utility of a level stream over u of its amount:
 
-        return jax.lax.scan(earlier, jnp.zeros(()), (deaths, heirs), reverse=True)[1], heirs
+            total = 1 + discount × p × total' + discount × (1 − p) × bequest
+        """
+        on_bequest = self.discount * deaths * self.bequest
+
+        def earlier(later_total: Array, year: tuple[Array, Array]) -> tuple[Array, Array]:
+            death, on_bequest = year
+            on_surviving = self.discount * (1 - death) * later_total
+            return 1 + on_surviving + on_bequest, on_surviving
+
+        _, on_surviving = jax.lax.scan(earlier, jnp.zeros(()), (deaths, on_bequest), reverse=True)
+        return on_surviving, on_bequest
 
     def _weights(self, deaths: Array) -> tuple[Weights, float]:
-        alive, heirs = self._horizons(deaths)
-        future = alive + heirs
-        time = jnp.stack([jnp.ones_like(future), future], axis=1) / (1 + future[:, None])
-        dying = heirs / jnp.where(future > 0, future, 1.0)
-        return Weights(_log_weight(time), _log_weight(jnp.stack([1 - dying, dying], axis=1))), 0.0
+        on_surviving, on_bequest = self._future_weights(deaths)
+        on_future = on_surviving + on_bequest
+        time = jnp.stack([jnp.ones_like(on_future), on_future], axis=1) / (1 + on_future[:, None])
+        bequest_share = on_bequest / jnp.where(on_future > 0, on_future, 1.0)
+        survival = jnp.stack([1 - bequest_share, bequest_share], axis=1)
+        return Weights(log_weight(time), log_weight(survival)), 0.0
 
     def prepared(self, dates: Array, start: Record) -> Objective:
         """The objective with its weights or, for a utility function of the user's, as a sum of rewards."""
@@ -323,23 +369,24 @@ class ExpectedUtility(Utility):
             return ready
         if ready.survival_reads or self.growth is not None:
             raise InputError("With your own utility function and growth, or survival by state, use Rewards.")
-        utility, (alive, heirs) = self.preferences.utility, ready._horizons(1 - ready.reference)
+        utility = self.preferences.utility
+        on_surviving, on_bequest = ready._future_weights(1 - ready.reference_survival)
+        total_weight = 1 + on_surviving[0] + on_bequest[0]
         rewards = Rewards(
-            lambda date, state, choice: utility(self._consumed(date, state, choice)),
+            lambda date, state, choice: utility(self._consumption(date, state, choice)),
             self.discount,
-            terminal=None if self.estate is None else lambda state: self.bequest * utility(self._left(state)),
+            terminal=None if self.estate is None else lambda state: self.bequest * utility(self._estate(state)),
             survival=self.survival,
-            measure=lambda total: increasing_inverse(utility, total / (1 + alive[0] + heirs[0])),
+            measure=lambda total: increasing_inverse(utility, total / total_weight),
         )
         return rewards.changed(name=self.name).prepared(dates, start)
 
     def _sampled(self, path: Path) -> Array:
-        return self._with_shocks_known(path)
+        return self._with_foresight(path)
 
-    def _mean(self, sampled: Array) -> tuple[Array, Array, Array]:
+    def _mean(self, sampled: Array) -> _LogEstimate:
         log_value = log_power_mean(sampled, self.powers.risk)
-        gaps = sampled - log_value
-        return log_value, gaps * exprel(self.powers.risk * gaps), jnp.zeros(())
+        return _LogEstimate(log_value, log_influence(sampled - log_value, self.powers.risk), bias=jnp.zeros(()))
 
 
 class RecursiveUtility(Utility):
@@ -356,7 +403,7 @@ class RecursiveUtility(Utility):
     """
 
     pilot = True
-    critics: dict[bool, critic.Critic]  # of the value, and of a level stream's
+    critics: dict[bool, critic.Critic]  # by `unit_amounts`: of the value, and of a level stream's
 
     def __init__(
         self,
@@ -388,14 +435,14 @@ class RecursiveUtility(Utility):
         return Powers(self.preferences.risk_power, self.preferences.survival_power, self.preferences.time_power)
 
     def _weights(self, deaths: Array) -> tuple[Weights, Array | float]:
-        weights, level = self.preferences.weights(deaths)
+        weights, log_scale = self.preferences.weights(deaths)
         sound = jnp.array(self.estate is not None) | (self.preferences.bequest == 0)
         for condition in self.preferences.limit_conditions(deaths):
             if (seen := known(condition.holds)) is not None and not seen:
                 raise InputError(f"{condition.key} {condition.problem}.")
             sound &= condition.holds
         weights = jax.tree.map(lambda logs: logs + jnp.where(sound, 0.0, jnp.nan), weights)
-        return weights, 0.0 if self.as_consumption else level
+        return weights, 0.0 if self.as_consumption else log_scale
 
     def _weight_on_consumption(self, survival: Array) -> Array | float:
         return 1 - self.preferences.discount * survival if self.preferences.weighting == "survival" else 1.0
@@ -405,8 +452,8 @@ class RecursiveUtility(Utility):
         return super().baseline() if self.as_consumption else None
 
     def _years(self, path: Path) -> critic.Year:
-        now, (estate, growth) = self._along(path)
-        return critic.Year(now, now.log_consumption, path.state, estate, growth)
+        now, ending = self._along(path)
+        return critic.Year(now, now.log_consumption, path.state, ending.log_estate, ending.log_growth)
 
     def informed(self, paths: Path) -> Objective:
         """The objective with its fitted value function."""
@@ -417,9 +464,11 @@ class RecursiveUtility(Utility):
     def _sampled(self, path: Path) -> critic.Corrected:
         return critic.corrected(self.critics[self.unit_amounts], self._years(path), self.aggregate, self.powers.risk)
 
-    def _mean(self, sampled: critic.Corrected) -> tuple[Array, Array, Array]:
+    def _mean(self, sampled: critic.Corrected) -> _LogEstimate:
         power = self.powers.risk
         # The fitted value is the same on every path, since all start alike.
         mean = jnp.mean(sampled.correction, axis=0)
+        # log v = the fit + log(1 + γ × the mean correction)/γ
         full, rough = jnp.mean(sampled.log_value, axis=0) + mean * log1prel(power * mean)
-        return full, (sampled.correction[:, 0] - mean[0]) / (1 + power * mean[0]), jnp.abs(full - rough)
+        influence = (sampled.correction[:, 0] - mean[0]) / (1 + power * mean[0])
+        return _LogEstimate(full, influence, bias=jnp.abs(full - rough))
