@@ -2,8 +2,8 @@
 
 from pensionjax.economy.scenarios import VAR, History, Lognormal, ScenarioFunction, Scenarios, ScenarioSet
 from pensionjax.projection import story  # noqa: F401 - it registers itself
+from pensionjax.projection.chance_constraints import LimitError
 from pensionjax.projection.default_fund import Design
-from pensionjax.projection.family import LimitError
 from pensionjax.projection.frontiers import Frontier, frontier
 from pensionjax.projection.limits import Limits
 from pensionjax.projection.model import Model

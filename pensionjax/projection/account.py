@@ -62,18 +62,23 @@ class Account(Problem):
         if self.annuity is not None:
             in_plan = plan.retirement_age <= self.annuity_age <= plan.end_age
             yield Condition("annuity.age", in_plan, "must be from plan.retirement_age to plan.final_age")
-            last = plan.end_age if self.mortality is None else self.mortality.last_age
-            yield Condition("annuity", self.annuity_age < last, "would pay nothing: give a mortality or a later end")
+            pays = self.annuity_age < self._last_age
+            yield Condition("annuity", pays, "would pay nothing: give a mortality or a later end")
 
     def _inflation_conditions(self) -> Iterator[Condition]:
-        own, money = INFLATION in self.scenarios.series, self.plan.money
-        yield Condition("inflation", not own or self.inflation is None, "cannot be set: the scenarios have their own")
-        given = own or self.inflation is not None
+        in_scenarios, money = INFLATION in self.scenarios.series, self.plan.money
+        once = not in_scenarios or self.inflation is None
+        yield Condition("inflation", once, "cannot be set: the scenarios have their own")
+        if in_scenarios or self.inflation is not None:
+            return
         remedy = "Set it, or give the scenarios an inflation series (for history, scenarios.price_file)"
-        problem = f"is needed to make {self.scenarios.money} returns {money}. {remedy}, or change plan.money"
-        yield Condition("inflation", given or self.scenarios.money == money, problem)
-        level = self.annuity is None or self.annuity.indexed == (money == "real")
-        yield Condition("inflation", given or level, f"is needed for this annuity in {money} money. {remedy}")
+        yield Condition(
+            "inflation",
+            self.scenarios.money == money,
+            f"is needed to make {self.scenarios.money} returns {money}. {remedy}, or change plan.money",
+        )
+        annuity_is_level = self.annuity is None or self.annuity.indexed == (money == "real")
+        yield Condition("inflation", annuity_is_level, f"is needed for this annuity in {money} money. {remedy}")
 
     @property
     def held(self) -> tuple[str, ...]:
@@ -95,8 +100,17 @@ class Account(Problem):
         """The age at which any annuity is bought."""
         return self.plan.retirement_age if self.annuity is None or self.annuity.age is None else self.annuity.age
 
+    @property
+    def _last_age(self) -> Any:
+        """The age that nobody outlives."""
+        return self.plan.end_age if self.mortality is None else self.mortality.last_age
+
     def survival(self, ages: ArrayLike) -> Array:
-        """The chance of living from retirement to each of `ages`."""
+        """The chance of living from retirement to each age.
+
+        Args:
+            ages: in years, of any shape, which the result has too.
+        """
         if self.mortality is None:
             return jnp.ones(np.shape(ages))
         return self.mortality.survival(self.plan.retirement_age, ages)
@@ -105,39 +119,62 @@ class Account(Problem):
         """The price of 1 a year:  (1 + loading) Σ Δ survival(t) (1 + interest)^−t,  over the steps t from purchase."""
         assert self.annuity is not None
         years, age = self.plan.step_years, self.annuity_age
-        last = self.plan.end_age if self.mortality is None else self.mortality.last_age
-        terms = years * np.arange(round((last - age) / years))
+        terms = years * np.arange(round((self._last_age - age) / years))
         alive = 1.0 if self.mortality is None else self.mortality.survival(age, age + terms)
-        return (1 + self.annuity.loading) * years * jnp.sum(alive * jnp.exp(-terms * jnp.log1p(self.annuity.interest)))
+        discounts = jnp.exp(-terms * jnp.log1p(self.annuity.interest))
+        return (1 + self.annuity.loading) * years * jnp.sum(alive * discounts)
 
     def mean_contribution(self, date: ArrayLike) -> Array:
-        """The mean of what member and employer pay in at `date`."""
+        """The mean of what member and employer pay in on one date: an amount for that step, and not a yearly one.
+
+        Args:
+            date: the age, or an array of ages.
+        """
         plan = self.plan
         working = plan.has_reached(date, self.joining_age) & ~plan.has_reached(date, plan.retirement_age)
         rate = plan.contribution_rate + plan.employer_rate
         return working * plan.step_years * rate * self.salary.mean(date, self.joining_age)
 
     def state_pension(self, date: ArrayLike) -> Array:
-        """The yearly state pension at `date`."""
+        """The yearly state pension.
+
+        Args:
+            date: the age, or an array of ages.
+        """
         plan = self.plan
         return plan.state_pension * plan.has_reached(date, plan.state_pension_age or plan.retirement_age)
 
     def price_growth(self, shock: Record) -> Array:
-        """The gross inflation of one step."""
+        """The gross inflation of one step.
+
+        Args:
+            shock: one step's shocks. `shock.market` has each series' gross return by name.
+        """
         if self.inflation is None:
             return shock.market[INFLATION]
         return (1 + self.inflation) ** self.plan.step_years
 
     def conversion(self, shock: Record, money: str) -> Array:
-        """What turns one step's growth in real or nominal `money` into growth in the plan's."""
+        """The factor that turns one step's growth in some money into growth in the plan's.
+
+        Args:
+            shock: one step's shocks. `shock.market` has each series' gross return by name.
+            money: "real" or "nominal".
+        """
         if money == self.plan.money:
             return real(1.0)
         return self.price_growth(shock) if money == "real" else 1 / self.price_growth(shock)
 
     def growth(self, weights: Any, shock: Record) -> Array:
-        """What one unit of the fund becomes in a step, after the fee."""
+        """What one unit of the fund becomes in a step:  (Σ weight × gross return) (1 − fee)^Δ,  in the plan's money.
+
+        Args:
+            weights: one for each of `held`.
+            shock: one step's shocks. `shock.market` has each series' gross return by name.
+        """
         gross = dot(weights, [shock.market[asset] for asset in self.held])
-        return gross * (self.conversion(shock, self.scenarios.money) * (1 - self.plan.fee) ** self.plan.step_years)
+        after_fee = (1 - self.plan.fee) ** self.plan.step_years
+        return gross * (self.conversion(shock, self.scenarios.money) * after_fee)
 
     @property
     def dates(self) -> np.ndarray:
@@ -152,14 +189,19 @@ class Account(Problem):
         if self.annuity is not None:
             states["annuity"] = Interval(0, most / self.annuity_price())
         if self.salary.volatility is not None:
-            reach = jnp.exp(0.1 + 4 * self.salary.volatility * (self.plan.end_age - self.plan.entry_age) ** 0.5)
+            years = self.plan.end_age - self.plan.entry_age
+            reach = jnp.exp(0.1 + 4 * self.salary.volatility * years**0.5)  # four deviations of the last log pay
             states["pay"] = Interval(1 / reach, reach)
-        return states | ({"last_withdrawal": Interval()} if self.plan.decides_withdrawals else {})
+        if self.plan.decides_withdrawals:
+            states["last_withdrawal"] = Interval()
+        return states
 
     @property
     def shocks(self) -> dict[str, Shock]:
         """The returns, and any shock to the salary."""
-        return {"market": self.source, **({} if self.salary.volatility is None else {"pay": Normal()})}
+        if self.salary.volatility is None:
+            return {"market": self.source}
+        return {"market": self.source, "pay": Normal()}
 
     def start(self) -> Mapping[str, Any]:
         """The fund, less any annuity bought at once."""
@@ -167,9 +209,16 @@ class Account(Problem):
         return self._after_purchase(self.plan.entry_age, {name: first[name] for name in self.states})
 
     def choices(self, date: Array, state: Record, /) -> dict[str, Any]:
-        """The weights, and the yearly withdrawal that is wanted."""
-        weights = {"weights": Weights(self.held, *self.constraints.bounds(len(self.held)))}
-        return ({"withdrawal": Interval(0.0)} if self.plan.decides_withdrawals else {}) | weights
+        """The weights, and the yearly withdrawal that is wanted.
+
+        Args:
+            date: the age, which is one of `dates`.
+            state: the fund `wealth`, and any other state.
+        """
+        weights = Weights(self.held, *self.constraints.bounds(len(self.held)))
+        if self.plan.decides_withdrawals:
+            return {"withdrawal": Interval(0.0), "weights": weights}
+        return {"weights": weights}
 
     def _withdrawals(self, date: Array, state: Record, choice: Record) -> tuple[Array, Array]:
         """The yearly withdrawal that is wanted, and the one that is paid."""
@@ -182,20 +231,28 @@ class Account(Problem):
         return wanted, jnp.where(wanted > most, most, wanted)
 
     def step(self, date: Array, state: Record, choice: Record, shock: Record, /) -> Mapping[str, Any]:
-        """The cash flow, the investment, and then any purchase that falls due."""
+        """The cash flow, the investment, and then any purchase that falls due.
+
+        Args:
+            date: the age, which is one of `dates`.
+            state: the fund `wealth`, and any other state.
+            choice: the `weights`, and any `withdrawal`.
+            shock: one step's shocks. `shock.market` has each series' gross return by name.
+        """
         years = self.plan.step_years
         wanted, paid = self._withdrawals(date, state, choice)
-        flow = self.mean_contribution(date) * state.get("pay", 1.0) - years * paid
+        flow = self.mean_contribution(date) * state.get("pay", 1.0) - years * paid  # q
         later = {"wealth": (state.wealth + flow) * self.growth(choice.weights, shock)}
         if self.annuity is not None:
             later["annuity"] = state.annuity * self.conversion(shock, "real" if self.annuity.indexed else "nominal")
-        if (volatility := self.salary.volatility) is not None:
+        if (volatility := self.salary.volatility) is not None:  # a lognormal factor with a mean of one
             later["pay"] = state.pay * jnp.exp(volatility * years**0.5 * shock.pay - volatility**2 * years / 2)
         if self.plan.decides_withdrawals:
             later["last_withdrawal"] = wanted
         return self._after_purchase(date + years, later)
 
     def _after_purchase(self, age: ArrayLike, state: dict[str, Any]) -> dict[str, Any]:
+        """`state`, with a share of the fund spent on the annuity if this is the `age` for that."""
         if self.annuity is None:
             return state
         due = jnp.abs(real(age) - self.annuity_age) < self.plan.step_years / 2
@@ -203,10 +260,17 @@ class Account(Problem):
         return state | {"wealth": state["wealth"] - spent, "annuity": state["annuity"] + spent / self.annuity_price()}
 
     def observe(self, date: Array, state: Record, choice: Record, /) -> dict[str, Any]:
-        """Yearly amounts, and whether the withdrawal was cut. Income is that from pensions and the fund."""
+        """Yearly amounts, and whether the withdrawal was cut. Income is that from pensions and the fund.
+
+        Args:
+            date: the age, which is one of `dates`.
+            state: the fund `wealth`, and any other state.
+            choice: the `weights`, and any `withdrawal`.
+        """
         wanted, paid = self._withdrawals(date, state, choice)
-        pay, working = state.get("pay", 1.0), ~self.plan.has_reached(date, self.plan.retirement_age)
-        ruined = wanted - paid > 64 * jnp.finfo(paid.dtype).eps * wanted
+        pay = state.get("pay", 1.0)
+        working = ~self.plan.has_reached(date, self.plan.retirement_age)
+        ruined = wanted - paid > 64 * jnp.finfo(paid.dtype).eps * wanted  # by more than rounding
         return {
             "salary": working * pay * self.salary.mean(date, self.joining_age),
             "contribution": pay * self.mean_contribution(date) / self.plan.step_years,

@@ -25,7 +25,15 @@ from pensionjax.projection.objectives import MeanVariance
 
 
 class MeanVarianceRule(eqx.Module):
-    """Amounts of `direction` × (`aim` − fund). Those sum to zero, and all that is invested is added to cash."""
+    """Amounts of `direction` × (`aim` − fund). Those sum to zero, and all that is invested is added to cash.
+
+    Attributes:
+        calendar: the dates.
+        direction: s E[PP']⁻¹ E[P] in the risky assets, and minus their sum in cash, shape (assets,).
+        cash: the weights of holding cash alone.
+        aim: the fund at each date from which cash alone would reach the goal.
+        paid_in: the contribution at each date.
+    """
 
     calendar: Calendar
     direction: Array
@@ -64,23 +72,32 @@ def solve(model: Model) -> Solution:
     """The optimum."""
     source, objective = model.source, model.objective
     assert isinstance(source, Lognormal) and isinstance(objective, MeanVariance)
-    first, second = source.moments()
     cash = np.array([asset == "cash" for asset in model.held], float)
-    places = np.array([source.series.index(asset) for asset in model.held])
+    held = np.array([source.series.index(asset) for asset in model.held])
     # Fees and steady inflation scale every return alike.
     scale = model.growth(cash, Record(market=dict.fromkeys(source.series, 1.0)))
-    first, second = scale * first[places], scale**2 * second[np.ix_(places, places)]
-    long_short = (np.eye(len(cash)) - cash)[cash == 0]
-    excess, sure = long_short @ first, cash @ first
-    tilt = jnp.linalg.solve(long_short @ second @ long_short.T, excess)
-    steps = len(model.dates)
-    gain = (1 - excess @ tilt) ** -steps
-    paid_in, to_end = model.mean_contribution(model.dates), sure ** (steps - np.arange(steps))
-    to_come = jnp.cumsum((paid_in * to_end)[::-1])[::-1] / to_end
-    certain = (model.plan.initial_wealth + to_come[0]) * to_end[0]
-    goal = certain + gain / (2 * objective.aversion)
+    means, products = source.moments()
+    means = scale * means[held]
+    products = scale**2 * products[np.ix_(held, held)]
+
+    long_short = (np.eye(len(cash)) - cash)[cash == 0]  # each risky asset, bought with borrowed cash
+    sure = cash @ means  # s
+    excess = long_short @ means  # E[P]
+    holdings = jnp.linalg.solve(long_short @ products @ long_short.T, excess)  # E[PP']⁻¹ E[P]
+    steps = len(model.dates)  # N
+    gain = (1 - excess @ holdings) ** -steps  # (1 − B)^−N
+
+    paid_in = model.mean_contribution(model.dates)
+    to_end = sure ** (steps - np.arange(steps))  # s^(N−t)
+    to_come = jnp.cumsum((paid_in * to_end)[::-1])[::-1] / to_end  # Tₜ less the fund
+    in_cash = (model.plan.initial_wealth + to_come[0]) * to_end[0]  # T₀ s^N
+    goal = in_cash + gain / (2 * objective.aversion)
+    value = in_cash + (gain - 1) / (4 * objective.aversion)
     rule = MeanVarianceRule(
-        Calendar.of(model), sure * tilt @ long_short, jnp.asarray(cash), goal / to_end - to_come, paid_in
+        calendar=Calendar.of(model),
+        direction=sure * holdings @ long_short,
+        cash=jnp.asarray(cash),
+        aim=goal / to_end - to_come,
+        paid_in=paid_in,
     )
-    value = certain + (gain - 1) / (4 * objective.aversion)
     return Solution(value, jnp.zeros_like(value), status_of(), rule)

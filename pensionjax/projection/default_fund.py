@@ -1,19 +1,16 @@
 """Default-fund design on scenarios: the one glide path that serves a membership best.
 
-Each member's amounts are measured against their own salary, which stands for the model's `salary.initial`, and each
-meets the scenarios from their first period. Best means the best weighted mean of the members' objectives, or of their
-logs if those are certainty equivalents, so that 1% more counts the same whoever gets it.
+Best means the best weighted mean of the members' objectives, or of their logs if those are certainty equivalents, so
+that 1% more counts the same whoever gets it.
 """
 
 import dataclasses
-import functools
 import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -24,143 +21,28 @@ from pensionjax.analysis.design import DESIGNERS, Designer, DesignResult
 from pensionjax.analysis.members import Members
 from pensionjax.analysis.verbs import as_key
 from pensionjax.analysis.words import assumptions
-from pensionjax.core.compiled import compiled
 from pensionjax.core.errors import SolverError
-from pensionjax.core.methods import GradientAscent, MonteCarlo
-from pensionjax.core.parts import Condition, Parameter, parameter, real, require
-from pensionjax.core.trees import checked, replace, with_values
-from pensionjax.economy.shocks import Draws, Sample, Shock
-from pensionjax.problem import Record, sample, standard_error
-from pensionjax.projection.family import LimitError, limit_key, with_margin
+from pensionjax.core.methods import GradientAscent
+from pensionjax.core.parts import Condition, require
+from pensionjax.core.trees import checked, replace
+from pensionjax.problem import Record
+from pensionjax.projection.chance_constraints import LimitError, with_margin
+from pensionjax.projection.family import limit_key
 from pensionjax.projection.forms import Form, node_ages
 from pensionjax.projection.limits import Limits
+from pensionjax.projection.membership import SCORED_IN_ALL, Provider, member_scores, on_members
 from pensionjax.projection.model import Model
 from pensionjax.projection.objectives import Utility
 from pensionjax.projection.outcomes import obstacle
 from pensionjax.projection.rules import Table
-from pensionjax.projection.scores import log_cost, scoring
 from pensionjax.projection.strategies import GlidePath
-from pensionjax.projection.training import Batch, climb
+from pensionjax.projection.training import climb
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_MEMBERS_A_STEP = 16
-_PATHS_A_MEMBER = 256
-_SCORED_IN_ALL = 2**18
 
-
-class _Delayed(Shock):
-    """A shock whose first period falls on the date numbered `delay`."""
-
-    shock: Shock
-    delay: Array
-
-    def over(self, steps: int) -> Shock:
-        return _Delayed(self.shock.over(steps), self.delay)
-
-    def available(self, training: bool) -> int | None:
-        return self.shock.available(training)
-
-    def begin(self, draws: Draws) -> Any:
-        return self.shock.begin(draws)
-
-    def sample(self, memory: Any, draws: Draws, date: Array, state: Any) -> Sample:
-        drawn = self.shock.sample(memory, draws._replace(step=jnp.maximum(draws.step - self.delay, 0)), date, state)
-
-        def once_begun(new: Array, old: Array) -> Array:
-            return new if new is old else jnp.where(draws.step < self.delay, old, new)
-
-        return drawn._replace(memory=jax.tree.map(once_begun, drawn.memory, memory))
-
-
-@functools.cache
-def _member_type(model_type: type[Model]) -> Any:
-    """`model_type`, for someone who joins after its first date. All members then share one set of dates."""
-
-    class Member(model_type):
-        delay: Parameter = parameter("The number of the date of joining.")
-
-        @property
-        def joining_age(self) -> Array:
-            return self.plan.entry_age + self.delay * self.plan.step_years
-
-        @property
-        def shocks(self) -> dict[str, Shock]:
-            return {name: _Delayed(shock, self.delay.astype(jnp.int32)) for name, shock in super().shocks.items()}
-
-        def step(self, date: Array, state: Record, choice: Record, shock: Record, /) -> dict[str, Array]:
-            joined, later = self.plan.has_reached(date, self.joining_age), super().step(date, state, choice, shock)
-            return {name: jnp.where(joined, later[name], state[name]) for name in state}
-
-    return Member
-
-
-def _rows(model: Model, members: Members) -> dict[str, Array]:
-    """What each member changes in the model. Horizons are rounded to whole steps."""
-    steps = jnp.maximum(jnp.round(members.years_to_retirement / model.plan.step_years), 1)
-    rows = {
-        "delay": model.plan.row(model.plan.retirement_age) - steps,
-        "plan.initial_wealth": model.salary.initial * members.fund / members.salary,
-        "plan.contribution_rate": members.contribution_rate,
-        "plan.employer_rate": jnp.zeros(len(members)),
-    }
-    return rows | ({"objective.risk_aversion": members.risk_aversion} if isinstance(model.objective, Utility) else {})
-
-
-def _member(model: Model, row: dict[str, Array]) -> Model:
-    fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
-    return with_values(_member_type(type(model))(**fields, delay=0.0), row)
-
-
-def _on_members(rule: Any, data: tuple[Model, Members], blur: Array, key: Array) -> Batch:
-    """The mean merit of a few members, drawn by weight and spread over the ages."""
-    model, members = data
-    order = jnp.argsort(members.years_to_retirement)
-    marks = (jnp.arange(_MEMBERS_A_STEP) + jax.random.uniform(key, dtype=jnp.float32)) / _MEMBERS_A_STEP
-    places = jnp.searchsorted(jnp.cumsum(members.weight[order]), marks * members.weight.sum())
-    chosen, is_utility = order[jnp.minimum(places, len(members) - 1)], isinstance(model.objective, Utility)
-
-    def one(row: dict[str, Array], key: Array) -> Batch:
-        member = _member(model, row)
-        figures = sample(member, rule, MonteCarlo(paths=_PATHS_A_MEMBER), key, training=True).outcomes
-        merit = member.objective.merit(figures.outcome, blur)
-        size = real(1.0) if is_utility else jnp.mean(jnp.abs(figures.outcome))
-        return Batch(jnp.log(merit) if is_utility else merit, size, figures.limited)
-
-    rows = {name: column[chosen] for name, column in _rows(model, members).items()}
-    merits, sizes, limited = jax.vmap(one)(rows, jax.random.split(key, _MEMBERS_A_STEP))
-    return Batch(jnp.mean(merits), jnp.mean(sizes), None if limited is None else limited.reshape(-1, limited.shape[-1]))
-
-
-@compiled
-def _scores(
-    model: Model, members: Members, rule: Table, rival: tuple[Any, Array] | None, key: Array, training: bool
-) -> dict[str, Array]:
-    """Each member's results. `rival` is another rule with its fee, which is scored on the same paths."""
-    sampling = scoring(model, min(max(_SCORED_IN_ALL // len(members), 512), 16_384), training)
-
-    def results(member: Model, rule: Any, key: Array, prefix: str = "") -> tuple[dict[str, Array], Any]:
-        found = sample(member, rule, sampling, key, training=training)
-        estimate, figures = found.estimate(), found.outcomes
-        named = {"objective": estimate.value, "objective_error": estimate.error}
-        named |= {"mean_outcome": jnp.mean(figures.outcome)}
-        named |= {"success_rate": jnp.mean(figures.success)} if model.plan.has_drawdown else {}
-        named |= {"chances": jnp.mean(model.limits.bounds.met(figures.limited), 0, float)} if model.limits else {}
-        return {prefix + name: value for name, value in named.items()}, estimate.influence
-
-    def one(given: tuple[dict[str, Array], Array]) -> dict[str, Array]:
-        member, key = _member(model, given[0]), given[1]
-        own, influence = results(member, rule, key)
-        if rival is None:
-            return own
-        charged = with_values(member, {"plan.fee": rival[1]})
-        theirs, their_influence = results(charged, rival[0], key, "provider_")
-        root, _ = log_cost(charged, rival[0], sampling, key, theirs["provider_objective"], own["objective"])
-        error = standard_error(their_influence - influence)
-        return own | theirs | {"provider_difference_error": error, "provider_cost_percent": 100 * jnp.expm1(root)}
-
-    return jax.lax.map(one, (_rows(model, members), jax.random.split(key, len(members))))
+_MEMBERS_SHOWN = 20
 
 
 class _WithWeights(eqx.Module):
@@ -222,7 +104,12 @@ class Design(DesignResult):
         return super().tables() | {"glide_path": self._path_columns()}
 
     def story(self, title: str, options: Mapping[str, Any]) -> Story:
-        """The glide path, and how it serves the members."""
+        """The glide path, and how it serves the members.
+
+        Args:
+            title: the report's title, or "" for the usual one.
+            options: those of the design. This story needs none.
+        """
         model, means, objective = self.model, self.summary(), self.model.objective
         facts = [Fact("Mean objective", number(means["mean_objective"]), f"The {objective.words}, on held-out paths")]
         if "mean_shortfall" in means:
@@ -255,17 +142,14 @@ class Design(DesignResult):
         shown = {name: heading for name, heading in shown.items() if name in self.results}
         rows = [
             [str(i + 1), number(years, trim=True), *(number(self.results[name][i]) for name in shown)]
-            for i, years in enumerate(self.members.years_to_retirement[:20])
+            for i, years in enumerate(self.members.years_to_retirement[:_MEMBERS_SHOWN])
         ]
         text = f"The outcome is {objective.outcome_words}, for a salary of {number(model.salary.initial, trim=True)}."
+        if len(self.members) > _MEMBERS_SHOWN:
+            text += f" The first {_MEMBERS_SHOWN} are shown."
         sections = [
             Section("Glide path", "Weights change steadily between the dates of the table.", charts, path),
-            Section(
-                "Members",
-                text + " The first 20 are shown." * (len(self.members) > 20),
-                (),
-                Listing(["Member", "Years to retirement", *shown.values()], rows),
-            ),
+            Section("Members", text, (), Listing(["Member", "Years to retirement", *shown.values()], rows)),
             assumptions(model),
         ]
         return Story(title or "A default fund", answer, facts, sections, model.source.cautions(len(model.dates)))
@@ -274,8 +158,11 @@ class Design(DesignResult):
 def _with_target(model: Model, target: float, max_shortfall: float | None) -> Model:
     """`model` with the target as its last limit."""
     outcome = model.objective.outcome if obstacle(model, "replacement_ratio") else "replacement_ratio"
-    names, (at_least, chances) = (model.limits.outcomes, model.limits.bounds) if model.limits else ((), ([], []))
-    chance = 1 - (max_shortfall or 0.5)
+    names, at_least, chances = (), [], []
+    if model.limits is not None:
+        names = model.limits.outcomes
+        at_least, chances = model.limits.bounds
+    chance = 1 - (max_shortfall or 0.5)  # without max_shortfall the limit is only reported, so any chance serves
     limits = Limits(outcome=(*names, outcome), at_least=[*at_least, target], probability=[*chances, chance])
     return dataclasses.replace(model, limits=limits)
 
@@ -320,25 +207,28 @@ def design(
     if years_to_retirement is not None:
         ages = np.unique(np.append(retirement - np.asarray(years_to_retirement, float), ages[ages > retirement]))
     fit_key, check_key, score_key = jax.random.split(as_key(key), 3)
-    start, method = Form.neutral(model, "glide_path", fit_key, ages), GradientAscent(iterations=iterations)
-    bounds = limited.limits and with_margin(limited.limits.bounds, _SCORED_IN_ALL // 4)
-    rule = climb(_on_members, start, (limited, members), bounds, method, fit_key, progress=progress)[0]
+    start = Form.neutral(model, "glide_path", fit_key, ages)
+    method = GradientAscent(iterations=iterations)
+    bounds = None if limited.limits is None else with_margin(limited.limits.bounds, SCORED_IN_ALL // 4)
+    rule, _ = climb(on_members, start, (limited, members), bounds, method, fit_key, progress=progress)
     if limited.limits is not None:
-        chances = _scores(limited, members, rule, None, check_key, True)["chances"]
+        chances = member_scores(limited, members, rule, None, check_key, True)["chances"]
         chances = np.average(chances, axis=0, weights=members.weight)
-        for index in np.flatnonzero(chances < limited.limits.bounds.probability)[:1].tolist():
+        if missed := np.flatnonzero(chances < limited.limits.bounds.probability).tolist():
+            index = missed[0]
             problem = f"No glide path was found that gives the members, on average, {limited.limits.in_words(index)}"
             raise LimitError(f"{problem}. The best found gives {percent(chances[index])}.", rule, chances)
 
-    rival = provider and (_WithWeights(rule, provider.weights_at(model)), fee)
-    results = _scores(reported, members, rule, rival, score_key, False)
+    rival = None if provider is None else Provider(_WithWeights(rule, provider.weights_at(model)), fee)
+    results = member_scores(reported, members, rule, rival, score_key, False)
     if not np.isfinite(results["objective"]).all():
         raise SolverError(f"Member {np.argmin(np.isfinite(results['objective'])) + 1} could not be valued.")
     if provider is not None and np.isnan(results["provider_cost_percent"]).any():
         warnings.warn("For some members no saving makes the provider's path match the default.", stacklevel=3)
     for prefix in ("", "provider_"):
         chances = list(results.pop(prefix + "chances", np.zeros((0, 0))).T)
-        results |= {} if target is None or not chances else {prefix + "shortfall": 1 - chances.pop()}
+        if target is not None and chances:  # the target is the last limit
+            results[prefix + "shortfall"] = 1 - chances.pop()
         results |= {prefix + limit_key(index): values for index, values in enumerate(chances)}
     default = GlidePath(years_to_retirement=retirement - rule.ages, weights=rule.weights[:, 0])
     return Design(model, members, default, rule, provider, results)

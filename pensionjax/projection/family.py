@@ -22,13 +22,12 @@ from pensionjax.core.results import Solution, Status, status_of
 from pensionjax.core.trees import frozen
 from pensionjax.problem import Problem, ProblemFamily
 from pensionjax.projection import closed_form
+from pensionjax.projection.chance_constraints import fit_within_limits
 from pensionjax.projection.forms import FORMS, Form
-from pensionjax.projection.limits import Bounds
 from pensionjax.projection.model import Model
 from pensionjax.projection.objectives import Utility
 from pensionjax.projection.rules import Table
 from pensionjax.projection.scores import (
-    USUAL_PATHS,
     appraise,
     compared,
     scoring,
@@ -40,7 +39,6 @@ from pensionjax.projection.training import climb, on_training_paths
 
 FITTED = "fitted"  # the solution's rule, among the strategies in a summary
 _DERIVATIVE_PATHS = 262_144
-_MOST_ATTEMPTS = 3
 _NEXT_TO_NOTHING = 1e-15
 _DIFFERENTIABLE = ("objective", "objective_by_rule", "difference", "cost_percent", "sustainable_withdrawal")
 
@@ -50,65 +48,6 @@ def usual_ascent(model: Model) -> GradientAscent:
     decisions = len(model.dates) * (len(model.held) - 1 + model.plan.decides_withdrawals)
     share = max((30 / max(decisions, 30)) ** 0.5, 0.1)
     return GradientAscent(iterations=round(3_500 * share), paths=64 * round(64 * share), learning_rate=0.03)
-
-
-class LimitError(InputError):
-    """Limits that no rule was found to meet.
-
-    Attributes:
-        rule: the rule that came nearest.
-        probabilities: its probability for each limit.
-    """
-
-    def __init__(self, message: str, rule: Any = None, probabilities: Any = None) -> None:
-        super().__init__(message)
-        self.rule, self.probabilities = rule, probabilities
-
-
-def with_margin(bounds: Bounds, paths: int) -> Bounds:
-    """`bounds`, made stricter by the error of checking them on so many paths."""
-    chance = bounds.probability
-    margin = 0.001 + 3 * jnp.sqrt(chance * (1 - chance) / paths)
-    return bounds._replace(probability=chance + jnp.minimum(margin, (1 - chance) / 3))
-
-
-def training_bounds(model: Model) -> Bounds | None:
-    """What ascent aims at."""
-    return model.limits and with_margin(model.limits.bounds, scoring(model, USUAL_PATHS, training=True).paths)
-
-
-def _fit_within_limits(
-    model: Model, start: Any, method: GradientAscent, key: Array, **options: Any
-) -> tuple[Any, Array]:
-    """Fit, and check the limits on fresh paths. Where ascent ends just short of one, aim higher and fit again."""
-    assert model.limits is not None
-    data, aim = (model, MonteCarlo(paths=method.paths)), training_bounds(model)
-    assert aim is not None
-    wanted, margin = known(model.limits.bounds.probability), known(aim.probability - model.limits.bounds.probability)
-    attempts = []
-    for _ in range(_MOST_ATTEMPTS):
-        rule, trace = climb(on_training_paths, start, data, aim, method, key, **options)
-        found = appraise(*frozen((model, rule)), jax.random.fold_in(key, 2**30), training=True)
-        if (chances := known(found.chances)) is None or wanted is None or margin is None or not found.sound:
-            return rule, trace
-        attempts.append((np.min(chances - wanted), rule, trace, found))
-        short = np.maximum(wanted + 0.7 * margin - chances, 0)
-        if not short.any() or np.any(short > (1 - wanted) / 4):
-            break
-        aim = aim._replace(probability=aim.probability + real(short + 0.3 * margin * (short > 0)))
-        options["checkpoint"] = None  # it holds the first attempt
-    assert wanted is not None
-    _, rule, trace, found = max(attempts, key=lambda attempt: attempt[0])
-    for index in np.flatnonzero(found.chances < wanted)[:1].tolist():
-        reached = np.quantile(np.asarray(found.figures.limited)[:, index], 1 - wanted[index])
-        raise LimitError(
-            f"No rule was found with {model.limits.in_words(index)}. The best found has a chance of "
-            f"{percent(found.chances[index], 2)}, and reaches {number(reached)} with the chance asked for. Lower "
-            "limits.probability or limits.at_least; or if it is close, try another solver.rule or more iterations.",
-            rule,
-            np.asarray(found.chances),
-        )
-    return rule, trace
 
 
 @eqx.filter_custom_jvp
@@ -122,11 +61,12 @@ def _(primals: Any, tangents: Any, *, function: Any) -> tuple[Array, Array]:
     return real(0.0), eqx.filter_jvp(function, primals, tangents)[1]
 
 
-def doubts(model: Model, summary: Mapping[str, Any]) -> list[str]:
+def score_warnings(model: Model, summary: Mapping[str, Any]) -> list[str]:
     """What the scores in a summary warn of."""
     if any(known(value) is None for value in jax.tree.leaves(summary)):
         return []
-    figures, found = jax.tree.map(lambda value: float(np.asarray(known(value))), summary), []
+    figures = jax.tree.map(lambda value: float(np.asarray(known(value))), summary)
+    found = []
     fitted, scored = figures["training_objective"], figures["objective_by_rule"][FITTED]
     error = np.hypot(figures["training_objective_error"], figures["objective_error_by_rule"][FITTED])
     if model.objective.sign * (fitted - scored) > max(2 * error, 0.002 * abs(scored)) and _is_split(model):
@@ -140,10 +80,10 @@ def doubts(model: Model, summary: Mapping[str, Any]) -> list[str]:
             found.append(f"On held-out paths the strategy {name!r} beats the fitted rule.")
         if np.isnan(figures["cost_percent"][name]):
             found.append(f"No amount of saving makes the strategy {name!r} match the fitted rule, so it has no cost.")
-    for index in range(len(model.limits.outcomes)) if model.limits else ():
-        chance = figures[limit_key(index)][FITTED]
-        if model.limits and chance < float(np.asarray(known(model.limits.bounds.probability))[index]):
-            found.append(f"Held-out paths give only {percent(chance)} against {model.limits.in_words(index)}.")
+    if model.limits is not None:
+        for index, wanted in enumerate(np.asarray(known(model.limits.bounds.probability))):
+            if (chance := figures[limit_key(index)][FITTED]) < float(wanted):
+                found.append(f"Held-out paths give only {percent(chance)} against {model.limits.in_words(index)}.")
     return found
 
 
@@ -199,9 +139,9 @@ class ProjectionFamily(ProblemFamily):
 
     def result_without_derivative(self, model: Any, name: str) -> str | None:
         """Only objectives, and what follows from them, are differentiated."""
-        return (
-            None if name.partition(".")[0] in _DIFFERENTIABLE else "it is a probability, a date or a check: use sweep"
-        )
+        if name.partition(".")[0] in _DIFFERENTIABLE:
+            return None
+        return "it is a probability, a date or a check: use sweep"
 
     def solve(self, model: Any, method: Method | None, key: Array) -> Solution:
         """The closed form, or the general grid."""
@@ -211,8 +151,13 @@ class ProjectionFamily(ProblemFamily):
         """The objective. Where it is scored on very many paths, its derivative comes from the first of them."""
         evaluate: Any = super().evaluate
         if isinstance(method, MonteCarlo) and _DERIVATIVE_PATHS < method.paths == model.scored_paths:
-            score, fewer = evaluate(*frozen((model, rule)), method, key), MonteCarlo(paths=_DERIVATIVE_PATHS)
-            slope = _slope_of((model, rule, key), function=lambda given: evaluate(*given[:2], fewer, given[2]).value)
+
+            def on_fewer_paths(given: tuple[Any, Any, Array]) -> Array:
+                model, rule, key = given
+                return evaluate(model, rule, MonteCarlo(paths=_DERIVATIVE_PATHS), key).value
+
+            score = evaluate(*frozen((model, rule)), method, key)
+            slope = _slope_of((model, rule, key), function=on_fewer_paths)
             score = dataclasses.replace(score, certainty_equivalent=score.value + slope)
         else:
             score = evaluate(model, rule, method, key)
@@ -233,7 +178,7 @@ class ProjectionFamily(ProblemFamily):
     def fit(self, model: Any, rule: Any, method: GradientAscent, key: Array, **options: Any) -> tuple[Any, Array]:
         """Ascent within the limits. Those that are known not to be met raise `LimitError`."""
         if model.limits is not None:
-            return _fit_within_limits(model, rule, method, key, **options)
+            return fit_within_limits(model, rule, method, key, **options)
         return climb(on_training_paths, rule, (model, MonteCarlo(paths=method.paths)), None, method, key, **options)
 
     def limited(self, model: Problem, rule: Any) -> Any:
@@ -264,24 +209,25 @@ class ProjectionFamily(ProblemFamily):
             "objective_error_by_rule": found.objective_error,
         }
         names = ("difference", "difference_error", "cost_percent", "cost_percent_error", "mean_outcome", "risk")
-        summary |= {name: getattr(found, name) for name in names + ("success_rate",) * model.plan.has_drawdown}
+        summary |= {name: getattr(found, name) for name in names}
+        if model.plan.has_drawdown:
+            summary["success_rate"] = found.success_rate
         unmet = False
         if model.limits is not None:
             wanted = model.limits.bounds.probability
             for index in range(len(wanted)):
                 summary[limit_key(index)] = {name: each[index] for name, each in found.limit_probabilities.items()}
-            spread = jnp.sqrt(wanted * (1 - wanted) / len(trained.influence))
-            unmet = jnp.any(trained.chances < wanted - 3 * spread)
+            error = jnp.sqrt(wanted * (1 - wanted) / len(trained.influence))  # of a binomial share
+            unmet = jnp.any(trained.chances < wanted - 3 * error)
         if (starts := window_starts(model)) is not None:
-            most = {
-                name: x for name, rule in rules.items() if (x := sustainable_withdrawals(model, rule, key)) is not None
-            }
+            most = {name: sustainable_withdrawals(model, rule, key) for name, rule in rules.items()}
+            most = {name: by_start for name, by_start in most.items() if by_start is not None}
             summary["sustainable_withdrawal"] = {name: jnp.min(x) for name, x in most.items()}
             summary["worst_start"] = {name: real(starts)[jnp.argmin(x)] for name, x in most.items()}
         summary = {name: value for name, value in summary.items() if not isinstance(value, dict) or value}
         if known(sound) is not None and not sound:
             raise InputError("A strategy gives NaN on some path. Pass each to `evaluate`, which says where.")
-        for text in doubts(model, summary):
+        for text in score_warnings(model, summary):
             warnings.warn(text, stacklevel=2)
         return summary, status_of((~sound, Status.UNDEFINED), (unmet, Status.LIMIT_NOT_MET))
 

@@ -21,27 +21,28 @@ TABLE_LEVELS = (0.25, 0.5, 0.625, 0.75, 0.875, 1.0, 1.25, 1.5, 2.0, 3.0)
 _NODE_YEARS = 5
 _NETWORK_LEVELS = 129
 _MOST_NETWORK_AGES = 35
-_NETWORK_WIDTH = 16
+_NETWORK_INPUTS = 5
+_NETWORK_WIDTH = 16  # for one output, and 4 more for each other
 _LEVEL_SCALE = 6.0  # of the network's input, so that its first units are sharp enough to follow a kink
 _TABLE_PACE = 0.5  # a table's entries move this much for each unit of their free numbers
 
 
 @jax.custom_vjp
-def _within(values: Array, low: Array, high: Array) -> Array:
+def _clip_without_sticking(values: Array, low: Array, high: Array) -> Array:
     """`clip`, through which a loss's gradient still passes where it leads back inside, so that no entry is stuck."""
     return jnp.clip(values, low, high)
 
 
-def _within_forward(values: Array, low: Array, high: Array) -> tuple[Array, tuple[Array, Array]]:
+def _clip_forward(values: Array, low: Array, high: Array) -> tuple[Array, tuple[Array, Array]]:
     return jnp.clip(values, low, high), (values < low, values > high)
 
 
-def _within_backward(outside: tuple[Array, Array], slope: Array) -> tuple[Array, None, None]:
+def _clip_backward(outside: tuple[Array, Array], slope: Array) -> tuple[Array, None, None]:
     below, above = outside
     return jnp.where((below & (slope > 0)) | (above & (slope < 0)), 0.0, slope), None, None
 
 
-_within.defvjp(_within_forward, _within_backward)
+_clip_without_sticking.defvjp(_clip_forward, _clip_backward)
 
 
 def node_ages(model: Model, years: int = _NODE_YEARS) -> np.ndarray:
@@ -84,11 +85,13 @@ class Form(Part):
             ages = _network_ages(model) if form == "network" else node_ages(model)
         fields: dict[str, Any] = {}
         if form == "network":
-            fields["network"] = Network(5, risky + spends, key=key, width=_NETWORK_WIDTH + 4 * (risky - 1 + spends))
+            outputs = risky + spends
+            fields["network"] = Network(_NETWORK_INPUTS, outputs, key=key, width=_NETWORK_WIDTH + 4 * (outputs - 1))
         else:
             levels = TABLE_LEVELS if form == "table" else (1.0,)
             fields["investing"] = np.zeros((1 if form == "constant_mix" else len(ages), len(levels), risky))
-            fields |= {"funding_levels": levels, "spending": np.zeros((len(ages), len(levels))) if spends else None}
+            fields["spending"] = np.zeros((len(ages), len(levels))) if spends else None
+            fields["funding_levels"] = levels
         return cls(
             assets=model.held,
             calendar=Calendar.of(model),
@@ -106,13 +109,14 @@ class Form(Part):
         end = first + step * self.calendar.dates
         age, level = jnp.meshgrid(self.ages, jnp.linspace(-1, 1, _NETWORK_LEVELS), indexing="ij")
         retired = age > self.retirement_age - step / 2
-        to_go = jnp.where(retired, end, self.retirement_age) - age
+        to_go = jnp.where(retired, end, self.retirement_age) - age  # years, of this phase
+        has_working_life = self.retirement_age > first
         features = [
             _LEVEL_SCALE * level,
             2 * (age - first) / (end - first) - 1,
             2 / jnp.sqrt(jnp.maximum(to_go, 1)) - 1,
-            2.0 * retired * (self.retirement_age > first),
-            _LEVEL_SCALE * level * retired * (self.retirement_age > first),
+            2.0 * retired * has_working_life,
+            _LEVEL_SCALE * level * retired * has_working_life,
         ]
         narrow, inputs = jax.tree.map(lambda x: x.astype(jnp.float32), (network, jnp.stack(features, axis=-1)))
         return real(narrow(inputs))
@@ -128,9 +132,11 @@ class Form(Part):
 
     def table(self) -> Table:
         """The rule."""
-        (investing, spending), size = self._free(), len(self.assets)
+        investing, spending = self._free()
+        size = len(self.assets)
         if self.constraints.active:
-            shares = _within(1 / np.arange(size, 1, -1) + investing, real(0.0), real(1.0))
+            equal_weights = 1 / np.arange(size, 1, -1)  # as shares of what the assets before have left
+            shares = _clip_without_sticking(equal_weights + investing, real(0.0), real(1.0))
             allowed = Weights(self.assets, *self.constraints.bounds(size))
             weights = jax.vmap(jax.vmap(lambda share: allowed.hold("weights", Fraction(share)).value))(shares)
         else:
@@ -139,7 +145,8 @@ class Form(Part):
         years = None
         if spending is not None:
             level_spending = at_points(real(self.calendar.ages), self.funding.annuity, self.ages)
-            years = _within(level_spending[:, None] * jnp.exp(spending), real(self.calendar.step_years), real(1e6))
+            years = level_spending[:, None] * jnp.exp(spending)
+            years = _clip_without_sticking(years, real(self.calendar.step_years), real(1e6))
         in_amounts = self.network is not None and not self.constraints.active
         return Table(
             assets=self.assets,

@@ -1,6 +1,7 @@
 """The frontier of reward against risk: the rules that maximise  trade-off × E[X] − penalty,  fitted as one batch."""
 
 import dataclasses
+import math
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -21,7 +22,8 @@ from pensionjax.core.parts import real
 from pensionjax.core.registry import family_of
 from pensionjax.core.trees import checked
 from pensionjax.problem import sample, standard_error
-from pensionjax.projection.family import limit_key, training_bounds, usual_ascent
+from pensionjax.projection.chance_constraints import training_bounds
+from pensionjax.projection.family import limit_key, usual_ascent
 from pensionjax.projection.forms import FORMS, Form
 from pensionjax.projection.model import Model
 from pensionjax.projection.rules import Table
@@ -42,7 +44,8 @@ class Frontier(FrontierResult):
     Attributes:
         model: the projection.
         rules: the fitted rules.
-        mean_outcome, mean_outcome_error: the reward, and its standard error.
+        mean_outcome: the reward, which is the mean of the objective's outcome.
+        mean_outcome_error: its standard error.
         risk: the objective's own measure of risk.
         objective: the model's objective.
         success_rate: the chance that no withdrawal is cut while the member lives.
@@ -61,7 +64,9 @@ class Frontier(FrontierResult):
     def columns(self) -> Columns:
         """A row for each point."""
         names = ["mean_outcome", "mean_outcome_error", "risk", "objective"]
-        found = {name: getattr(self, name) for name in names + ["success_rate"] * self.model.plan.has_drawdown}
+        if self.model.plan.has_drawdown:
+            names.append("success_rate")
+        found = {name: getattr(self, name) for name in names}
         found |= {limit_key(index): chances for index, chances in enumerate(self.limit_probabilities.T)}
         return {"point": np.arange(1, len(self.rules) + 1)} | {name: np.asarray(x) for name, x in found.items()}
 
@@ -83,7 +88,7 @@ class Frontier(FrontierResult):
         return Curves("frontier", "The mean outcome against risk", curves, markers=True, **axes)
 
     def section(self, run: Run) -> Section:
-        """The frontier, with the run's rules as dots."""
+        """The report's section on the frontier, with the rules of `run` as dots."""
         section = reward_and_risk(run, (np.asarray(self.risk), np.asarray(self.mean_outcome)))
         shares = {"Success": self.success_rate} if self.model.plan.has_drawdown else {}
         shares |= {f"Limit {index}": chances for index, chances in enumerate(self.limit_probabilities.T, 1)}
@@ -95,10 +100,10 @@ class Frontier(FrontierResult):
         return section._replace(listing=Listing(["Point", "Mean", "Risk", "Objective", *shares], rows))
 
 
-def _trade(rule: Any, data: tuple[Model, MonteCarlo, Array], blur: Array, key: Array) -> Batch:
+def _on_trade_off(rule: Any, data: tuple[Model, MonteCarlo, Array], smoothing: Array, key: Array) -> Batch:
     model, sampling, trade_off = data
     figures = sample(model, rule, sampling, key, training=True).outcomes
-    merit = trade_off * jnp.mean(figures.outcome) - model.objective.penalty(figures.outcome, blur)
+    merit = trade_off * jnp.mean(figures.outcome) - model.objective.penalty(figures.outcome, smoothing)
     return Batch(merit, jnp.mean(jnp.abs(figures.outcome)), figures.limited)
 
 
@@ -112,7 +117,8 @@ def _typical_trade_off(model: Model, start: Form, key: Array) -> Array:
         outcomes = sample(model, rule, _PILOT, key, training=True).outcomes.outcome
         return jnp.stack([jnp.mean(outcomes), model.objective.penalty(outcomes, real(0.0))])
 
-    mean, penalty = jnp.ptp(jax.lax.map(mean_and_penalty, real([*np.eye(size), np.full(size, 1 / size)])), axis=0)
+    mixes = real([*np.eye(size), np.full(size, 1 / size)])
+    mean, penalty = jnp.ptp(jax.lax.map(mean_and_penalty, mixes), axis=0)
     return jnp.where((mean > 0) & (penalty > 0), penalty / mean, 1.0)
 
 
@@ -122,7 +128,7 @@ def _fit_all(model: Model, start: Form, method: GradientAscent, trade_offs: Arra
 
     def fit(trade_off: Array) -> tuple[Table, Array]:
         data = model, MonteCarlo(paths=method.paths), trade_off
-        rule = climb(_trade, start, data, training_bounds(model), method, key)[0]
+        rule = climb(_on_trade_off, start, data, training_bounds(model), method, key)[0]
         return rule, jnp.mean(sample(model, rule, _PILOT, key, training=True).outcomes.outcome)
 
     return eqx.filter_vmap(fit)(trade_offs)
@@ -149,7 +155,8 @@ def frontier(
     """
     if not isinstance(model, Model):
         raise InputError('A frontier needs model = "projection".')
-    model, method, report = checked(model), method or usual_ascent(model), progress or (lambda label, done, total: None)
+    model, method = checked(model), method or usual_ascent(model)
+    report = progress or (lambda label, done, total: None)
     if not isinstance(method, GradientAscent):
         raise ParameterError("solver.method", "must be 'gradient_ascent' for a frontier")
     if method.rule not in (None, *FORMS):
@@ -159,14 +166,19 @@ def frontier(
     require_used(model, method)
     start_key, training_key, _ = jax.random.split(as_key(key), 3)
     start = family_of(model).starting_rule(model, method.rule or FORMS[0], start_key)
-    half = dataclasses.replace(method, iterations=-(-method.iterations // 2))
+    half = dataclasses.replace(method, iterations=math.ceil(method.iterations / 2))
+
     report("Frontier", 0, 2)
-    logs = np.log(float(_typical_trade_off(model, start, training_key)) * np.geomspace(*_FIRST_RANGE, points))
-    means = np.maximum.accumulate(_fit_all(model, start, half, real(np.exp(logs)), training_key)[1])
+    typical = float(_typical_trade_off(model, start, training_key))
+    log_trade_offs = np.log(typical * np.geomspace(*_FIRST_RANGE, points))
+    _, means = _fit_all(model, start, half, real(np.exp(log_trade_offs)), training_key)
+    means = np.maximum.accumulate(means)  # they rise with the trade-off, but for noise
+
     report("Frontier", 1, 2)
     if means[-1] > means[0]:
-        logs = np.interp(means[0] + (means[-1] - means[0]) * np.linspace(0, 0.999, points), means, logs)
-    batch = _fit_all(model, start, half, real(np.exp(logs)), training_key)[0]
+        even_means = means[0] + (means[-1] - means[0]) * np.linspace(0, 0.999, points)
+        log_trade_offs = np.interp(even_means, means, log_trade_offs)
+    batch, _ = _fit_all(model, start, half, real(np.exp(log_trade_offs)), training_key)
     rules = [jax.tree.map(lambda leaf, point=point: leaf[point], batch) for point in range(points)]
     found = [appraise(model, rule, jax.random.fold_in(as_key(key), 2)) for rule in rules]
     report("Frontier", 2, 2)
@@ -176,8 +188,16 @@ def frontier(
     def each(field: str) -> Array:
         return jnp.stack([getattr(appraisal, field) for appraisal in found])
 
-    errors = jnp.stack([standard_error(appraisal.figures.outcome) for appraisal in found])
-    return Frontier(model, rules, each("mean"), errors, *map(each, ("risk", "value", "success_rate", "chances")))
+    return Frontier(
+        model=model,
+        rules=rules,
+        mean_outcome=each("mean"),
+        mean_outcome_error=jnp.stack([standard_error(appraisal.figures.outcome) for appraisal in found]),
+        risk=each("risk"),
+        objective=each("value"),
+        success_rate=each("success_rate"),
+        limit_probabilities=each("chances"),
+    )
 
 
 FRONTIERS.register(Model, frontier)

@@ -14,6 +14,7 @@ from pensionjax.problem import Record, pilot
 from pensionjax.projection.model import Model
 
 _PILOT_PATHS = 512
+_MOST_ANNUITISED = 0.9  # a larger share would make what is needed before the purchase unbounded
 
 
 class Calendar(eqx.Module):
@@ -72,27 +73,42 @@ class Funding(eqx.Module):
         return (state.wealth + to_come) * (1 / calendar.read(self.needed, state.date))
 
 
+def _typical_log_growth(model: Model) -> Array:
+    """The mean yearly log growth of an equal mix, on a few of the scenarios that rules are fitted to."""
+    equal = jnp.full(len(model.held), 1 / len(model.held))
+    choice = {"withdrawal": 0.0, "weights": equal} if model.plan.decides_withdrawals else {"weights": equal}
+    found = pilot(model, lambda state: choice, _PILOT_PATHS, jax.random.key(0), training=True)
+    growths = found.each(lambda path: model.growth(equal, path.shock))
+    return jnp.mean(jnp.log(jnp.maximum(growths, 1e-3))) / model.plan.step_years
+
+
 @compiled
 def funding_of(model: Model) -> Funding:
-    """The model's `Funding`, from a few of the scenarios that rules are fitted to."""
-    plan, ages, equal = model.plan, real(model.dates), jnp.full(len(model.held), 1 / len(model.held))
-    nothing = {"withdrawal": 0.0} if plan.decides_withdrawals else {}
-    found = pilot(model, lambda state: nothing | {"weights": equal}, _PILOT_PATHS, jax.random.key(0), True)
-    growths = found.each(lambda path: model.growth(equal, path.shock))
-    force = jnp.mean(jnp.log(jnp.maximum(growths, 1e-3))) / plan.step_years
-    discounts = jnp.exp(-force * (ages - plan.entry_age))
+    """The model's `Funding`."""
+    plan, ages = model.plan, real(model.dates)
+    log_growth = _typical_log_growth(model)
+    discounts = jnp.exp(-log_growth * (ages - plan.entry_age))
 
-    def value(flows: Array) -> Array:
+    def present_value(flows: Array) -> Array:
+        """At each date, that of its own flow and all later ones."""
         return jnp.cumsum((flows * discounts)[::-1])[::-1] / discounts
 
     paid_in = model.mean_contribution(ages)
-    to_come, drawn = value(paid_in), plan.step_years * plan.has_reached(ages, plan.retirement_age)
+    to_come = present_value(paid_in)
+    one_a_year = plan.step_years * plan.has_reached(ages, plan.retirement_age)
     # An annuity takes its share of the fund, so until it is bought the withdrawals need a fund that much larger.
-    share = 0.0 if model.annuity is None else jnp.minimum(model.annuity.share, 0.9)
-    kept = jnp.where(plan.has_reached(ages, model.annuity_age), 1 - share, 1.0)
-    shape = kept * value(drawn / kept) if plan.has_drawdown else 1 / discounts
-    level = (plan.initial_wealth * kept[0] + to_come[0]) / shape[0]
+    annuitised = 0.0 if model.annuity is None else jnp.minimum(model.annuity.share, _MOST_ANNUITISED)
+    kept = jnp.where(plan.has_reached(ages, model.annuity_age), 1 - annuitised, 1.0)
+    # What is needed is `amount` times the price of a yearly withdrawal of 1 or, with no drawdown, of 1 at entry.
+    price = kept * present_value(one_a_year / kept) if plan.has_drawdown else 1 / discounts
+    amount = (plan.initial_wealth * kept[0] + to_come[0]) / price[0]
     if plan.withdrawal is not None:
-        level = jnp.where(plan.withdrawal > 0, plan.withdrawal, level)
+        amount = jnp.where(plan.withdrawal > 0, plan.withdrawal, amount)
     alive = jnp.maximum(model.survival(ages), 1e-12)
-    return Funding(jnp.expm1(force), paid_in, to_come, level * shape, value(drawn * alive) / alive)
+    return Funding(
+        growth=jnp.expm1(log_growth),
+        paid_in=paid_in,
+        to_come=to_come,
+        needed=amount * price,
+        annuity=present_value(one_a_year * alive) / alive,
+    )

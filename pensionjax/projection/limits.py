@@ -62,7 +62,7 @@ class Limits(Part):
         return Bounds(*(jnp.broadcast_to(x, len(self.outcomes)) for x in (self.at_least, chance)))
 
     def in_words(self, index: int) -> str:
-        """One limit, as the end of a sentence."""
+        """The limit with the number `index`, from 0, as the end of a sentence."""
         at_least, probability = (values[index] for values in self.bounds)
         chance = f"a chance of {percent(probability)}"
         return f"{chance} that {OUTCOMES[self.outcomes[index]].words} is at least {number(at_least, trim=True)}"

@@ -25,6 +25,10 @@ class Model(Account):
     def conditions(self) -> Iterator[Condition]:
         """The account has the outcomes that it is judged on."""
         yield from super().conditions()
-        for key, outcome in [("objective", self.objective.outcome), *(self.limits.keyed() if self.limits else ())]:
-            yield Condition(key + ".outcome", not obstacle(self, outcome), obstacle(self, outcome))
+        outcomes = [("objective", self.objective.outcome)]
+        if self.limits is not None:
+            outcomes += self.limits.keyed()
+        for key, outcome in outcomes:
+            problem = obstacle(self, outcome)
+            yield Condition(f"{key}.outcome", not problem, problem)
         yield from self.objective.fit(self)

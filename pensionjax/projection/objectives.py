@@ -12,17 +12,26 @@ from jax import Array
 
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import Condition, OptionalParameter, Parameter, Part, parameter, real, setting
-from pensionjax.numerics.means import NEVER, log_mean, log_power_mean
-from pensionjax.numerics.special import exprel, quick_log, safe_sqrt
+from pensionjax.numerics.means import log_influence, log_mean, log_power_mean, log_weight
+from pensionjax.numerics.special import quick_log, safe_sqrt
 from pensionjax.problem import Estimate, Objective, Path, Rewards, standard_error
 from pensionjax.projection import outcomes as named
 from pensionjax.projection.account import Account
-from pensionjax.projection.tails import tail_mean, tail_weights
+from pensionjax.projection.tails import TRAINING_HALVINGS, tail_mean, tail_weights
 
-NOTHING = 1e-30  # stands for zero where logs are taken
-_SECTIONS = 32
-_LOSS_BLUR = 1 / 3  # a target stays where it is, so its kink needs less rounding than a fitted threshold's
-_TRAINING_HALVINGS = 24
+_LEAST_AMOUNT = 1e-30  # stands for zero where logs are taken
+_BATCHES = 32  # of paths, for the standard error of a statistic whose influence is not known
+_LOSS_SMOOTHING = 1 / 3  # a target stays put, so its kink needs less rounding than a fitted threshold's
+
+
+def _log(amounts: Array) -> Array:
+    """The logs of amounts that may be zero."""
+    return quick_log(jnp.maximum(amounts, _LEAST_AMOUNT))
+
+
+def _typical_size(outcomes: Array) -> Array:
+    """A size of the outcomes that a few large ones do not move."""
+    return jax.lax.stop_gradient(jnp.mean(jnp.sqrt(jnp.abs(outcomes))) ** 2)
 
 
 class Criterion(Part):
@@ -40,7 +49,7 @@ class Criterion(Part):
     outcome: str = setting("The outcome X.", default="fund", choices=tuple(named.OUTCOMES))
 
     def fit(self, model: Account) -> Iterator[Condition]:
-        """What it requires of the model."""
+        """The conditions that it sets on the `model` that holds it. By default there are none."""
         yield from ()
 
     @property
@@ -54,34 +63,66 @@ class Criterion(Part):
         return 1.0 if self.maximise else -1.0
 
     def measure(self, model: Account, path: Path) -> Array:
-        """One path's X."""
+        """One path's X, which is one number. By default it is the named `outcome`.
+
+        Args:
+            model: the projection.
+            path: one simulated path, with the dates along the first axis of its arrays.
+        """
         return named.OUTCOMES[self.outcome].of(model, path)
 
     @abc.abstractmethod
     def value(self, outcomes: Array) -> Array:
-        """The statistic of every path's X."""
+        """The statistic by which a rule is judged, which is one number.
+
+        Args:
+            outcomes: X on each path, shape (paths,).
+        """
 
     def influence(self, outcomes: Array) -> Array:
         """What each path adds to the value, to first order. Standard errors and paired differences come from it.
 
-        By default the sample is cut into sections, and each section's own value is put on its first pair of paths.
-        """
-        sections = min(_SECTIONS, len(outcomes) // 2)
-        pairs = len(outcomes) // 2 // sections
-        values = jax.vmap(self.value)(outcomes[: 2 * sections * pairs].reshape(sections, -1))
-        spread = (values - jnp.mean(values)) * pairs * safe_sqrt((sections - 1 / pairs) / (sections - 1.0))
-        return jnp.zeros_like(outcomes).at[2 * pairs * np.arange(sections)].set(2 * spread)
+        By default it is found by batch means: each batch's own value is put on its first pair of paths, scaled so that
+        `standard_error` gives the deviation of those values over √batches.
 
-    def merit(self, outcomes: Array, blur: Array) -> Array:
-        """What ascent climbs. Kinks may be smoothed over `blur` times the size of X, which falls as ascent goes on."""
+        Args:
+            outcomes: X on each path, shape (paths,).
+
+        Returns:
+            One term for each path, with a mean of zero.
+        """
+        batches = min(_BATCHES, len(outcomes) // 2)
+        pairs = len(outcomes) // 2 // batches  # in each
+        values = jax.vmap(self.value)(outcomes[: 2 * batches * pairs].reshape(batches, -1))
+        of_pair = (values - jnp.mean(values)) * pairs * safe_sqrt((batches - 1 / pairs) / (batches - 1.0))
+        first_paths = 2 * pairs * np.arange(batches)
+        return jnp.zeros_like(outcomes).at[first_paths].set(2 * of_pair)
+
+    def merit(self, outcomes: Array, smoothing: Array) -> Array:
+        """What gradient ascent climbs. By default it is the value, or minus that for a loss.
+
+        Args:
+            outcomes: X on each path, shape (paths,).
+            smoothing: the width, as a share of X's typical size, over which kinks may be rounded. It falls as
+                ascent goes on.
+        """
         return self.sign * self.value(outcomes)
 
     def risk(self, outcomes: Array) -> Array:
-        """What a frontier sets against the mean of X."""
+        """What a frontier sets against the mean of X. By default it is the standard deviation.
+
+        Args:
+            outcomes: X on each path, shape (paths,).
+        """
         return safe_sqrt(jnp.var(outcomes))
 
-    def penalty(self, outcomes: Array, blur: Array) -> Array:
-        """What a frontier's ascent charges for: `risk`, or something that rises with it."""
+    def penalty(self, outcomes: Array, smoothing: Array) -> Array:
+        """What a frontier's ascent charges for: `risk`, or something that rises with it.
+
+        Args:
+            outcomes: X on each path, shape (paths,).
+            smoothing: as for `merit`.
+        """
         return jnp.var(outcomes)
 
     def of(self, model: Any) -> Objective:
@@ -114,15 +155,16 @@ class _OnPaths(Objective):
         self.model, self.maximise = model, model.objective.maximise
 
     def outcome(self, path: Path) -> Any:
-        model, ruined = self.model, path.observed.ruined[named.retired(self.model)]
-        limited = [named.OUTCOMES[name].of(model, path) for name in (model.limits.outcomes if model.limits else ())]
+        model = self.model
+        limited = None
+        if model.limits is not None:
+            limited = real([named.OUTCOMES[name].of(model, path) for name in model.limits.outcomes])
         return Figures(
-            model.objective.measure(model, path),
-            real(limited) if limited else None,
-            named.success(model, path),
-            model.plan.step_years
-            * jnp.min(jnp.where(ruined > 0, np.arange(len(ruined)), len(ruined)), initial=len(ruined)),
-            named.sustainable_withdrawal(model, path) if model.plan.has_drawdown else real(0.0),
+            outcome=model.objective.measure(model, path),
+            limited=limited,
+            success=named.success(model, path),
+            paid_years=named.paid_years(model, path),
+            sustainable=named.sustainable_withdrawal(model, path) if model.plan.has_drawdown else real(0.0),
         )
 
     def estimate(self, outcomes: Any) -> Estimate:
@@ -147,20 +189,23 @@ class _MeanPayoff(Criterion):
 
     @abc.abstractmethod
     def payoff(self, outcomes: Array) -> Array:
-        """What each outcome is worth. More is better."""
+        """What each of the `outcomes` is worth. More is better."""
 
     def reported(self, mean: Array) -> Array:
-        """The value, from the mean payoff."""
+        """The value, from the `mean` payoff."""
         return mean
 
     def value(self, outcomes: Array) -> Array:
+        """What is `reported` of the mean payoff of the `outcomes`."""
         return self.reported(jnp.mean(self.payoff(outcomes)))
 
     def influence(self, outcomes: Array) -> Array:
+        """By the delta method, from the payoffs of the `outcomes` less their mean."""
         payoffs = self.payoff(outcomes)
         return jax.grad(self.reported)(jnp.mean(payoffs)) * (payoffs - jnp.mean(payoffs))
 
     def of(self, model: Any) -> Objective:
+        """The objective of `model`. On the last fund and without limits, the grid can solve it too."""
         if self.outcome == "fund" and model.limits is None:
             return _OnGrid(model, self.payoff, self.reported)
         return _OnPaths(model)
@@ -176,19 +221,19 @@ class Shortfall(_MeanPayoff):
     target: Parameter = parameter("The outcome aimed at.")
 
     def payoff(self, outcomes: Array) -> Array:
-        """Minus the squared shortfall."""
+        """Minus the squared shortfall of each of the `outcomes`."""
         return -(jnp.maximum(self.target - outcomes, 0) ** 2)
 
     def reported(self, mean: Array) -> Array:
-        """The root."""
+        """√(−`mean`)."""
         return safe_sqrt(-mean)
 
     def risk(self, outcomes: Array) -> Array:
-        """The value itself."""
+        """The value itself, of these `outcomes`."""
         return self.value(outcomes)
 
-    def penalty(self, outcomes: Array, blur: Array) -> Array:
-        """Its square."""
+    def penalty(self, outcomes: Array, smoothing: Array) -> Array:
+        """The mean squared shortfall of the `outcomes`, which needs no `smoothing`."""
         return -jnp.mean(self.payoff(outcomes))
 
 
@@ -202,34 +247,33 @@ class LossAversion(_MeanPayoff):
     aversion: Parameter = parameter("How much more a loss counts than a gain.", default=2.25, above=0)
     curvature: Parameter = parameter("The power of gains and losses.", default=0.88, above=0)
 
-    def _gain_and_loss(self, outcomes: Array, blur: Array | None = None) -> tuple[Array, Array]:
+    def _gain_and_loss(self, outcomes: Array, smoothing: Array | None = None) -> tuple[Array, Array]:
+        """max(±gap, 0)^curvature, written as ((|gap| ± gap)/2)^curvature so that |gap| can be rounded."""
         gap = outcomes - self.target
-        size = jnp.abs(gap) if blur is None else jnp.hypot(gap, blur * _LOSS_BLUR * _size(outcomes))
-        gain, loss = (jnp.maximum((size + side) / 2, NOTHING) for side in (gap, -gap))
-        return jnp.exp(self.curvature * quick_log(gain)), jnp.exp(self.curvature * quick_log(loss))
+        if smoothing is None:
+            distance = jnp.abs(gap)
+        else:
+            distance = jnp.hypot(gap, smoothing * _LOSS_SMOOTHING * _typical_size(outcomes))
+        gain, loss = ((distance + signed) / 2 for signed in (gap, -gap))
+        return jnp.exp(self.curvature * _log(gain)), jnp.exp(self.curvature * _log(loss))
 
     def payoff(self, outcomes: Array) -> Array:
-        """The curved gain, or the weighted curved loss."""
+        """The curved gain, or the weighted curved loss, of each of the `outcomes`."""
         gain, loss = self._gain_and_loss(outcomes)
         return jnp.where(outcomes > self.target, gain, -self.aversion * loss)
 
-    def merit(self, outcomes: Array, blur: Array) -> Array:
-        """The same, with the kink at the target rounded."""
-        gain, loss = self._gain_and_loss(outcomes, blur)
+    def merit(self, outcomes: Array, smoothing: Array) -> Array:
+        """The mean payoff of the `outcomes`, with the kink at the target rounded by `smoothing`."""
+        gain, loss = self._gain_and_loss(outcomes, smoothing)
         return jnp.mean(gain - self.aversion * loss)
 
     def risk(self, outcomes: Array) -> Array:
-        """The mean curved loss."""
+        """The mean curved loss of the `outcomes`."""
         return jnp.mean(self._gain_and_loss(outcomes)[1])
 
-    def penalty(self, outcomes: Array, blur: Array) -> Array:
-        """The same, rounded."""
-        return jnp.mean(self._gain_and_loss(outcomes, blur)[1])
-
-
-def _size(outcomes: Array) -> Array:
-    """A typical size of the outcomes, which a few large ones do not move."""
-    return jax.lax.stop_gradient(jnp.mean(jnp.sqrt(jnp.abs(outcomes))) ** 2)
+    def penalty(self, outcomes: Array, smoothing: Array) -> Array:
+        """The mean curved loss of the `outcomes`, rounded by `smoothing`."""
+        return jnp.mean(self._gain_and_loss(outcomes, smoothing)[1])
 
 
 class MeanCVaR(Criterion):
@@ -242,26 +286,26 @@ class MeanCVaR(Criterion):
     mean_weight: Parameter = parameter("The weight of the mean.", default=0.0, at_least=0)
 
     def value(self, outcomes: Array) -> Array:
-        """The maximum over t of  t − E[max(t − X, 0)]/level,  plus the weighted mean."""
+        """The maximum over t of  t − E[max(t − X, 0)]/level,  plus the weighted mean, of the `outcomes` X."""
         return tail_mean(outcomes, self.level) + self.mean_weight * jnp.mean(outcomes)
 
     def influence(self, outcomes: Array) -> Array:
-        """The best t moves the value only to second order."""
+        """That of each of the `outcomes` at the best t, which itself moves the value only to second order."""
         threshold = tail_weights(outcomes, self.level)[1]
         terms = self.mean_weight * outcomes - jnp.maximum(threshold - outcomes, 0) / self.level
         return terms - jnp.mean(terms)
 
-    def merit(self, outcomes: Array, blur: Array) -> Array:
-        """The value, with t fitted to each batch and the kink there rounded."""
-        return self.mean_weight * jnp.mean(outcomes) - self.penalty(outcomes, blur)
+    def merit(self, outcomes: Array, smoothing: Array) -> Array:
+        """The value, with t fitted to these `outcomes` and the kink there rounded by `smoothing`."""
+        return self.mean_weight * jnp.mean(outcomes) - self.penalty(outcomes, smoothing)
 
     def risk(self, outcomes: Array) -> Array:
-        """How far the worst outcomes fall below the mean."""
+        """How far the worst `outcomes` fall below the mean."""
         return jnp.mean(outcomes) - tail_mean(outcomes, self.level)
 
-    def penalty(self, outcomes: Array, blur: Array) -> Array:
-        """Minus the mean of the worst outcomes."""
-        return -tail_mean(outcomes, self.level, blur * _size(outcomes), _TRAINING_HALVINGS)
+    def penalty(self, outcomes: Array, smoothing: Array) -> Array:
+        """Minus the mean of the worst `outcomes`, rounded by `smoothing`."""
+        return -tail_mean(outcomes, self.level, smoothing * _typical_size(outcomes), TRAINING_HALVINGS)
 
 
 class MeanVariance(Criterion):
@@ -272,11 +316,11 @@ class MeanVariance(Criterion):
     aversion: Parameter = parameter("The weight of the variance.", above=0)
 
     def value(self, outcomes: Array) -> Array:
-        """The sample's mean, less its weighted variance."""
+        """The mean of the `outcomes`, less their weighted variance."""
         return jnp.mean(outcomes) - self.aversion * jnp.var(outcomes)
 
     def influence(self, outcomes: Array) -> Array:
-        """Each path's deviation, less its weighted square."""
+        """The deviation of each of the `outcomes`, less its weighted square."""
         deviations = outcomes - jnp.mean(outcomes)
         return deviations - self.aversion * (deviations**2 - jnp.var(outcomes))
 
@@ -290,26 +334,35 @@ class Utility(Criterion):
     risk_aversion: Parameter = parameter("Relative risk aversion R; 1 is log utility.", above=0)
 
     def fit(self, model: Account) -> Iterator[Condition]:
-        """Power utility is for outcomes that cannot be negative."""
+        """In any `model`, power utility is for outcomes that cannot be negative."""
         yield Condition("objective.outcome", self.outcome != "surplus", "can be negative, so it has no power utility")
 
     def value(self, outcomes: Array) -> Array:
-        """The power mean."""
-        return jnp.exp(log_power_mean(quick_log(jnp.maximum(outcomes, NOTHING)), 1 - self.risk_aversion))
+        """The power mean of the `outcomes`."""
+        return jnp.exp(log_power_mean(_log(outcomes), 1 - self.risk_aversion))
 
     def influence(self, outcomes: Array) -> Array:
-        """value × ((X/value)^(1−R) − 1)/(1 − R)."""
+        """value × ((X/value)^(1−R) − 1)/(1 − R), for each of the `outcomes` X."""
         value = self.value(outcomes)
-        gaps = quick_log(jnp.maximum(outcomes, NOTHING)) - jnp.log(value)
-        return value * gaps * exprel((1 - self.risk_aversion) * gaps)
+        return value * log_influence(_log(outcomes) - jnp.log(value), 1 - self.risk_aversion)
 
     def risk(self, outcomes: Array) -> Array:
-        """The risk premium."""
+        """The risk premium of the `outcomes`."""
         return jnp.mean(outcomes) - self.value(outcomes)
 
-    def penalty(self, outcomes: Array, blur: Array) -> Array:
-        """Minus the certainty equivalent."""
+    def penalty(self, outcomes: Array, smoothing: Array) -> Array:
+        """Minus the certainty equivalent of the `outcomes`, which needs no `smoothing`."""
         return -self.value(outcomes)
+
+
+def _power_mean(amounts: list[Array], weights: list[Array], power: Array) -> Array:
+    """(Σ weight × amount^power / Σ weight)^(1/power), over several arrays of one shape."""
+    total = sum(map(jnp.sum, weights))
+    logs = [_log(each) for each in amounts]
+    log_weights = [log_weight(each / total) for each in weights]
+    terms = list(zip(logs, log_weights, strict=True))
+    peak = jnp.max(jnp.stack([jnp.max(weight + power * log) for log, weight in terms]))
+    return jnp.exp(log_mean(terms, power, centre=logs[0][0], peak=peak, total=jnp.sum))
 
 
 class LifetimeUtility(Utility):
@@ -335,12 +388,11 @@ class LifetimeUtility(Utility):
     )
 
     def fit(self, model: Account) -> Iterator[Condition]:
-        """There is a retirement to spend in."""
+        """The `model` has a retirement to spend in."""
         problem = "must be above plan.retirement_age, for the utility of spending in retirement"
         yield Condition("plan.final_age", model.plan.has_drawdown, problem)
-        yield Condition(
-            "objective.bequest_floor", self.bequest_floor is None or self.bequest is not None, "needs a bequest"
-        )
+        floor_is_used = self.bequest_floor is None or self.bequest is not None
+        yield Condition("objective.bequest_floor", floor_is_used, "needs a bequest")
 
     @property
     def outcome_words(self) -> str:
@@ -348,23 +400,19 @@ class LifetimeUtility(Utility):
         return "the level income that is worth as much as the path's"
 
     def measure(self, model: Account, path: Path) -> Array:
-        """The weighted power mean of the path's incomes and estates."""
-        later, plan = named.retired(model), model.plan
-        ages = model.dates[later]
-        alive, discounts = model.survival(ages), self.discount ** real(ages - plan.retirement_age)
-        amounts, weights = [path.observed.income[later]], [plan.step_years * discounts * alive]
+        """The power mean of the incomes and estates on a `path`, weighted by survival in the `model`."""
+        plan, retired = model.plan, named.retired(model)
+        ages = model.dates[retired]
+        alive = model.survival(ages)  # Sₜ
+        discounts = self.discount ** real(ages - plan.retirement_age)
+        amounts = [path.observed.income[retired]]
+        weights = [plan.step_years * discounts * alive]
         if self.bequest is not None:
             floor = plan.state_pension if self.bequest_floor is None else self.bequest_floor
-            amounts.append(floor + jnp.maximum(path.next_state.wealth[later], 0) / self.bequest)
-            deaths = alive - jnp.append(alive[1:], 0.0)
+            deaths = alive - jnp.append(alive[1:], 0.0)  # Sₜ − Sₜ₊Δ
+            amounts.append(floor + jnp.maximum(path.next_state.wealth[retired], 0) / self.bequest)
             weights.append(self.bequest * discounts * self.discount**plan.step_years * deaths)
-        total, power = sum(map(jnp.sum, weights)), 1 - self.risk_aversion
-        terms = [
-            (quick_log(jnp.maximum(x, NOTHING)), jnp.where(w > 0, jnp.log(jnp.where(w > 0, w, 1.0) / total), NEVER))
-            for x, w in zip(amounts, weights, strict=True)
-        ]
-        peak = jnp.max(jnp.stack([jnp.max(log_weights + power * logs) for logs, log_weights in terms]))
-        return jnp.exp(log_mean(terms, power, terms[0][0][0], peak, jnp.sum))
+        return _power_mean(amounts, weights, 1 - self.risk_aversion)
 
 
 class Custom(Criterion):
@@ -392,15 +440,15 @@ class Custom(Criterion):
         return super().outcome_words if self.function is None else "the path's outcome"
 
     def measure(self, model: Account, path: Path) -> Array:
-        """The user's function."""
+        """The user's function of a `path`, or else the named outcome in the `model`."""
         return super().measure(model, path) if self.function is None else _one(self.function(path), "function")
 
     def value(self, outcomes: Array) -> Array:
-        """The user's statistic."""
+        """The user's statistic of the `outcomes`."""
         return jnp.mean(outcomes) if self.statistic is None else _one(self.statistic(outcomes), "statistic")
 
     def influence(self, outcomes: Array) -> Array:
-        """A mean's is exact."""
+        """That of each of the `outcomes`: exact for a mean, and else by batch means."""
         return outcomes - jnp.mean(outcomes) if self.statistic is None else super().influence(outcomes)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pensionjax.problem import Path, Record
@@ -42,9 +43,8 @@ def _incomes(model: Account, path: Path) -> Array:
 
 
 def _income(model: Account, path: Path) -> Array:
-    alive = model.survival(
-        model.dates[retired(model)] if model.plan.has_drawdown else jnp.array([model.plan.retirement_age])
-    )
+    ages = model.dates[retired(model)] if model.plan.has_drawdown else jnp.array([model.plan.retirement_age])
+    alive = model.survival(ages)
     return jnp.sum(alive / jnp.sum(alive) * _incomes(model, path))
 
 
@@ -53,8 +53,9 @@ def _lowest_income(model: Account, path: Path) -> Array:
 
 
 def _replacement_ratio(model: Account, path: Path) -> Array:
-    working = retired(model).start
-    return _income(model, path) / (path.observed.salary[working - 1] if working else model.salary.initial)
+    working_dates = retired(model).start
+    last_salary = path.observed.salary[working_dates - 1] if working_dates else model.salary.initial
+    return _income(model, path) / last_salary
 
 
 def _surplus(model: Account, path: Path) -> Array:
@@ -96,6 +97,14 @@ def success(model: Account, path: Path) -> Array:
         return jnp.ones(())
     later = retired(model)
     return 1 - jnp.max(path.observed.ruined[later] * model.survival(model.dates[later]))
+
+
+def paid_years(model: Account, path: Path) -> Array:
+    """The years of retirement before a withdrawal is first cut."""
+    ruined = path.observed.ruined[retired(model)]
+    dates = len(ruined)
+    first_cut = jnp.min(jnp.where(ruined > 0, np.arange(dates), dates), initial=dates)
+    return model.plan.step_years * first_cut
 
 
 def sustainable_withdrawal(model: Account, path: Path) -> Array:

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from pensionjax.core.parts import Condition, OptionalParameter, Parameter, Part, parameter, real, setting
 from pensionjax.economy.scenarios.base import FREQUENCIES, MONEY, PERIODS
+from pensionjax.problem.ranges import SUM_TOLERANCE
 
 UNLIMITED = 1e30  # a weight's limit where there is none
 
@@ -77,7 +78,7 @@ class Plan(Part):
         return self.entry_age + np.arange(self.row(self.end_age)) / PERIODS[self.step]
 
     def row(self, age: int) -> int:
-        """The number of the date at a whole age."""
+        """The number, from 0, of the date at a whole `age` in years."""
         return (age - self.entry_age) * PERIODS[self.step]
 
     def has_reached(self, date: ArrayLike, age: ArrayLike) -> Array:
@@ -98,13 +99,19 @@ class Salary(Part):
 
     def conditions(self) -> Iterator[Condition]:
         """A profile has a level at each of its ages."""
-        ages, shapes = self.profile_ages, {getattr(each, "shape", None) for each in (self.profile_ages, self.profile)}
-        yield Condition("profile", len(shapes) == 1, "needs one level for each of profile_ages")
+        ages = self.profile_ages
+        same_shape = getattr(ages, "shape", None) == getattr(self.profile, "shape", None)
+        yield Condition("profile", same_shape, "needs one level for each of profile_ages")
         if ages is not None:
             yield Condition("profile_ages", jnp.diff(ages) > 0, "must rise")
 
     def mean(self, age: ArrayLike, first_age: ArrayLike) -> Array:
-        """The mean salary at `age`, for someone who earns `initial` at `first_age`."""
+        """The mean yearly salary:  initial × (1 + growth)^(age − first_age) × profile(age)/profile(first_age).
+
+        Args:
+            age: in years, of any shape, which the result has too.
+            first_age: the age at which the member earns `initial`.
+        """
         grown = self.initial * jnp.exp((real(age) - first_age) * jnp.log1p(self.growth))
         if self.profile is None or self.profile_ages is None:
             return grown
@@ -152,5 +159,5 @@ class Constraints(Part):
             yield Condition(f"constraints.{name}", fits, f"needs one number, or one for each of {', '.join(assets)}")
         low, high = self.bounds(len(assets))
         yield Condition("constraints.max_weights", low <= high, "is below the least weight allowed: raise it")
-        yield Condition("constraints.min_weights", low.sum() <= 1 + 1e-6, "add up to more than 1: lower them")
-        yield Condition("constraints.max_weights", high.sum() >= 1 - 1e-6, "add up to less than 1: raise them")
+        yield Condition("constraints.min_weights", low.sum() <= 1 + SUM_TOLERANCE, "add up to more than 1: lower them")
+        yield Condition("constraints.max_weights", high.sum() >= 1 - SUM_TOLERANCE, "add up to less than 1: raise them")

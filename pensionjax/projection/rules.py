@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from pensionjax.core.parts import OptionalParameter, Parameter, Part, parameter, real, section, setting
+from pensionjax.numerics.interpolation import gather
 from pensionjax.problem import Record
 from pensionjax.projection.funding import Calendar, Funding
 
@@ -30,8 +31,8 @@ class Withdrawals(NamedTuple):
 
     wanted = amount + rate × fund + carried × the last withdrawal × adjustment
 
-    The first three have an entry for each date. The adjustment is 1 − `step` where the last withdrawal is over `upper`
-    times the fund, 1 + `step` where it is under `lower` times the fund, and else 1.
+    The adjustment is 1 − `step` where the last withdrawal is over `upper` times the fund, 1 + `step` where it is under
+    `lower` times the fund, and else 1. Those two are scalars, and the rest have an entry for each date.
     """
 
     amount: Array
@@ -43,9 +44,11 @@ class Withdrawals(NamedTuple):
 
     def __call__(self, calendar: Calendar, state: Record) -> Array:
         """The withdrawal that is wanted."""
-        amount, rate, carried, step = (calendar.read(values, state.date) for values in self[:4])
+        by_date = self.amount, self.rate, self.carried, self.step
+        amount, rate, carried, step = (calendar.read(values, state.date) for values in by_date)
         fund, last = jnp.maximum(state.wealth, 0), state.last_withdrawal
-        adjustment = jnp.where(last > self.upper * fund, 1 - step, jnp.where(last < self.lower * fund, 1 + step, 1.0))
+        raised = jnp.where(last < self.lower * fund, 1 + step, 1.0)
+        adjustment = jnp.where(last > self.upper * fund, 1 - step, raised)
         return amount + rate * fund + carried * last * adjustment
 
 
@@ -60,7 +63,9 @@ class Schedule(eqx.Module):
         """The decisions."""
         state = Record(state)
         choice = {"weights": self.calendar.read(self.weights, state.date)}
-        return choice | ({} if self.withdrawals is None else {"withdrawal": self.withdrawals(self.calendar, state)})
+        if self.withdrawals is not None:
+            choice["withdrawal"] = self.withdrawals(self.calendar, state)
+        return choice
 
 
 def squeezed(level: Array) -> Array:
@@ -84,6 +89,10 @@ class Table(Part):
 
     Without limits the best weights are unbounded near an empty fund, and the best amounts are not. So a network's
     `weights` are then `in_amounts`: sums of money, in units of what is needed × (1 + |funding level − 1|).
+
+    Attributes:
+        weights: the weights at the nodes, shape (ages, funding levels, assets).
+        spending_years: the fund over the yearly withdrawal, shape (ages, funding levels), if the rule decides that.
     """
 
     assets: tuple[str, ...] = setting("The names of the assets.")
@@ -96,13 +105,13 @@ class Table(Part):
         ndim=1,
         fixed=True,
     )
-    weights: Array = eqx.field(kw_only=True)  # shape (ages, levels, assets)
-    spending_years: Array | None = eqx.field(default=None, kw_only=True)  # the fund over the yearly withdrawal
+    weights: Array = eqx.field(kw_only=True)
+    spending_years: Array | None = eqx.field(default=None, kw_only=True)
     in_amounts: bool = setting("Whether the weights stand for amounts.", default=False)
 
     def _on_date(self, table: Array, date: Array) -> Array:
         """The row of `table` for `date`, between those of the two nearest ages."""
-        covered = self.calendar.row(date)[1]
+        _, covered = self.calendar.row(date)
         if len(self.ages) == 1:
             return covered * table[0]
         row, share = _node(jnp.sum(_passed(self.ages, date)), len(self.ages))
@@ -111,20 +120,25 @@ class Table(Part):
     def _at_level(self, row: Array, level: Array) -> Array:
         """One decision's `row`, interpolated at a funding level."""
         if (nodes := self.funding_levels) is not None:  # so few that a sum over all is quicker than a look-up
-            steps, rates = jnp.diff(row), 1 / jnp.diff(nodes)
-            return sum((steps[i] * jnp.clip((level - nodes[i]) * rates[i], 0, 1) for i in range(len(steps))), row[0])
+            rises, inverse_widths = jnp.diff(row), 1 / jnp.diff(nodes)
+            passed = [jnp.clip((level - nodes[i]) * inverse_widths[i], 0, 1) for i in range(len(rises))]
+            return sum((rises[i] * share for i, share in enumerate(passed)), start=row[0])
         node, share = _node((squeezed(level) + 1) * ((len(row) - 1) / 2), len(row))
-        safe: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-        return row.at[node].get(**safe) + share * jnp.diff(row).at[node].get(**safe)
+        return gather(row, node) + share * gather(jnp.diff(row), node)
 
     def __call__(self, state: Any) -> dict[str, Array]:
-        """The decisions."""
+        """The `weights`, of shape (assets,), and any yearly `withdrawal`.
+
+        Args:
+            state: the age as `date`, the fund as `wealth`, and `pay` if the salary is risky.
+        """
         state = Record(state)
-        level, choice = self.funding.level(self.calendar, state), {}
+        level = self.funding.level(self.calendar, state)
+        choice = {}
         if self.spending_years is not None:
             years = self._at_level(self._on_date(self.spending_years, state.date), level)
             choice["withdrawal"] = jnp.maximum(state.wealth, 0) / years
-        weights = [self._at_level(row, level) for row in self._on_date(self.weights, state.date).T[:-1]]
+        weights = [self._at_level(row, level) for row in self._on_date(self.weights, state.date).T[:-1]]  # but the last
         if self.in_amounts:
             needed, paid_in = (self.calendar.read(x, state.date) for x in (self.funding.needed, self.funding.paid_in))
             invested = state.wealth + paid_in * state.get("pay", 1.0)
@@ -133,9 +147,15 @@ class Table(Part):
         return choice | {"weights": jnp.stack([*weights, 1 - sum(weights, real(0.0))])}
 
     def readings(self, ages: Any, levels: Any) -> dict[str, np.ndarray]:
-        """The `fund` at each of `ages` and funding `levels`, and the decisions there, each of shape (ages, levels).
+        """The rule over a table of ages and funding levels.
 
-        The decisions are `weight.ASSET` and any `withdrawal_rate`. All are NaN where the fund would be negative.
+        Args:
+            ages: dates of the plan, in years, shape (ages,).
+            levels: funding levels, where 1 is fully funded, shape (levels,).
+
+        Returns:
+            The `fund` there, each `weight.ASSET` and any yearly `withdrawal_rate`, each of shape (ages, levels).
+            All are NaN where the fund would be negative.
         """
         return {name: np.asarray(values) for name, values in _readings(self, real(ages), real(levels)).items()}
 

@@ -16,6 +16,7 @@ from pensionjax.core.methods import MonteCarlo
 from pensionjax.core.parts import real
 from pensionjax.core.trees import checked, frozen, with_values
 from pensionjax.economy.scenarios import VAR, History, Lognormal, ScenarioFunction
+from pensionjax.numerics.roots import divide_by_slope
 from pensionjax.problem import sample, standard_error
 from pensionjax.projection.model import Model
 from pensionjax.projection.objectives import Figures
@@ -23,6 +24,8 @@ from pensionjax.projection.rules import Schedule
 
 USUAL_PATHS = 131_072
 _MOST_LOG_FACTOR = 4.0  # no cost is looked for beyond 55 times the saving, or a 55th of it
+_MOST_TRIALS = 40
+_TRAINING_STREAM = 2**21  # folded into the key
 
 
 def scoring(model: Model, most: int | None = None, training: bool = False) -> MonteCarlo:
@@ -59,28 +62,37 @@ class Appraisal(NamedTuple):
 @compiled
 def _appraise(model: Model, rule: Any, sampling: MonteCarlo, key: Array, training: bool) -> Appraisal:
     found = sample(model, rule, sampling, key, training=training)
-    figures, (value, error, influence, _) = found.outcomes, found.estimate()
-    assert influence is not None
+    figures, estimate = found.outcomes, found.estimate()
+    assert estimate.influence is not None
     met = jnp.zeros((1, 0)) if model.limits is None else model.limits.bounds.met(figures.limited)
-    mean, risk = jnp.mean(figures.outcome), model.objective.risk(figures.outcome)
-    chances = jnp.mean(met, axis=0, dtype=float)
-    return Appraisal(value, error, influence, figures, mean, risk, jnp.mean(figures.success), chances, found.sound)
+    return Appraisal(
+        value=estimate.value,
+        error=estimate.error,
+        influence=estimate.influence,
+        figures=figures,
+        mean=jnp.mean(figures.outcome),
+        risk=model.objective.risk(figures.outcome),
+        success_rate=jnp.mean(figures.success),
+        chances=jnp.mean(met, axis=0, dtype=float),
+        sound=found.sound,
+    )
 
 
 def appraise(model: Model, rule: Any, key: Array, training: bool = False, most: int = USUAL_PATHS) -> Appraisal:
     """`rule` on the paths of comparisons, or on paths of the kind that it was fitted to."""
-    alike = type(model.scenarios) in (Lognormal, VAR, ScenarioFunction)
     if training:
-        key, training = jax.random.fold_in(key, 2**21), not alike  # which saves a compilation
+        key = jax.random.fold_in(key, _TRAINING_STREAM)
+        # These draw both kinds of path alike, so another key is enough, and saves a compilation.
+        training = type(model.scenarios) not in (Lognormal, VAR, ScenarioFunction)
     return _appraise(model, rule, scoring(model, most, training), key, training)
 
 
 class _Search(NamedTuple):
-    trial: Array
-    last: Array
+    trial: Array  # the next log factor to try
+    last: Array  # the one before
     last_excess: Array
     slope: Array
-    low: Array
+    low: Array  # the bracket
     high: Array
     trials: Array
 
@@ -94,7 +106,8 @@ def log_cost(model: Model, rule: Any, sampling: MonteCarlo, key: Array, own: Arr
         outcomes = sample(model.enriched(jnp.exp(log_factor)), rule, sampling, key).outcomes.outcome
         return sign * (model.objective.value(outcomes) - best)
 
-    gap, tolerance = frozen(sign * (own - best)), jnp.finfo(best.dtype).eps ** 0.4
+    gap = frozen(sign * (own - best))  # the excess at a factor of one
+    tolerance = jnp.finfo(best.dtype).eps ** 0.4
 
     def search(function: Any, start: Array) -> tuple[Array, tuple[Array, Array]]:
         """The secant method, kept within the bracket that it has found."""
@@ -108,17 +121,24 @@ def log_cost(model: Model, rule: Any, sampling: MonteCarlo, key: Array, own: Arr
             return _Search(trial, now.trial, found, slope, low, high, now.trials + 1)
 
         def unfinished(now: _Search) -> Array:
-            return (jnp.abs(now.trial - now.last) > tolerance) & (now.trials < 40)
+            return (jnp.abs(now.trial - now.last) > tolerance) & (now.trials < _MOST_TRIALS)
 
         low, high = jnp.where(gap < 0, start, -_MOST_LOG_FACTOR), jnp.where(gap < 0, _MOST_LOG_FACTOR, start)
-        first = _Search(-0.1 * jnp.sign(gap), start, gap, jnp.ones_like(gap), low, high, jnp.int32(0))
+        first = _Search(
+            trial=-0.1 * jnp.sign(gap),
+            last=start,
+            last_excess=gap,
+            slope=jnp.ones_like(gap),
+            low=low,
+            high=high,
+            trials=jnp.int32(0),
+        )
         last = jax.lax.while_loop(unfinished, step, first)
-        found = jnp.abs(last.last_excess) <= 1e-3 * jnp.abs(gap) + 8 * tolerance * jnp.abs(last.slope)
-        return last.trial, (last.slope, real(found & (jnp.abs(last.trial) < 0.99 * _MOST_LOG_FACTOR)))
+        is_root = jnp.abs(last.last_excess) <= 1e-3 * jnp.abs(gap) + 8 * tolerance * jnp.abs(last.slope)
+        is_inside = jnp.abs(last.trial) < 0.99 * _MOST_LOG_FACTOR
+        return last.trial, (last.slope, real(is_root & is_inside))
 
-    root, (slope, found) = jax.lax.custom_root(
-        excess, jnp.zeros_like(gap), search, lambda g, y: y / g(jnp.ones_like(y)), has_aux=True
-    )
+    root, (slope, found) = jax.lax.custom_root(excess, jnp.zeros_like(gap), search, divide_by_slope, has_aux=True)
     return jnp.where(found > 0, root, jnp.nan), frozen(slope)
 
 
@@ -126,10 +146,14 @@ class Comparison(eqx.Module):
     """Rules on the same held-out paths. Each attribute maps a rule's name to a number.
 
     Attributes:
-        objective, objective_error: its objective, and the standard error.
-        difference, difference_error: its objective less the first rule's, and the standard error of that paired gap.
-        cost_percent, cost_percent_error: the extra saving with which it would match the first. NaN if none would.
-        mean_outcome, risk: the mean of the objective's outcome, and the objective's measure of its risk.
+        objective: its objective.
+        objective_error: the standard error of that.
+        difference: its objective less the first rule's.
+        difference_error: the standard error of that paired gap.
+        cost_percent: the extra saving, in percent, with which it would match the first. NaN if none would.
+        cost_percent_error: the standard error of that, in percentage points.
+        mean_outcome: the mean of the objective's outcome.
+        risk: the objective's measure of that outcome's risk.
         success_rate: the chance that no withdrawal is cut while the member lives.
         limit_probabilities: the probability that each limit is about, shape (limits,).
     """
@@ -154,10 +178,11 @@ def _paired_error(first: Array, second: Array) -> Array:
 def compared(model: Model, rules: Mapping[str, Any], key: Array) -> tuple[Comparison, Array]:
     """`compare`, unchecked, and whether every rule gave numbers."""
     found = {name: appraise(model, rule, key) for name, rule in rules.items()}
-    (best, *_), others = found.values(), list(found)[1:]
+    first, *others = found
+    best = found[first]
     errors = {name: _paired_error(found[name].influence, best.influence) for name in others}
-    paths = scoring(model, USUAL_PATHS), key
-    roots = {name: log_cost(model, rules[name], *paths, found[name].value, best.value) for name in others}
+    sampling = scoring(model, USUAL_PATHS)
+    roots = {name: log_cost(model, rules[name], sampling, key, found[name].value, best.value) for name in others}
 
     def each(field: str) -> dict[str, Array]:
         return {name: getattr(appraisal, field) for name, appraisal in found.items()}
@@ -199,9 +224,9 @@ def compare(model: Model, rules: Mapping[str, Any], *, key: Array | int = 0) -> 
 def window_starts(model: Model) -> np.ndarray | None:
     """When each scored path starts, if the paths are windows of history."""
     source = model.source
-    return (
-        source.window_starts(len(model.dates)) if isinstance(source, History) and source.sampling == "windows" else None
-    )
+    if isinstance(source, History) and source.sampling == "windows":
+        return source.window_starts(len(model.dates))
+    return None
 
 
 def sustainable_withdrawals(model: Model, rule: Any, key: Array) -> Array | None:

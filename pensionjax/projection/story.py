@@ -24,7 +24,7 @@ from pensionjax.analysis.verbs import as_rule
 from pensionjax.analysis.words import label
 from pensionjax.core.errors import InputError
 from pensionjax.economy.scenarios import History
-from pensionjax.projection.family import FITTED, doubts, limit_key
+from pensionjax.projection.family import FITTED, limit_key, score_warnings
 from pensionjax.projection.forms import TABLE_LEVELS, node_ages
 from pensionjax.projection.model import Model
 from pensionjax.projection.rules import Table
@@ -124,10 +124,8 @@ def _outcome_section(run: Run, model: Model, paths: Simulated) -> Section:
         charts.append(Simulated(run, "Age", first=plan.row(plan.retirement_age)).fan("income", "Yearly income"))
         charts += _ruin_chart(run, model)
         text += " Ruin is the first withdrawal that the fund cannot pay in full."
-        text += (
-            " A rule that takes a share of the fund is never ruined, but its income can fall."
-            * plan.decides_withdrawals
-        )
+    if plan.decides_withdrawals:
+        text += " A rule that takes a share of the fund is never ruined, but its income can fall."
     charts.append(histogram(run, "Each path's outcome", "Outcome", False))
     return Section("Outcomes", text, charts, chances(run, "Outcome", lambda value: number(value, 3)))
 
@@ -154,7 +152,8 @@ def _comparison_section(run: Run, model: Model) -> Section:
         f"{model.objective.words}, and {'more' if model.objective.maximise else 'less'} is better. Differences from "
         "the fitted rule are paired, and ± gives one standard error."
     )
-    text += " Success is never living to see a withdrawal cut." * model.plan.has_drawdown
+    if model.plan.has_drawdown:
+        text += " Success is never living to see a withdrawal cut."
     text += "".join(f" Limit {index + 1} asks for {model.limits.in_words(index)}." for index in limits if model.limits)
     return Section("Held-out scores", text, (), Listing(["Rule", "Objective", "Difference", *shares], rows))
 
@@ -179,9 +178,8 @@ def reward_and_risk(run: Run, frontier: tuple[np.ndarray, np.ndarray] | None = N
     curves = _mixes(run, model) if frontier is None else {"frontier": frontier}
     text = "Higher and further left is better. "
     if frontier is None:
-        text += "The line joins constant mixes, which draw down as the first strategy does. " * bool(
-            curves and model.plan.decides_withdrawals
-        )
+        if curves and model.plan.decides_withdrawals:
+            text += "The line joins constant mixes, which draw down as the first strategy does. "
         text += "The command “pensionjax frontier” fits the best rule at each level of risk."
     else:
         text += "Each point of the frontier is a rule of its own."
@@ -205,14 +203,20 @@ def _history_sections(run: Run, model: Model) -> list[Section]:
     for name, figures in found.items():
         outcomes, most = np.asarray(figures.outcome), sustainable_withdrawals(model, rules[name], _key(run))
         order = np.argsort(outcomes, kind="stable")
-        worst = order[np.sort(np.unique(np.floor(starts[order]), return_index=True)[1])][:_WORST_SHOWN]
-        for path in worst:
+        _, worst_of_each_year = np.unique(np.floor(starts[order]), return_index=True)
+        for path in order[np.sort(worst_of_each_year)][:_WORST_SHOWN]:
             row = [name, f"{np.floor(starts[path]):.0f}", number(outcomes[path])]
-            ruin = retirement + float(figures.paid_years[path])
-            row += [f"{ruin:.4g}" if ruin < model.plan.end_age - 1e-3 else "never"] * model.plan.has_drawdown
-            rows.append(row + ["" if most is None else number(most[path])] * (model.plan.withdrawal is not None))
-    header = ["Rule", "Start", "Outcome"] + ["Age of ruin"] * model.plan.has_drawdown
-    header += ["Sustainable withdrawal"] * (model.plan.withdrawal is not None)
+            if model.plan.has_drawdown:
+                ruin = retirement + float(figures.paid_years[path])
+                row.append(f"{ruin:.4g}" if ruin < model.plan.end_age - 1e-3 else "never")
+            if model.plan.withdrawal is not None:
+                row.append("" if most is None else number(most[path]))
+            rows.append(row)
+    header = ["Rule", "Start", "Outcome"]
+    if model.plan.has_drawdown:
+        header.append("Age of ruin")
+    if model.plan.withdrawal is not None:
+        header.append("Sustainable withdrawal")
     series = {name: np.asarray(figures.outcome) for name, figures in found.items()}
     text = (
         f"The plan is run from each of {len(starts):,} starts, at age {model.plan.entry_age}. The runs overlap, and "
@@ -245,7 +249,9 @@ def narrate(run: Run) -> Narrative:
     ]
     trained = _plus_minus(summary["training_objective"], summary["training_objective_error"])
     checks = [("The same on paths of the kind fitted to", trained)]
-    return Narrative(" ".join([answer, *doubts(model, summary)]), facts, sections, "saving", "Objective", checks)
+    return Narrative(
+        " ".join([answer, *score_warnings(model, summary)]), facts, sections, "saving", "Objective", checks
+    )
 
 
 def _tables(run: Run) -> dict[str, Columns]:

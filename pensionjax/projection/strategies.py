@@ -22,20 +22,33 @@ class Spending(Part):
 
     @abc.abstractmethod
     def withdrawals(self, model: Model) -> Withdrawals:
-        """What it means for `model`."""
+        """Its yearly withdrawals on the dates of `model`."""
 
     def describe(self) -> str:
         """What following it means, as the end of a sentence."""
         return self.kind.replace("_", " ")
 
 
-def _withdrawals(model: Model, lower: Any = 0.0, upper: Any = 0.0, **by_date: Any) -> Withdrawals:
-    """`Withdrawals`, with zero for whatever is not given."""
-    dated = (jnp.broadcast_to(real(by_date.get(name, 0.0)), len(model.dates)) for name in Withdrawals._fields[:4])
-    return Withdrawals(*dated, real(lower), real(upper))  # pyright: ignore[reportCallIssue]
+def _withdrawals(
+    model: Model,
+    *,
+    amount: Any = 0.0,
+    rate: Any = 0.0,
+    carried: Any = 0.0,
+    step: Any = 0.0,
+    lower: Any = 0.0,
+    upper: Any = 0.0,
+) -> Withdrawals:
+    """`Withdrawals`, in which one number stands for every date's."""
+
+    def by_date(values: Any) -> Array:
+        return jnp.broadcast_to(real(values), len(model.dates))
+
+    return Withdrawals(by_date(amount), by_date(rate), by_date(carried), by_date(step), real(lower), real(upper))
 
 
 def _first_and_later(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each date is the first of retirement, and whether it is a later one."""
     since = np.arange(len(model.dates)) - model.plan.row(model.plan.retirement_age)
     return since == 0, since > 0
 
@@ -52,7 +65,7 @@ class Level(Spending):
         yield Condition("rate", (self.rate is None) != (self.amount is None), "or amount is needed, but not both")
 
     def withdrawals(self, model: Model) -> Withdrawals:
-        """The first withdrawal, carried on."""
+        """The first withdrawal, carried on through the dates of `model`."""
         if self.rate is None:
             return _withdrawals(model, amount=self.amount)
         first, later = _first_and_later(model)
@@ -71,7 +84,7 @@ class Share(Spending):
     rate: Parameter = parameter("The yearly withdrawal over the fund.", at_least=0, rate=True)
 
     def withdrawals(self, model: Model) -> Withdrawals:
-        """A steady rate."""
+        """A steady rate on every date of `model`."""
         return _withdrawals(model, rate=self.rate)
 
     def describe(self) -> str:
@@ -85,12 +98,13 @@ class LifeExpectancy(Spending):
     kind = "life_expectancy"
 
     def withdrawals(self, model: Model) -> Withdrawals:
-        """The rate is one over  Δ Σ survival,  the price of an annuity due without interest."""
+        """A rate of one over  Δ Σ survival,  the price in `model` of an annuity due without interest."""
         plan = model.plan
         last = plan.end_age if model.mortality is None else max(model.mortality.last_age, plan.end_age)
         alive = jnp.maximum(model.survival(plan.entry_age + plan.step_years * np.arange(plan.row(last))), 0)
-        steps = jnp.cumsum(alive[::-1])[::-1] / jnp.maximum(alive, 1e-12)
-        return _withdrawals(model, rate=1 / (plan.step_years * jnp.maximum(steps[: len(model.dates)], 1)))
+        expected_steps = jnp.cumsum(alive[::-1])[::-1] / jnp.maximum(alive, 1e-12)  # Σ survival from each date
+        expected_years = plan.step_years * jnp.maximum(expected_steps[: len(model.dates)], 1)
+        return _withdrawals(model, rate=1 / expected_years)
 
     def describe(self) -> str:
         """The rule."""
@@ -106,10 +120,17 @@ class Guardrails(Spending):
     adjustment: Parameter = parameter("The cut or the rise that follows.", default=0.1, at_least=0, rate=True)
 
     def withdrawals(self, model: Model) -> Withdrawals:
-        """Reviews fall on birthdays."""
-        (first, later), birthdays = _first_and_later(model), model.dates % 1 == 0
-        rails = {"lower": self.rate * (1 - self.band), "upper": self.rate * (1 + self.band)}
-        return _withdrawals(model, rate=self.rate * first, carried=later, step=self.adjustment * birthdays, **rails)
+        """The first withdrawal, carried on through the dates of `model` and reviewed on birthdays."""
+        first, later = _first_and_later(model)
+        birthdays = model.dates % 1 == 0
+        return _withdrawals(
+            model,
+            rate=self.rate * first,
+            carried=later,
+            step=self.adjustment * birthdays,
+            lower=self.rate * (1 - self.band),
+            upper=self.rate * (1 + self.band),
+        )
 
     def describe(self) -> str:
         """The first rate and the rails."""
@@ -123,7 +144,7 @@ class Investing(Strategy):
 
     @abc.abstractmethod
     def weights_at(self, model: Model) -> Array:
-        """The weights on each date, shape (dates, assets)."""
+        """The weights on each date of `model`, shape (dates, assets)."""
 
     @abc.abstractmethod
     def _in_words(self, model: Model) -> str: ...
@@ -140,11 +161,11 @@ class Investing(Strategy):
         return None if self.spending is None else self.spending.withdrawals(model)
 
     def rule(self, model: Model) -> Any:
-        """The weights by date, and any withdrawals."""
+        """The rule for `model`: the weights by date, and any withdrawals."""
         return Schedule(Calendar.of(model), self.weights_at(model), self._withdrawals(model))
 
     def describe(self, model: Model) -> str:
-        """What following it means."""
+        """What following it means in `model`, in words."""
         return self._in_words(model) + ("" if self.spending is None else f"; {self.spending.describe()}")
 
 
@@ -175,7 +196,7 @@ class ConstantMix(Investing):
         yield _sums_to_one(self.weights)
 
     def weights_at(self, model: Model) -> Array:
-        """The weights, repeated."""
+        """The weights, repeated for each date of `model`: shape (dates, assets)."""
         return jnp.tile(_for_all_assets(self.weights, model), (len(model.dates), 1))
 
     def _in_words(self, model: Model) -> str:
@@ -203,7 +224,12 @@ class GlidePath(Investing):
 
     @classmethod
     def with_cash(cls, path: Any, assets: Sequence[str]) -> Self:
-        """From a path, as `read_glide_path` gives it, that has a weight for each of `assets` but "cash"."""
+        """The glide path that puts what another leaves over in cash.
+
+        Args:
+            path: as `read_glide_path` gives it, with a weight for each of `assets` but "cash".
+            assets: the names of the assets that are held, in order.
+        """
         risky = iter(np.asarray(path.weights).T)
         cash = 1 - np.asarray(path.weights).sum(axis=1)
         if "cash" not in assets and np.abs(cash).max() > 1e-3:
@@ -212,11 +238,13 @@ class GlidePath(Investing):
         return cls(years_to_retirement=path.years_to_retirement, weights=weights, interpolation=path.interpolation)
 
     def weights_at(self, model: Model) -> Array:
-        """The interpolated weights."""
-        order, years = jnp.argsort(self.years_to_retirement), model.plan.retirement_age - model.dates
+        """The weights, interpolated at each date of `model`: shape (dates, assets)."""
+        years = model.plan.retirement_age - model.dates
+        order = jnp.argsort(self.years_to_retirement)
         nodes, weights = self.years_to_retirement[order], _for_all_assets(self.weights, model)[order]
         if self.interpolation == "step":
-            return weights[jnp.sum(years[:, None] > nodes[:-1] + 1e-4, axis=1)]
+            nodes_to_come = jnp.sum(years[:, None] > nodes[:-1] + 1e-4, axis=1)
+            return weights[nodes_to_come]
         return at_points(nodes, weights, years)
 
     def _in_words(self, model: Model) -> str:
@@ -242,7 +270,7 @@ class Lifestyle(Investing):
         return start, end
 
     def weights_at(self, model: Model) -> Array:
-        """The linear switch."""
+        """The linear switch at each date of `model`: shape (dates, assets)."""
         start, end = (real([asset == name for asset in model.held]) for name in self._assets(model))
         done = jnp.clip(1 - (model.plan.retirement_age - model.dates) / self.switch_years, 0, 1)
         return start + (self.switched * done)[:, None] * (end - start)

@@ -27,9 +27,11 @@ from pensionjax.projection.limits import Bounds
 from pensionjax.projection.model import Model
 from pensionjax.projection.tails import smooth_quantile
 
-_FIRST_BLUR, _LAST_BLUR = 0.1, 0.003
+_FIRST_SMOOTHING, _LAST_SMOOTHING = 0.1, 0.003
+_SHARPENING = 0.8  # the share of the iterations over which the smoothing falls
+_WARM_UP = 10  # iterations over which the learning rate rises
 _MULTIPLIER_PACE = 30.0  # how far the log of a multiplier could move over a whole ascent, at its first speed
-_DAMPING = 1.0
+_DAMPING = 1.0  # how far a batch's own gap moves the log of a multiplier, for that batch only
 _MOST_LOG_MULTIPLIER = 7.0
 
 
@@ -48,15 +50,15 @@ class Batch(NamedTuple):
 
 
 Sampler = Callable[[Any, Any, Array, Array], Batch]
-"""`sampler(rule, data, blur, key)`."""
+"""`sampler(rule, data, smoothing, key)`."""
 
 
-def on_training_paths(rule: Any, data: tuple[Model, MonteCarlo], blur: Array, key: Array) -> Batch:
+def on_training_paths(rule: Any, data: tuple[Model, MonteCarlo], smoothing: Array, key: Array) -> Batch:
     """The model's own objective."""
     model, sampling = data
     found = sample(model, rule, sampling, key, training=True)
     figures = found.outcomes
-    merit = model.objective.merit(figures.outcome, blur) + jnp.where(found.sound, 0.0, jnp.nan)
+    merit = model.objective.merit(figures.outcome, smoothing) + jnp.where(found.sound, 0.0, jnp.nan)
     return Batch(merit, jnp.mean(jnp.abs(figures.outcome)), figures.limited)
 
 
@@ -69,17 +71,22 @@ class _Candidate(NamedTuple):
 def _lagrangian(candidate: _Candidate, given: tuple[Sampler, Any, Bounds | None], key: Array) -> Array:
     """The merit, with the gradient of the Lagrangian in the rule, and the limits' gaps as that in the multipliers."""
     sampler, data, bounds = given
-    blur = jnp.maximum(_FIRST_BLUR * (1 - jax.lax.stop_gradient(candidate.done) / 0.8), _LAST_BLUR)
-    batch = sampler(as_rule(candidate.rule), data, blur, key)
-    climbed = batch.merit / frozen(batch.size + 1e-30)
+    progress = jax.lax.stop_gradient(candidate.done)
+    smoothing = jnp.maximum(_FIRST_SMOOTHING * (1 - progress / _SHARPENING), _LAST_SMOOTHING)
+    batch = sampler(as_rule(candidate.rule), data, smoothing, key)
+    # Each term is divided by the size of its outcome, so that the multipliers have no unit.
+    lagrangian = batch.merit / frozen(batch.size + 1e-30)
     if bounds is not None:
-        chances, wanted = jnp.mean(bounds.met(batch.limited), axis=0, dtype=float), bounds.probability
+        wanted = bounds.probability
+        chances = jnp.mean(bounds.met(batch.limited), axis=0, dtype=float)
         gaps = jnp.clip((wanted - chances) / jnp.minimum(wanted, 1 - wanted), -1, 1)
-        quantiles = jax.vmap(smooth_quantile, (1, 0))(batch.limited, 1 - wanted)
-        multipliers, sizes = frozen((jnp.exp(candidate.log_multipliers + _DAMPING * gaps), jnp.abs(batch.limited)))
-        climbed += jnp.sum(multipliers * quantiles / (jnp.mean(sizes, axis=0) + 1e-30))
-        climbed = climbed / (1 + jnp.sum(multipliers)) + jnp.sum(candidate.log_multipliers * gaps)
-    return frozen(batch.merit) + (climbed - frozen(climbed))
+        multipliers = frozen(jnp.exp(candidate.log_multipliers + _DAMPING * gaps))
+        quantiles = jax.vmap(smooth_quantile, in_axes=(1, 0))(batch.limited, 1 - wanted)
+        sizes = jnp.mean(frozen(jnp.abs(batch.limited)), axis=0) + 1e-30
+        lagrangian += jnp.sum(multipliers * quantiles / sizes)
+        lagrangian /= 1 + jnp.sum(multipliers)
+        lagrangian += jnp.sum(candidate.log_multipliers * gaps)
+    return frozen(batch.merit) + (lagrangian - frozen(lagrangian))
 
 
 class _Stepper(eqx.Module):
@@ -92,8 +99,8 @@ class _Stepper(eqx.Module):
         import optax
 
         def schedule(count: Any) -> Array:
-            fall = 0.505 + 0.495 * jnp.cos(jnp.pi * count / self.method.iterations)
-            return self.method.learning_rate * jnp.minimum(1, (count + 1) / 10) * fall
+            decay = 0.505 + 0.495 * jnp.cos(jnp.pi * count / self.method.iterations)  # from 1 to 0.01
+            return self.method.learning_rate * jnp.minimum(1, (count + 1) / _WARM_UP) * decay
 
         return optax.with_extra_args_support(self.given or optax.adam(schedule, b2=0.99, eps=1e-12))
 
@@ -106,11 +113,10 @@ class _Stepper(eqx.Module):
 
         extras = {"value": loss["value"], "grad": slope.rule, "value_fn": value_fn}
         step, memory = self._for_rule().update(slope.rule, memory, candidate.rule, **extras)
-        share, logs = 1 / self.method.iterations, candidate.log_multipliers
-        moved = logs - min(_MULTIPLIER_PACE * share, 0.1) * slope.log_multipliers
-        return _Candidate(
-            step, jnp.clip(moved, -_MOST_LOG_MULTIPLIER, _MOST_LOG_MULTIPLIER) - logs, real(share)
-        ), memory
+        share = 1 / self.method.iterations
+        moved = candidate.log_multipliers - min(_MULTIPLIER_PACE * share, 0.1) * slope.log_multipliers
+        moved = jnp.clip(moved, -_MOST_LOG_MULTIPLIER, _MOST_LOG_MULTIPLIER)
+        return _Candidate(rule=step, log_multipliers=moved - candidate.log_multipliers, done=real(share)), memory
 
 
 @compiled
@@ -134,6 +140,7 @@ def climb(
 
     stepper = _Stepper(frozen(method), optimiser)
     steps: Any = optax.GradientTransformationExtraArgs(stepper.init, stepper.update)  # pyright: ignore[reportArgumentType]
-    first = _Candidate(start, jnp.zeros(0 if bounds is None else len(bounds.at_least)), real(0.0))
+    limits = 0 if bounds is None else len(bounds.at_least)
+    first = _Candidate(rule=start, log_multipliers=jnp.zeros(limits), done=real(0.0))
     last, trace = ascend(_lagrangian, first, (sampler, data, bounds), method, key, optimiser=steps, **options)
     return _fitted_rule(last.rule), trace

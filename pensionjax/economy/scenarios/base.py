@@ -41,13 +41,13 @@ class Scenarios(Shock):
         return tuple(name for name in self.series if name != INFLATION)
 
     def in_steps(self, step: str) -> Self:
-        """The same source, with "yearly", "quarterly" or "monthly" steps."""
+        """The same source, with a `step` of "yearly", "quarterly" or "monthly"."""
         stepped = copy.copy(self)  # no check is run again, as a set of scenarios may be large
         object.__setattr__(stepped, "step", step)
         return stepped
 
     def cautions(self, steps: int) -> list[str]:
-        """What scores from so many steps of this source cannot show."""
+        """What scores from so many `steps` of this source cannot show, as sentences."""
         return []
 
     def _named(self, rows: Any) -> dict[str, Any]:

@@ -77,38 +77,47 @@ class Lognormal(Scenarios):
         return identity if self.correlations is None else jnp.where(identity == 1, 1.0, self.correlations)
 
     def _logs(self) -> tuple[Array, Array]:
-        """The mean of one step's log returns, and their loadings on independent standard normals."""
+        """The mean of one step's log returns, and their loadings on independent standard normals.
+
+        With v = s/m, each log(1 + x) is written as x log1prel(x). Then v cancels from the correlations of the logs,
+        and a deviation of zero has a derivative.
+        """
         years = 1 / PERIODS[self.step]
-        variation = self.deviations / (1 + self.means)
-        shrinkage = jnp.sqrt(log1prel(variation**2))  # in this form a deviation of zero has a derivative
-        correlations = self._correlations() * log1prel(self._correlations() * jnp.outer(variation, variation))
-        factor = _cholesky(correlations / jnp.outer(shrinkage, shrinkage))
-        volatility = variation * shrinkage
-        return (jnp.log1p(self.means) - volatility**2 / 2) * years, (volatility * years**0.5)[:, None] * factor
+        variation = self.deviations / (1 + self.means)  # v
+        shrinkage = jnp.sqrt(log1prel(variation**2))
+        volatility = variation * shrinkage  # √log(1 + v²)
+        given = self._correlations()  # ρ
+        of_logs = given * log1prel(given * jnp.outer(variation, variation)) / jnp.outer(shrinkage, shrinkage)
+        mean = jnp.log1p(self.means) - volatility**2 / 2
+        return mean * years, (volatility * years**0.5)[:, None] * _cholesky(of_logs)
+
+    def _cash_return(self) -> Array:
+        assert self.risk_free_rate is not None
+        return (1 + self.risk_free_rate) ** (1 / PERIODS[self.step])
 
     def _returns(self, normals: Array) -> dict[str, Array]:
         mean, loadings = self._logs()
         rows = [jnp.exp(mean[i] + dot(loadings[i, : i + 1], normals)) for i in range(len(self.names))]
         if self.risk_free_rate is not None:
-            rows.append(jnp.full_like(rows[0], (1 + self.risk_free_rate) ** (1 / PERIODS[self.step])))
+            rows.append(jnp.full_like(rows[0], self._cash_return()))
         return self._named(rows)
 
     def moments(self) -> tuple[Array, Array]:
-        """E[R] and E[R R'] of one step's gross returns R, in the order of `series`."""
+        """E[R] and E[R R'] of one step's gross returns R, of shapes (series,) and (series, series)."""
         mean, loadings = self._logs()
         covariance = _times(loadings, loadings.T)
         first = jnp.exp(mean + jnp.diag(covariance) / 2)
         if self.risk_free_rate is not None:
-            first = jnp.append(first, (1 + self.risk_free_rate) ** (1 / PERIODS[self.step]))
+            first = jnp.append(first, self._cash_return())
             covariance = jnp.pad(covariance, (0, 1))
         return first, jnp.outer(first, first) * jnp.exp(covariance)
 
     def sample(self, memory: Any, draws: Draws, date: Array, state: Any) -> Sample:
-        """Antithetic draws."""
+        """Each series' gross return, shape (paths,), from the `draws`. It needs no `memory`, `date` or `state`."""
         return Sample(self._returns(draws.normals(len(self.names))))
 
     def quadrature(self, nodes: int, date: Array, state: Any) -> Quadrature:
-        """Every combination of each factor's nodes."""
+        """Every combination of so many `nodes` in each factor, whatever the `date` and the `state`."""
         values, probabilities = standard_normal_nodes(nodes, len(self.names))
         return Quadrature(self._returns(real(values.T)), real(probabilities))
 
@@ -138,16 +147,24 @@ class VAR(Scenarios):
         symmetric = jnp.abs(self.covariance - self.covariance.T) <= 1e-3 * jnp.max(self.covariance)
         sound = symmetric.all() & jnp.isfinite(_cholesky(self.covariance)).all()
         yield Condition("covariance", sound, "must be symmetric and positive semidefinite")
-        stationary = jnp.abs(jnp.linalg.matrix_power(self.transition, 2**14)) < 0.5
+        stationary = jnp.abs(jnp.linalg.matrix_power(self.transition, 2**14)) < 0.5  # its high powers die away
         yield Condition("transition", stationary, "must have eigenvalues of modulus below 1, or returns explode")
 
     @classmethod
     def fitted(cls, returns: Array, *, names: tuple[str, ...], money: str, frequency: str, used: Any = True) -> Self:
-        """The least-squares fit to gross returns of shape (periods, series), of which a mask marks those `used`."""
+        """The least-squares fit to a history of returns.
+
+        Args:
+            returns: gross returns, such as 1.06, shape (periods, series).
+            names: the name of each series.
+            money: "real" or "nominal".
+            frequency: the period of each row: "yearly", "quarterly" or "monthly".
+            used: whether each period is fitted to, shape (periods,). By default all are.
+        """
         used = np.broadcast_to(used, len(returns))
         rows = np.flatnonzero(used[1:] & used[:-1])
-        spare = len(rows) - len(names) - 1
-        if spare < 3 * len(names):
+        degrees_of_freedom = len(rows) - len(names) - 1
+        if degrees_of_freedom < 3 * len(names):
             raise InputError(f"{len(rows) + 1} {frequency} returns are too few to fit a VAR in {len(names)} series.")
         earlier, later = jnp.log(returns[rows]), jnp.log(returns[rows + 1])
         x, y = earlier - earlier.mean(axis=0), later - later.mean(axis=0)
@@ -161,16 +178,24 @@ class VAR(Scenarios):
             frequency=frequency,
             intercept=later.mean(axis=0) - transition @ earlier.mean(axis=0),
             transition=transition,
-            covariance=residuals.T @ residuals / spare,
+            covariance=residuals.T @ residuals / degrees_of_freedom,
         )
 
     def begin(self, draws: Draws) -> Array:
-        """The log returns before the first date."""
-        mean = jnp.linalg.solve(np.eye(len(self.names)) - self.transition, self.intercept)
-        return jnp.tile((mean if self.start is None else self.start)[:, None], (1, len(draws.paths)))
+        """The log returns before the first date, shape (series, paths), for the paths of the `draws`."""
+        long_run_mean = jnp.linalg.solve(np.eye(len(self.names)) - self.transition, self.intercept)
+        start = long_run_mean if self.start is None else self.start
+        return jnp.tile(start[:, None], (1, len(draws.paths)))
 
     def sample(self, memory: Array, draws: Draws, date: Array, state: Any) -> Sample:
-        """One step, of one period or several."""
+        """Each series' gross return over one step, of one period or several, shape (paths,).
+
+        Args:
+            memory: the last period's log returns, shape (series, paths).
+            draws: the random numbers.
+            date: not used.
+            state: not used.
+        """
         periods, size = self._periods_per_step(self.frequency), len(self.names)
         factor = _cholesky(self.covariance)
 
@@ -183,9 +208,11 @@ class VAR(Scenarios):
 
 
 class ScenarioFunction(Scenarios):
-    """The user's own generator: `function(key, steps)` gives one scenario's gross returns, shape (steps, series).
+    """The user's own generator of scenarios.
 
-    With `parameters` it is called as `function(key, steps, parameters)`, and results have derivatives in them.
+    Args:
+        function: `function(key, steps)` gives one scenario's gross returns, shape (steps, series), from a JAX key.
+            With `parameters` it is called as `function(key, steps, parameters)`, and results have derivatives in them.
     """
 
     function: Callable[..., Array] = eqx.field(static=True, kw_only=True)
@@ -193,11 +220,11 @@ class ScenarioFunction(Scenarios):
     parameters: OptionalParameter = parameter("Numbers that the function takes.", default=None, ndim=(0, 1, 2))
 
     def over(self, steps: int) -> "_Generated":
-        """The sampler of so many steps."""
+        """The sampler of so many `steps`."""
         return _Generated(names=self.names, money=self.money, step=self.step, source=self, steps=steps)
 
     def sample(self, memory: Any, draws: Draws, date: Array, state: Any) -> Sample:
-        """Only what `over` returns can be sampled."""
+        """Raises, whatever the `memory`, `draws`, `date` and `state`: sample what `over` returns."""
         raise InputError("Call over(steps) on a ScenarioFunction before sampling it.")
 
 

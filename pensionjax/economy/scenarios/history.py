@@ -16,6 +16,7 @@ from pensionjax.economy.shocks import Draws, Sample, Shock
 
 SAMPLINGS = ("bootstrap", "windows", "var")
 _FEWEST_YEARS = 5
+_FEWEST_WINDOWS = 4
 
 
 class History(Scenarios):
@@ -45,7 +46,7 @@ class History(Scenarios):
         if (span := self.held_out) is not None:
             two_years = isinstance(span, tuple) and len(span) == 2 and all(type(year) is int for year in span)
             yield Condition("held_out", two_years, "must be a first and a last year, such as [1970, 2020]")
-            held = self._held(self.times)
+            held = self._is_scored(self.times)
             enough = bool(min(held.sum(), (~held).sum()) >= _FEWEST_YEARS * periods)
             covered = f"{self.times[0]:.0f} to {int(self.times[-1])}"
             yield Condition("held_out", enough, f"must hold {_FEWEST_YEARS} years of {covered}, and leave as many")
@@ -55,35 +56,41 @@ class History(Scenarios):
         """When each row's period starts, in years: 1871.25 is April 1871."""
         return self.first_year + (self.first_period - 1 + np.arange(len(self.returns))) / PERIODS[self.frequency]
 
-    def _held(self, times: np.ndarray) -> np.ndarray:
+    def _is_scored(self, times: np.ndarray) -> np.ndarray:
+        """Whether each time is in the held-out years. With none held out, all are scored."""
         first, last = self.held_out or (-np.inf, np.inf)
         return (times >= first) & (times < last + 1)
 
     def _whole_steps(self) -> np.ndarray:
         """The rows that make up each step, shape (steps, periods in a step)."""
         periods = self._periods_per_step(self.frequency)
-        first = -(self.first_period - 1) % periods
-        return first + np.arange((len(self.returns) - first) // periods * periods).reshape(-1, periods)
+        first = -(self.first_period - 1) % periods  # the rows before the first whole step
+        steps = (len(self.returns) - first) // periods
+        return first + np.arange(steps * periods).reshape(-1, periods)
+
+    def _scored_times(self) -> np.ndarray:
+        """When each of the steps that are scored starts."""
+        times = self.times[self._whole_steps()[:, 0]]
+        return times[self._is_scored(times)]
 
     def by_step(self) -> tuple[np.ndarray, Array]:
-        """When each step starts, and its gross returns, shape (steps, series)."""
+        """When each step starts, in years, and its gross returns, shape (steps, series)."""
         rows = self._whole_steps()
         return self.times[rows[:, 0]], self.returns[rows].prod(axis=1)
 
     def window_starts(self, steps: int) -> np.ndarray:
-        """When each run of so many steps starts, within the years that are scored. It may be empty."""
-        times = self.times[self._whole_steps()[:, 0]]
-        times = times[self._held(times)]
+        """When each run of so many `steps` starts, in years, within those that are scored. It may be empty."""
+        times = self._scored_times()
         return times[: max(len(times) - steps + 1, 0)]
 
     def var(self, used: Any = True) -> VAR:
-        """The VAR fitted to the steps' returns, or to those of them that a mask marks."""
+        """The VAR fitted to the returns of `by_step`, or to those that a mask `used` of shape (steps,) marks."""
         return VAR.fitted(self.by_step()[1], names=self.names, money=self.money, frequency=self.step, used=used)
 
     def over(self, steps: int) -> Shock:
-        """The samplers for fitting and for scoring."""
+        """The samplers of so many `steps`, for fitting and for scoring."""
         times, returns = self.by_step()
-        scored = self._held(times)
+        scored = self._is_scored(times)
         fitted = scored if self.held_out is None else ~scored
         if self.sampling == "var":
             return _Split(self.var(fitted), self.var(scored))
@@ -91,8 +98,9 @@ class History(Scenarios):
         bootstrap = _Bootstrap(self.names, returns[fitted], renewal)
         if self.sampling == "bootstrap":
             return _Split(bootstrap, _Bootstrap(self.names, returns[scored], renewal))
-        if (count := len(self.window_starts(steps))) < 4:
-            years, needed = scored.sum() / PERIODS[self.step], (steps + 3) / PERIODS[self.step]
+        if (count := len(self.window_starts(steps))) < _FEWEST_WINDOWS:
+            years = scored.sum() / PERIODS[self.step]
+            needed = (steps + _FEWEST_WINDOWS - 1) / PERIODS[self.step]
             raise ParameterError(
                 "scenarios.sampling",
                 f"is 'windows', but {years:.4g} years of history are scored and four runs of the plan need "
@@ -101,13 +109,12 @@ class History(Scenarios):
         return _Split(bootstrap, _Windows(self.names, returns[scored], count))
 
     def sample(self, memory: Any, draws: Draws, date: Array, state: Any) -> Sample:
-        """Only what `over` returns can be sampled."""
+        """Raises, whatever the `memory`, `draws`, `date` and `state`: sample what `over` returns."""
         raise InputError("Call over(steps) on a History before sampling it.")
 
     def cautions(self, steps: int) -> list[str]:
-        """History is one sample."""
-        times = self.times[self._whole_steps()[:, 0]]
-        times = times[self._held(times)]
+        """That history is one sample, which holds few separate runs of so many `steps`."""
+        times = self._scored_times()
         years, horizon = len(times) / PERIODS[self.step], steps / PERIODS[self.step]
         method = {
             "windows": "Windows overlap, so standard errors over them are too small",
@@ -143,9 +150,9 @@ class _Windows(Shock):
 
 
 class _Bootstrap(Shock):
-    """Politis and Romano (1994): with chance `renewal` the next row is drawn afresh, and else it follows the last.
+    """Politis and Romano (1994): with chance `renewal` the next row is drawn afresh, and else it is the next in time.
 
-    The first row follows the last, and all series of a date stay together.
+    After the last row comes the first, and all series of a date stay together.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)

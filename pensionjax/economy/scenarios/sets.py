@@ -18,6 +18,7 @@ from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.parts import Condition, known, real, setting
 from pensionjax.economy.scenarios.base import FREQUENCIES, PERIODS, Scenarios
 from pensionjax.economy.shocks import Draws, Sample, Shock
+from pensionjax.numerics.interpolation import gather
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,32 +52,34 @@ class FiniteScenarios(Scenarios):
 
     @abc.abstractmethod
     def fetch(self, scenarios: Array, periods: int) -> Array:
-        """What `read` needs for the first periods of the numbered scenarios, which run along its last axis."""
+        """What `read` needs for the first so many `periods` of the numbered `scenarios`, along its last axis."""
 
     @abc.abstractmethod
     def read(self, fetched: Array, period: Array, series: int) -> Array:
-        """The fetched scenarios' gross returns in one period and series."""
+        """The gross returns of the `fetched` scenarios in the numbered `period` and `series`, shape (scenarios,)."""
 
     def _cycle(self, training: bool) -> tuple[np.ndarray, int]:
         """The scenarios that one side of the split has in each cycle, and the cycle's length."""
         share = Fraction(self.held_out).limit_denominator(100)
         pairs = np.arange(2 * share.denominator) // 2
-        held = (pairs + 1) * share.numerator // share.denominator > pairs * share.numerator // share.denominator
+        # A pair is held out where it brings  share × the pairs so far  to the next whole number.
+        held_before = pairs * share.numerator // share.denominator
+        held = (pairs + 1) * share.numerator // share.denominator > held_before
         return np.flatnonzero(held != training), len(held)
 
     def available(self, training: bool) -> int:
-        """The number of scenarios to fit on, or to score on."""
+        """The number of scenarios to fit on if `training`, and else to score on."""
         own, length = self._cycle(training)
         cycles, rest = divmod(self.shape[0], length)
         return cycles * len(own) + int(np.sum(own < rest))
 
     def numbers(self, paths: Array, training: bool) -> Array:
-        """The place in the whole set of each of the `paths` on one side of the split."""
+        """The place in the whole set of each of the `paths`, among those for `training` or those for scoring."""
         own, length = self._cycle(training)
         return paths // len(own) * length + jnp.asarray(own, paths.dtype)[paths % len(own)]
 
     def over(self, steps: int) -> Shock:
-        """The sampler of so many steps."""
+        """The sampler of so many `steps`."""
         periods, year = self._periods_per_step(self.frequency), PERIODS[self.frequency]
         if steps * periods > self.shape[1]:
             raise InputError(
@@ -89,11 +92,11 @@ class FiniteScenarios(Scenarios):
         return _Drawn(self, steps, periods)
 
     def sample(self, memory: Any, draws: Draws, date: Array, state: Any) -> Sample:
-        """Only what `over` returns can be sampled."""
+        """Raises, whatever the `memory`, `draws`, `date` and `state`: sample what `over` returns."""
         raise InputError("Call over(steps) on a set of scenarios before sampling it.")
 
     def cautions(self, steps: int) -> list[str]:
-        """A small set can be learnt by heart."""
+        """That a small set can be learnt by heart, whatever the number of `steps`."""
         fitted, scored = self.available(True), self.available(False)
         warning = (
             f"There are only {fitted:,} scenarios to fit on and {scored:,} to score on. A flexible rule can learn "
@@ -131,10 +134,11 @@ class _Drawn(Shock):
 
 def _shuffled(paths: Array, count: int, key: Array) -> Array:
     """(offset + stride × path) mod count: a permutation, in which any run of paths is spread over the whole set."""
+    # A stride near the golden section spreads them most evenly.
     stride = next(n for n in range(round(0.618 * count), count + 2) if math.gcd(n, count) == 1)
     total = jax.random.randint(key, (), 0, count, jnp.int32).astype(jnp.uint32)
     for bit in range(count.bit_length()):  # the product, by doubling, so that 32 bits hold it
-        chosen = (paths % count >> bit & 1).astype(jnp.uint32)
+        chosen = (((paths % count) >> bit) & 1).astype(jnp.uint32)
         total = total + chosen * np.uint32((stride << bit) % count)
         total = jnp.where(total >= count, total - np.uint32(count), total)
     return total.astype(jnp.int32)
@@ -143,7 +147,8 @@ def _shuffled(paths: Array, count: int, key: Array) -> Array:
 def require_gross(returns: np.ndarray, names: Sequence[str], first: int = 0) -> None:
     """Raise at the first gross return that is missing or negative. The first scenario has the number `first`."""
     if not (returns.min() >= 0 and returns.max() < np.inf):
-        scenario, period, series = place = tuple(np.argwhere(~((returns >= 0) & (returns < np.inf)))[0])
+        place = tuple(np.argwhere(~((returns >= 0) & (returns < np.inf)))[0])
+        scenario, period, series = place
         where = f"{names[series]} in period {period + 1} of scenario {first + scenario + 1}"
         if np.isfinite(returns[place]):
             raise InputError(f"The gross return of {where} is {returns[place]:.4g}: write 0.94 for a loss of 6%.")
@@ -172,7 +177,11 @@ def _layers(value: Any) -> Layers | None:
 
 
 class ScenarioSet(FiniteScenarios):
-    """Scenarios in memory. `returns` are gross, such as 1.06, with shape (scenarios, periods, series)."""
+    """Scenarios in memory.
+
+    Args:
+        returns: gross returns, such as 1.06, shape (scenarios, periods, series).
+    """
 
     kind = "set"
     # It is not a declared parameter, so that it is checked once and is never written into a config.
@@ -197,7 +206,12 @@ class ScenarioSet(FiniteScenarios):
 
     @classmethod
     def from_frame(cls, frame: "pd.DataFrame", **fields: Any) -> Self:
-        """The set in a DataFrame of gross returns, which has an index of (scenario, period) and a column a series."""
+        """The set in a DataFrame.
+
+        Args:
+            frame: gross returns, with an index of (scenario, period) and a column for each series.
+            **fields: the set's other fields: `money`, `frequency` and any `held_out`.
+        """
         if frame.index.nlevels != 2 or not frame.index.is_unique:
             raise InputError(
                 'The frame needs one row for each (scenario, period): use set_index(["scenario", "year"]).'
@@ -214,11 +228,11 @@ class ScenarioSet(FiniteScenarios):
         return self.returns.shape
 
     def fetch(self, scenarios: Array, periods: int) -> Array:
-        """Their numbers are enough."""
+        """The numbers of the `scenarios`, which are enough for any number of `periods`."""
         return scenarios.astype(int)
 
     def read(self, fetched: Array, period: Array, series: int) -> Array:
-        """The scenarios' gross returns in one period and series."""
+        """The gross returns of the `fetched` scenarios in the numbered `period` and `series`, shape (scenarios,)."""
         count, _, width = self.shape
         places = (jnp.asarray(period, int) * width + series) * count + fetched
-        return self.returns.by_period.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return gather(self.returns.by_period.ravel(), places)
