@@ -147,7 +147,7 @@ class _Chunk(NamedTuple):
     """What is left of every chunk, whether or not its history is kept."""
 
     finals: Any
-    count: Array  # of whole pairs
+    whole_pairs: Array
     moments: dict[str, _Moments]
 
 
@@ -203,7 +203,7 @@ def run_paths(simulator: Simulator, sampling: MonteCarlo, keep: int = KEPT_PATHS
     kept, every_chunk = sharding.gathered(sharding.spread(on_device)(jnp.arange(devices)))
     means, errors = {}, {}
     for name, moments in every_chunk.moments.items():
-        means[name], errors[name] = _pooled(moments, every_chunk.count, whole_pairs)
+        means[name], errors[name] = _pooled(moments, every_chunk.whole_pairs, whole_pairs)
     return Paths(
         finals=jax.tree.map(lambda values: _in_order(values)[: sampling.paths], every_chunk.finals),
         means=means,

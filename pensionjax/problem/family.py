@@ -71,11 +71,11 @@ class ProblemFamily(Family[Problem]):
     outcome = "the objective on each path"
 
     def unused_settings(self, model: Problem) -> tuple[str, ...]:
-        """A problem has its own dates, and no short rate."""
+        """The settings that are refused: any `model` here has its own dates, and no short rate."""
         return ("grid.steps", "grid.rate_points", "grid.extrapolate", "monte_carlo.steps", "gradient_ascent.steps")
 
     def choose(self, model: Problem, method: Method | None) -> Method | None:
-        """The grid if it can take the problem, and else gradient ascent."""
+        """The `method` that was asked for. By default the grid if it can take `model`, and else gradient ascent."""
         obstacle = _outline(model).obstacle
         if not isinstance(method, Grid | None):
             raise ParameterError("solver.method", f"must be 'grid' or 'gradient_ascent' here (got {method.kind!r})")
@@ -84,7 +84,10 @@ class ProblemFamily(Family[Problem]):
         return GradientAscent() if obstacle else method or Grid()
 
     def choose_valuation(self, model: Problem, rule: Any, method: Grid | MonteCarlo | None) -> Grid | MonteCarlo:
-        """The grid if it can take the problem, and else paths. With no shocks one path is exact."""
+        """The `method` for valuing any `rule`. By default the grid if it can take `model`, and else paths.
+
+        With no shocks one path is exact.
+        """
         outline = _outline(model)
         if outline.obstacle and isinstance(method, Grid):
             raise InputError(f"The grid cannot take this problem, because {outline.obstacle}. Use MonteCarlo().")
@@ -95,7 +98,10 @@ class ProblemFamily(Family[Problem]):
         return MonteCarlo() if outline.obstacle else Grid()
 
     def without_derivative(self, model: Problem) -> dict[str, str]:
-        """A bequest of zero, and the probabilities of discrete shocks if the objective is no mean over paths."""
+        """The parameters of `model` that have no derivative, each with the reason.
+
+        They are a bequest of zero, and the probabilities of discrete shocks if the objective is no mean over paths.
+        """
         outline, values = _outline(model), parameters(model)
         reasons = {}
 
@@ -118,13 +124,13 @@ class ProblemFamily(Family[Problem]):
         return reasons | dict.fromkeys(dependence(likelihood, values)["probabilities"], reason)
 
     def blank_state(self, model: Problem) -> Record:
-        """The start."""
+        """The start of `model`, with its date."""
         with in_users_terms():
             return Record(date=dynamics.first_date(model)) | dynamics.start_of(model)[0]
 
     @in_users_terms()
     def solve(self, model: Problem, method: Method | None, key: Array) -> AnySolution:
-        """Backward induction on the general grid."""
+        """Backward induction on the grid `method`. Paths drawn from `key` check that `model` keeps to its ranges."""
         assert isinstance(method, Grid)
         rule, found = grid.solve(model, size_of(model, method))
         status, coverage = _status_and_coverage(model, rule, found, key)
@@ -132,7 +138,7 @@ class ProblemFamily(Family[Problem]):
 
     @in_users_terms()
     def evaluate(self, model: Problem, rule: Any, method: Grid | MonteCarlo, key: Array) -> Score:
-        """The value of `rule`."""
+        """The value of `rule` in `model` by `method`, with any paths drawn from `key`."""
         if isinstance(method, Grid):
             found = grid.evaluate(model, rule, size_of(model, method))
             status, coverage = _status_and_coverage(model, rule, found, key)
@@ -148,7 +154,15 @@ class ProblemFamily(Family[Problem]):
 
     @in_users_terms()
     def simulate(self, model: Problem, rule: Any, sampling: MonteCarlo, key: Array, history: bool) -> Simulation:
-        """Paths under `rule`. Death is not drawn, so every series is that of someone who is still alive."""
+        """Paths under a rule. Death is not drawn, so every series is that of someone who is still alive.
+
+        Args:
+            model: the problem.
+            rule: a function from a state to its decisions.
+            sampling: how many paths.
+            key: a JAX key.
+            history: whether every path keeps its series, and not only the first 4,096.
+        """
         sampled = rollout.sample(model, rule, sampling, key, keep=sampling.paths if history else KEPT_PATHS)
         value, error, _, effective = sampled.estimate()
         status = status_of((~sampled.sound, Status.UNDEFINED))
@@ -160,35 +174,35 @@ class ProblemFamily(Family[Problem]):
 
     @in_users_terms()
     def objective(self, model: Problem, rule: Any, sampling: MonteCarlo, key: Array) -> Array:
-        """The objective's merit on training paths."""
+        """The merit of `rule` in `model`, on the training paths that `sampling` and `key` give."""
         return training.merit(model, rule, sampling, key)
 
     @in_users_terms()
     def starting_rule(self, model: Problem, form: str, key: Array) -> Any:
-        """A neutral network, or a neutral table by date."""
+        """A neutral rule for `model` of the `form` "neural" or "by_date". `key` draws the network."""
         return training.starting_rule(model, form, key)
 
     def limited(self, model: Problem, rule: Any) -> Any:
-        """`rule` within the problem's limits."""
+        """`rule` within the limits of `model`."""
         return Limited(rule, model)
 
     def enriched(self, model: Problem, factor: Array) -> Problem:
-        """The problem with more of its resource."""
+        """`model` with its resource multiplied by `factor`."""
         return model.enriched(factor)
 
     def cost_basis(self, model: Problem) -> Literal["logs", "levels", "value"]:
-        """The problem's resource if it has one, and else its value."""
+        """The resource of `model` if it has one, and else its value."""
         if model.resource is None and type(model).enriched is Problem.enriched:
             return "value"
         return "logs" if outline_of(model).is_utility else "levels"
 
     def maximises(self, model: Problem) -> bool:
-        """As the objective says."""
+        """Whether the objective of `model` is maximised."""
         return outline_of(model).maximise
 
     @in_users_terms()
     def summary(self, model: Problem, solution: AnySolution) -> dict[str, Array]:
-        """The objective's value, and the means of the problem's own figures over the same paths every time."""
+        """The value of the `solution`, and the means of the figures of `model` over the same paths every time."""
         summary = {outline_of(model).objective: solution.certainty_equivalent}
         if type(model).summary is Problem.summary:
             return summary
@@ -198,13 +212,19 @@ class ProblemFamily(Family[Problem]):
         return summary | {name: value * jnp.where(solution.ok, 1.0, jnp.nan) for name, value in figures.items()}
 
     def memory(self, model: Problem, method: Method | None) -> int:
-        """The grid's tables."""
+        """How many numbers the tables of `model` hold, if `method` is a grid."""
         if not isinstance(method, Grid) or _outline(model).obstacle:
             return 0
         return numbers_held(model, outline_of(model), size_of(model, method))
 
     def review(self, model: Problem, result: Result, attempt: Attempt) -> None:
-        """Name the date and the state of a NaN, and say which range to widen."""
+        """Name the date and the state of a NaN, and say which range to widen.
+
+        Args:
+            model: the problem.
+            result: what a verb found.
+            attempt: the rule, the method and the key with which it did so.
+        """
         status = known(result.status)
         rule, method, key = attempt
         if status is None or status.ndim:

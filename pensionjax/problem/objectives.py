@@ -193,12 +193,12 @@ class PathObjective(Objective):
         self.has_influence = statistic is None
 
     def outcome(self, path: Path) -> Any:
-        """The user's function."""
+        """The user's function of one `path`."""
         found = self._outcome(path)
         return one_number(found, "The outcome of a path") if self.statistic is None else jax.tree.map(real, found)
 
     def estimate(self, outcomes: Any) -> Estimate:
-        """The statistic, with an error from its spread over batches of paths."""
+        """The statistic of the `outcomes`, with an error from its spread over batches of paths."""
         if self.statistic is None:
             return sample_mean(outcomes)
         value = one_number(self.statistic(outcomes), "The statistic")
@@ -349,7 +349,7 @@ class Rewards(Recursive):
         self.measure, self.maximise = measure, maximise
 
     def current(self, row: Array, state: Record, choice: Record) -> _Now:
-        """The reward, the discount and the chance of surviving."""
+        """The reward of a `choice` in a `state`, the discount and p, at the date numbered `row`."""
         date = self.dates[row]
         return _Now(
             one_number(0.0 if self.reward is None else self.reward(date, state, choice), "The reward"),
@@ -358,15 +358,19 @@ class Rewards(Recursive):
         )
 
     def ending(self, row: Array, state: Record, choice: Record, shock: Record, next_state: Record) -> Array | None:
-        """The terminal payoff."""
+        """The terminal payoff in `next_state`, whatever the `row`, `state`, `choice` and `shock` that led there."""
         return None if self.terminal is None else one_number(self.terminal(next_state), "The terminal payoff")
 
     def average(self, scores: Array, probabilities: Array) -> Array:
-        """The expectation."""
+        """The expectation over the first axis, of `scores` with these `probabilities`."""
         return jnp.sum(weighted(probabilities, scores), axis=0)
 
     def bellman(self, current: _Now, later: Array, ending: Array | None, probabilities: Array) -> Array:
-        """reward + discount × E[p V' + (1 − p) terminal]."""
+        """reward + discount × E[p V' + (1 − p) terminal].
+
+        The reward, the discount and p are in `current`. V' is `later`, the terminal payoff is `ending`, and E is under
+        `probabilities`.
+        """
         future = weighted(current.survival, later)
         if ending is not None:
             future += weighted(1 - current.survival, jnp.maximum(ending, forbidden()))
@@ -374,11 +378,11 @@ class Rewards(Recursive):
         return jnp.where(value < forbidden_below(), -jnp.inf, value)
 
     def reported(self, score: Array) -> Array:
-        """V, or its `measure`."""
+        """The `score` V, or its `measure`."""
         return score if self.measure is None else self.measure(score)
 
     def outcome(self, path: Path) -> Array:
-        """The path's discounted sum."""
+        """The discounted sum along one `path`."""
         now = jax.vmap(self.current)(jnp.arange(len(self.dates)), path.state, path.choice)
         # Each date counts by the product of discount × p over the dates before it.
         weights = jnp.cumprod(jnp.append(1.0, (now.discount * now.survival)[:-1]))
@@ -391,16 +395,16 @@ class Rewards(Recursive):
         return total + jnp.sum(weighted(terminal_weights, jax.vmap(self.terminal)(path.next_state)))
 
     def estimate(self, outcomes: Array) -> Estimate:
-        """The mean, or its `measure`."""
+        """The mean of the `outcomes`, or its `measure`."""
         mean = jnp.mean(outcomes)
         value, slope = jax.jvp(self.reported, (mean,), (jnp.ones_like(mean),))
         influence = jax.lax.stop_gradient(weighted(outcomes - mean, slope))  # the delta method
         return Estimate(value, standard_error(influence), influence)
 
     def merit(self, outcomes: Array) -> Array:
-        """V."""
+        """V, the mean of the `outcomes`."""
         return jnp.mean(outcomes)
 
     def merit_influence(self, outcomes: Array) -> Array:
-        """Each path's gap from the mean."""
+        """The gap of each of the `outcomes` from their mean."""
         return outcomes - jnp.mean(outcomes)

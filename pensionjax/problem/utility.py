@@ -143,7 +143,7 @@ class Utility(Recursive):
         return sound
 
     def prepared(self, dates: Array, start: Record) -> Objective:
-        """The objective with its weights."""
+        """The objective with its weights on these `dates`, for someone who stays in the state `start`."""
         rows = jnp.arange(len(dates))
         chances = jax.vmap(lambda row: chance_of_surviving(self.survival, dates, row, start))(rows)
 
@@ -179,7 +179,7 @@ class Utility(Recursive):
         return one_number(next_state[given] if isinstance(given, str) else given(next_state), "estate")
 
     def current(self, row: Array, state: Record, choice: Record) -> _Now:
-        """log c, which is −∞ for negative consumption, and the weights."""
+        """log c of a `choice` in a `state`, which is −∞ for c < 0, and the weights at the date numbered `row`."""
         consumption = 1.0 if self.unit_amounts else self._consumption(self.dates[row], state, choice)
         log_consumption = jnp.where(consumption < -_ROUNDING, -jnp.inf, log_amount(jnp.asarray(consumption, float)))
         on_present, on_future = self.weights.time[row]
@@ -194,7 +194,11 @@ class Utility(Recursive):
         return _Now(log_consumption, weights)
 
     def ending(self, row: Array, state: Record, choice: Record, shock: Record, next_state: Record) -> _Ending:
-        """The logs of the estate and of the growth in the unit of account."""
+        """The logs of the estate, and of the growth in the unit of account.
+
+        The estate is that in `next_state`. The growth follows from the `state`, `choice` and `shock` at the date
+        numbered `row`.
+        """
         log_estate = None
         if self.estate is not None:
             log_estate = jnp.zeros(()) if self.unit_amounts else log_amount(self._estate(next_state))
@@ -204,7 +208,7 @@ class Utility(Recursive):
         return _Ending(None if log_estate is None else log_estate + log_growth, log_growth)
 
     def average(self, scores: Array, probabilities: Array) -> Array:
-        """log M_γ."""
+        """log M_γ over the first axis, of log `scores` with these `probabilities`."""
         return _log_certainty_equivalent(scores, log_weight(probabilities), self.powers.risk)
 
     def aggregate(self, now: _Now, alive: Array, dead: Array | None) -> Array:
@@ -229,7 +233,7 @@ class Utility(Recursive):
         return jnp.where(affordable, value, -jnp.inf)
 
     def bellman(self, current: _Now, later: Array, ending: _Ending, probabilities: Array) -> Array:
-        """log v."""
+        """log v, from `current`, and from the `later` log v and the `ending` of outcomes with these `probabilities`."""
         if ending.log_growth is not None:
             later = later + ending.log_growth  # in this date's unit of account
         alive = self.average(later, probabilities)
@@ -237,11 +241,11 @@ class Utility(Recursive):
         return self.aggregate(current, alive, dead)
 
     def straightening(self, scores: Array) -> Exponential:
-        """The grid holds v."""
+        """Whatever the `scores`, the grid holds v."""
         return Exponential()
 
     def reported(self, score: Array) -> Array:
-        """v, or the value itself."""
+        """v, or the value itself, from the `score` log v."""
         return jnp.exp(score + self.log_scale)
 
     def _along(self, path: Path) -> tuple[_Now, _Ending]:
@@ -268,7 +272,7 @@ class Utility(Recursive):
         return jax.lax.scan(earlier, jnp.zeros(()), self._along(path), reverse=True)[0]
 
     def outcome(self, path: Path) -> _Outcome:
-        """The path's own certainty equivalent, and what the estimate needs."""
+        """The certainty equivalent of one `path` alone, and what the estimate needs of it."""
         log_value, baseline = self._with_foresight(path), self.baseline()
         if not isinstance(baseline, Utility):
             return _Outcome(self.reported(log_value), self._sampled(path), None)
@@ -276,7 +280,7 @@ class Utility(Recursive):
         return _Outcome(self.reported(log_value), self._sampled(path), baseline._sampled(path))
 
     def estimate(self, outcomes: _Outcome) -> Estimate:
-        """The certainty equivalent."""
+        """The certainty equivalent, from every path's `outcomes`."""
         log_value, influence, bias = self._mean(outcomes.sampled)
         # Each path's weight in the power mean is 1 + γ × its influence.
         effective_sample_size = len(influence) / jnp.mean((1 + self.powers.risk * influence) ** 2)
@@ -287,11 +291,11 @@ class Utility(Recursive):
         return Estimate(value, value * (standard_error(influence) + bias), value * influence, effective_sample_size)
 
     def merit(self, outcomes: _Outcome) -> Array:
-        """The log of the value, before any division by that of a level stream."""
+        """The log of the value of the `outcomes`, before any division by that of a level stream."""
         return self._mean(outcomes.sampled).log_value + self.log_scale
 
     def merit_influence(self, outcomes: _Outcome) -> Array:
-        """Each path's influence on the log of the value."""
+        """The influence of each of the `outcomes` on the log of the value."""
         return self._mean(outcomes.sampled).influence
 
 
@@ -362,7 +366,7 @@ class ExpectedUtility(Utility):
         return Weights(log_weight(time), log_weight(survival)), 0.0
 
     def prepared(self, dates: Array, start: Record) -> Objective:
-        """The objective with its weights or, for a utility function of the user's, as a sum of rewards."""
+        """The objective for these `dates` and this `start`. With the user's own utility it is a sum of `Rewards`."""
         ready = super().prepared(dates, start)
         assert isinstance(ready, ExpectedUtility)
         if type(self.preferences).utility is PowerUtility.utility:
@@ -456,7 +460,7 @@ class RecursiveUtility(Utility):
         return critic.Year(now, now.log_consumption, path.state, ending.log_estate, ending.log_growth)
 
     def informed(self, paths: Path) -> Objective:
-        """The objective with its fitted value function."""
+        """The objective with its value function, fitted to these `paths`."""
         parts = [part for part in (self, self.baseline()) if isinstance(part, RecursiveUtility)]
         fit = partial(critic.fit, aggregate=self.aggregate, power=self.powers.risk)
         return self.changed(critics={part.unit_amounts: fit(jax.vmap(part._years)(paths)) for part in parts})

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from pensionjax.numerics import newton, search
-from pensionjax.numerics.dependence import dependence
+from pensionjax.numerics.dependence import dependence, downstream
 from pensionjax.numerics.interpolation import ContinuousAxis, Cubics, read
+from pensionjax.numerics.special import within
 
 
 def axis(low, high, points, scale=1.0):
@@ -55,6 +56,17 @@ def test_dependence_follows_the_traced_program():
     inputs = dict.fromkeys("abc", jnp.ones(()))
     found = dependence(lambda x: {"p": jnp.where(x["a"] > 0, x["b"], 1), "q": x["c"], "r": 2.0}, inputs)
     assert found == {"p": {"a", "b"}, "q": {"c"}, "r": set()}
+
+
+def test_dependence_is_followed_through_any_number_of_steps():
+    reads = {"c": {"b"}, "b": {"a", "z"}, "a": {"choice"}, "z": {"z", "shock"}}
+    assert downstream(reads, "choice") == {"a", "b", "c"}
+
+
+def test_a_value_on_its_limit_keeps_its_whole_derivative():
+    values, slopes = jax.jvp(lambda x: within(x, 0.0, 1.0), (jnp.array([-1, 0, 0.5, 1, 2]),), (jnp.ones(5),))
+    assert values.tolist() == [0, 0, 0.5, 1, 1]
+    assert slopes.tolist() == [0, 1, 1, 1, 0]
 
 
 def test_the_search_follows_a_narrow_curved_ridge():

@@ -332,3 +332,21 @@ class Care(pj.Problem):
 
 def test_a_longer_life_that_is_chosen_raises_the_certainty_equivalent():
     assert pj.solve(Care()).value == pytest.approx(((0.95**0.5 + 0.5 + 0.45) / 1.75) ** 2)
+
+
+class Treatment(Care):
+    """Care works a period later, and only through the probabilities of a shock."""
+
+    dates = range(4)
+    states = {"well": pj.Options([False, True]), "treated": pj.Options([False, True])}
+    shocks = {"cured": pj.Discrete([0, 1], lambda date, state: jnp.array([1.0 - state.treated, 1.0 * state.treated]))}
+
+    def start(self):
+        return {"well": False, "treated": False}
+
+    def step(self, date, state, choice, shock):
+        return {"well": shock.cured, "treated": choice.care}
+
+
+def test_a_longer_life_counts_as_chosen_when_decisions_move_only_its_probabilities():
+    assert pj.solve(Treatment()).value == pytest.approx(((0.95**0.5 + 0.5 + 0.25 + 0.225) / 1.875) ** 2)
