@@ -22,7 +22,7 @@ from life_cycle import fastest
 CONFIG = Path(__file__).parents[2] / "configs" / "cocco_gomes_maenhout.toml"
 PENSION = 0.68212
 AGES, CASH = (20, 45, 65, 80), np.array([2.0, 4.0, 10.0])  # in permanent salaries, and at 80 in the last of them
-# From an independent solver.
+# From an independent solver: the value iteration that tests/life_cycle/test_income.py describes gives them.
 CONSUMPTION = [[0.8138, 0.9183, 1.1837], [0.6125, 0.7117, 0.9781], [0.8056, 0.9346, 1.2417], [0.8656, 1.0357, 1.462]]
 SHARES = [[1, 0.971, 0.511], [1, 0.719, 0.406], [1, 0.823, 0.465], [1, 0.693, 0.381]]
 

@@ -184,7 +184,7 @@ def scale() -> None:
 
 
 def references() -> None:
-    """`target_date` against dynamic programming."""
+    """`target_date` against dynamic programming in wealth, as tests/projection/test_fitting.py describes it."""
     cases = [
         ({"kind": "shortfall", "target": 70}, 18.457, 0.5),
         ({"kind": "mean_cvar", "level": 0.05, "mean_weight": 0.25}, 50.237, 1),

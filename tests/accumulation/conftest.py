@@ -5,7 +5,11 @@ import pensionjax as pj
 SALARY_RISK = {"salary.unhedgeable_volatility": 0.05}
 LONG_ONLY = {"constraints.long_only": True}
 
-# From an independent NumPy solver: certainty equivalent, and weights at time zero for a wealth of 1 and of 5.
+# The certainty equivalent, and weights at time zero for a wealth of 1 and of 5, from NumPy code that shares nothing
+# with the package. To make them again, to 0.002% and 0.001: remove the Vasicek rate by a change of measure, and solve
+# the Bellman equation for the certainty equivalent in x = wealth/salary. Take central differences on 200 and 399 points
+# even in asinh(2√x) up to x = 2,000, step in time by SciPy's BDF with rtol = 1e-8, and extrapolate in the number of
+# points.
 UNHEDGEABLE = {
     "simple": ("cairns_simple", {}, 2.23857, [[0.613], [0.425]]),
     "simple_long": ("cairns_simple", LONG_ONLY, 2.2345, [[0.613], [0.425]]),

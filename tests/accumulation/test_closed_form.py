@@ -154,7 +154,7 @@ def test_vmap_picks_each_members_method_and_flags_the_bad_one(cairns):
         return solution.certainty_equivalent, solution.status, pj.evaluate(model, solution.rule).certainty_equivalent
 
     values, status, revalued = jax.vmap(solve)(jnp.array([0.0, 0.05, -0.05]))
-    np.testing.assert_allclose(values, [0.169842, 0.165, np.nan], rtol=2e-4)
+    np.testing.assert_allclose(values, [0.169842, 0.165, np.nan], rtol=2e-4)  # the closed form, and see conftest.py
     np.testing.assert_allclose(revalued, values, rtol=1e-4)
     assert status.tolist() == [pj.Status.OK, pj.Status.OK, pj.Status.INVALID_INPUT]
 

@@ -10,6 +10,8 @@ from pensionjax.accumulation import Amounts, Constraints, LifeAnnuity, amounts, 
 SINGLE_PREMIUM = {"plan.contribution_rate": 0, "plan.initial_wealth": 1}
 
 
+# The optimum is the paper's closed form. The costs are not the printed ones: they come from the equation described in
+# conftest.py, with each rule's weights in place of the best.
 @pytest.mark.parametrize(
     ("aversion", "horizon", "optimum", "costs"),
     [

@@ -12,6 +12,7 @@ from pensionjax.economy.mortality import PMA92, GompertzMakeham
 
 
 def test_published_pensions_and_reserves(example):
+    """By adaptive quadrature to age 120 of survival times Vasicek's bond price, at a risk-neutral mean of 0.073."""
     woman = pj.replace(example, {"mortality.mode": 92.63, "mortality.scale": 8.78})
     assert example.contract().pension_per_contribution == pytest.approx(24.4682, abs=5e-6)
     assert woman.contract().pension == pytest.approx(21.14084, abs=5e-6)

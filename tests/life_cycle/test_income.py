@@ -1,4 +1,9 @@
-"""Salary profiles, transitory shocks and unemployment, against an independent solver of the standard calibration."""
+"""Salary profiles, transitory shocks and unemployment, against an independent solver of the standard calibration.
+
+The value iteration described in test_solver.py, in cash over permanent income and with 9 nodes for each of the three
+shocks, gives its values, costs and consumption to one in the last digit, and its shares to 0.002. The Fortran's
+policies are those that the project econ-ark/CGMPortfolio records, from a search in steps of 0.25 and 0.01.
+"""
 
 import jax
 import numpy as np

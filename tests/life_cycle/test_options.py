@@ -15,6 +15,7 @@ R, EIS, B = (f"preferences.{name}" for name in ("risk_aversion", "eis", "bequest
 
 @pytest.mark.parametrize(("bequest", "value", "ratio"), [(1, 1.362025, 0.812), (0, 1.685276, 0.828)])
 def test_gradual_annuitisation_meets_an_independent_solver(baseline, bequest, value, ratio):
+    """The value iteration described in test_solver.py, with a search for the purchase at every age from 65."""
     solution = pj.solve(pj.replace(baseline, {"annuity": life_cycle.GradualAnnuitisation(), B: bequest}))
     assert solution.value == pytest.approx(value, rel=5e-6)
     assert solution.annuitisation_ratio == pytest.approx(ratio, abs=0.002)

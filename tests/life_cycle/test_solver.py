@@ -10,8 +10,10 @@ R, EIS, B, BETA = (f"preferences.{name}" for name in ("risk_aversion", "eis", "b
 NODES, CHANCES = np.polynomial.hermite_e.hermegauss(9)
 CHANCES = CHANCES / CHANCES.sum()
 
-# From an independent solver: value, annuitisation ratio, mean contribution rates at 20, 35, 48 and 64, and mean equity
-# shares at 20, 48, 55 and 64.
+# Value, annuitisation ratio, mean contribution rates at 20, 35, 48 and 64, and mean equity shares at 20, 48, 55 and 64,
+# from NumPy code that shares nothing with the package. To make them again, to one in the last digit: iterate on the
+# value, with no first-order condition. Find each decision by golden section, with 9 Gauss-Hermite nodes for each shock
+# and cubic splines of log value on 300 points even in log(0.001 + wealth/income) up to 10,000. Average 40,000 lives.
 REFERENCE = [
     ({}, 1.36186, 0.8958, [0.258, 0.054, 0.313, 0.321], [0.199, 0.005, 0.135, 0.204]),
     ({R: 2}, 1.6601, 0.5541, [0.034, 0.025, 0.259, 0.245], [0.722, 1.0, 0.86, 0.505]),
@@ -46,6 +48,7 @@ def test_reference_cases(baseline, changes, value, ratio, contributions, shares)
 
 
 def test_the_liquid_saver_matches_hark(liquid, decisions):
+    """HARK 0.17.2's `PortfolioConsumerType`, with 11 × 11 Gauss-Hermite nodes and 800 asset points."""
     ages, cash = np.repeat([25, 45, 64, 80], 4), np.tile([1.5, 3, 10, 30], 4)
     consumption = [
         [0.88868, 0.98380, 1.31666, 2.07605],

@@ -108,7 +108,7 @@ def test_single_precision(example):
     with double_precision(False):
         value = pj.solve(normalised(model)).value
     assert value.dtype == np.float32
-    assert float(value) == pytest.approx(0.86468, rel=1e-4)
+    assert float(value) == pytest.approx(0.86468, rel=1e-4)  # test_examples.py says where this is from
 
 
 ON_DEVICES = """

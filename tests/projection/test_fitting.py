@@ -87,6 +87,11 @@ def test_the_grid_and_ascent_agree():
     ],
 )
 def test_target_date_meets_dynamic_programming(objective, reference, tolerance):
+    """The references are from NumPy code that shares nothing with the package.
+
+    Backward induction gives them again, to 0.11% and 0.02%, with linear interpolation on 1,500 points of wealth, 41
+    shares, 61 even nodes within five deviations, and for CVaR an outer search for the threshold.
+    """
     study = pj.load_config("target_date", {"objective": objective})
     fit = pj.solve(study.model, study.method)
     assert fit.value == pytest.approx(reference, rel=tolerance)
