@@ -1,33 +1,56 @@
 """Checks every derivative that `sensitivity` reports, in both modes, against finite differences.
 
 A derivative passes within 1%, or within 1e-5 of the result for a unit change in the parameter.
+
+No one step suits all: a short one is lost in rounding, and a long one crosses any bend nearby. So each difference is
+taken at a ladder of steps, and the shortest step is used at which it has settled, that is, at which its two neighbours
+on the ladder are within a fifth of the tolerance. The choice never sees the derivative. A difference that settles
+nowhere fails.
 """
 
 import argparse
 import dataclasses
 import sys
+import time
 
 import jax
 import numpy as np
 
 import pensionjax as pj
 
-CASES = {
-    "cairns_simple": [{}, {"preferences.risk_aversion": 1}],
-    "cairns_vasicek": [{}, {"preferences.risk_aversion": 1}],
-    "ma": [{}, {"preferences.risk_aversion": 1}],
-    "battocchio": [{}, {"preferences.risk_aversion": 1}],
-    "blake_wright_zhang": [{}, {"preferences.risk_aversion": 1}, {"preferences.bequest": 0}],
-    "liquid_saver": [{}, {"preferences.risk_aversion": 1, "preferences.eis": 1}],
-    "menoncin_scaillet": [{}, {"preferences.risk_aversion": 1}],
+LOG = {"preferences.risk_aversion": 1}
+CASES = {  # a bundled config, and after a colon what is changed in it
+    "cairns_simple": {},
+    "cairns_simple:log": LOG,
+    "cairns_vasicek": {},
+    "cairns_vasicek:log": LOG,
+    "ma": {},
+    "ma:log": LOG,
+    "battocchio": {},
+    "battocchio:log": LOG,
+    "blake_wright_zhang": {},
+    "blake_wright_zhang:log": LOG,
+    "blake_wright_zhang:no_bequest": {"preferences.bequest": 0},
+    "liquid_saver": {},
+    "liquid_saver:log": LOG | {"preferences.eis": 1},
+    "menoncin_scaillet": {},
+    "menoncin_scaillet:log": LOG,
 }
+LADDER = np.geomspace(1e-9, 1e-3, 7)  # times the size of the parameter, if that is above 1
+SETTLED = 0.2  # of the tolerance
 
 
-def differences(study: pj.Study, parameters: dict[str, jax.Array]) -> dict[str, dict[str, float]]:
-    """Central differences, or one-sided ones at the end of a parameter's range."""
+def tolerance(difference: np.ndarray, result: float) -> np.ndarray:
+    """How far a derivative of `result` may be from `difference`."""
+    return 0.01 * np.abs(difference) + 1e-5 * max(abs(result), 1e-3)
+
+
+def differences(study: pj.Study, parameters: dict[str, jax.Array]) -> dict[str, dict[str, np.ndarray]]:
+    """For each result and parameter, central differences along the ladder, or one-sided ones at the end of a range."""
     start = np.array(list(parameters.values()))
-    steps = 2e-5 * np.maximum(np.abs(start), 1)
-    points = np.vstack([start, start + np.diag(steps), start - np.diag(steps)])
+    steps = np.outer(LADDER, np.maximum(np.abs(start), 1))  # shape (rungs, parameters)
+    moves = np.vstack([np.diag(rung) for rung in steps])
+    points = np.vstack([start, start + moves, start - moves])
     method = study.method
     if isinstance(study.model, pj.accumulation.Model) and "salary.unhedgeable_volatility" not in parameters:
         method = pj.ClosedForm()  # saves compiling a grid that would not be used
@@ -35,37 +58,62 @@ def differences(study: pj.Study, parameters: dict[str, jax.Array]) -> dict[str, 
         dataclasses.replace(study, method=method), dict(zip(parameters, points.T, strict=True)), product=False
     )
     found = {}
-    for name in table.columns[len(start) : -3]:
-        middle, up, down = np.split(table[name].to_numpy(), [1, 1 + len(start)])
-        found[name] = dict(zip(parameters, np.nanmean([up - middle, middle - down], axis=0) / steps, strict=True))
+    for name in table.columns.drop([*parameters, "error", "status", "message"]):
+        middle, up, down = np.split(table[name].to_numpy(), [1, 1 + len(moves)])
+        rises = np.ma.masked_invalid([up - middle, middle - down]).mean(axis=0).filled(np.nan)
+        found[name] = dict(zip(parameters, (rises.reshape(steps.shape) / steps).T, strict=True))
     return found
 
 
-def check(name: str, changes: dict[str, float]) -> bool:
+def settled(ladder: np.ndarray, result: float) -> float:
+    """The difference at the shortest step where it agrees with both of its neighbours, or NaN if there is none."""
+    for shorter, difference, longer in np.lib.stride_tricks.sliding_window_view(ladder, 3):
+        limit = SETTLED * tolerance(difference, result)
+        if abs(shorter - difference) <= limit and abs(longer - difference) <= limit:
+            return difference
+    return np.nan
+
+
+def check(case: str) -> bool:
     """Print the worst gaps for one case, as shares of the tolerance, and return whether all are within it."""
-    study = pj.load_config(name, changes)
+    study, started = pj.load_config(case.partition(":")[0], CASES[case]), time.process_time()
     reverse, forward = pj.sensitivity(study), pj.sensitivity(study, mode="forward")
-    expected, gaps, modes = differences(study, reverse.parameters), {}, []
-    for result, slopes in reverse.derivatives.items():
+    ladders, gaps, mode_gaps, failures = differences(study, reverse.parameters), [], [], []
+    for name, slopes in reverse.derivatives.items():
+        result = float(reverse.results[name])
         for key, slope in slopes.items():
-            tolerance = 0.01 * abs(expected[result][key]) + 1e-5 * max(abs(reverse.results[result]), 1e-3)
-            gaps[result, key] = float(abs(slope - expected[result][key]) / tolerance)
-            modes.append(float(abs(slope - forward.derivatives[result][key]) / tolerance))
+            difference, in_forward_mode = settled(ladders[name][key], result), forward.derivatives[name][key]
+            gaps.append(abs(slope - difference) / tolerance(difference, result))
+            mode_gaps.append(abs(slope - in_forward_mode) / tolerance(slope, result))
+            if not (gaps[-1] <= 1 and mode_gaps[-1] < 0.01):
+                rungs = ", ".join(f"{x:.6g} at {step:.0e}" for step, x in zip(LADDER, ladders[name][key], strict=True))
+                failures.append(
+                    f"  {name} in {key}: {slope:.6g}, in forward mode {in_forward_mode:.6g}; "
+                    f"the difference settles at {difference:.6g} ({rungs})"
+                )
     print(
-        f"{name} {changes or ''}: {len(gaps)} derivatives; worst gap over tolerance {np.max([*gaps.values()]):.2g}, "
-        f"between modes {np.max(modes):.1g}; no derivative in {', '.join(reverse.omitted) or 'none'}",
+        f"{case}: {len(gaps) - len(failures)} of {len(gaps)} derivatives pass; "
+        f"worst gap over tolerance {np.max(gaps):.2g}, between modes {np.max(mode_gaps):.1g}; "
+        f"no derivative in {', '.join(reverse.omitted) or 'none'}; {time.process_time() - started:.0f} s of CPU",
+        *failures,
+        sep="\n",
         flush=True,
     )
-    failed = [pair for pair, gap in gaps.items() if not gap <= 1]
-    for result, key in failed:
-        print(f"  {result} in {key}: {reverse.derivatives[result][key]:.6g}, differences {expected[result][key]:.6g}")
-    return not failed and np.max(modes) < 1e-2
+    return not failures
+
+
+def main() -> None:
+    """Check the cases that are named, and exit with 1 if any derivative fails."""
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("cases", nargs="*", default=list(CASES), help=f"by default all: {', '.join(CASES)}")
+    cases = parser.parse_args().cases
+    if unknown := [case for case in cases if case not in CASES]:
+        parser.error(f"there is no case {unknown[0]!r}; choose from {', '.join(CASES)}")
+    jax.config.update("jax_enable_x64", True)
+    pj.use_cache()
+    passed = [check(case) for case in cases]
+    sys.exit(0 if all(passed) else 1)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("configs", nargs="*", default=list(CASES), help="bundled configs; by default all")
-    names = parser.parse_args().configs
-    jax.config.update("jax_enable_x64", True)
-    passed = [check(name, changes) for name in names for changes in CASES[name]]
-    sys.exit(0 if all(passed) else 1)
+    main()

@@ -235,4 +235,5 @@ def check(model: str) -> None:
 
 
 if __name__ == "__main__":
+    pj.use_cache()
     run_parts(__doc__, {model: functools.partial(check, model) for model in ("accumulation", "fund", "life_cycle")})
