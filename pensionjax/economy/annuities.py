@@ -36,11 +36,14 @@ def annuity_payments(mortality: Mortality, age: ArrayLike, timing: str = "due") 
         first = int(age)
     now = real(age)[..., None]
     if timing == "continuous":
-        nodes, shares = np.polynomial.legendre.leggauss(3)
+        nodes, node_weights = np.polynomial.legendre.leggauss(3)  # on (−1, 1), so each is halved
+        years = last - first
         birthdays = real(np.repeat(np.arange(first, last), len(nodes)))
+        # The part of each year of age that is still to come, in years from now.
         start, end = (jnp.where(edge > now, edge - now, 0.0) for edge in (birthdays, birthdays + 1))
-        terms = start + (end - start) * np.tile((nodes + 1) / 2, last - first)
-        return Payments(terms, (end - start) * np.tile(shares / 2, last - first) * mortality.survival(now, now + terms))
+        terms = start + (end - start) * np.tile((nodes + 1) / 2, years)
+        lengths = (end - start) * np.tile(node_weights / 2, years)
+        return Payments(terms, lengths * mortality.survival(now, now + terms))
     terms = real(np.arange(last - first) + (timing == "immediate"))
     return Payments(jnp.minimum(terms, jnp.maximum(last - now, 0)), mortality.survival(now, now + terms))
 

@@ -40,7 +40,7 @@ class ZeroCurve(Part):
         Args:
             maturities: years, in increasing order. They must be known numbers.
             yields: a par yield for each, as a decimal.
-            coupons_a_year: f.
+            coupons_a_year: f, the number of coupons that each bond pays a year.
         """
         times, yields = np.asarray(maturities, float), real(yields)
         require(Condition("yields", times.ndim == 1 and yields.shape == times.shape, "needs one for each maturity"))
@@ -52,21 +52,26 @@ class ZeroCurve(Part):
             price = (1 - coupon * annuity) / (1 + coupon)
             return annuity + price, price
 
-        _, prices = jax.lax.scan(next_date, real(0), jnp.interp(real(dates), real(times), yields) / coupons_a_year)
+        coupons = jnp.interp(real(dates), real(times), yields) / coupons_a_year
+        _, prices = jax.lax.scan(next_date, real(0), coupons)
         prices = jnp.concatenate([1 / (1 + yields[short] * times[short]), prices])
         require(Condition("yields", prices > 0, "rise too steeply to be par yields: a discount factor is negative"))
         knots = np.concatenate([times[short], dates])
         return cls(maturities=knots, rates=-jnp.log(prices) / knots)
 
     def log_discount(self, time: ArrayLike) -> Array:
-        """The log price today of one unit paid at `time`."""
+        """The log price today of one unit paid at `time`, in years. The result has the shape of `time`."""
         knots = jnp.append(0.0, self.maturities)
         values = jnp.append(0.0, -self.rates * self.maturities)
         widths = jnp.diff(knots)
         chords = jnp.diff(values) / widths
+
+        # The slope at each knot is that of the parabola through the three nearest.
         inner = (chords[:-1] * widths[1:] + chords[1:] * widths[:-1]) / (widths[:-1] + widths[1:])
         slopes = jnp.concatenate([2 * chords[:1] - inner[:1], inner, 2 * chords[-1:] - inner[-1:]])
+
+        # Hermite's cubic on interval i, as its chord and a departure from it that vanishes at both ends.
         i = jnp.clip(jnp.searchsorted(knots, time, method="compare_all") - 1, 0, len(widths) - 1)
         u = (time - knots[i]) / widths[i]
-        bend = (1 - u) * (slopes[i] - chords[i]) - u * (slopes[i + 1] - chords[i])
-        return values[i] + widths[i] * u * (chords[i] + (1 - u) * bend)
+        departure = (1 - u) * (slopes[i] - chords[i]) - u * (slopes[i + 1] - chords[i])
+        return values[i] + widths[i] * u * (chords[i] + (1 - u) * departure)

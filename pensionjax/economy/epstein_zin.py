@@ -8,8 +8,12 @@ With γ = 1 − R, ρ = 1 − 1/ψ, one-year survival p, a bequest B and a weigh
 With survival inside the risk aggregator s = γ, so that Ω^γ = E[p V'^γ + (1 − p) b^R B^γ]. With survival outside it, as
 a discount, s = ρ. The two agree under expected utility.
 
-These weights do not sum to one. Dividing V at each age by a number that depends on no choice leaves true power means,
-which are smooth through γ = 0 and ρ = 0. `EpsteinZin.weights` finds their weights, and that number at the first age.
+These weights do not sum to one. Dividing V at each age by a level L that depends on no choice leaves true power means,
+which are smooth through γ = 0 and ρ = 0. With M the like level of Ω,
+
+    M^s = p L'^s + (1 − p) b^(1−s),        L^ρ = w + β M^ρ,
+
+and each mean's weights are the shares of the two terms in these sums. `EpsteinZin.weights` finds them, and the first L.
 """
 
 from collections.abc import Callable, Iterator
@@ -24,7 +28,7 @@ from jax.typing import ArrayLike
 from pensionjax.core.parts import Condition, OptionalParameter, Parameter, Part, known, parameter, setting
 from pensionjax.numerics.means import NEVER, log_mean_of_two
 
-_NEAR_ONE = 0.75
+_NEAR_ONE = 0.75  # from here on, ψ or 1/R is near enough to a jump in the policy for a warning
 _OUTSIDE = "set preferences.survival to 'outside'"
 
 
@@ -34,6 +38,23 @@ def _log(x: Array) -> Array:
 
 def _nonzero(power: Array) -> Array:
     return jnp.where(power == 0, 1.0, power)
+
+
+class _Terms(NamedTuple):
+    """Two terms of a sum at each age, in logs."""
+
+    log_shares: Array  # shape (ages, 2)
+    log_total: Array  # shape (ages,)
+
+
+def _terms(first: Array, second: Array) -> _Terms:
+    log_total = jnp.log(first + second)
+    return _Terms(_log(jnp.stack([first, second], axis=-1)) - log_total[..., None], log_total)
+
+
+def _normalised(log_pairs: Array) -> Array:
+    """The logs of a/(a + b) and b/(a + b), from those of a and b along the last axis."""
+    return -jax.nn.softplus(log_pairs[..., ::-1] - log_pairs)
 
 
 class Weights(NamedTuple):
@@ -49,7 +70,12 @@ class Weights(NamedTuple):
 
 
 class EpsteinZin(Part):
-    """Preferences that separate aversion to risk from aversion to uneven consumption."""
+    """Preferences that separate aversion to risk from aversion to uneven consumption.
+
+    With γ = 1 − R, ρ = 1 − 1/ψ, one-year survival p and a bequest B, the value by default is
+
+        V = ((1 − βp) c^ρ + β Ω^ρ)^(1/ρ),        Ω^γ = E[p V'^γ + (1 − p) b^R B^γ].
+    """
 
     risk_aversion: Parameter = parameter("Relative risk aversion R.", above=0)
     eis: Parameter = parameter("The elasticity ψ of intertemporal substitution; 1/R gives expected utility.", above=0)
@@ -92,24 +118,46 @@ class EpsteinZin(Part):
         return jnp.abs(self.eis * self.risk_aversion - 1) < 1e-6
 
     def bequeathed(self, estate: ArrayLike, income: ArrayLike) -> Array:
-        """B: the estate, plus `bequest_threshold` years of `income`."""
+        """The bequest B: the estate, plus `bequest_threshold` years of income.
+
+        Args:
+            estate: what is left at death, in money.
+            income: a year's income, in the same money.
+        """
         return jnp.asarray(estate if self.bequest_threshold is None else estate + self.bequest_threshold * income)
 
     def jumps(self, deaths: Array) -> tuple[Array, Array]:
-        """Whether the policy jumps as ψ crosses one, and whether it does as R does, given q at each age."""
+        """Whether the policy jumps as ψ crosses one, and whether it does as R does.
+
+        Args:
+            deaths: the probability q of dying within the year, at each age, shape (ages,).
+        """
         if self.survival == "outside":
             return jnp.array(False), jnp.array(False)
-        selfish, mortal = self.bequest == 0, jnp.any(deaths[:-1] > 0)
-        return ~selfish & mortal & (self.weighting == "survival"), (self.bequest != 1) & (mortal | ~selfish)
+        has_bequest = self.bequest != 0
+        may_die_early = jnp.any(deaths[:-1] > 0)
+        at_eis = has_bequest & may_die_early & (self.weighting == "survival")
+        at_aversion = (self.bequest != 1) & (may_die_early | has_bequest)
+        return at_eis, at_aversion
 
     def has_limits(self, deaths: Array) -> tuple[Array, Array]:
-        """Whether the policy exists as far as ψ = 1 is concerned, and as far as R = 1 is, given q at each age."""
-        at_eis, at_aversion = self.jumps(deaths)
-        logarithmic = (self.eis == 1) & (self.risk_aversion == 1) & ~at_eis
-        return (self.eis != 1) | ~at_eis, (self.risk_aversion != 1) | ~at_aversion | logarithmic
+        """Whether the policy exists as far as ψ = 1 is concerned, and as far as R = 1 is.
+
+        Args:
+            deaths: the probability q of dying within the year, at each age, shape (ages,).
+        """
+        jumps_at_eis, jumps_at_aversion = self.jumps(deaths)
+        logarithmic = (self.eis == 1) & (self.risk_aversion == 1) & ~jumps_at_eis
+        in_eis = (self.eis != 1) | ~jumps_at_eis
+        in_aversion = (self.risk_aversion != 1) | ~jumps_at_aversion | logarithmic
+        return in_eis, in_aversion
 
     def limit_conditions(self, deaths: Array) -> Iterator[Condition]:
-        """`has_limits`, as conditions on a model."""
+        """`has_limits`, as conditions on a model.
+
+        Args:
+            deaths: the probability q of dying within the year, at each age, shape (ages,).
+        """
         in_eis, in_aversion = self.has_limits(deaths)
         yield Condition(
             "preferences.eis",
@@ -132,7 +180,11 @@ class EpsteinZin(Part):
         return bool(np.any(eis > _NEAR_ONE)), bool(np.any(1 / aversion > _NEAR_ONE))
 
     def warnings(self, deaths: Callable[[], Array]) -> Iterator[str]:
-        """That the policy jumps as ψ or R crosses one, if it is near or beyond. `deaths()` gives q at each age."""
+        """That the policy jumps as ψ or R crosses one, if it is near or beyond.
+
+        Args:
+            deaths: a function that gives q at each age, shape (ages,). It is called only if it is needed.
+        """
         near = self._near_or_beyond_one()
         if not any(near):
             return
@@ -151,32 +203,42 @@ class EpsteinZin(Part):
         return (self.eis == 1) & ~(converges & (self.survival == "inside"))
 
     def weights(self, deaths: Array) -> tuple[Weights, Array]:
-        """The weights at each age given q, and the log of V over its normalised form at the first.
+        """The weights that make the recursion one of true power means, once V is divided by a level L at each age.
 
-        That log is given as zero where `omits_level`.
+        Args:
+            deaths: the probability q of dying within the year, at each age, shape (ages,).
+
+        Returns:
+            The logs of the weights, and log L at the first age, which is given as zero where `omits_level`.
         """
-        heirs = deaths * jnp.exp((1 - self.survival_power) * _log(self.bequest))
-        end = (deaths >= 1) & (heirs <= 0)
-        now = 1 - self.discount + self.discount * deaths * (self.weighting == "survival")
-        pairs = jnp.stack([jnp.where(end, 1.0, 1 - deaths), heirs, now, jnp.where(end, 0.0, self.discount)], axis=1)
-        pairs = pairs.reshape(-1, 2, 2)
-        sums = jnp.log(pairs[..., 0] + pairs[..., 1])
-        shares, zero = _log(pairs) - sums[..., None], jnp.zeros(())
+        on_bequest = deaths * jnp.exp((1 - self.survival_power) * _log(self.bequest))  # (1 − p) b^(1−s)
+        on_consumption = 1 - self.discount + self.discount * deaths * (self.weighting == "survival")  # w
+        # Where death is certain and nothing is bequeathed, the future has no weight, and any weights serve within it.
+        no_future = (deaths >= 1) & (on_bequest <= 0)
+        survival_terms = _terms(jnp.where(no_future, 1.0, 1 - deaths), on_bequest)
+        time_terms = _terms(on_consumption, jnp.where(no_future, 0.0, self.discount))
 
-        # Where the level L has no limit at ρ = 0, L^ρ has one. It obeys the same recursion with powers of one, in
-        # which the weights on surviving and on the bequest count to the power ρ/s.
+        # Where L has no limit at ρ = 0, L^ρ has one. It obeys the same recursion with powers of one, in which the
+        # weights on surviving and on the bequest count to the power ρ/s.
         omitted, s, rho = self.omits_level, self.survival_power, self.time_power
-        survival_scale = jnp.where(s == 0, 1.0, jnp.where(omitted, rho, 1.0) / _nonzero(s))
-        s, rho = jnp.where(omitted, 1.0, s), jnp.where(omitted, 1.0, rho)
+        total_power = jnp.where(omitted, rho, 1.0) / _nonzero(s)  # 1/s, or ρ/s
+        total_power = jnp.where(s == 0, 1.0, total_power)
+        s = jnp.where(omitted, 1.0, s)
+        rho = jnp.where(omitted, 1.0, rho)
+        zero = jnp.zeros(())
 
-        def earlier(later: Array, year: tuple[Array, Array]) -> tuple[Array, Array]:
-            """The log of V over its normalised form, given that a year later, and what it adds to the log weights."""
-            shares, sums = year
-            future = log_mean_of_two(later, zero, shares[0], s) + sums[0] * survival_scale
-            level = log_mean_of_two(zero, future, shares[1], rho) + sums[1] / _nonzero(rho)
-            return level, jnp.stack([s * later, zero, zero, rho * future])
+        def year_earlier(log_later_level: Array, terms: tuple[_Terms, _Terms]) -> tuple[Array, Weights]:
+            """log L from log L', and the logs of the factors (1, M^ρ) and (L'^s, 1) on this age's weights."""
+            survival, time = terms
+            log_future = log_mean_of_two(log_later_level, zero, survival.log_shares, s)
+            log_future += survival.log_total * total_power  # log M
+            log_level = log_mean_of_two(zero, log_future, time.log_shares, rho) + time.log_total / _nonzero(rho)
+            factors = Weights(time=jnp.stack([zero, rho * log_future]), survival=jnp.stack([s * log_later_level, zero]))
+            return log_level, factors
 
-        level, tilts = jax.lax.scan(earlier, zero, (shares, sums), reverse=True)
-        tilted = shares + tilts.reshape(-1, 2, 2)
-        tilted = -jax.nn.softplus(tilted[..., ::-1] - tilted)
-        return Weights(tilted[:, 1], tilted[:, 0]), jnp.where(omitted, 0.0, level)
+        log_level, factors = jax.lax.scan(year_earlier, zero, (survival_terms, time_terms), reverse=True)
+        weights = Weights(
+            time=_normalised(time_terms.log_shares + factors.time),
+            survival=_normalised(survival_terms.log_shares + factors.survival),
+        )
+        return weights, jnp.where(omitted, 0.0, log_level)

@@ -37,6 +37,11 @@ class ImprovementScale(Part):
 
         For an age reached before the base year, the factors of the years between divide. Ages reached before the
         scale starts are left out, and a rate of one stays one. The result is differentiable in both sets of rates.
+
+        Args:
+            base: the table of one calendar year.
+            base_year: that year.
+            birth_year: the cohort's year of birth.
         """
         ages = base.first_age + np.arange(len(base.qx))
         if self.first_year is not None:
@@ -44,12 +49,13 @@ class ImprovementScale(Part):
             require(Condition("base_year", base_year >= start, f"must be {start} or later, where the scale starts"))
             require(Condition("birth_year", birth_year + ages[-1] >= start, "is too early for the scale"))
             ages = ages[birth_year + ages >= start]
-        reached = birth_year + ages
-        years = np.arange(min(base_year, reached[0]), max(base_year, reached[-1])) + 1
+        year_at_age = birth_year + ages
+        years = np.arange(min(base_year, year_at_age[0]), max(base_year, year_at_age[-1])) + 1
         by_age_and_year = self.rates.reshape(len(self.rates), -1)
         rows = np.clip(ages - self.first_age, 0, len(self.rates) - 1)
         columns = np.clip(years - (self.first_year or 0), 0, by_age_and_year.shape[1] - 1)
-        powers = (years <= reached[:, None]).astype(int) - (years <= base_year)
+        # For each age and year: 1 if the year's factor multiplies, −1 if it divides, and otherwise 0.
+        powers = (years <= year_at_age[:, None]).astype(int) - (years <= base_year)
         factors = jnp.exp(jnp.sum(powers * jnp.log1p(-by_age_and_year[rows[:, None], columns]), axis=1))
         rates = base.qx[ages - base.first_age]
         qx = jnp.where(rates >= 1, 1.0, jnp.minimum(rates * factors, 1.0))

@@ -31,11 +31,15 @@ class AssetMarket(Part):
     @property
     def assets(self) -> tuple[str, ...]:
         """The names of the risky assets."""
-        return {1: ("stock",), 2: ("bond", "stock")}.get(self.size) or tuple(f"asset_{i + 1}" for i in range(self.size))
+        if self.size == 1:
+            return ("stock",)
+        if self.size == 2:
+            return ("bond", "stock")
+        return tuple(f"asset_{i + 1}" for i in range(self.size))
 
     @property
     def rate_volatility(self) -> Array:
-        """σ_r, with one entry per source of risk."""
+        """The rate's loadings σ_r, shape (sources of risk,)."""
         return jnp.broadcast_to(self.rate.volatility, (self.size,))
 
     @property
@@ -45,36 +49,53 @@ class AssetMarket(Part):
 
     @property
     def rate_premium(self) -> Array:
-        """σ_r·ξ."""
+        """σ_r·ξ: how far the rate's risk-neutral drift is below its real-world one."""
         return dot(self.rate_volatility, self.price_of_risk)
 
     def scaled(self, loadings: Array, factor: Array) -> Array:
-        """A vector of quoted `loadings` as it stands at one value of the rate's factor."""
+        """Loadings as they stand at one state of the rate: their part along σ_r is multiplied by the rate's scale.
+
+        Args:
+            loadings: as quoted where that scale is one, shape (sources of risk,).
+            factor: the rate's factor, a scalar.
+        """
         if isinstance(self.rate, GaussianRate):
             return loadings
         direction = self.rate_direction
         return loadings + (self.rate.scale(factor) - 1) * dot(loadings, direction) * direction
 
     def exposure(self, weights: Array) -> Array:
-        """The quoted loadings C'p of a portfolio."""
+        """The quoted loadings C'p of a portfolio with the risky `weights` p. Both have shape (assets,)."""
         return dot(weights, self.volatility)
 
     def weights(self, exposure: Array) -> Array:
-        """The portfolio C'⁻¹e that has the quoted loadings e."""
+        """The weights C'⁻¹e of the portfolio whose quoted loadings e are `exposure`. Both have shape (assets,)."""
         return dot(exposure, jnp.linalg.inv(self.volatility))
 
     def shift(self, time: ArrayLike) -> Array:
-        """The short rate less its factor: zero, but for a model fitted to a curve."""
+        """The short rate less its factor at one `time`, in years: zero, but for a model fitted to a curve."""
         return jax.grad(self.rate.shift_integral)(real(time), self.rate_premium)
 
     def log_bond_price(self, time: ArrayLike, factor: ArrayLike, term: ArrayLike) -> Array:
-        """The log price at `time` of one unit paid `term` years later, given the rate's factor. All are scalars."""
+        """The log price of a zero-coupon bond that pays one unit. All arguments are scalars.
+
+        Args:
+            time: the date of the price, in years from now.
+            factor: the rate's factor then, which is the short rate less `shift(time)`.
+            term: the years from `time` to the payment.
+        """
         time, term, premium = real(time), real(term), self.rate_premium
         shifted = self.rate.shift_integral(time + term, premium) - self.rate.shift_integral(time, premium)
         return self.rate.log_discount(real(factor), term, premium) - shifted
 
     def bond_price(self, term: ArrayLike, *, time: ArrayLike = 0.0, rate: ArrayLike | None = None) -> Array:
-        """The price at `time` of one unit paid `term` years later, if the short rate is then `rate` (or today's)."""
+        """The price of a zero-coupon bond that pays one unit. The arguments broadcast.
+
+        Args:
+            term: the years from `time` to the payment.
+            time: the date of the price, in years from now.
+            rate: the short rate then, as a decimal; by default today's.
+        """
         rate = self.rate.start + self.shift(0.0) if rate is None else rate
 
         def price(term: Array, time: Array, rate: Array) -> Array:
@@ -85,7 +106,12 @@ class AssetMarket(Part):
         return jnp.vectorize(price)(real(term), real(time), real(rate))
 
     def reaches(self, time: ArrayLike, what: str) -> Condition:
-        """The condition, for a model that holds this as `market`, that bonds are priced as far as `time`."""
+        """The condition, for a model that holds this as `market`, that bonds are priced far enough ahead.
+
+        Args:
+            time: the last date that needs a price, in years from now.
+            what: what falls due then, for the message.
+        """
         holds = self.rate.curve.maturities[-1] >= time - 1e-4 if isinstance(self.rate, HullWhite) else True
         return Condition("market.rate.curve.maturities", holds, f"is too short: extend the curve to cover {what}")
 
@@ -125,7 +151,8 @@ class Market(AssetMarket):
 @compiled
 def _is_invertible(matrix: Array) -> Array:
     matrix = jax.lax.stop_gradient(matrix)
-    return jnp.max(jnp.abs(matrix)) * jnp.max(jnp.abs(jnp.linalg.inv(matrix))) < 1e6
+    condition_number = jnp.max(jnp.abs(matrix)) * jnp.max(jnp.abs(jnp.linalg.inv(matrix)))
+    return condition_number < 1e6
 
 
 @compiled
@@ -163,18 +190,18 @@ class BondStockMarket(AssetMarket):
     @property
     def price_of_risk(self) -> Array:
         """ξ: the bond's Sharpe ratio along the bond, and across it what the stock's premium then needs."""
-        along = -self.rate_direction
+        along = -self.rate_direction  # the bond falls when the rate rises
         across = jnp.stack([-along[1], along[0]])
-        rest = self.stock_premium - self.bond_sharpe_ratio * dot(self.stock_volatility, along)
-        return self.bond_sharpe_ratio * along + rest / dot(self.stock_volatility, across) * across
+        unexplained = self.stock_premium - self.bond_sharpe_ratio * dot(self.stock_volatility, along)
+        return self.bond_sharpe_ratio * along + unexplained / dot(self.stock_volatility, across) * across
 
     @property
     def rate_premium(self) -> Array:
-        """σ_r·ξ."""
+        """σ_r·ξ: how far the rate's risk-neutral drift is below its real-world one."""
         return -self.bond_sharpe_ratio * jnp.sqrt(self.rate.variance)
 
     @property
     def volatility(self) -> Array:
-        """C."""
+        """The matrix C, shape (2, 2): the bond's loadings, which are minus its duration times σ_r, and the stock's."""
         slope = jax.grad(self.rate.log_discount)(self.rate.start, self.bond_maturity, self.rate_premium)
         return jnp.stack([slope * self.rate.volatility, self.stock_volatility])

@@ -10,7 +10,7 @@ then met exactly and the hazard is continuous, so results have a derivative in a
 import abc
 import functools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,19 +45,29 @@ class Mortality(Part):
         return real(self.last_age - 1)
 
     def covers(self, age: ArrayLike, key: str = "age") -> Condition:
-        """The condition that a life can be followed from `age`, which a model holds at `key`."""
+        """The condition that a life can be followed from an age.
+
+        Args:
+            age: in years.
+            key: where the model holds that age, for the message.
+        """
         problem = f"must be at least {self.first_age} and below {self.last_age}, the ages that the mortality covers"
         return Condition(key, jnp.logical_and(real(age) >= self.first_age, real(age) < self.last_age), problem)
 
     def survival(self, age: ArrayLike, later_age: ArrayLike) -> Array:
-        """The probability that someone alive at `age` is alive at `later_age`; one if that is not later."""
+        """The probability of living from one age to another.
+
+        Args:
+            age: in years, whole or not, and at least `first_age`.
+            later_age: in years. It broadcasts with `age`, and where it is not later the probability is one.
+        """
         age, later_age = real(age), real(later_age)
         start = self._within(age)
         chance = self._survival(start, self._within(jnp.where(later_age < start, start, later_age)))
         return self._checked(age, jnp.where((later_age >= self.last_age) & (later_age > age), 0.0, chance))
 
     def hazard(self, age: ArrayLike) -> Array:
-        """The force of mortality, per year. It stays finite at and beyond the last age."""
+        """The force of mortality at each `age`, per year. It stays finite at and beyond the last age."""
         return self._checked(real(age), self._hazard(self._within(real(age))))
 
     def death_probability(self, age: ArrayLike) -> Array:
@@ -99,6 +109,7 @@ class GompertzMakeham(Mortality):
     last_age: int = setting(_LAST_AGE, default=130, at_least=1, at_most=200)
 
     def _ageing(self, age: Array) -> Array:
+        """exp((age − mode)/scale), which is the integral of Gompertz's force. It is capped short of overflow."""
         return jnp.exp(jnp.minimum((age - self.mode) / self.scale, 40.0))
 
     def _survival(self, age: Array, later_age: Array) -> Array:
@@ -107,6 +118,14 @@ class GompertzMakeham(Mortality):
 
     def _hazard(self, age: Array) -> Array:
         return self.accident_rate + self._ageing(age) / self.scale
+
+
+class _AtAge(NamedTuple):
+    """A table at one age. The forces stop at the start of the closing year."""
+
+    cumulative_force: Array
+    force: Array
+    years_left: Array  # until the end of the closing year
 
 
 class _Tabular(Mortality):
@@ -121,30 +140,43 @@ class _Tabular(Mortality):
         """The first age at which q is one."""
         return real(self.first_age + jnp.argmax(self._rates() >= 1))
 
-    def _follow(self, age: Array) -> tuple[Array, Array, Array]:
-        """The cumulative force and the force at `age`, both until the closing year, and the years left to its end."""
+    def _interpolated(self, age: Array) -> _AtAge:
         rates = self._rates()
         closing = jnp.argmax(rates >= 1)
-        forces = -self.multiplier * jnp.log1p(-jnp.where(jnp.arange(len(rates)) < closing, rates, 0.0))
+        before_closing = jnp.arange(len(rates)) < closing
+        forces = -self.multiplier * jnp.log1p(-jnp.where(before_closing, rates, 0.0))  # the mean in each year
+
+        # The force at a birthday is the harmonic mean of the years on either side, which keeps the cubic monotone.
         before = jnp.concatenate([forces[:1], forces[:-1]])
-        after = jnp.where(jnp.arange(len(rates)) < closing, forces, before)
-        slopes = 2 * before * after / jnp.where(before + after > 0, before + after, 1.0)
+        after = jnp.where(before_closing, forces, before)
+        at_birthdays = 2 * before * after / jnp.where(before + after > 0, before + after, 1.0)
+
+        # Hermite's cubic in the part of the year that has passed.
         time = age - self.first_age
         year = jnp.minimum(jnp.floor(time).astype(int), closing)
         part = jnp.where(year < closing, time - year, 0.0)
-        force, first, last = forces[year], slopes[year], slopes[jnp.minimum(year + 1, closing)]
-        square, cube = 3 * force - 2 * first - last, first + last - 2 * force
-        total = (jnp.cumsum(forces) - forces)[year] + part * (first + part * (square + part * cube))
-        return total, first + part * (2 * square + 3 * part * cube), closing + 1 - time
+        at_start, at_end = at_birthdays[year], at_birthdays[jnp.minimum(year + 1, closing)]
+        mean = forces[year]
+        square = 3 * mean - 2 * at_start - at_end
+        cube = at_start + at_end - 2 * mean
+        earlier_years = (jnp.cumsum(forces) - forces)[year]
+        return _AtAge(
+            cumulative_force=earlier_years + part * (at_start + part * (square + part * cube)),
+            force=at_start + part * (2 * square + 3 * part * cube),
+            years_left=closing + 1 - time,
+        )
 
     def _survival(self, age: Array, later_age: Array) -> Array:
-        (start, _, left), (end, _, later_left) = self._follow(age), self._follow(later_age)
-        share = jnp.where(later_left > 1, 1.0, later_left) / jnp.where((left > 1) | (left <= 0), 1.0, left)
-        return jnp.where(later_left > 0, jnp.exp(start - end) * share, later_age <= age)
+        now, later = self._interpolated(age), self._interpolated(later_age)
+        # Of those who start the closing year, the share still alive is the part of it that is left.
+        alive_now = jnp.where((now.years_left > 1) | (now.years_left <= 0), 1.0, now.years_left)
+        alive_later = jnp.where(later.years_left > 1, 1.0, later.years_left)
+        chance = jnp.exp(now.cumulative_force - later.cumulative_force) * (alive_later / alive_now)
+        return jnp.where(later.years_left > 0, chance, later_age <= age)
 
     def _hazard(self, age: Array) -> Array:
-        _, force, left = self._follow(age)
-        return jnp.where(left > 1, force, 1 / jnp.maximum(left, 1e-3))
+        now = self._interpolated(age)
+        return jnp.where(now.years_left > 1, now.force, 1 / jnp.maximum(now.years_left, 1e-3))
 
 
 class LifeTable(_Tabular):
@@ -172,7 +204,7 @@ class LifeTable(_Tabular):
 
 @functools.cache
 def _pma92_base() -> np.ndarray:
-    """The graduated rates of 1992 at ages 20 to 119."""
+    """The graduated rates of 1992 at ages 20 to 119: q = 1 − exp(−∫ force) over each year, with u = (age − 70)/50."""
     nodes, weights = np.polynomial.legendre.leggauss(8)
     u = (np.arange(20, 120)[:, None] + (nodes + 1) / 2 - 70) / 50
     force = 0.00023 - 0.00011 * u + np.exp(-5.397782 + 6.622746 * u - 1.6 * (2 * u**2 - 1))
@@ -194,11 +226,13 @@ class PMA92(_Tabular):
     multiplier: Parameter = parameter(_MULTIPLIER, default=1.0, above=0)
 
     def _rates(self) -> Array:
-        youth = (110 - np.clip(np.arange(20, 120), 60, 110)) / 50
-        floor, fall = 1 - 0.87 * youth, 0.55 * youth + 0.29 * (1 - youth)
+        # q(year) = q(1992) [floor + (1 − floor) (1 − fall)^((year − 1992)/20)]. Both are linear in age from 60 to 110.
+        weight_on_60 = (110 - np.clip(np.arange(20, 120), 60, 110)) / 50
+        floor = 1 - 0.87 * weight_on_60
+        fall = 0.55 * weight_on_60 + 0.29 * (1 - weight_on_60)
 
         def improved(year: Array) -> Array:
             return real(_pma92_base()) * (floor + (1 - floor) * jnp.exp((year - 1992) / 20 * np.log1p(-fall)))
 
-        whole = improved(jnp.round(jax.lax.stop_gradient(self.year)))
-        return jnp.append(jnp.round(whole, 6) + (improved(self.year) - whole), 1.0)
+        in_whole_year = improved(jnp.round(jax.lax.stop_gradient(self.year)))
+        return jnp.append(jnp.round(in_whole_year, 6) + (improved(self.year) - in_whole_year), 1.0)

@@ -17,7 +17,7 @@ class PowerUtility(Part):
         return 1 - self.risk_aversion
 
     def utility(self, amount: Array) -> Array:
-        """x^(1−R)/(1 − R), or log x at R = 1.
+        """x^(1−R)/(1 − R), or log x at R = 1, for each positive x in `amount`.
 
         A subclass may override it with any increasing function. `ExpectedUtility` then uses that, and the models whose
         solvers rest on power utility refuse it.

@@ -18,7 +18,7 @@ from pensionjax.numerics.shocks import normals, threefry
 from pensionjax.numerics.special import dot
 
 _MOST_GAUSS_NODES = 11  # the outer nodes of a larger Gauss-Hermite rule lie beyond any sampled shock
-_REACH = 5.3  # of sampled normal shocks, in standard deviations
+_LARGEST_SAMPLED = 5.3  # normal shock, in standard deviations
 
 
 class Draws(NamedTuple):
@@ -42,15 +42,18 @@ class Draws(NamedTuple):
         return jnp.concatenate([2 * self.pairs, 2 * self.pairs + 1])
 
     def normals(self, count: int) -> Array:
-        """Independent standard normal numbers, shape (count, paths)."""
+        """`count` independent standard normal numbers for each path, shape (count, paths)."""
         return normals(self.key, self.pairs, self.step, count)
 
     def uniforms(self, count: int) -> Array:
-        """Numbers in (0, 1) that are independent of each other and of `normals`, shape (count, paths)."""
+        """`count` numbers in (0, 1) for each path, independent of each other and of `normals`, shape (count, paths)."""
+        # Each date has 1024 counters. Inverting their bits keeps them apart from those that `normals` uses.
         counters = jnp.asarray(self.step).astype(jnp.uint32) * np.uint32(1024) + jnp.arange(count, dtype=jnp.uint32)
         bits = threefry(jax.random.key_data(self.key), self.pairs.astype(jnp.uint32)[None], ~counters[:, None])[0]
-        half = ((bits >> np.uint32(9)).astype(jnp.int32).astype(float) + 0.5) / 2**23
-        return jnp.concatenate([half, 1 - half], axis=1)
+        # The top 23 bits pick one of as many equal cells, whose midpoints float32 holds exactly.
+        cells = (bits >> np.uint32(9)).astype(jnp.int32).astype(float)
+        uniforms = (cells + 0.5) / 2**23
+        return jnp.concatenate([uniforms, 1 - uniforms], axis=1)
 
 
 class Sample(NamedTuple):
@@ -68,7 +71,12 @@ class Sample(NamedTuple):
 
 
 class Quadrature(NamedTuple):
-    """A shock as a few outcomes: `values` has them along its first axis, and `probabilities` has shape (outcomes,)."""
+    """A shock as a few outcomes.
+
+    Attributes:
+        values: an array, or a pytree of arrays, with outcomes along the first axis.
+        probabilities: shape (outcomes,). They sum to one.
+    """
 
     values: Any
     probabilities: Array
@@ -78,25 +86,39 @@ class Shock(Part):
     """A source of risk. Subclass it, and define `sample`, to bring scenarios of your own to any `Problem`."""
 
     def over(self, steps: int) -> "Shock":
-        """The shock as it serves a problem with so many dates. It raises if it is too short for that."""
+        """The shock as it serves a problem with `steps` dates. It raises if it is too short for that."""
         return self
 
     def begin(self, draws: Draws) -> Any:
-        """The memory that the first date's `sample` gets: None, or arrays with paths along the last axis."""
+        """The memory that the first date's `sample` gets: None, or arrays with paths along the last axis.
+
+        Args:
+            draws: random numbers for the chunk of paths.
+        """
         return None
 
     @abc.abstractmethod
     def sample(self, memory: Any, draws: Draws, date: Array, state: Any) -> Sample:
-        """The shock between `date` and the next. `state` holds every path's, with paths along the last axis."""
+        """The shock between one date and the next, for a chunk of paths.
+
+        Args:
+            memory: what `begin`, or the last date's `sample`, left.
+            draws: this shock's random numbers at this date.
+            date: one of the problem's dates, a scalar.
+            state: every path's state, with paths along the last axis.
+        """
 
     def available(self, training: bool) -> int | None:
-        """How many distinct paths there are to fit on, or to score on. None means no limit."""
+        """How many distinct paths there are to fit on if `training`, or else to score on. None means no limit."""
         return None
 
     def quadrature(self, nodes: int, date: Array, state: Any) -> Quadrature | None:
-        """The outcomes that the grid averages over, from one state, with about `nodes` for each normal factor.
+        """The outcomes that the grid averages over, or None if there are none, as when the shock has a memory.
 
-        None means that there are none, as when the shock has a memory.
+        Args:
+            nodes: about how many outcomes to give for each normal factor.
+            date: one of the problem's dates, a scalar.
+            state: one state.
         """
         return None
 
@@ -109,9 +131,9 @@ def standard_normal_nodes(nodes: int, factors: int = 1) -> tuple[np.ndarray, np.
     if nodes <= _MOST_GAUSS_NODES:
         values, weights = normal_nodes(nodes)
     else:
-        values = _REACH * (2 * np.arange(nodes) + 1 - nodes) / nodes
+        values = _LARGEST_SAMPLED * (2 * np.arange(nodes) + 1 - nodes) / nodes
         weights = np.exp(-(values**2) / 2) / np.exp(-(values**2) / 2).sum()
-        values = values / np.sqrt(weights @ values**2)
+        values = values / np.sqrt(weights @ values**2)  # so that the variance is exactly one
     outcomes = np.array(list(itertools.product(values, repeat=factors)))
     return outcomes, functools.reduce(np.multiply.outer, [weights] * factors).ravel()
 
@@ -131,42 +153,51 @@ class Normal(Shock):
     correlation: Any = None
     nodes: int | None = eqx.field(static=True, default=None)
 
-    def _factor(self) -> tuple[tuple[int, ...], Array | None]:
+    def _shape_and_cholesky(self) -> tuple[tuple[int, ...], Array | None]:
         """The shock's shape, and the Cholesky factor of its correlations."""
         shapes = [real(self.mean).shape, real(self.deviation).shape]
         matrix = None if self.correlation is None else real(self.correlation)
         if matrix is not None:
             matrix = jnp.where(np.eye(2, dtype=bool), 1.0, matrix) if matrix.ndim == 0 else matrix
-            shapes += [matrix.shape[:1], matrix.shape[1:] or (0,)]
-        if len({shape for shape in shapes if shape}) > 1 or max(map(len, shapes)) > 1:
+            shapes += [matrix.shape[:1], matrix.shape[1:] or (0,)]  # a vector has no columns, and so fits nothing
+        vectors = {shape for shape in shapes if shape != ()}
+        if len(vectors) > 1 or any(len(shape) > 1 for shape in vectors):
             raise InputError(
                 "A Normal needs means and deviations of one length, and a square correlation of that size."
             )
+        shape = vectors.pop() if vectors else ()
         if matrix is None:
-            return max(shapes), None
+            return shape, None
         sound = jnp.all(jnp.abs(matrix - matrix.T) < 1e-6) & jnp.all(jnp.abs(jnp.diag(matrix) - 1) < 1e-6)
         # The ridge admits a correlation of exactly one.
         factor = jnp.linalg.cholesky(matrix + 8 * jnp.finfo(matrix.dtype).eps * np.eye(len(matrix)))
         factor = factor * jnp.where(sound, 1.0, jnp.nan)
         if (seen := known(factor)) is not None and np.isnan(seen).any():
             raise InputError("A correlation matrix must be symmetric and positive semidefinite, with a diagonal of 1.")
-        return max(shapes), factor
+        return shape, factor
+
+    def _components(self) -> int:
+        shape, _ = self._shape_and_cholesky()
+        return shape[0] if shape else 1
 
     def _scaled(self, standard: Array) -> Array:
         """The shock, from standard normals of shape (components, outcomes)."""
-        shape, factor = self._factor()
+        shape, factor = self._shape_and_cholesky()
         if not shape:
             return real(self.mean) + real(self.deviation) * standard[0]
         correlated = standard if factor is None else dot(factor.T[:, :, None], standard)
         return real(self.mean)[..., None] + real(self.deviation)[..., None] * correlated
 
     def sample(self, memory: Any, draws: Draws, date: Array, state: Any) -> Sample:
-        """Antithetic draws."""
-        return Sample(self._scaled(draws.normals(max(self._factor()[0], default=1))))
+        """Antithetic values from `draws`, shape (paths,) or (components, paths).
+
+        They do not depend on `memory`, `date` or `state`.
+        """
+        return Sample(self._scaled(draws.normals(self._components())))
 
     def quadrature(self, nodes: int, date: Array, state: Any) -> Quadrature:
-        """Every combination of each component's nodes."""
-        values, probabilities = standard_normal_nodes(self.nodes or nodes, max(self._factor()[0], default=1))
+        """Every combination of `nodes` outcomes for each component, at any `date` and `state`."""
+        values, probabilities = standard_normal_nodes(self.nodes or nodes, self._components())
         return Quadrature(self._scaled(real(values.T)).T, real(probabilities))
 
 
@@ -178,7 +209,10 @@ class _Finite(Shock):
         """The values and the probabilities, unchecked."""
 
     def quadrature(self, nodes: int, date: Array, state: Any) -> Quadrature:
-        """The outcomes themselves. Probabilities that are not a distribution raise, or under `jit` become NaN."""
+        """The outcomes at this `date` and one `state`, whatever the number of `nodes`.
+
+        Probabilities that are not a distribution raise, or under `jit` become NaN.
+        """
         values, chances = self._outcomes(date, state)
         if chances.ndim != 1 or values.shape[:1] != chances.shape:
             raise InputError(f"A shock with values of shape {values.shape} has probabilities of shape {chances.shape}.")
@@ -188,11 +222,11 @@ class _Finite(Shock):
         return Quadrature(values, chances / jnp.where(sound, jnp.sum(chances), jnp.nan))
 
     def sample(self, memory: Any, draws: Draws, date: Array, state: Any) -> Sample:
-        """Draws by inverting the distribution function."""
+        """Each path's outcome at its `state` and this `date`, from the uniforms of `draws`. There is no `memory`."""
 
         def draw(state: Any, uniform: Array) -> tuple[Array, Array]:
             values, chances = self.quadrature(0, date, state)
-            outcome = jnp.sum(jnp.cumsum(chances)[:-1] < uniform)
+            outcome = jnp.sum(jnp.cumsum(chances)[:-1] < uniform)  # the inverse of the distribution function
             return values[outcome], jnp.log(chances[outcome])
 
         value, log_probability = jax.vmap(draw, -1, -1)(state, draws.uniforms(1)[0])
