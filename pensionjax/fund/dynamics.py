@@ -10,10 +10,10 @@ from pensionjax.core.parts import Parameter, Part, parameter
 
 
 class Dynamics(Part):
-    """The interface of extra state variables. Subclass it with an `initial` parameter and methods written in JAX.
+    """The interface of extra state variables: dx = drift dt + Ω dZ.
 
-    Each method takes the years since entry, the short rate and the vector of `factors`. As everywhere, loadings are
-    quoted where the rate model's scale is one.
+    Subclass it with an `initial` parameter, which holds the factors at entry, and with methods written in JAX for one
+    state at a time. As everywhere, loadings are quoted where the rate model's scale is one.
     """
 
     if TYPE_CHECKING:
@@ -22,18 +22,44 @@ class Dynamics(Part):
 
     @abc.abstractmethod
     def drift(self, time: Array, rate: Array, factors: Array) -> Array:
-        """The real-world drift of each factor."""
+        """The real-world drift of each factor, a year, shape (factors,).
+
+        Args:
+            time: years since entry.
+            rate: the short rate, as a decimal.
+            factors: the state variables, shape (factors,).
+        """
 
     @abc.abstractmethod
     def diffusion(self, time: Array, rate: Array, factors: Array) -> Array:
-        """Ω: a row for each factor, of its loadings on each source of risk."""
+        """Ω: each factor's loadings on each source of risk, shape (factors, sources of risk).
+
+        Args:
+            time: years since entry.
+            rate: the short rate, as a decimal.
+            factors: the state variables, shape (factors,).
+        """
 
     def inflation(self, time: Array, rate: Array, factors: Array) -> Array:
-        """What the factors add to expected inflation."""
+        """What the factors add to expected inflation, a scalar. By default, nothing.
+
+        Args:
+            time: years since entry.
+            rate: the short rate, as a decimal.
+            factors: the state variables, shape (factors,).
+        """
         return jnp.zeros(())
 
     def price_of_risk(self, time: Array, rate: Array, factors: Array) -> Array | None:
-        """What the factors add to the price of each source of risk, which must leave that of rate risk alone."""
+        """What the factors add to the price of risk, shape (sources of risk,), or None for nothing.
+
+        It must be orthogonal to the rate's volatility, because bond prices fix the price of rate risk.
+
+        Args:
+            time: years since entry.
+            rate: the short rate, as a decimal.
+            factors: the state variables, shape (factors,).
+        """
         return None
 
 
@@ -47,13 +73,13 @@ class MeanRevertingInflation(Dynamics):
     volatility: Parameter = parameter("Its loadings on each source of risk.", rate=True, ndim=1)
 
     def drift(self, time: Array, rate: Array, factors: Array) -> Array:
-        """Towards the mean."""
+        """reversion × (mean − `factors`), shape (1,), at any `time` and `rate`."""
         return self.reversion * (self.mean - factors)
 
     def diffusion(self, time: Array, rate: Array, factors: Array) -> Array:
-        """Constant."""
+        """The volatility, shape (1, sources of risk), at any `time`, `rate` and `factors`."""
         return self.volatility[None]
 
     def inflation(self, time: Array, rate: Array, factors: Array) -> Array:
-        """The factor itself."""
+        """The one entry of `factors`, at any `time` and `rate`."""
         return factors[0]

@@ -1,7 +1,7 @@
 """The fund, as the verbs see it: which solution applies, and what a run reports."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,7 +21,7 @@ from pensionjax.fund import explicit, grid, motion, paths, timeline
 from pensionjax.fund.model import Model
 from pensionjax.fund.reserve import contract, initial_surplus
 from pensionjax.fund.rules import ConstantMix, Myopic, NeuralRule, OptimalRule, Slopes, SurplusMix
-from pensionjax.fund.sampled import solve_sampled
+from pensionjax.fund.sampled import REGRESSION_PATHS, solve_sampled
 from pensionjax.fund.state import State, state_at
 from pensionjax.numerics.bias import with_step_bias
 from pensionjax.numerics.means import PowerMean, is_collapsed, log_power_mean, power_mean
@@ -30,12 +30,20 @@ from pensionjax.numerics.paths import KEPT_PATHS
 
 _VALUATION = MonteCarlo(paths=4_096)
 _MAX_GRID_ERROR = 0.02
+_MAX_SHARE_OUTSIDE_RULE = 1e-3  # of paths
+_LEAST_BIAS_PATHS = 2_048
 
 
 class Solution(results.Solution):
     """The optimal rule and its worth, with the contract's payments.
 
     The certainty equivalent is the constant real disposable wealth (or the sure one at the horizon) of equal utility.
+
+    Attributes:
+        rule: maps a `State` to weights, and has the methods `amounts(state)` and `components(state)`.
+        contribution: what the member pays a year, in money.
+        pension: the benefit a year, or the lump sum, in money.
+        pension_per_contribution: the ratio of the two at which the reserve is zero at entry.
     """
 
     contribution: Array
@@ -43,54 +51,67 @@ class Solution(results.Solution):
     pension_per_contribution: Array
 
 
-def _optimum(model: Model, method: Method | None, key: Array) -> tuple[Array, Array, Array, Slopes | None]:
-    """The certainty equivalent per unit of disposable wealth, its relative error, its status and its gradient."""
-    rate, zero, fine = model.market.rate, jnp.zeros(()), status_of()
+class _Optimum(NamedTuple):
+    value: Array  # the certainty equivalent per unit of disposable wealth
+    relative_error: Array
+    status: Array
+    slopes: Slopes | None
+
+
+def _optimum(model: Model, method: Method | None, key: Array) -> _Optimum:
+    """The solution by `method` or, without one, by the closed form that applies."""
+    rate, zero, ok = model.market.rate, jnp.zeros(()), status_of()
     if isinstance(method, MonteCarlo):
         mean, fitted = solve_sampled(model, method, key)
         collapsed = is_collapsed(mean.effective_sample_size, method.paths)
-        return mean.value, mean.error / mean.value, status_of((collapsed, Status.HEAVY_TAILS)), fitted
+        return _Optimum(mean.value, mean.error / mean.value, status_of((collapsed, Status.HEAVY_TAILS)), fitted)
     if isinstance(method, Grid):
         found = grid.solve_grid(model, method)
     elif model.plan.horizon is not None:
-        return jnp.exp(explicit.horizon_value(model)), zero, fine, explicit.AffineSlopes()
+        return _Optimum(jnp.exp(explicit.horizon_value(model)), zero, ok, explicit.AffineSlopes())
     elif isinstance(rate, ConstantRate):
-        return jnp.exp(explicit.frozen_value(model)), zero, fine, None
+        return _Optimum(jnp.exp(explicit.constant_state_value(model)), zero, ok, None)
     else:
         # Even where Corollary 1 holds, the grid's zero correction carries the derivatives that lead away from it.
-        found = grid.solve_grid(model, Grid(), explicit.frozen_value(model))
+        found = grid.solve_grid(model, Grid(), explicit.constant_state_value(model))
     exact = jnp.array(False) if isinstance(method, Grid) else explicit.ignores_state(model)
     status = status_of(
         (~exact & isinstance(method, ClosedForm), Status.NO_CLOSED_FORM),
         (found.error > _MAX_GRID_ERROR, Status.NOT_CONVERGED),
     )
-    return jnp.exp(found.value), jnp.where(exact, 0.0, found.error), status, found.slopes
+    return _Optimum(jnp.exp(found.value), jnp.where(exact, 0.0, found.error), status, found.slopes)
 
 
-def _strayed(outcome: paths.Outcome) -> tuple[Array, Status]:
-    return jnp.mean(outcome.strayed) > 1e-3, Status.OUTSIDE_GRID
+def _outside_rule(outcome: paths.Outcome) -> tuple[Array, Status]:
+    return jnp.mean(outcome.outside_rule) > _MAX_SHARE_OUTSIDE_RULE, Status.OUTSIDE_GRID
 
 
 def _error(model: Model, rule: Any, sampling: MonteCarlo, key: Array, mean: PowerMean) -> Array:
     """The error of a mean over tilted paths: that of sampling, and of the time steps."""
-    (model, rule), (other, ratio) = frozen((model, rule)), timeline.comparison(sampling)
-    gains = paths.run(model, rule, other, key, merged=True)[1].finals.log_gain
-    return with_step_bias(mean.error, mean.value, power_mean(gains, model.preferences.power).value, ratio)
+    model, rule = frozen((model, rule))
+    other, step_ratio = timeline.comparison(sampling)
+    _, again = paths.run(model, rule, other, key, merged=True)
+    other_value = power_mean(again.finals.log_gain, model.preferences.power).value
+    return with_step_bias(mean.error, mean.value, other_value, step_ratio)
 
 
 def _real_world_mean(outcome: paths.Outcome, power: Array) -> PowerMean:
-    return power_mean(jnp.where(outcome.ruined, -50.0 / jnp.clip(power, 0.1, 1.0), outcome.log_gain), power)
+    """The mean in which a ruined path counts as next to nothing: x^power is about e^(−50), for a positive power."""
+    log_of_nothing = -50.0 / jnp.clip(power, 0.1, 1.0)
+    return power_mean(jnp.where(outcome.ruined, log_of_nothing, outcome.log_gain), power)
 
 
 def _real_world_error(model: Model, rule: Any, sampling: MonteCarlo, key: Array, outcome: paths.Outcome) -> Array:
     """As `_error` for real-world paths, whose first sixteenth are enough to show the bias."""
-    value, error, _ = _real_world_mean(outcome, model.preferences.power)
-    (model, rule, outcome), (other, ratio) = frozen((model, rule, outcome)), timeline.comparison(sampling)
-    count, power = max(sampling.paths // 16, min(sampling.paths, 2_048)), model.preferences.power
-    again = paths.run(model, rule, dataclasses.replace(other, paths=count), key, keep=2, merged=True)[1].finals
+    mean = _real_world_mean(outcome, model.preferences.power)
+    model, rule, outcome = frozen((model, rule, outcome))
+    power = model.preferences.power
+    other, step_ratio = timeline.comparison(sampling)
+    count = max(sampling.paths // 16, min(sampling.paths, _LEAST_BIAS_PATHS))
+    _, again = paths.run(model, rule, dataclasses.replace(other, paths=count), key, keep=2, merged=True)
     first = jax.tree.map(lambda values: values[:count], outcome)
-    change = _real_world_mean(again, power).value / _real_world_mean(first, power).value
-    return with_step_bias(error, value, value * change, ratio)
+    change = _real_world_mean(again.finals, power).value / _real_world_mean(first, power).value
+    return with_step_bias(mean.error, mean.value, mean.value * change, step_ratio)
 
 
 class FundFamily(Family[Model]):
@@ -147,13 +168,16 @@ class FundFamily(Family[Model]):
 
     def solve(self, model: Model, method: Method | None, key: Array) -> Solution:
         """The optimum. Without mortality credits it is the same rule, valued by simulation under that budget."""
-        growth, error, status, slopes = _optimum(model, method, key)
-        rule, value = OptimalRule(model=model, slopes=slopes), initial_surplus(model) * growth
-        score = Score(value, value * error, status)
+        optimum = _optimum(model, method, key)
+        rule = OptimalRule(model=model, slopes=optimum.slopes)
+        value = initial_surplus(model) * optimum.value
+        score = Score(value, value * optimum.relative_error, optimum.status)
         if not model.plan.mortality_credit:
             score = self.evaluate(model, rule, _VALUATION, key)
         status = status_of(
-            (explicit.blows_up(model), Status.BLOW_UP), (status != Status.OK.value, status), (~score.ok, score.status)
+            (explicit.blows_up(model), Status.BLOW_UP),
+            (optimum.status != Status.OK.value, optimum.status),
+            (~score.ok, score.status),
         )
         return Solution(score.certainty_equivalent, score.error, status, rule, *contract(model))
 
@@ -162,7 +186,7 @@ class FundFamily(Family[Model]):
         assert isinstance(method, MonteCarlo)
         outcome = paths.run(model, rule, method, key)[1].finals
         mean, initial = power_mean(outcome.log_gain, model.preferences.power), initial_surplus(model)
-        status = status_of((jnp.any(outcome.ruined), Status.INSOLVENT), _strayed(outcome))
+        status = status_of((jnp.any(outcome.ruined), Status.INSOLVENT), _outside_rule(outcome))
         error = _error(model, rule, method, key, mean)
         return Score(initial * mean.value, initial * error, status, mean.effective_sample_size)
 
@@ -171,17 +195,18 @@ class FundFamily(Family[Model]):
         ages, found = paths.run(model, rule, sampling, key, sampling.paths if history else KEPT_PATHS)
         outcome, power, initial = found.finals, model.preferences.power, initial_surplus(model)
         mean = _real_world_mean(outcome, power)
+        # At R ≥ 1, any chance of nothing makes the whole prospect worth nothing.
         scale = jnp.where(jnp.any(outcome.ruined) & (power <= 0), 0.0, initial)
         return Simulation(
-            scale * mean.value,
-            scale * _real_world_error(model, rule, sampling, key, outcome),
-            status_of(_strayed(outcome)),
-            mean.effective_sample_size,
-            jnp.where(outcome.ruined, 0.0, initial * jnp.exp(outcome.log_gain)),
-            ages,
-            found.means,
-            found.mean_errors,
-            found.history,
+            certainty_equivalent=scale * mean.value,
+            error=scale * _real_world_error(model, rule, sampling, key, outcome),
+            status=status_of(_outside_rule(outcome)),
+            effective_sample_size=mean.effective_sample_size,
+            outcomes=jnp.where(outcome.ruined, 0.0, initial * jnp.exp(outcome.log_gain)),
+            times=ages,
+            means=found.means,
+            mean_errors=found.mean_errors,
+            history=found.history,
         )
 
     def objective(self, model: Model, rule: Any, sampling: MonteCarlo, key: Array) -> Array:
@@ -194,7 +219,7 @@ class FundFamily(Family[Model]):
         size, entry = model.market.size, model.plan.entry_age
         if form == "constant_mix":
             return SurplusMix(jnp.zeros(size))
-        _, rate, factors = motion.arguments(model, entry, motion.start(model))
+        _, rate, factors = motion.economy_at(model, entry, motion.start(model))
         centre = jnp.append(jnp.stack([entry, rate]), factors)
         spread = jnp.append(jnp.stack([(model.final_age - entry) / 2, 0.05]), jnp.maximum(jnp.abs(factors), 0.05))
         funding = not model.plan.mortality_credit
@@ -224,7 +249,7 @@ class FundFamily(Family[Model]):
         """The grid's tables, or the paths of the regression."""
         steps = getattr(method, "steps", None) or timeline.DEFAULT_STEPS
         if isinstance(method, MonteCarlo):
-            return 6 * steps * min(method.paths, 16_384) * (model.market.size + 1) + 8 * method.paths
+            return 6 * steps * min(method.paths, REGRESSION_PATHS) * (model.market.size + 1) + 8 * method.paths
         return 8 * steps * (getattr(method, "rate_points", None) or grid.DEFAULT_POINTS)
 
 

@@ -9,6 +9,7 @@ Each step is a linearised Crank-Nicolson step between two exact half steps of th
 The grid has no curvature at its ends. At a fixed horizon m = 0.
 """
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -19,10 +20,10 @@ from jax import Array
 from pensionjax.core.methods import Grid
 from pensionjax.fund import motion, timeline
 from pensionjax.fund.model import Model
-from pensionjax.numerics.special import dot, exprel, log1prel
+from pensionjax.numerics.special import exprel, log1prel
 
 DEFAULT_POINTS = 81
-_DEVIATIONS = 7.0
+_DEVIATIONS = 7.0  # of the rate, that the grid spans
 
 
 class GridSlopes(eqx.Module):
@@ -32,17 +33,18 @@ class GridSlopes(eqx.Module):
     factors: Array
     slopes: Array
 
-    def __call__(self, model: Model, age: Array, point: Array) -> tuple[Array, Array]:
-        """The gradient in the point, and whether it is known there."""
-        row, later = timeline.locate(self.ages, age)
-        slopes = self.slopes[row] + later * (self.slopes[row + 1] - self.slopes[row])
+    def __call__(self, model: Model, age: Array, point: Array) -> motion.ValueGradient:
+        """The gradient in the point, by bilinear interpolation, and whether it is known there."""
+        row, age_share = timeline.locate(self.ages, age)
+        slopes = self.slopes[row] + age_share * (self.slopes[row + 1] - self.slopes[row])
         last = len(self.factors) - 1
         position = (point[0] - self.factors[0]) / (self.factors[-1] - self.factors[0]) * last
         column = jnp.clip(jnp.floor(position).astype(int), 0, last - 1)
-        higher = jnp.clip(position - column, 0.0, 1.0)
-        slope = slopes[column] + higher * (slopes[column + 1] - slopes[column])
-        flat = jnp.max(jnp.abs(slopes)) < 1e-3  # as where Corollary 1 holds, up to rounding
-        return slope[None], flat | ((position >= 0) & (position <= last))
+        factor_share = jnp.clip(position - column, 0.0, 1.0)
+        slope = slopes[column] + factor_share * (slopes[column + 1] - slopes[column])
+        is_flat = jnp.max(jnp.abs(slopes)) < 1e-3  # as where Corollary 1 holds, up to rounding
+        on_grid = (position >= 0) & (position <= last)
+        return motion.ValueGradient(slope[None], is_known=is_flat | on_grid)
 
 
 class GridValue(NamedTuple):
@@ -53,95 +55,135 @@ class GridValue(NamedTuple):
     slopes: GridSlopes
 
 
-def _shares(model: Model, ages: Array) -> tuple[Array, Array]:
-    """The share of all remaining utility that falls due in the first half of each step, and in the second."""
-    discount, half = timeline.discount(model, ages), jnp.diff(ages) / 2
-    first, second = discount[:-1] * half, discount[1:] * half
-    remaining = jnp.cumsum((first + second)[::-1])[::-1]
-    return first / remaining, second / (second + jnp.append(remaining[1:], 0.0))
+class _Due(NamedTuple):
+    """The share of all remaining utility that falls due in each half of a step."""
+
+    first_half: Array
+    second_half: Array
 
 
-def _sweep(model: Model, ages: Array, factors: Array, used: Array, frozen: Array) -> tuple[Array, Array]:
+def _shares_due(model: Model, ages: Array) -> _Due:
+    discount, half_lengths = timeline.discount(model, ages), jnp.diff(ages) / 2
+    first, second = discount[:-1] * half_lengths, discount[1:] * half_lengths
+    remaining = jnp.cumsum((first + second)[::-1])[::-1]  # from the start of each step
+    after_step = jnp.append(remaining[1:], 0.0)
+    return _Due(first / remaining, second / (second + after_step))
+
+
+def _with_utility_due(value: Array, share: Array, power: Array) -> Array:
+    """The exact step of the term in m: e^(g w) becomes (1 − share) e^(g w) + share.
+
+    The larger of the two terms is factored out, so that nothing overflows, and the rest is finite at g = 0.
+    """
+    value_is_larger = power * value > 0
+    larger = jnp.where(value_is_larger, value, 0.0)
+    gap = value - 2 * larger  # from the larger term's w to the other's: −w or w
+    other_weight = jnp.where(value_is_larger, share, 1 - share)
+    excess = other_weight * gap * exprel(power * gap)  # weight × (e^(g gap) − 1)/g
+    return larger + excess * log1prel(power * excess)
+
+
+def _induct(model: Model, ages: Array, factors: Array, used: Array, constant_state: Array) -> tuple[Array, Array]:
     """w at entry, and w_z at every age but the last, on the first `used` of `factors`.
 
-    With `frozen`, c is everywhere what it is at the starting point.
+    With `constant_state`, c is everywhere what it is at the starting point.
     """
-    market, rate, power = model.market, model.market.rate, model.preferences.power
-    ratio = power / model.preferences.risk_aversion
-    width, index = factors[1] - factors[0], jnp.arange(len(factors))
-    squared = jax.vmap(rate.scale)(factors) ** 2
-    tilt = ratio * dot(market.rate_volatility, market.price_of_risk - motion.price_volatility(model))
-    drift, variance = jax.vmap(rate.drift)(factors) + squared * tilt, squared * rate.variance
-    inner = (index > 0) & (index < used - 1)
-    bend = jnp.where(inner, variance / (2 * width**2), 0.0)
-    below, above = (jnp.where(inner, 0.5, index == end) / width for end in (used - 1, 0))
-    points = jnp.where(frozen, rate.start, factors)[:, None]
+    rate, power = model.market.rate, model.preferences.power
+    p = power / model.preferences.risk_aversion  # g/R
+    squared_scale = jax.vmap(rate.scale)(factors) ** 2
+    drift = jax.vmap(rate.drift)(factors) + squared_scale * motion.rate_tilt(model)
+    variance = squared_scale * rate.variance
+    points = jnp.where(constant_state, rate.start, factors)[:, None]
 
-    def fall_due(value: Array, share: Array) -> Array:
-        """The power mean of e^value and 1, in logs, taken from whichever has the larger power."""
-        base = jnp.where(power * value > 0, value, 0.0)
-        gap, weight = value - 2 * base, jnp.where(power * value > 0, share, 1 - share)
-        excess = weight * gap * exprel(power * gap)
-        return base + excess * log1prel(power * excess)
+    # The weights of the differences below and above each node: central inside, and one-sided at the ends.
+    spacing, index = factors[1] - factors[0], jnp.arange(len(factors))
+    is_inner = (index > 0) & (index < used - 1)
+    weight_below = jnp.where(is_inner, 0.5, index == used - 1) / spacing
+    weight_above = jnp.where(is_inner, 0.5, index == 0) / spacing
+    diffusion_weight = jnp.where(is_inner, variance / (2 * spacing**2), 0.0)
 
-    def differences(value: Array) -> tuple[Array, Array]:
-        gaps = jnp.pad(jnp.diff(value), 1)
-        return below * gaps[:-1] + above * gaps[1:], bend * (gaps[1:] - gaps[:-1])
+    def derivatives(value: Array) -> tuple[Array, Array]:
+        """w_z, and ½ variance × w_zz."""
+        differences = jnp.pad(jnp.diff(value), 1)
+        below, above = differences[:-1], differences[1:]
+        return weight_below * below + weight_above * above, diffusion_weight * (above - below)
 
-    def step(value: Array, data: tuple[Array, Array, tuple[Array, Array] | None]) -> tuple[Array, Array]:
-        age, later_age, shares = data
-        length, value = later_age - age, value if shares is None else fall_due(value, shares[1])
-        slope, curvature = differences(value)
-        change = length * ((drift + ratio * variance * slope / 2) * slope + curvature)
-        change = change + jax.vmap(lambda point: motion.growth(model, age, later_age, point))(points)
-        speed = drift + ratio * variance * slope
-        lower, upper = length / 2 * (bend - below * speed), length / 2 * (bend + above * speed)
-        value = value + jax.lax.linalg.tridiagonal_solve(-lower, 1 + lower + upper, -upper, change[:, None])[:, 0]
-        value = value if shares is None else fall_due(value, shares[0])
-        return value, differences(value)[0]
+    def crank_nicolson(value: Array, age: Array, later_age: Array) -> Array:
+        """w + δ, where (1 − L Δt/2) δ is the explicit change, and L is the equation linearised about w."""
+        length = later_age - age
+        slope, diffusion = derivatives(value)
+        growth = jax.vmap(lambda point: motion.growth(model, age, later_age, point))(points)
+        change = length * ((drift + p * variance * slope / 2) * slope + diffusion) + growth
+        linearised_drift = drift + p * variance * slope
+        lower = length / 2 * (diffusion_weight - weight_below * linearised_drift)
+        upper = length / 2 * (diffusion_weight + weight_above * linearised_drift)
+        return value + jax.lax.linalg.tridiagonal_solve(-lower, 1 + lower + upper, -upper, change[:, None])[:, 0]
 
-    shares = _shares(model, ages) if model.plan.horizon is None else None
-    value, slopes = jax.lax.scan(step, jnp.zeros(len(factors)), (ages[:-1], ages[1:], shares), reverse=True)
-    return _cubic(value, (rate.start - factors[0]) / width, used), slopes
+    def step(value: Array, inputs: tuple[Array, Array, _Due | None]) -> tuple[Array, Array]:
+        age, later_age, due = inputs
+        if due is not None:
+            value = _with_utility_due(value, due.second_half, power)
+        value = crank_nicolson(value, age, later_age)
+        if due is not None:
+            value = _with_utility_due(value, due.first_half, power)
+        slope, _ = derivatives(value)
+        return value, slope
+
+    due = _shares_due(model, ages) if model.plan.horizon is None else None
+    value, slopes = jax.lax.scan(step, jnp.zeros(len(factors)), (ages[:-1], ages[1:], due), reverse=True)
+    return _cubic(value, (rate.start - factors[0]) / spacing, used), slopes
 
 
 def _cubic(values: Array, position: Array, used: Array) -> Array:
+    """Newton's forward-difference formula through the four values around a fractional index."""
     index = jnp.clip(jnp.floor(position).astype(int) - 1, 0, used - 4)
-    u, near = position - index, jax.lax.dynamic_slice_in_dim(values, index, 4)
+    near = jax.lax.dynamic_slice_in_dim(values, index, 4)
     first, second, third = (jnp.diff(near, n=order)[0] for order in (1, 2, 3))
+    u = position - index
     return near[0] + u * (first + (u - 1) / 2 * (second + (u - 2) / 3 * third))
 
 
-def _doubled(rows: Array) -> Array:
+def _with_midpoints(rows: Array) -> Array:
     """`rows`, with the mean of each two neighbours between them."""
     twice = jnp.repeat(rows, 2, axis=0)
     return (twice[:-1] + twice[1:]) / 2
 
 
-def solve_grid(model: Model, method: Grid, exact_if_frozen: Array | None = None) -> GridValue:
-    """w on a grid, and on one of half the size for the error.
+def solve_grid(model: Model, method: Grid, exact_if_constant: Array | None = None) -> GridValue:
+    """w on a grid, and on one of half the size for Richardson's estimate of the error.
 
-    `exact_if_frozen` is the closed form for a state that never moves. If it is given, the grid supplies only the
+    `exact_if_constant` is the closed form for a state that never moves. If it is given, the grid supplies only the
     difference from that, so the answer is the closed form wherever that holds and is smooth on leaving it.
     """
-    steps, gaps = -(-(method.steps or timeline.DEFAULT_STEPS) // 2), (method.rate_points or DEFAULT_POINTS) // 2
-    coarse_ages = timeline.dates(model, steps)
+    coarse_steps = math.ceil((method.steps or timeline.DEFAULT_STEPS) / 2)
+    coarse_gaps = (method.rate_points or DEFAULT_POINTS) // 2
+    coarse_ages = timeline.dates(model, coarse_steps)
     low, high = model.market.rate.span(model.final_age - model.plan.entry_age, _DEVIATIONS)
 
-    # Both grids have the same shape, so that one sweep is compiled: the coarse one repeats its dates and last point.
     def nodes(stride: Array) -> tuple[Array, Array]:
-        date = jnp.arange(2 * steps + 1)
-        ages = (coarse_ages[date // 2] + coarse_ages[(date + 2 - stride) // 2]) / 2
-        return ages, low + (high - low) * jnp.minimum(stride * jnp.arange(2 * gaps + 1) / (2.0 * gaps), 1.0)
+        """The ages and factors of the fine grid at a `stride` of one, and of the coarse grid at two.
 
-    def solved(stride: Array, frozen: Array) -> tuple[Array, Array]:
-        return _sweep(model, *nodes(stride), 2 * gaps // stride + 1, frozen)
+        Both have the same shape, so that one induction is compiled: the coarse grid repeats its dates and last factor.
+        """
+        date = jnp.arange(2 * coarse_steps + 1)
+        before, after = date // 2, (date + 2 - stride) // 2  # these differ only at the fine grid's odd dates
+        shares = jnp.minimum(stride * jnp.arange(2 * coarse_gaps + 1) / (2.0 * coarse_gaps), 1.0)
+        return (coarse_ages[before] + coarse_ages[after]) / 2, low + (high - low) * shares
 
-    cases = 2 if exact_if_frozen is None else 4
-    values, slopes = jax.vmap(solved)(jnp.array([1, 2, 1, 2][:cases]), jnp.arange(cases) >= 2)
-    fine, coarse = values if exact_if_frozen is None else values[:2] - values[2:] + exact_if_frozen
+    def solved(stride: Array, constant_state: Array) -> tuple[Array, Array]:
+        return _induct(model, *nodes(stride), 2 * coarse_gaps // stride + 1, constant_state)
+
+    # The fine and the coarse grid and then, to compare with the closed form, both again with a constant state.
+    strides = [1, 2] if exact_if_constant is None else [1, 2, 1, 2]
+    values, slopes = jax.vmap(solved)(jnp.array(strides), jnp.arange(len(strides)) >= 2)
+    if exact_if_constant is not None:
+        values = values[:2] - values[2:] + exact_if_constant
+    fine, coarse = values
     correction = (fine - coarse) / 3
-    slopes = jnp.pad(slopes[:2], ((0, 0), (0, 1), (0, 0)))
-    refinement = _doubled(_doubled(slopes[0, ::2, ::2] - slopes[1, ::2, : gaps + 1]).T).T / 3
-    table = GridSlopes(*nodes(jnp.array(1)), slopes[0] + refinement * method.extrapolate)
+
+    # The slopes are extrapolated likewise, from the nodes that the grids share. At the last age they are zero.
+    fine_slopes, coarse_slopes = jnp.pad(slopes[:2], ((0, 0), (0, 1), (0, 0)))
+    at_shared_nodes = fine_slopes[::2, ::2] - coarse_slopes[::2, : coarse_gaps + 1]
+    slope_correction = _with_midpoints(_with_midpoints(at_shared_nodes).T).T / 3
+    table = GridSlopes(*nodes(jnp.array(1)), fine_slopes + slope_correction * method.extrapolate)
     return GridValue(fine + correction * method.extrapolate, jnp.abs(correction), table)

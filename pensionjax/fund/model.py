@@ -7,6 +7,7 @@ D = (W + Δ)/P is real disposable wealth.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +29,7 @@ from pensionjax.numerics.special import dot
 
 
 class Model(Primitives):
-    """A fund with one representative member."""
+    """A fund with one representative member, after Menoncin and Scaillet (2003)."""
 
     def conditions(self) -> Iterator[Condition]:
         """The parts fit together, every payment has a price, and the fund starts solvent."""
@@ -47,14 +48,14 @@ class Model(Primitives):
         if not isinstance(self.market.rate, AffineRate):
             problem = "must be 0 with this rate model: discounting at r/(1 + φ) needs an affine one, such as Vasicek"
             yield Condition("plan.profit_sharing", plan.profit_sharing == 0, problem)
-        _, reached, worth, surplus = _at_entry(self)
-        yield Condition("plan.retirement_age", reached, "is an age that nobody lives to: lower it")
-        for name, positive in zip(("contribution", "pension"), worth, strict=True):
+        entry = _at_entry(self)
+        yield Condition("plan.retirement_age", entry.reaches_retirement, "is an age that nobody lives to: lower it")
+        for name, has_value in (("contribution", entry.contribution_has_value), ("pension", entry.pension_has_value)):
             if getattr(plan, f"{name}_volatility") is not None:
                 problem = f"is so high that the {name} is worth nothing: keep volatility·price_of_risk below 1"
-                yield Condition(f"plan.{name}_volatility", positive, problem)
+                yield Condition(f"plan.{name}_volatility", has_value, problem)
         problem = "leaves no disposable wealth: raise it until wealth plus the reserve at entry is above 0"
-        yield Condition("plan.initial_wealth", surplus, problem)
+        yield Condition("plan.initial_wealth", entry.is_solvent, problem)
 
     def _shapes(self) -> Iterator[Condition]:
         size, rate = self.market.size, self.market.rate
@@ -76,35 +77,46 @@ class Model(Primitives):
 
     def _dynamics_fit(self, dynamics: Dynamics) -> Iterator[Condition]:
         yield Condition("dynamics", hasattr(dynamics, "initial"), "needs a parameter named initial")
-        now = motion.arguments(self, self.plan.entry_age, motion.start(self))
-        count, size = len(now[2]), self.market.size
+        now = motion.economy_at(self, self.plan.entry_age, motion.start(self))
+        count, size = len(now.factors), self.market.size
         for name, shape in (("drift", (count,)), ("diffusion", (count, size)), ("inflation", ())):
             found = jnp.shape(getattr(dynamics, name)(*now))
             problem = f"has a {name} of shape {found}, but {count} factors and {size} sources of risk need {shape}"
             yield Condition("dynamics", found == shape, problem)
         if (extra := dynamics.price_of_risk(*now)) is not None:
             yield Condition("dynamics", jnp.shape(extra) == (size,), f"needs a price_of_risk with {size} entries")
-            steady = self.plan.contribution_volatility is None and self.plan.pension_volatility is None
-            yield Condition("dynamics", steady, "moves the price of risk, so the plan's flows cannot have a volatility")
-            nearby = (dynamics.price_of_risk(now[0] + 1, now[1] + step, now[2] + step) for step in (0.01, 0.1))
+            flows_are_sure = self.plan.contribution_volatility is None and self.plan.pension_volatility is None
+            problem = "moves the price of risk, so the plan's flows cannot have a volatility"
+            yield Condition("dynamics", flows_are_sure, problem)
+            nearby = (dynamics.price_of_risk(now.time + 1, now.rate + step, now.factors + step) for step in (0.01, 0.1))
             along = dot(self.market.rate_direction, jnp.stack([extra, *map(real, nearby)], axis=1))
             problem = "moves the price of rate risk, which bond prices fix: keep it orthogonal to the rate's volatility"
             yield Condition("dynamics", jnp.abs(along) < 1e-6, problem)
 
     def contract(self) -> reserve.Contract:
-        """The contribution, the pension, and the ratio between them that is feasible."""
-        terms = _at_entry(self)[0]
+        """The `contribution` and the `pension`, in money a year, and the feasible `pension_per_contribution`."""
+        terms = _at_entry(self).contract
         if known(terms.pension_per_contribution) is not None:
             return terms
         sound = jnp.where(is_valid(self), 1.0, jnp.nan)  # values that were hidden have not been checked
         return jax.tree.map(lambda value: value * sound, terms)
 
     def reserve(self, age: ArrayLike, rate: ArrayLike | None = None) -> Array:
-        """The nominal reserve Δ per survivor at `age`, if the short rate is then `rate` (or today's). Broadcasts."""
+        """The reserve Δ per survivor, in money: the value of future contributions less future benefits.
+
+        Args:
+            age: the member's age, from entry to the last payment or the mortality's last age.
+            rate: the short rate at that age, as a decimal; by default today's. It broadcasts with `age`.
+        """
         return self._valued(age, rate)[0]
 
     def reserve_sensitivity(self, age: ArrayLike, rate: ArrayLike | None = None) -> Array:
-        """The derivative of `reserve` in the short rate."""
+        """The derivative of `reserve` in the short rate, in money per unit of rate.
+
+        Args:
+            age: the member's age, from entry to the last payment or the mortality's last age.
+            rate: the short rate at that age, as a decimal; by default today's. It broadcasts with `age`.
+        """
         return self._valued(age, rate)[1]
 
     def state(
@@ -116,7 +128,15 @@ class Model(Primitives):
         price_level: ArrayLike = 1.0,
         factors: ArrayLike | None = None,
     ) -> State:
-        """The state to ask a rule about. Whatever is left out is as at entry."""
+        """The state to ask a rule about. Whatever is left out is as at entry.
+
+        Args:
+            age: the member's age.
+            wealth: the fund's assets, in money.
+            rate: the short rate, as a decimal.
+            price_level: consumer prices, relative to those at entry.
+            factors: the state variables of `dynamics`, shape (factors,). The other arguments are scalars.
+        """
         age = self.plan.entry_age if age is None else real(age)
         wealth = self.plan.initial_wealth if wealth is None else real(wealth)
         rate, initial = self._rate(rate), motion.start(self)[1:]
@@ -143,19 +163,33 @@ class Model(Primitives):
         return _reserves(self, self.contract(), real(age), self._rate(rate))
 
 
+class _AtEntry(NamedTuple):
+    contract: reserve.Contract
+    reaches_retirement: Array
+    contribution_has_value: Array
+    pension_has_value: Array
+    is_solvent: Array
+
+
 @compiled
-def _at_entry(model: Model) -> tuple[reserve.Contract, Array, tuple[Array, ...], Array]:
-    """The contract, and whether retirement is reached, each phase has a positive value and the fund is solvent."""
-    reached = model.mortality.survival(model.plan.entry_age, model.plan.retirement_age) > 0
-    worth = tuple(value > 0 for value in reserve.values_at_entry(model))
-    return reserve.contract(model), reached, worth, reserve.initial_surplus(model) > 0
+def _at_entry(model: Model) -> _AtEntry:
+    """The contract and the checks on it, in one compiled program."""
+    unit = reserve.values_at_entry(model)
+    return _AtEntry(
+        contract=reserve.contract(model),
+        reaches_retirement=model.mortality.survival(model.plan.entry_age, model.plan.retirement_age) > 0,
+        contribution_has_value=unit.contribution > 0,
+        pension_has_value=unit.benefit > 0,
+        is_solvent=reserve.initial_surplus(model) > 0,
+    )
 
 
 @jax.jit
 def _state(
     model: Model, terms: reserve.Contract, age: Array, wealth: Array, rate: Array, prices: Array, factors: Array
 ) -> State:
-    factor = rate - model.market.shift(age - model.plan.entry_age) + jnp.where(model._covers(age).holds, 0.0, jnp.nan)
+    nan_if_uncovered = jnp.where(model._covers(age).holds, 0.0, jnp.nan)
+    factor = rate - model.market.shift(age - model.plan.entry_age) + nan_if_uncovered
     return state_at(model, terms, age, jnp.append(factor, factors), wealth, prices)
 
 

@@ -36,17 +36,26 @@ class Outcome(NamedTuple):
 
     log_gain: Array  # the log of its equivalent real disposable wealth, over that at entry
     ruined: Array
-    strayed: Array  # from where the rule is known
+    outside_rule: Array  # whether it left the states at which the rule is known
 
 
 class _Path(NamedTuple):
+    """Where one path stands. A gain is the log of real disposable wealth over that at entry, plus `log_weight`."""
+
     point: Array
-    surplus: Array
+    surplus: Array  # X
     log_prices: Array
     log_weight: Array  # the log likelihood ratio, over 1 − R
-    utility: Array
+    utility: Array  # Σ weight × (e^((1 − R) gain) − 1)/(1 − R) so far or, with a horizon, the latest gain
     ruined: Array
-    strayed: Array
+    outside_rule: Array
+
+
+class _Linear(NamedTuple):
+    """Amounts or loadings that are linear in disposable wealth: proportional × X + fixed."""
+
+    proportional: Array
+    fixed: Array
 
 
 def amounts(model: Model, rule: Any, state: State) -> Array:
@@ -62,44 +71,56 @@ def _one_per_asset(model: Model, values: Array) -> Array:
     return jnp.atleast_1d(values)
 
 
-def _decide(model: Model, rule: Any, state: State, surplus: Array) -> tuple[Array, Array]:
-    """The amounts beyond the reserve's hedge as (per unit of X, fixed), for X near `surplus`."""
+def _decide(model: Model, rule: Any, state: State, surplus: Array) -> _Linear:
+    """The amounts beyond the reserve's hedge, for X near `surplus`."""
     if isinstance(rule, HedgedRule):
         weights = _one_per_asset(model, rule.surplus_weights(state))
-        return weights, jnp.zeros_like(weights)
-    held, weights = jax.jvp(
+        return _Linear(weights, jnp.zeros_like(weights))
+    held, slope = jax.jvp(
         lambda wealth: amounts(model, rule, state._replace(wealth=wealth)), (state.wealth,), (jnp.ones(()),)
     )
-    return weights, held - state.reserve_hedge - weights * surplus
+    return _Linear(slope, held - state.reserve_hedge - slope * surplus)
 
 
 def _transition(
-    model: Model,
-    age: Array,
-    later_age: Array,
-    point: Array,
-    surplus: Array,
-    geared: Array,
-    steady: Array | None,
-    shocks: Array,
-) -> tuple[Array, Array, Array]:
-    """The next point, X and rise in log prices, when X has the quoted loadings `geared` × X + `steady`."""
-    length, prices = later_age - age, motion.price_volatility(model)
-    moved = motion.advance(model, age, later_age, point, shocks[:-1])
-    mean, noise = (point + moved) / 2, motion.noise(model, length, point[0], moved[0], shocks[:-1])
+    model: Model, age: Array, later_age: Array, path: _Path, loadings: _Linear, shocks: Array, *, has_fixed: bool
+) -> _Path:
+    """`path` with its point, X and prices moved to `later_age`.
+
+    When u = a X + b, and G(a) = a·(ξ Δt + ΔZ) is the excess return on the loadings a, the step is
+
+        X' = [X + G(b) (1 − G(a)/2) − a·b Δt/2] exp(∫ r/(1 + φ) + G(a) − |a|² Δt/2),
+
+    which is exact for b = 0, as it is without `has_fixed`.
+    """
+    length = later_age - age
+    market_shocks, price_shock = shocks[:-1], shocks[-1]
+    later_point = motion.advance(model, age, later_age, path.point, market_shocks)
+    mid_point = (path.point + later_point) / 2
+    mid_factor = mid_point[0]
+    noise = motion.noise(model, length, path.point[0], later_point[0], market_shocks)
 
     def covariance(first: Array, second: Array) -> Array:
-        return dot(model.market.scaled(first, mean[0]), model.market.scaled(second, mean[0])) * length
+        return dot(model.market.scaled(first, mid_factor), model.market.scaled(second, mid_factor)) * length
 
     def excess_return(exposure: Array) -> Array:
-        return dot(exposure, noise) + covariance(exposure, motion.price_of_risk(model, age + length / 2, mean))
+        return dot(exposure, noise) + covariance(exposure, motion.price_of_risk(model, age + length / 2, mid_point))
 
-    if steady is not None:
-        surplus = surplus + excess_return(steady) * (1 - excess_return(geared) / 2) - covariance(geared, steady) / 2
-    earned = motion.interest(model, age, later_age, mean[0]) + excess_return(geared) - covariance(geared, geared) / 2
-    unspanned = model.inflation.unhedgeable_volatility * safe_sqrt(length)
-    surprise = dot(prices, noise) - covariance(prices, prices) / 2 + unspanned * (shocks[-1] - unspanned / 2)
-    return moved, surplus * jnp.exp(earned), motion.inflation(model, age, later_age, mean) + surprise
+    a, b = loadings
+    surplus = path.surplus
+    if has_fixed:
+        surplus = surplus + excess_return(b) * (1 - excess_return(a) / 2) - covariance(a, b) / 2
+    log_return = motion.interest(model, age, later_age, mid_factor) + excess_return(a) - covariance(a, a) / 2
+
+    # Δ log P = ∫ μ_π + σ_π·ΔZ − |σ_π|² Δt/2 + σ_0 ΔZ0 − σ_0² Δt/2
+    price_loading = motion.price_volatility(model)
+    unhedgeable = model.inflation.unhedgeable_volatility * safe_sqrt(length)
+    hedgeable_surprise = dot(price_loading, noise) - covariance(price_loading, price_loading) / 2
+    surprise = hedgeable_surprise + unhedgeable * (price_shock - unhedgeable / 2)
+    inflation = motion.inflation(model, age, later_age, mid_point) + surprise
+    return path._replace(
+        point=later_point, surplus=surplus * jnp.exp(log_return), log_prices=path.log_prices + inflation
+    )
 
 
 def _record(model: Model, state: State, surplus: Array, held: Array, ruined: Array) -> Series:
@@ -120,11 +141,15 @@ def _record(model: Model, state: State, surplus: Array, held: Array, ruined: Arr
     return series
 
 
-def _drains(model: Model, ages: Array) -> Array:
-    """Half of each step's ∫ hazard, over which the printed budget loses the reserves of those who die."""
+def _half_hazards(model: Model, ages: Array) -> Array:
+    """Half of each step's ∫ hazard, over which the printed budget loses the reserves of those who die.
+
+    Entries i and i + 1 are for the steps before and after date i, so there is a zero at each end.
+    """
     middles = (ages[:-1] + ages[1:]) / 2
     inherited = (middles > model.plan.retirement_age) & (model.plan.benefit == "withdrawals")
-    return jnp.pad(jnp.where(inherited, 0.0, model.mortality.hazard(middles)) * jnp.diff(ages) / 2, 1)
+    hazards = jnp.where(inherited, 0.0, model.mortality.hazard(middles))
+    return jnp.pad(hazards * jnp.diff(ages) / 2, 1)
 
 
 def run(
@@ -141,53 +166,64 @@ def run(
     market, plan, power = model.market, model.plan, model.preferences.power
     terms, initial = contract(model), initial_surplus(model)
     ages = timeline.dates(model, sampling.steps)
-    masses, drains = timeline.masses(model, ages), _drains(model, ages)
-    slopes = (
-        tilting.value_slopes(*frozen((model, ages, masses))) if keep is None else None
-    )  # any tilt gives the same mean
     later_ages = jnp.append(ages[1:], ages[-1])  # the last date is a step of no length
+    utility_weights, half_hazards = timeline.utility_weights(model, ages), _half_hazards(model, ages)
+    # Any tilt gives the same mean, so no derivative need pass through it.
+    value_slopes = tilting.value_slopes(*frozen((model, ages, utility_weights))) if keep is None else None
 
     def step(path: _Path, index: Array, shocks: Array) -> tuple[_Path, Series]:
         age, later_age, point = ages[index], later_ages[index], path.point
-        length = later_age - age
+
+        # The state. Without mortality credits, X drifts by hazard × Δ: half before each date, and half after it.
         state = state_at(model, terms, age, point, jnp.zeros(()), jnp.exp(path.log_prices))
-        surplus = path.surplus if plan.mortality_credit else path.surplus + drains[index] * state.reserve
+        surplus = path.surplus if plan.mortality_credit else path.surplus + half_hazards[index] * state.reserve
         state = state._replace(wealth=surplus - state.reserve)
-        solvent = ~(surplus <= 0)
-        ruined = path.ruined | ~solvent
-        strayed = path.strayed | ~rule.covers(state) if isinstance(rule, HedgedRule) else path.strayed
+        insolvent = surplus <= 0
+        path = path._replace(ruined=path.ruined | insolvent)
+        if isinstance(rule, HedgedRule):
+            path = path._replace(outside_rule=path.outside_rule | ~rule.covers(state))
 
-        positive = jnp.where(solvent, surplus, initial)
-        gain = jnp.where(solvent, jnp.log(positive / initial), jnp.log(_FLOOR) + surplus / initial)
-        gain = gain - path.log_prices + path.log_weight
+        # This date's utility.
+        positive_surplus = jnp.where(insolvent, initial, surplus)
+        nominal_gain = jnp.where(insolvent, jnp.log(_FLOOR) + surplus / initial, jnp.log(positive_surplus / initial))
+        gain = nominal_gain - path.log_prices + path.log_weight
         if plan.horizon is None:
-            gain = path.utility + masses[index] * gain * _bounded_exprel(power * gain)
+            utility = path.utility + utility_weights[index] * gain * _bounded_exprel(power * gain)
+        else:
+            utility = gain
 
-        weights, fixed = _decide(model, rule, state, surplus)
+        # The decision.
+        held = _decide(model, rule, state, surplus)
+        loadings = _Linear(*(market.exposure(part) * plan.retained(age) for part in held))
         series = {}
         if keep is not None:
-            series = _record(model, state, surplus, state.reserve_hedge + weights * surplus + fixed, ruined)
+            all_held = state.reserve_hedge + held.proportional * surplus + held.fixed
+            series = _record(model, state, surplus, all_held, path.ruined)
 
-        geared, steady = (market.exposure(held) * plan.retained(age) for held in (weights, fixed))
+        # The move to the next date.
         log_weight = path.log_weight
-        if slopes is not None:
-            exposure = geared + steady / positive + motion.loadings(model, age, point, slopes[index])
-            shocks, log_weight = tilting.tilted(model, exposure, point, length, shocks, log_weight)
+        if value_slopes is not None:
+            through_wealth = loadings.proportional + loadings.fixed / positive_surplus
+            exposure = through_wealth + motion.loadings(model, age, point, value_slopes[index])
+            shocks, log_weight = tilting.tilted(model, exposure, point, later_age - age, shocks, log_weight)
         if not plan.mortality_credit:
-            surplus = surplus + drains[index + 1] * state.reserve
-        steady = None if isinstance(rule, HedgedRule) else steady
-        moved, surplus, inflation = _transition(model, age, later_age, point, surplus, geared, steady, shocks)
-        return _Path(moved, surplus, path.log_prices + inflation, log_weight, gain, ruined, strayed), series
+            surplus = surplus + half_hazards[index + 1] * state.reserve
+        path = path._replace(surplus=surplus, log_weight=log_weight, utility=utility)
+        has_fixed = not isinstance(rule, HedgedRule)
+        return _transition(model, age, later_age, path, loadings, shocks, has_fixed=has_fixed), series
 
     def simulator(pairs: Array) -> tuple[Outcome, Series]:
         zero, no = jnp.zeros(()), jnp.zeros((), bool)
-        first = on_every_path(_Path(motion.start(model), initial, zero, zero, zero, no, no), pairs)
-        indices = jnp.arange(len(ages))
+        at_entry = _Path(
+            motion.start(model), initial, log_prices=zero, log_weight=zero, utility=zero, ruined=no, outside_rule=no
+        )
+        first, indices = on_every_path(at_entry, pairs), jnp.arange(len(ages))
         last, series = walk(
             step, first, indices, key=key, pairs=pairs, shocks=market.size + 1, recompute=True, merged=merged
         )
+        # The constant gain that has the path's running utility U is log(1 + (1 − R) U)/(1 − R).
         gain = last.utility if plan.horizon is not None else last.utility * log1prel(power * last.utility)
-        return Outcome(gain, last.ruined, last.strayed), series
+        return Outcome(gain, last.ruined, last.outside_rule), series
 
     return ages, run_paths(simulator, sampling, KEPT_PATHS if keep is None else keep)
 

@@ -63,12 +63,12 @@ class Plan(Part):
             scheduled == (self.withdrawal_years is not None),
             "is missing: say how long withdrawals last" if scheduled else "needs benefit = 'withdrawals'",
         )
-        steady = self.benefit != "lump_sum" or self.pension_volatility is None
-        yield Condition("pension_volatility", steady, "does not apply to a lump sum: remove it")
+        applies = self.benefit != "lump_sum" or self.pension_volatility is None
+        yield Condition("pension_volatility", applies, "does not apply to a lump sum: remove it")
         yield Condition("retirement_age", self.retirement_age > self.entry_age, "must be later than entry_age")
 
     def retained(self, age: Array) -> Array:
-        """1/(1 + φ): the part of investment returns that the fund keeps at `age`."""
+        """1/(1 + φ): the part of investment returns that the fund keeps at `age`, which may be an array."""
         before, after = self.retained_by_phase
         return jnp.where(age < self.retirement_age, before, after)
 
@@ -79,12 +79,22 @@ class Plan(Part):
         return after if self.share_before_retirement else jnp.ones_like(after), after
 
     def switch(self, age: Array, later_age: Array) -> Array:
-        """The age that divides a stretch of life into work and retirement. Either part may be empty."""
+        """The age that divides a stretch of life into work and retirement. Either part may be empty.
+
+        Args:
+            age: the start of the stretch.
+            later_age: its end.
+        """
         retirement = self.retirement_age
         return jnp.where(retirement <= age, age, jnp.where(retirement >= later_age, later_age, retirement))
 
     def flow_volatility(self, age: Array, size: int) -> Array:
-        """The loadings Λ of the net flow at `age`, per unit of that flow."""
+        """The loadings Λ of the net flow, per unit of that flow, shape (size,).
+
+        Args:
+            age: the member's age, a scalar.
+            size: the number of sources of risk.
+        """
         before, after = (
             jnp.zeros(size) if loadings is None else loadings
             for loadings in (self.contribution_volatility, self.pension_volatility)

@@ -6,6 +6,7 @@ is the nominal value of future contributions less future benefits, so it is nega
 Each phase is integrated by Gauss-Legendre between its own ends, which makes Δ smooth in the retirement age.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -20,14 +21,40 @@ from pensionjax.numerics.special import dot
 
 _CONTRIBUTION_NODES = 16
 _BENEFIT_NODES = 32
+_LAST_YEAR_NODES = 2
 
 
 class Contract(NamedTuple):
-    """The payments, and the ratio of pension to contribution that would make them balance."""
+    """A plan's payments, in money.
+
+    Attributes:
+        contribution: what the member pays a year.
+        pension: the benefit a year, or the lump sum.
+        pension_per_contribution: the ratio of the two at which the reserve is zero at entry.
+    """
 
     contribution: Array
     pension: Array
     pension_per_contribution: Array
+
+
+class Nodes(NamedTuple):
+    """A quadrature over ages: ∫ f(s) ds = Σ weights × f(ages)."""
+
+    ages: Array
+    weights: Array
+
+
+class UnitValues(NamedTuple):
+    """What a contribution of one a year and a benefit of one are worth, per survivor."""
+
+    contribution: Array
+    benefit: Array
+
+
+class _Discount(NamedTuple):
+    price: Array  # E^Q exp(−∫ r/(1 + φ))
+    squared_scale: Array  # the mean of the rate's scale² at the date of payment, under the matching forward measure
 
 
 def last_payment_age(model: Primitives) -> Array:
@@ -38,106 +65,123 @@ def last_payment_age(model: Primitives) -> Array:
     return plan.retirement_age + (0.0 if plan.withdrawal_years is None else plan.withdrawal_years)
 
 
-def gauss_nodes(first: Array, last: Array, count: int) -> tuple[Array, Array]:
+def gauss_nodes(first: Array, last: Array, count: int) -> Nodes:
     """Gauss-Legendre ages and weights. The weights are zero unless `last` is later than `first`."""
     nodes, weights = (jnp.asarray(array) for array in np.polynomial.legendre.leggauss(count))
     half = jnp.where(first < last, last - first, 0.0) / 2
-    return first + half * (nodes + 1), half * weights
+    return Nodes(first + half * (nodes + 1), half * weights)
 
 
-def _schedule(model: Primitives, age: Array) -> tuple[Array, Array]:
+def joined(earlier: Nodes, later: Nodes) -> Nodes:
+    """One quadrature over both ranges."""
+    return Nodes(jnp.append(earlier.ages, later.ages), jnp.append(earlier.weights, later.weights))
+
+
+def _expected_payments(model: Primitives, age: Array) -> Nodes:
     """The ages of the payments still to come, contributions first, and the expected size of each at a unit rate."""
     plan = model.plan
     working = age < plan.retirement_age
-    first = jnp.where(working, plan.retirement_age, age)
+    first_benefit = jnp.where(working, plan.retirement_age, age)
     if plan.benefit == "lump_sum":
-        benefits = first[None], jnp.where(working, 1.0, 0.0)[None]
-    elif plan.benefit == "life_annuity":  # the last year of life has its own nodes
+        benefits = Nodes(first_benefit[None], jnp.where(working, 1.0, 0.0)[None])
+    elif plan.benefit == "life_annuity":  # survival may have a kink where the last year of life begins
         closing = model.mortality.closing_age
-        last_year = gauss_nodes(jnp.where(first < closing, closing, first), closing + 1, 2)
-        benefits = tuple(map(jnp.append, gauss_nodes(first, closing, _BENEFIT_NODES), last_year))
+        last_year = gauss_nodes(
+            jnp.where(first_benefit < closing, closing, first_benefit), closing + 1, _LAST_YEAR_NODES
+        )
+        benefits = joined(gauss_nodes(first_benefit, closing, _BENEFIT_NODES), last_year)
     else:
-        benefits = gauss_nodes(first, last_payment_age(model), _BENEFIT_NODES)
-    ages, sizes = map(jnp.append, gauss_nodes(age, plan.retirement_age, _CONTRIBUTION_NODES), benefits)
-    must_reach = jnp.where(ages < first, ages, first) if plan.benefit == "withdrawals" else ages
-    return ages, sizes * model.mortality.survival(age, must_reach)
+        benefits = gauss_nodes(first_benefit, last_payment_age(model), _BENEFIT_NODES)
+    ages, weights = joined(gauss_nodes(age, plan.retirement_age, _CONTRIBUTION_NODES), benefits)
+    # Withdrawals go on to heirs, so the member need only live until they start.
+    must_reach = jnp.where(ages < first_benefit, ages, first_benefit) if plan.benefit == "withdrawals" else ages
+    return Nodes(ages, weights * model.mortality.survival(age, must_reach))
 
 
-def _discount(model: Primitives, age: Array, later_age: Array, factor: Array) -> tuple[Array, Array]:
-    """E^Q exp(−∫ r/(1 + φ)), and the matching forward mean of the rate's squared scale at `later_age`."""
+def _discount(model: Primitives, age: Array, later_age: Array, factor: Array) -> _Discount:
+    """The discount at `age` on a payment at `later_age`."""
     market, plan, rate = model.market, model.plan, model.market.rate
-    if not isinstance(rate, AffineRate):
-        return jnp.exp(market.log_bond_price(age - plan.entry_age, factor, later_age - age)), jnp.ones(())
-    before, after = plan.retained_by_phase
-    tilt = -market.rate_premium
+    if not isinstance(rate, AffineRate):  # then φ = 0, and flows with a volatility have a constant scale
+        return _Discount(jnp.exp(market.log_bond_price(age - plan.entry_age, factor, later_age - age)), jnp.ones(()))
+    retained_working, retained_retired = plan.retained_by_phase
+    risk_neutral = partial(rate.transform, tilt=-market.rate_premium)
 
-    def log_price(final: Array) -> Array:
+    def log_transform(final: Array) -> Array:
+        """log E^Q exp(−∫ z/(1 + φ) + final × z(later_age))."""
         if plan.share_before_retirement:
-            whole = rate.transform(later_age - age, running=-after, final=final, tilt=tilt)
+            whole = risk_neutral(later_age - age, running=-retained_retired, final=final)
             return whole.level + whole.slope * factor
         switch = plan.switch(age, later_age)
-        late = rate.transform(later_age - switch, running=-after, final=final, tilt=tilt)
-        early = rate.transform(switch - age, running=-before, final=late.slope, tilt=tilt)
-        return late.level + early.level + early.slope * factor
+        retired = risk_neutral(later_age - switch, running=-retained_retired, final=final)
+        working = risk_neutral(switch - age, running=-retained_working, final=retired.slope)
+        return retired.level + working.level + working.slope * factor
 
     zero = jnp.zeros(())
-    shifted = motion.interest(model, age, later_age, zero)
-    if isinstance(rate, GaussianRate) or (plan.contribution_volatility is None and plan.pension_volatility is None):
-        return jnp.exp(log_price(zero) - shifted), jnp.ones(())
-    logs, forward = jax.jvp(log_price, (zero,), (jnp.ones(()),))
-    return jnp.exp(logs - shifted), rate.loading[0] + rate.loading[1] * forward
+    shift_interest = motion.interest(model, age, later_age, zero)  # ∫ (r − z)/(1 + φ)
+    flows_are_sure = plan.contribution_volatility is None and plan.pension_volatility is None
+    if isinstance(rate, GaussianRate) or flows_are_sure:
+        return _Discount(jnp.exp(log_transform(zero) - shift_interest), jnp.ones(()))
+    # The transform's derivative in `final` is the forward mean of z.
+    log_price, forward_factor = jax.jvp(log_transform, (zero,), (jnp.ones(()),))
+    s0, s1 = rate.loading
+    return _Discount(jnp.exp(log_price - shift_interest), s0 + s1 * forward_factor)
 
 
-def unit_values(model: Primitives, age: Array, factor: Array) -> tuple[Array, Array]:
-    """What a contribution of one a year and a benefit of one are worth, per survivor."""
+def unit_values(model: Primitives, age: Array, factor: Array) -> UnitValues:
+    """Σ expected payment × discount × (1 − Λ·ξ), over each phase."""
     market, plan = model.market, model.plan
-    ages, sizes = _schedule(model, age)
-    prices, squared_scales = jax.vmap(lambda when: _discount(model, age, when, factor))(ages)
+    ages, sizes = _expected_payments(model, age)
+    discount = jax.vmap(lambda when: _discount(model, age, when, factor))(ages)
 
-    def value(part: slice, volatility: Array | None) -> Array:
+    def value(phase: slice, volatility: Array | None) -> Array:
+        present_values = sizes[phase] * discount.price[phase]
         if volatility is None:
-            return jnp.sum(sizes[part] * prices[part])
-        along = dot(volatility, market.rate_direction) * dot(market.price_of_risk, market.rate_direction)
-        charge = dot(volatility, market.price_of_risk) + (squared_scales[part] - 1) * along
-        return jnp.sum(sizes[part] * prices[part] * (1 - charge))
+            return jnp.sum(present_values)
+        # The part of Λ·ξ that lies along the rate's risk goes with the square of its scale.
+        along_rate = dot(volatility, market.rate_direction) * dot(market.price_of_risk, market.rate_direction)
+        risk_charge = dot(volatility, market.price_of_risk) + (discount.squared_scale[phase] - 1) * along_rate
+        return jnp.sum(present_values * (1 - risk_charge))
 
-    return (
-        value(slice(_CONTRIBUTION_NODES), plan.contribution_volatility),
-        value(slice(_CONTRIBUTION_NODES, None), plan.pension_volatility),
+    return UnitValues(
+        contribution=value(slice(_CONTRIBUTION_NODES), plan.contribution_volatility),
+        benefit=value(slice(_CONTRIBUTION_NODES, None), plan.pension_volatility),
     )
 
 
 @jax.jit
-def values_at_entry(model: Primitives) -> tuple[Array, Array]:
+def values_at_entry(model: Primitives) -> UnitValues:
     """`unit_values` today."""
     return unit_values(model, model.plan.entry_age, model.market.rate.start)
 
 
 def contract(model: Primitives) -> Contract:
     """The plan's payments, with the one that it leaves out set by the feasibility condition Δ(entry) = 0."""
-    paid, owed = values_at_entry(model)
-    ratio, contribution, pension = paid / owed, model.plan.contribution, model.plan.pension
+    unit = values_at_entry(model)
+    ratio = unit.contribution / unit.benefit
+    contribution, pension = model.plan.contribution, model.plan.pension
     if contribution is None:
         assert pension is not None
         contribution = pension / ratio
-    return Contract(contribution, contribution * ratio if pension is None else pension, ratio)
+    if pension is None:
+        pension = contribution * ratio
+    return Contract(contribution, pension, ratio)
 
 
 def initial_surplus(model: Primitives) -> Array:
     """Disposable wealth W + Δ at entry."""
     plan = model.plan
-    if plan.contribution is None or plan.pension is None:
+    if plan.contribution is None or plan.pension is None:  # the contract is feasible, so Δ = 0
         return plan.initial_wealth
-    paid, owed = values_at_entry(model)
-    return plan.initial_wealth + plan.contribution * paid - plan.pension * owed
+    unit = values_at_entry(model)
+    return plan.initial_wealth + plan.contribution * unit.contribution - plan.pension * unit.benefit
 
 
 def reserve(model: Primitives, terms: Contract, age: Array, factor: Array) -> tuple[Array, Array]:
     """Δ and its derivative in the short rate. A lump sum counts as paid from the retirement age on."""
 
     def value(factor: Array) -> Array:
-        paid, owed = unit_values(model, age, factor)
-        return terms.contribution * paid - terms.pension * owed
+        unit = unit_values(model, age, factor)
+        return terms.contribution * unit.contribution - terms.pension * unit.benefit
 
     return jax.jvp(value, (factor,), (jnp.ones_like(factor),))
 

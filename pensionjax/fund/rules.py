@@ -34,18 +34,18 @@ class HedgedRule(eqx.Module):
 
     @abc.abstractmethod
     def surplus_weights(self, state: State) -> Array:
-        """The amounts beyond `state.reserve_hedge`, per unit of disposable wealth."""
+        """The amounts beyond `state.reserve_hedge`, per unit of disposable wealth, shape (assets,)."""
 
     def covers(self, state: State) -> Array:
         """Whether the rule is known at `state`."""
         return jnp.array(True)
 
     def amounts(self, state: State) -> Array:
-        """The money in each risky asset."""
+        """The money in each risky asset at `state`, shape (assets,)."""
         return (state.reserve_hedge + state.disposable_wealth * self.surplus_weights(state)) * self._checked(state)
 
     def __call__(self, state: State) -> Array:
-        """The weight of each risky asset in the fund's wealth."""
+        """The weight of each risky asset in the fund's wealth at `state`, shape (assets,)."""
         return self.amounts(state) / state.wealth
 
     def _checked(self, state: State) -> Array:
@@ -68,6 +68,14 @@ class Components(NamedTuple):
     hedging: Array
 
 
+class _Loadings(NamedTuple):
+    """The optimal loadings of disposable wealth, per unit of it."""
+
+    inflation_hedge: Array  # σ_π
+    speculative: Array  # (ξ − σ_π)/R
+    intertemporal_hedge: Array  # (1 − R) Ω w_z/R
+
+
 class OptimalRule(HedgedRule, Part):
     """The optimum of `model`. Without `slopes` it takes investment opportunities as fixed."""
 
@@ -75,39 +83,42 @@ class OptimalRule(HedgedRule, Part):
     slopes: Slopes | None = section("The gradient of the value in the state.", default=None, fixed=True)
 
     def _point(self, state: State) -> Array:
-        return jnp.append(state.rate - self.model.market.shift(state.age - self.model.plan.entry_age), state.factors)
+        rate_factor = state.rate - self.model.market.shift(state.age - self.model.plan.entry_age)
+        return jnp.append(rate_factor, state.factors)
 
-    def _loadings(self, state: State) -> tuple[Array, Array, Array]:
-        """The loadings of disposable wealth that track prices, speculate and hedge opportunities."""
+    def _loadings(self, state: State) -> _Loadings:
         model, point, preferences = self.model, self._point(state), self.model.preferences
-        prices = motion.price_volatility(model)
-        speculative = (motion.price_of_risk(model, state.age, point) - prices) / preferences.risk_aversion
+        price_loading = motion.price_volatility(model)
+        speculative = (motion.price_of_risk(model, state.age, point) - price_loading) / preferences.risk_aversion
         if self.slopes is None:
-            return prices, speculative, jnp.zeros_like(prices)
-        hedge = motion.loadings(model, state.age, point, self.slopes(model, state.age, point)[0])
-        return prices, speculative, preferences.power / preferences.risk_aversion * hedge
+            return _Loadings(price_loading, speculative, jnp.zeros_like(price_loading))
+        value_loading = motion.loadings(model, state.age, point, self.slopes(model, state.age, point).slopes)
+        return _Loadings(price_loading, speculative, preferences.power / preferences.risk_aversion * value_loading)
 
     def covers(self, state: State) -> Array:
         """Whether `state` is within the ages, and the grid or sample, on which the rule was solved."""
-        inside = (state.age >= self.model.plan.entry_age - 1e-4) & (state.age <= self.model.final_age + 1e-4)
-        return inside if self.slopes is None else inside & self.slopes(self.model, state.age, self._point(state))[1]
+        within_ages = (state.age >= self.model.plan.entry_age - 1e-4) & (state.age <= self.model.final_age + 1e-4)
+        if self.slopes is None:
+            return within_ages
+        return within_ages & self.slopes(self.model, state.age, self._point(state)).is_known
 
     def surplus_weights(self, state: State) -> Array:
-        """The amounts beyond `state.reserve_hedge`, per unit of disposable wealth."""
-        prices, speculative, hedge = self._loadings(state)
-        return holdings(self.model, state.age, prices + speculative + hedge)
+        """The amounts beyond `state.reserve_hedge`, per unit of disposable wealth, shape (assets,)."""
+        best = self._loadings(state)
+        return holdings(self.model, state.age, best.inflation_hedge + best.speculative + best.intertemporal_hedge)
 
     def components(self, state: State) -> Components:
-        """`amounts`, in Menoncin and Scaillet's three parts."""
-        model, surplus = self.model, state.disposable_wealth
-        prices, speculative, hedge = self._loadings(state)
-        exposures = (
-            state.wealth * prices - state.net_flow * model.plan.flow_volatility(state.age, model.market.size),
-            surplus * speculative,
-            surplus * hedge + state.reserve * prices - state.reserve_sensitivity * model.market.rate_volatility,
+        """The `amounts` at `state`, in Menoncin and Scaillet's three parts."""
+        model, surplus, best = self.model, state.disposable_wealth, self._loadings(state)
+        flow_loading = state.net_flow * model.plan.flow_volatility(state.age, model.market.size)  # Λ
+        reserve_loading = state.reserve_sensitivity * model.market.rate_volatility  # σ_r Δ_r
+        exposures = Components(
+            minimum_variance=state.wealth * best.inflation_hedge - flow_loading,
+            speculative=surplus * best.speculative,
+            hedging=surplus * best.intertemporal_hedge + state.reserve * best.inflation_hedge - reserve_loading,
         )
-        sound = self._checked(state)
-        return Components(*(holdings(model, state.age, exposure) * sound for exposure in exposures))
+        one_or_nan = self._checked(state)
+        return Components(*(holdings(model, state.age, exposure) * one_or_nan for exposure in exposures))
 
 
 class SurplusMix(HedgedRule):
@@ -164,8 +175,9 @@ class ConstantMix(Strategy):
         return SurplusMix(self.weights) if self.hedge_reserve else WealthMix(self.weights)
 
     def describe(self, model: Model) -> str:
-        """The mix."""
-        return mix_in_words(self.weights, model.market.assets) + ", after hedging the reserve" * self.hedge_reserve
+        """The mix in words, with the names of `model`'s assets."""
+        mix = mix_in_words(self.weights, model.market.assets)
+        return f"{mix}, after hedging the reserve" if self.hedge_reserve else mix
 
 
 class Myopic(Strategy):

@@ -25,11 +25,12 @@ from pensionjax.numerics.means import PowerMean, power_mean
 from pensionjax.numerics.paths import on_every_path, run_paths, walk
 from pensionjax.numerics.special import dot
 
-_REGRESSION_PATHS = 16_384
+REGRESSION_PATHS = 16_384
 _DEVIATIONS = 10.0  # how far from the sampled states the fit is trusted
 
 
 def _basis(standardised: Array) -> Array:
+    """The monomials of degree two or less."""
     products = [a * b for a, b in itertools.combinations_with_replacement(standardised, 2)]
     return jnp.stack([jnp.ones_like(standardised[0]), *standardised, *products])
 
@@ -42,102 +43,135 @@ class FittedSlopes(eqx.Module):
     spreads: Array
     coefficients: Array
 
-    def __call__(self, model: Model, age: Array, point: Array) -> tuple[Array, Array]:
-        """The gradient in the point, and whether it is known there."""
-        row, later = timeline.locate(self.ages, age)
-        early, late = ((point - self.centres[i]) / self.spreads[i] for i in (row, row + 1))
-        slopes = (1 - later) * dot(_basis(early), self.coefficients[row])
-        return slopes + later * dot(_basis(late), self.coefficients[row + 1]), jnp.all(jnp.abs(early) < _DEVIATIONS)
+    def __call__(self, model: Model, age: Array, point: Array) -> motion.ValueGradient:
+        """The gradient in the point, linear between the fits at two ages, and whether it is known there."""
+        row, share = timeline.locate(self.ages, age)
+        earlier, later = ((point - self.centres[i]) / self.spreads[i] for i in (row, row + 1))
+        earlier_slopes = dot(_basis(earlier), self.coefficients[row])
+        later_slopes = dot(_basis(later), self.coefficients[row + 1])
+        slopes = (1 - share) * earlier_slopes + share * later_slopes
+        return motion.ValueGradient(slopes, is_known=jnp.all(jnp.abs(earlier) < _DEVIATIONS))
 
 
-class _Walk(NamedTuple):
-    gains: Array  # ∫c over each step, shape (steps, paths)
+class _Steps(NamedTuple):
+    growth: Array  # ∫c over each step, shape (steps, paths)
     points: Array  # at the start of each step, shape (steps, factors, paths)
 
 
-def _walk(
-    model: Model, ages: Array, starts: Array, nudges: Array | None, key: Array, pairs: Array, merged: bool = False
-) -> _Walk:
-    power = model.preferences.power / model.preferences.risk_aversion
+class _Regression(NamedTuple):
+    centre: Array
+    spread: Array
+    coefficients: Array
 
-    def move(age: Array, later_age: Array, point: Array, shock: Array) -> tuple[Array, Array]:
-        root = jnp.sqrt(later_age - age)
-        tilt = power * root * motion.real_price_of_risk(model, age, point)
-        guess = motion.advance(model, age, later_age, point, shock + tilt)
-        tilt = (tilt + power * root * motion.real_price_of_risk(model, later_age, guess)) / 2
-        moved = motion.advance(model, age, later_age, point, shock + tilt)
-        return moved, (motion.growth(model, age, later_age, point) + motion.growth(model, age, later_age, moved)) / 2
 
-    def step(point: Array, inputs: tuple[Array, Array, Array | None], shock: Array) -> tuple[Array, _Walk]:
-        age, later_age, nudge = inputs
-        point = point if nudge is None else point + nudge
-        moved, gain = move(age, later_age, point, shock)
-        return moved, _Walk(gain, point)
+def _power(model: Model) -> Array:
+    """p."""
+    return model.preferences.power / model.preferences.risk_aversion
 
-    inputs, axes = (ages[:-1], ages[1:], nudges), (None, None, -1)
-    return walk(
+
+def _tilted_paths(
+    model: Model,
+    ages: Array,
+    starts: Array,
+    key: Array,
+    pairs: Array,
+    *,
+    perturbations: Array | None = None,
+    merged: bool = False,
+) -> _Steps:
+    """Paths with p θ added to the drift of Z. `perturbations` are added to the points, to differentiate in them."""
+    power = _power(model)
+
+    def step(point: Array, inputs: tuple[Array, Array, Array | None], shock: Array) -> tuple[Array, _Steps]:
+        age, later_age, perturbation = inputs
+        if perturbation is not None:
+            point = point + perturbation
+        # The tilt and the growth are each the mean of their values at the step's two ends.
+        root_length = jnp.sqrt(later_age - age)
+        tilt = power * root_length * motion.real_price_of_risk(model, age, point)
+        predicted = motion.advance(model, age, later_age, point, shock + tilt)
+        later_tilt = power * root_length * motion.real_price_of_risk(model, later_age, predicted)
+        later_point = motion.advance(model, age, later_age, point, shock + (tilt + later_tilt) / 2)
+        growth = (motion.growth(model, age, later_age, point) + motion.growth(model, age, later_age, later_point)) / 2
+        return later_point, _Steps(growth, point)
+
+    _, steps = walk(
         step,
         starts,
-        inputs,
+        (ages[:-1], ages[1:], perturbations),
         key=key,
         pairs=pairs,
         shocks=model.market.size,
-        input_axes=axes,
+        input_axes=(None, None, -1),
         recompute=True,
         merged=merged,
-    )[1]
+    )
+    return steps
 
 
-def _regress(points: Array, logs: Array, slopes: Array) -> tuple[Array, Array, Array]:
-    centre, spread = jnp.mean(points, axis=1), jnp.sqrt(jnp.var(points, axis=1) + 1e-6)
+def _regress(points: Array, log_weights: Array, slopes: Array) -> _Regression:
+    """Weighted least squares of `slopes` on a quadratic in `points`. Paths run along the last axis."""
+    centre = jnp.mean(points, axis=1)
+    spread = jnp.sqrt(jnp.var(points, axis=1) + 1e-6)
     basis = _basis((points - centre[:, None]) / spread[:, None])
-    weighted = basis * jax.nn.softmax(logs)
+    weighted = basis * jax.nn.softmax(log_weights)
     ridge = jnp.diag(jnp.full(len(basis), 1e-5).at[0].set(0.0))  # for factors that move together, or not at all
-    normal = jnp.matmul(weighted, basis.T, precision="highest") + ridge
-    return centre, spread, jnp.linalg.solve(normal, jnp.matmul(weighted, slopes.T, precision="highest"))
+    normal_matrix = jnp.matmul(weighted, basis.T, precision="highest") + ridge
+    right_side = jnp.matmul(weighted, slopes.T, precision="highest")
+    return _Regression(centre, spread, jnp.linalg.solve(normal_matrix, right_side))
+
+
+def _fit_slopes(model: Model, ages: Array, starts: Array, key: Array, pairs: Array) -> FittedSlopes:
+    """w_z at each age, from paths that begin at `starts`."""
+    power = _power(model)
+
+    def total_growth(perturbations: Array) -> tuple[Array, _Steps]:
+        steps = _tilted_paths(model, ages, starts, key, pairs, perturbations=perturbations)
+        return jnp.sum(steps.growth), steps
+
+    path_slopes, steps = jax.grad(total_growth, has_aux=True)(jnp.zeros((len(ages) - 1, *starts.shape)))
+
+    def fit(later_growth: Array, inputs: tuple[_Steps, Array]) -> tuple[Array, _Regression]:
+        step, slopes = inputs
+        growth = later_growth + step.growth  # ∫c from this age to the horizon
+        return growth, _regress(step.points, power * growth, slopes)
+
+    _, fits = jax.lax.scan(fit, jnp.zeros(2 * len(pairs)), (steps, path_slopes), reverse=True)
+    return FittedSlopes(  # at the horizon w_z is zero
+        ages=ages,
+        centres=jnp.concatenate([fits.centre, fits.centre[-1:]]),
+        spreads=jnp.concatenate([fits.spread, fits.spread[-1:]]),
+        coefficients=jnp.pad(fits.coefficients, ((0, 1), (0, 0), (0, 0))),
+    )
 
 
 def _with_bias(model: Model, sampling: MonteCarlo, key: Array, mean: PowerMean) -> PowerMean:
     """`mean`, with the bias of time steps in its error."""
-    other, ratio = timeline.comparison(sampling)
-    ages, power = timeline.dates(model, other.steps), model.preferences.power / model.preferences.risk_aversion
+    other, step_ratio = timeline.comparison(sampling)
+    ages = timeline.dates(model, other.steps)
 
     def simulator(pairs: Array) -> tuple[Array, dict[str, Array]]:
-        steps = _walk(model, ages, on_every_path(motion.start(model), pairs), None, key, pairs, merged=True)
-        return jnp.sum(steps.gains, axis=0), {}
+        steps = _tilted_paths(model, ages, on_every_path(motion.start(model), pairs), key, pairs, merged=True)
+        return jnp.sum(steps.growth, axis=0), {}
 
-    value = power_mean(run_paths(simulator, other, keep=2).finals, power).value
-    return mean._replace(error=with_step_bias(mean.error, mean.value, value, ratio))
+    other_value = power_mean(run_paths(simulator, other, keep=2).finals, _power(model)).value
+    return mean._replace(error=with_step_bias(mean.error, mean.value, other_value, step_ratio))
 
 
 def solve_sampled(model: Model, sampling: MonteCarlo, key: Array) -> tuple[PowerMean, FittedSlopes]:
     """e^w at entry, and the fit that the rule needs."""
     ages, start = timeline.dates(model, sampling.steps), motion.start(model)[:, None]
-    power = model.preferences.power / model.preferences.risk_aversion
     value_key, fit_key = jax.random.split(key)
 
     def simulator(pairs: Array) -> tuple[tuple[Array, tuple[Array, ...]], dict[str, Array]]:
-        steps = _walk(model, ages, jnp.tile(start, 2 * len(pairs)), None, value_key, pairs)
-        return (jnp.sum(steps.gains, axis=0), tuple(steps.points[-1])), {}
+        steps = _tilted_paths(model, ages, jnp.tile(start, 2 * len(pairs)), value_key, pairs)
+        return (jnp.sum(steps.growth, axis=0), tuple(steps.points[-1])), {}
 
-    gains, ends = run_paths(simulator, sampling, keep=2).finals
+    growth, ends = run_paths(simulator, sampling, keep=2).finals
+    mean = _with_bias(frozen(model), sampling, value_key, power_mean(growth, _power(model)))
 
     # Paths for the fit start between the starting point and where others ended, so that the first dates have a spread.
-    pairs = jnp.arange(min(sampling.paths, _REGRESSION_PATHS) // 2)
+    pairs = jnp.arange(min(sampling.paths, REGRESSION_PATHS) // 2)
     ends = jnp.stack(ends)[:, : len(pairs)]
     starts = jnp.tile(start + (pairs + 1) / len(pairs) * (ends - start), 2)
-
-    def total(nudges: Array) -> tuple[Array, _Walk]:
-        steps = _walk(model, ages, starts, nudges, fit_key, pairs)
-        return jnp.sum(steps.gains), steps
-
-    slopes, steps = jax.grad(total, has_aux=True)(jnp.zeros((len(ages) - 1, *starts.shape)))
-
-    def fit(remaining: Array, data: tuple[_Walk, Array]) -> tuple[Array, tuple[Array, Array, Array]]:
-        remaining = remaining + data[0].gains
-        return remaining, _regress(data[0].points, power * remaining, data[1])
-
-    centres, spreads, coefficients = jax.lax.scan(fit, jnp.zeros(2 * len(pairs)), (steps, slopes), reverse=True)[1]
-    centres, spreads = (jnp.concatenate([values, values[-1:]]) for values in (centres, spreads))
-    fitted = FittedSlopes(ages, centres, spreads, jnp.pad(coefficients, ((0, 1), (0, 0), (0, 0))))
-    return _with_bias(frozen(model), sampling, value_key, power_mean(gains, power)), fitted
+    return mean, _fit_slopes(model, ages, starts, fit_key, pairs)

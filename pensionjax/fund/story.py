@@ -30,6 +30,7 @@ def narrate(run: Run) -> Narrative:
     )
     ruined, real = float(run.simulation.means["insolvent"][-1]), "Real disposable wealth"
     heading = "Steady equivalent" if plan.horizon is None else "At the horizon"
+    steady_note = " A path's steady equivalent is the constant amount that would be as good."
     return Narrative(
         f"Contributions of {paid} a year from age {float(plan.entry_age):g} to "
         f"{float(plan.retirement_age):g} pay for {benefit[plan.benefit]} {pension}{yearly}.",
@@ -58,8 +59,7 @@ def narrate(run: Run) -> Narrative:
                 "Outcomes",
                 "Disposable wealth is the fund's assets and the contributions to come, less the benefits owed. It is "
                 f"shown after inflation, on {len(run.simulation.outcomes):,} simulated paths."
-                + " A path's steady equivalent is the constant amount that would be as good."
-                * (plan.horizon is None),
+                + (steady_note if plan.horizon is None else ""),
                 [paths.fan("real_disposable_wealth", real), histogram(run, "Each path's outcome", heading, False)],
                 chances(run, heading, lambda value: number(value, 3)),
             ),

@@ -16,32 +16,46 @@ from pensionjax.numerics.special import dot, safe_sqrt
 _MAX_TILT = 3.0  # standard deviations a year
 
 
-def value_slopes(model: Model, ages: Array, masses: Array) -> Array:
-    """Roughly the gradient of the log value in the point after each step, from one tilted path without shocks."""
+def value_slopes(model: Model, ages: Array, utility_weights: Array) -> Array:
+    """Roughly the gradient of the log value in the point after each step, shape (dates, entries of the point).
 
-    def step(point: Array, data: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        age, later_age, nudge = data
-        lean = ratio * motion.real_price_of_risk(model, age, point) * jnp.sqrt(later_age - age)
-        moved = motion.advance(model, age, later_age, point, lean) + nudge
-        return moved, motion.growth(model, age, later_age, (point + moved) / 2)
+    On one tilted path without shocks, it is the derivative of ∫c in a perturbation of the point, averaged over the
+    later dates by the share of each in utility.
+    """
+    start, preferences = motion.start(model), model.preferences
+    tilt_per_price = preferences.power / preferences.risk_aversion
 
-    def gains(nudges: Array) -> Array:
-        return jnp.cumsum(jax.lax.scan(step, start, (ages[:-1], ages[1:], nudges))[1])
+    def step(point: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        age, later_age, perturbation = inputs
+        tilt = tilt_per_price * motion.real_price_of_risk(model, age, point) * jnp.sqrt(later_age - age)
+        later_point = motion.advance(model, age, later_age, point, tilt) + perturbation
+        return later_point, motion.growth(model, age, later_age, (point + later_point) / 2)
 
-    start, ratio = motion.start(model), model.preferences.power / model.preferences.risk_aversion
-    total, pull_back = jax.vjp(gains, jnp.zeros((len(ages) - 1, len(start))))
-    logs = model.preferences.power * total
-    shares = masses[1:] if model.plan.horizon is not None else masses[1:] * jnp.exp(logs - jnp.max(logs))
-    slopes = pull_back(shares)[0] / (jnp.cumsum(shares[::-1])[::-1, None] + 1e-12)
+    def growth_from_entry(perturbations: Array) -> Array:
+        _, growth = jax.lax.scan(step, start, (ages[:-1], ages[1:], perturbations))
+        return jnp.cumsum(growth)
+
+    growth, pull_back = jax.vjp(growth_from_entry, jnp.zeros((len(ages) - 1, len(start))))
+    shares = utility_weights[1:]
+    if model.plan.horizon is None:
+        log_utilities = preferences.power * growth
+        shares = shares * jnp.exp(log_utilities - jnp.max(log_utilities))
+    later_shares = jnp.cumsum(shares[::-1])[::-1, None]
+    slopes = pull_back(shares)[0] / (later_shares + 1e-12)
     return jnp.pad(slopes, ((0, 1), (0, 0)))
 
 
 def tilted(
     model: Model, exposure: Array, point: Array, length: Array, shocks: Array, log_weight: Array
 ) -> tuple[Array, Array]:
-    """The shocks moved towards what decides utility, and the log weight that makes up for it."""
-    power, root = model.preferences.power, safe_sqrt(length)
+    """The shocks moved towards what decides utility, and the log weight that makes up for it.
+
+    With v = (exposure − σ_π, −σ_0) the loadings of the real log value, each standard normal ε gains (1 − R) v √Δt, and
+    the log weight loses v·ε √Δt + (1 − R) |v|² Δt/2.
+    """
+    power, root_length = model.preferences.power, safe_sqrt(length)
     real_exposure = model.market.scaled(exposure - motion.price_volatility(model), point[0])
-    lean = jnp.append(real_exposure, -model.inflation.unhedgeable_volatility)
-    lean = lean * _MAX_TILT / jnp.sqrt(jnp.maximum(power**2 * dot(lean, lean), _MAX_TILT**2))
-    return shocks + power * root * lean, log_weight - root * dot(lean, shocks) - power * dot(lean, lean) * length / 2
+    v = jnp.append(real_exposure, -model.inflation.unhedgeable_volatility)
+    v = v * _MAX_TILT / jnp.sqrt(jnp.maximum(power**2 * dot(v, v), _MAX_TILT**2))
+    log_weight = log_weight - root_length * dot(v, shocks) - power * dot(v, v) * length / 2
+    return shocks + power * root_length * v, log_weight

@@ -21,13 +21,13 @@ def dates(model: Model, steps: int | None) -> Array:
         raise InputError(f"A fund needs at least {LEAST_STEPS} steps for its two phases, not {steps}. Raise steps.")
     entry, end = model.plan.entry_age, model.final_age
     switch = model.plan.switch(entry, end)
-    working = jnp.where(
-        switch < end, jnp.clip(jnp.round(steps * (switch - entry) / (end - entry)), 1, steps - 1), steps
-    )
-    count = jnp.arange(steps + 1.0)
-    early = entry + (switch - entry) * count / working
-    late = switch + (end - switch) * (count - working) / jnp.maximum(steps - working, 1)
-    return jnp.where(count < working, early, late).at[-1].set(end)
+    # Steps are shared in proportion to the phases' lengths, with at least one for each phase that there is.
+    proportionate = jnp.round(steps * (switch - entry) / (end - entry))
+    working_steps = jnp.where(switch < end, jnp.clip(proportionate, 1, steps - 1), steps)
+    index = jnp.arange(steps + 1.0)
+    working_ages = entry + (switch - entry) * index / working_steps
+    retired_ages = switch + (end - switch) * (index - working_steps) / jnp.maximum(steps - working_steps, 1)
+    return jnp.where(index < working_steps, working_ages, retired_ages).at[-1].set(end)
 
 
 def comparison(sampling: MonteCarlo) -> tuple[MonteCarlo, float]:
@@ -44,7 +44,7 @@ def discount(model: Model, age: Array) -> Array:
     return alive * jnp.exp(-model.preferences.time_preference * (age - entry)) + 1e-25
 
 
-def masses(model: Model, ages: Array) -> Array:
+def utility_weights(model: Model, ages: Array) -> Array:
     """The weight of each date in expected utility. They sum to one.
 
     Utility falls off quickly from entry, so the trapezium rule's error there is removed by Gregory's correction.
@@ -52,9 +52,11 @@ def masses(model: Model, ages: Array) -> Array:
     if model.plan.horizon is not None:
         return jnp.zeros_like(ages).at[-1].set(1.0)
     lengths = jnp.diff(ages)
-    weights = (jnp.append(lengths, 0.0) + jnp.append(0.0, lengths)) / 2
-    correction = jnp.where(ages[2] <= model.plan.retirement_age, lengths[0], 0.0) * jnp.array([-3.0, 4.0, -1.0]) / 24
-    weights = weights.at[:3].add(correction) * discount(model, ages)
+    trapezium = (jnp.append(lengths, 0.0) + jnp.append(0.0, lengths)) / 2
+    # Gregory's term is Δt² f'/12, with f' = (−3 f_0 + 4 f_1 − f_2)/(2Δt). It needs two equal steps.
+    first_length = jnp.where(ages[2] <= model.plan.retirement_age, lengths[0], 0.0)
+    correction = first_length * jnp.array([-3.0, 4.0, -1.0]) / 24
+    weights = trapezium.at[:3].add(correction) * discount(model, ages)
     return weights / jnp.sum(weights)
 
 
