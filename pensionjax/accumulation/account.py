@@ -6,13 +6,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.interpreters.partial_eval import dce_jaxpr
 
-from pensionjax.accumulation.dynamics import Dynamics, Moment
+from pensionjax.accumulation.dynamics import Date, Dynamics, FutureContributions
 from pensionjax.accumulation.model import State
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import real
 from pensionjax.core.results import Status
 from pensionjax.numerics.special import dot
+
+# The search for ruin. Money is in units of all that is paid in.
+_RUIN_DATES = 200
+_RUIN_DEVIATIONS = 3.0  # of the rate
+_EMPTY_BALANCE = 1e-10
+_NEGLIGIBLE_RISK = 1e-4  # an amount at risk that goes like √balance is below this at an empty balance
 
 
 class Account(eqx.Module):
@@ -27,28 +34,36 @@ class Account(eqx.Module):
         return getattr(self.rule, "borrows", False)
 
     @property
-    def payments(self) -> tuple[Array, Array]:
-        """The yearly inflow to the balance, and what is added to it at the end."""
-        plan = self.dynamics.model.plan
-        paid, nothing = jnp.where(self.borrows, 0.0, plan.contribution_rate), jnp.zeros(())
-        return (paid, nothing) if plan.budget == "flow" else (nothing, paid)
-
-    def borrowed(self, time: Array, factor: Array) -> tuple[Array, Array]:
-        """The balance less wealth, and its slope in the rate's factor."""
-        if self.borrows is False:
-            return jnp.zeros(()), jnp.zeros(())
-        value, slope = self.dynamics.future(time, factor)
-        return jnp.where(self.borrows, value, 0.0), jnp.where(self.borrows, slope, 0.0)
+    def _contribution_rate(self) -> Array:
+        """π, or zero if the balance counts future contributions already."""
+        return jnp.where(self.borrows, 0.0, self.dynamics.model.plan.contribution_rate)
 
     @property
-    def opening(self) -> Array:
+    def inflow(self) -> Array:
+        """What is paid into the balance a year."""
+        return self._contribution_rate if self.dynamics.model.plan.budget == "flow" else jnp.zeros(())
+
+    @property
+    def final_payment(self) -> Array:
+        """What is added to the balance at retirement."""
+        return self._contribution_rate if self.dynamics.model.plan.budget == "level" else jnp.zeros(())
+
+    def borrowed(self, time: Array, factor: Array) -> FutureContributions:
+        """The balance less wealth, and its slope in the rate's factor."""
+        if self.borrows is False:
+            return FutureContributions(jnp.zeros(()), jnp.zeros(()))
+        future = self.dynamics.future_contributions(time, factor)
+        return FutureContributions(*(jnp.where(self.borrows, part, 0.0) for part in future))
+
+    @property
+    def opening_balance(self) -> Array:
         """The balance at time zero."""
         model = self.dynamics.model
-        return model.plan.initial_wealth + self.borrowed(jnp.zeros(()), model.market.rate.start)[0]
+        return model.plan.initial_wealth + self.borrowed(jnp.zeros(()), model.market.rate.start).value
 
-    def state(self, moment: Moment, wealth: Array, factor: Array) -> State:
+    def state(self, date: Date, wealth: Array, factor: Array) -> State:
         """What the rule sees."""
-        return State(moment.time, self.dynamics.model.plan.horizon - moment.time, wealth, factor + moment.shift)
+        return State(date.time, self.dynamics.model.plan.horizon - date.time, wealth, rate=factor + date.shift)
 
     def _per_asset(self, decision: Any) -> Array:
         decision, assets = jnp.atleast_1d(real(decision)), self.dynamics.model.market.assets
@@ -74,52 +89,52 @@ class Account(eqx.Module):
             return self._per_asset(self.rule.amounts(state))
         return state.wealth * self.weights(state)
 
-    def _at_risk(self, moment: Moment, wealth: Array, factor: Array, borrowed_slope: Array) -> Array:
-        """The balance times u, in quoted loadings."""
-        model = self.dynamics.model
-        held = dot(self.amounts(self.state(moment, wealth, factor)), self.dynamics.volatility)
-        return held - wealth * model.salary.exposure + borrowed_slope * model.market.rate_volatility
+    def _at_risk(self, date: Date, balance: Array, factor: Array, borrowed: FutureContributions) -> Array:
+        """The balance times u, in quoted loadings: C' amounts − X σ_Y + π f_z σ_r."""
+        model, wealth = self.dynamics.model, balance - borrowed.value
+        held = dot(self.amounts(self.state(date, wealth, factor)), self.dynamics.volatility)
+        return held - wealth * model.salary.exposure + borrowed.slope * model.market.rate_volatility
 
-    def exposure(self, moment: Moment, balance: Array, factor: Array) -> Array:
+    def exposure(self, date: Date, balance: Array, factor: Array) -> Array:
         """u, for a positive balance."""
         dynamics = self.dynamics
         if self.borrows is False:
-            return dynamics.exposure(self.weights(self.state(moment, balance, factor)), factor)
-        borrowed, slope = self.borrowed(moment.time, factor)
+            return dynamics.exposure(self.weights(self.state(date, balance, factor)), factor)
+        borrowed = self.borrowed(date.time, factor)
         # The rule sees wealth, in which a smaller balance than this would be lost to rounding.
-        balance = jnp.maximum(balance, jnp.finfo(balance.dtype).eps ** 0.4 * borrowed)
-        return dynamics.scaled(self._at_risk(moment, balance - borrowed, factor, slope) / balance, factor)
+        balance = jnp.maximum(balance, jnp.finfo(balance.dtype).eps ** 0.4 * borrowed.value)
+        return dynamics.scaled(self._at_risk(date, balance, factor, borrowed) / balance, factor)
 
     def _is_ruinous(self) -> Array:
         """Whether the rule keeps money at risk when the balance runs out, so that it can end with nothing."""
         model = self.dynamics.model
         plan, rate = model.plan, model.market.rate
-        size = plan.initial_wealth + plan.contribution_rate * plan.horizon
+        paid_in = plan.initial_wealth + plan.contribution_rate * plan.horizon
 
-        def at_risk(time: Array, factor: Array) -> Array:
-            borrowed, slope = self.borrowed(time, factor)
-            return self._at_risk(self.dynamics.moment(time), 1e-10 * size - borrowed, factor, slope)
+        def at_risk_when_empty(time: Array, factor: Array) -> Array:
+            return self._at_risk(
+                self.dynamics.date(time), _EMPTY_BALANCE * paid_in, factor, self.borrowed(time, factor)
+            )
 
-        times, factors = (
-            (jnp.arange(200) + 0.5) / 200 * plan.horizon,
-            jnp.stack([rate.start, *rate.span(plan.horizon, 3.0)]),
-        )
-        left_at_risk = jax.vmap(jax.vmap(at_risk, (None, 0)), (0, None))(times, factors)
-        unspanned = (model.salary.unhedgeable_volatility > 0) & (plan.contribution_rate > 0)
-        return jnp.any(jnp.abs(left_at_risk) > 1e-4 * size) | (self.borrows & unspanned)
+        times = (jnp.arange(_RUIN_DATES) + 0.5) / _RUIN_DATES * plan.horizon
+        factors = jnp.stack([rate.start, *rate.span(plan.horizon, _RUIN_DEVIATIONS)])
+        at_risk = jax.vmap(jax.vmap(at_risk_when_empty, (None, 0)), (0, None))(times, factors)
+        unhedgeable = (model.salary.unhedgeable_volatility > 0) & (plan.contribution_rate > 0)
+        return jnp.any(jnp.abs(at_risk) > _NEGLIGIBLE_RISK * paid_in) | (self.borrows & unhedgeable)
 
     def failures(self) -> list[tuple[Array, Status]]:
         """The ways in which the rule can have no value in this model."""
-        found = [(self._is_ruinous(), Status.RUIN)] if self.sees("wealth") else []
+        found = []
+        if self.depends_on("wealth"):
+            found.append((self._is_ruinous(), Status.RUIN))
         if hasattr(self.rule, "solved_until"):
-            found.append((self.dynamics.model.plan.horizon > self.rule.solved_until * (1 + 1e-6), Status.OUTSIDE_GRID))
+            outlasts_rule = self.dynamics.model.plan.horizon > self.rule.solved_until * (1 + 1e-6)
+            found.append((outlasts_rule, Status.OUTSIDE_GRID))
         return found
 
-    def sees(self, field: str) -> bool:
-        """Whether the rule's code uses this field of the state."""
-        state = State(*jnp.ones(4))
-        try:
-            jax.eval_shape(jax.vmap(lambda x: self.rule(state._replace(**{field: x})), out_axes=None), jnp.ones(2))
-        except ValueError:  # vmap's complaint that the output varies; any other comes again when the rule is used
-            return True
-        return False
+    def depends_on(self, field: str) -> bool:
+        """Whether this field of the state is among the inputs that the rule's traced code needs for its weights."""
+        program = jax.make_jaxpr(lambda state: self.rule(state))(State(*jnp.ones(4))).jaxpr
+        _, is_needed = dce_jaxpr(program, used_outputs=[True] * len(program.outvars))
+        by_field = dict(zip(State._fields, is_needed[-len(State._fields) :], strict=True))  # constants may come first
+        return by_field[field]

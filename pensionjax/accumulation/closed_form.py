@@ -1,7 +1,11 @@
 """The exact optimum where salary is hedgeable or nothing is paid in, for any affine rate.
 
-The member invests augmented wealth A = X + π f. With g = 1 − R and η = ξ − σ_Y + g k σ_Y, the certainty equivalent is
-A exp(level(t) + slope(t) z), in which slope solves a Riccati equation, and A's exposure is (η + g slope σ_r)/R.
+The member invests augmented wealth A = X + π f. In the notation of `dynamics`, with η = ξ − σ_Y + g k σ_Y,
+
+    certainty equivalent = A exp(level(t) + slope(t) z),
+    exposure of A        = (η + g slope σ_r)/R,
+
+in which the slope solves a Riccati equation.
 """
 
 from typing import ClassVar, NamedTuple
@@ -9,7 +13,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from pensionjax.accumulation.dynamics import Dynamics
+from pensionjax.accumulation.dynamics import Dynamics, Product
 from pensionjax.accumulation.model import Model, State
 from pensionjax.accumulation.rules import AmountRule, Funds, funds_of
 from pensionjax.core.errors import InputError
@@ -33,28 +37,37 @@ def exists(model: Model) -> Array:
 
 
 def _log_value(dynamics: Dynamics, time: Array) -> Affine:
-    """log(certainty equivalent / augmented wealth), as a line in the rate's factor."""
+    """log(certainty equivalent / A), as a line in z. With p = g/R it is
+
+        (1/p) log E exp(p [∫ (|η|²/(2R) − k R |σ_Y|²/2 + σ_Y·ξ + k z) dt + d1 z(T)]) − d0 + deterministic growth,
+
+    where g (η/R + k σ_Y)·σ_r is added to the drift of z.
+    """
     model, k = dynamics.model, dynamics.salary_power
     market, salary, horizon = model.market, model.salary, model.plan.horizon
     aversion, power = model.preferences.risk_aversion, model.preferences.power
-    reward = dynamics.price_of_risk - (1 - power * k) * salary.exposure
-    log_price, duration = dynamics.annuity_line()
+    eta, annuity = dynamics.effective_price_of_risk, dynamics.annuity_line()
     line = dynamics.expectation(
         horizon - time,
-        (1 / (2 * aversion), reward, reward),
-        (-k * aversion / 2, salary.exposure, salary.exposure),
-        (k if salary.priced else 1.0, salary.exposure, dynamics.price_of_risk),
+        Product(1 / (2 * aversion), eta, eta),
+        Product(-k * aversion / 2, salary.exposure, salary.exposure),
+        # A priced salary grows by σ_Y·ξ too, which cancels this term in a target that is relative to salary.
+        Product(k if salary.priced else 1.0, salary.exposure, dynamics.price_of_risk),
         running=k,
-        final=duration,
-        tilt=power * dot(reward / aversion + k * salary.exposure, market.rate_volatility),
+        final=annuity.duration,
+        tilt=power * dot(eta / aversion + k * salary.exposure, market.rate_volatility),
         power=power / aversion,
     )
 
-    def accrued(time: Array) -> Array:
-        unspanned = (1 + power) / 2 * salary.unhedgeable_volatility**2 * time - salary.premium_integral(time)
-        return (market.rate.shift_integral(time, market.rate_premium) if k else unspanned) - model.plan.fee * time
+    def deterministic_growth(time: Array) -> Array:
+        """From zero to `time`: ∫ (r − z − fee) for the wealth target, else ∫ ((1 + g) σ_Y0²/2 − μ_Y − fee)."""
+        if k:
+            growth = market.rate.shift_integral(time, market.rate_premium)
+        else:
+            growth = (1 + power) / 2 * salary.unhedgeable_volatility**2 * time - salary.premium_integral(time)
+        return growth - model.plan.fee * time
 
-    return line._replace(level=line.level + accrued(horizon) - accrued(time) - log_price)
+    return line._replace(level=line.level + deterministic_growth(horizon) - deterministic_growth(time) - annuity.level)
 
 
 class ClosedFormRule(AmountRule):
@@ -68,17 +81,14 @@ class ClosedFormRule(AmountRule):
         """The horizon."""
         return self.model.plan.horizon
 
-    def _at(self, state: State) -> tuple[Dynamics, Array, Array, Array]:
-        """The dynamics, the slope of log value, and future contributions with their slope."""
-        dynamics = Dynamics(self.model)
-        rate = self.model.market.rate
+    def _factor(self, state: State) -> Array:
         # No decision depends on a Gaussian rate, and leaving it out lets a grid in wealth alone value the rule.
-        factor = rate.start if isinstance(rate, GaussianRate) else state.rate - self.model.market.shift(state.time)
-        return dynamics, _log_value(dynamics, state.time).slope, *dynamics.future(state.time, factor)
+        market = self.model.market
+        return market.rate.start if isinstance(market.rate, GaussianRate) else state.rate - market.shift(state.time)
 
     def future_contributions(self, state: State) -> Array:
-        """π f: the market value of what salary will still add, in years of salary."""
-        return self._at(state)[2]
+        """π f at `state`: the market value of what salary will still add, in years of salary."""
+        return Dynamics(self.model).future_contributions(state.time, self._factor(state)).value
 
     def value(self, state: State) -> Array:
         """The certainty equivalent from `state` on. For the wealth target it is in current salaries."""
@@ -87,50 +97,74 @@ class ClosedFormRule(AmountRule):
         return (state.wealth + self.future_contributions(state)) * jnp.exp(line.level + line.slope * factor)
 
     def amounts(self, state: State) -> Array:
-        """The amounts in the risky assets, in years of salary."""
-        dynamics, slope, future, future_slope = self._at(state)
-        salary, rate = self.model.salary.exposure, self.model.market.rate_volatility
-        preferences = self.model.preferences
-        hedged = preferences.power * (dynamics.salary_power * salary + slope * rate)
-        exposure = (dynamics.price_of_risk - salary + hedged) / preferences.risk_aversion
-        at_risk = (state.wealth + future) * exposure + state.wealth * salary - future_slope * rate
-        return dot(at_risk, dynamics.inverse)
+        """The amounts in the risky assets at `state`, in years of salary, shape (assets,).
+
+        They give A its best exposure u, net of the risk that future contributions already carry:
+
+            C' amounts = A u + X σ_Y − π f_z σ_r.
+        """
+        dynamics, preferences = Dynamics(self.model), self.model.preferences
+        salary_loading, rate_loading = self.model.salary.exposure, self.model.market.rate_volatility
+        slope = _log_value(dynamics, state.time).slope
+        future = dynamics.future_contributions(state.time, self._factor(state))
+        hedge = preferences.power * (dynamics.salary_power * salary_loading + slope * rate_loading)
+        exposure = (dynamics.price_of_risk - salary_loading + hedge) / preferences.risk_aversion
+        augmented = state.wealth + future.value
+        return dynamics.portfolio(augmented * exposure + state.wealth * salary_loading - future.slope * rate_loading)
 
     @property
     def funds(self) -> Funds:
-        """Cairns's three funds."""
+        """The weights p_A, p_B and p_C of Cairns's three funds, each of shape (assets,)."""
         return funds_of(Dynamics(self.model))
 
     def fund_shares(self, state: State) -> Funds:
-        """The share of wealth in each of Cairns's three funds. They add up to one."""
+        """The share of wealth in each of Cairns's three funds at `state`. With gearing G = A/X,
+
+        growth = G/R,    annuity = [G (1 − 1/R) slope + π f_z/X]/d1,    salary = 1 − growth − annuity.
+        """
         if self.model.plan.target == "wealth":
             raise InputError("Cairns's funds do not span the wealth target's optimum. Use components(state).")
-        dynamics, slope, future, future_slope = self._at(state)
-        gearing, tolerance = 1 + future / state.wealth, 1 / self.model.preferences.risk_aversion
-        duration = dynamics.annuity_line()[1]
-        hedge = gearing * (1 - tolerance) * slope + future_slope / state.wealth
-        spanned = (duration != 0) | (hedge == 0)
+        dynamics, tolerance = Dynamics(self.model), 1 / self.model.preferences.risk_aversion
+        slope = _log_value(dynamics, state.time).slope
+        future = dynamics.future_contributions(state.time, self._factor(state))
+        gearing = 1 + future.value / state.wealth
+        rate_hedge = gearing * (1 - tolerance) * slope + future.slope / state.wealth
+
+        # At d1 = 0 fund B is fund A, which will do only if there is nothing to hedge.
+        duration = dynamics.annuity_line().duration
+        spanned = (duration != 0) | (rate_hedge == 0)
         require(Condition("annuity.duration", spanned, "is zero, so no fund hedges the rate: use components(state)"))
-        annuity = hedge / jnp.where(spanned & (duration == 0), 1.0, jnp.where(spanned, duration, jnp.nan))
-        return Funds(1 - annuity - gearing * tolerance, annuity, gearing * tolerance)
+        divisor = jnp.where(duration == 0, 1.0, duration)
+        annuity = rate_hedge / jnp.where(spanned, divisor, jnp.nan)
+        growth = gearing * tolerance
+        return Funds(salary=1 - annuity - growth, annuity=annuity, growth=growth)
 
     def components(self, state: State) -> Components:
-        """The optimum in three parts, as shares of augmented wealth.
+        """The optimum at `state` in three parts, as shares of augmented wealth.
 
         For the wealth target they are Battocchio's, and add up to the amounts held. For the others they are Ma's,
         and add up to the amounts held plus the portfolio that replicates future contributions.
         """
-        dynamics, slope, future, future_slope = self._at(state)
-        salary, rate = self.model.salary.exposure, self.model.market.rate_volatility
-        tolerance = 1 / self.model.preferences.risk_aversion
+        dynamics, tolerance = Dynamics(self.model), 1 / self.model.preferences.risk_aversion
+        salary_loading, rate_loading = self.model.salary.exposure, self.model.market.rate_volatility
+        slope = _log_value(dynamics, state.time).slope
         if self.model.plan.target == "wealth":
-            owed = (future * salary + future_slope * rate) / (state.wealth + future)
-            parts = tolerance * dynamics.price_of_risk, (tolerance - 1) * slope * rate, -owed
+            future = dynamics.future_contributions(state.time, self._factor(state))
+            future_loading = future.value * salary_loading + future.slope * rate_loading
+            loadings = Components(
+                speculative=tolerance * dynamics.price_of_risk,
+                rate_hedge=(tolerance - 1) * slope * rate_loading,
+                salary_hedge=-(future_loading / (state.wealth + future.value)),
+            )
         else:
-            duration = dynamics.annuity_line()[1]
-            hedge = salary - duration * rate
-            parts = tolerance * (dynamics.price_of_risk - hedge), (1 - tolerance) * (duration - slope) * rate, hedge
-        return Components(*(dot(part, dynamics.inverse) for part in parts))
+            duration = dynamics.annuity_line().duration
+            fund_b = salary_loading - duration * rate_loading
+            loadings = Components(
+                speculative=tolerance * (dynamics.price_of_risk - fund_b),
+                rate_hedge=(1 - tolerance) * (duration - slope) * rate_loading,
+                salary_hedge=fund_b,
+            )
+        return Components(*map(dynamics.portfolio, loadings))
 
 
 def solve(model: Model) -> Solution:
@@ -139,4 +173,4 @@ def solve(model: Model) -> Solution:
     state = model.state(0.0, model.plan.initial_wealth)
     bounded = _log_value(Dynamics(model), state.time).finite & jnp.isfinite(rule.future_contributions(state))
     status = status_of((~exists(model), Status.NO_CLOSED_FORM), (~bounded, Status.BLOW_UP))
-    return Solution(rule.value(state), jnp.zeros(()), status, rule)
+    return Solution(rule.value(state), error=jnp.zeros(()), status=status, rule=rule)

@@ -53,7 +53,12 @@ class Constraints(Part):
             yield Condition("constraints.min_weights", jnp.broadcast_to(lower, size).sum() <= cap + 1e-7, problem)
 
     def projection(self, volatility: Array) -> Projection | None:
-        """The map to the nearest allowed portfolio for assets with these loadings, or None without limits."""
+        """The map from weights to the nearest allowed portfolio, or None without limits.
+
+        Args:
+            volatility: the matrix C of the assets' loadings, shape (assets, assets). Distance is |C'(p − q)|.
+        """
         if not self.active:
             return None
-        return Projection(dot(volatility.T[:, :, None], volatility.T[:, None, :]), *self.bounds)
+        covariance = dot(volatility.T[:, :, None], volatility.T[:, None, :])  # C C'
+        return Projection(covariance, *self.bounds)

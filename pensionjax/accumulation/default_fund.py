@@ -4,8 +4,9 @@ Best means the highest weighted mean of the members' log certainty equivalents, 
 whoever gets it. A limit on the chance of missing a target is met by bisection on its Lagrange multiplier.
 """
 
+import math
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from pensionjax.accumulation.appraisal import Appraisal, Appraised
 from pensionjax.accumulation.design_story import design_story, design_summary, path_columns
 from pensionjax.accumulation.model import Model
 from pensionjax.accumulation.rules import GlidePath
-from pensionjax.accumulation.scheme import Goal, Shortfall, member_model, member_rows, merit, shortfall
+from pensionjax.accumulation.scheme import Goal, Shortfall, design_objective, member_model, member_rows, shortfall
 from pensionjax.analysis.ascent import ascend
 from pensionjax.analysis.batches import map_rows, plan_rows
 from pensionjax.analysis.checkpoints import Progress
@@ -37,12 +38,24 @@ from pensionjax.core.trees import checked, replace, with_values
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_CAUTION = 0.99  # utility still settles the weights at dates that bear on no shortfall
+_MOST_SHORTFALL_WEIGHT = 0.99  # utility still settles the weights at dates that bear on no shortfall
 _ROUNDS = 4  # of bisection on the multiplier
+_BLEND_ROUNDS = 6  # of bisection between the last two paths
+_ROUNDING = 0.011  # by which a provider's weights, given in whole percent, may break the limits
 
 
 class Design(Appraised, DesignResult):
-    """The designed `default` and, if one was given, the `provider`'s path. `optimum` is each member's own best."""
+    """A default fund's glide path, and what it costs each member.
+
+    Attributes:
+        model: the long-only model that the members share.
+        members: the membership.
+        optimum: each member's certainty equivalent under their own best long-only rule, shape (members,).
+        default: the designed glide `path`. With it come each member's `certainty_equivalent`, `cost_percent` and
+            `loss_percent`, shape (members,), their weighted means `mean_cost_percent` and `mean_loss_percent`, and
+            the chance of `shortfall` if there is a target.
+        provider: the same for the provider's path, or None.
+    """
 
     def summary(self) -> dict[str, Any]:
         """Each path, with its costs and its chance of shortfall."""
@@ -53,7 +66,12 @@ class Design(Appraised, DesignResult):
         return super().tables() | {"glide_path": path_columns(self.default.path, self.model.market.assets)}
 
     def story(self, title: str, options: Mapping[str, Any]) -> Story:
-        """The report."""
+        """The content of the report.
+
+        Args:
+            title: what to add to the report's heading, or "".
+            options: the keyword arguments that `design` was given.
+        """
         return design_story(self, title, options)
 
     def to_frame(self) -> "pd.DataFrame":
@@ -70,10 +88,19 @@ class Design(Appraised, DesignResult):
         return pd.DataFrame(jax.tree.map(np.asarray, list(columns.values())), index=list(columns)).T
 
 
-def _member(shared: tuple[Model, list[tuple[GlidePath, Array]]], row: dict[str, Array]) -> dict[str, Array]:
-    model = member_model(shared[0], row)
+class _Candidate(NamedTuple):
+    """A glide path, and the yearly fee that comes with it."""
+
+    path: GlidePath
+    fee: Array
+
+
+def _member_costs(shared: tuple[Model, list[_Candidate]], row: dict[str, Array]) -> dict[str, Array]:
+    """One member's own optimum, and the worth and the cost to them of each candidate."""
+    common_model, candidates = shared
+    model = member_model(common_model, row)
     best = solve(model)
-    costs = [cost(with_values(model, {"plan.fee": fee}), path, optimum=best) for path, fee in shared[1]]
+    costs = [cost(with_values(model, {"plan.fee": fee}), path, optimum=best) for path, fee in candidates]
     return {
         "optimum": best.certainty_equivalent,
         "worth": jnp.stack([each.certainty_equivalent for each in costs]),
@@ -85,37 +112,63 @@ def _member(shared: tuple[Model, list[tuple[GlidePath, Array]]], row: dict[str, 
 def _within_limit(
     fit: Callable[[GlidePath, float], GlidePath],
     chance: Callable[[GlidePath], Shortfall],
-    bold: GlidePath,
+    risky: GlidePath,
     limit: float,
 ) -> GlidePath:
-    """The best path whose chance of missing the target is below `limit` by a margin for sampling error."""
+    """The best path whose chance of missing the target is below `limit` by three standard errors.
+
+    Args:
+        fit: the best path from a start, given the weight on shortfall.
+        chance: a path's chance of missing the target.
+        risky: the best path with no weight on shortfall.
+        limit: the greatest chance allowed.
+    """
 
     def excess(path: GlidePath) -> float:
         found = chance(path)
         return float(found.mean + 3 * found.error) - limit
 
-    if excess(bold) <= 0:
-        return bold
-    safe, low, high = fit(bold, _MOST_CAUTION), 0.0, _MOST_CAUTION
+    if excess(risky) <= 0:
+        return risky
+    safe = fit(risky, _MOST_SHORTFALL_WEIGHT)
     if excess(safe) > 0:
-        least = min(chance(bold), chance(safe), key=lambda found: float(found.mean))
+        least = min(chance(risky), chance(safe), key=lambda found: float(found.mean))
         raise InputError(
             f"No long-only glide path was found that keeps the chance of missing the target below {limit:.1%}: "
             f"the least is {least.mean:.1%} ± {3 * least.error:.1%}. Raise max_shortfall or lower the target."
         )
 
     def blend(share: float) -> GlidePath:
-        return jax.tree.map(lambda a, b: a + share * (b - a), bold, safe)
+        return jax.tree.map(lambda a, b: a + share * (b - a), risky, safe)
 
+    low, high = 0.0, _MOST_SHORTFALL_WEIGHT
     for _ in range(_ROUNDS):
-        caution = (low + high) / 2
-        path = fit(blend(0.5), caution)
-        bold, low, safe, high = (path, caution, safe, high) if excess(path) > 0 else (bold, low, path, caution)
+        shortfall_weight = (low + high) / 2
+        path = fit(blend(0.5), shortfall_weight)
+        if excess(path) > 0:
+            risky, low = path, shortfall_weight
+        else:
+            safe, high = path, shortfall_weight
+
+    # The two paths are now close, and any blend of them is long-only.
     low, high = 0.0, 1.0
-    for _ in range(_ROUNDS + 2):  # the two paths are now close, and any blend of them is long-only
+    for _ in range(_BLEND_ROUNDS):
         share = (low + high) / 2
-        low, high = (share, high) if excess(blend(share)) > 0 else (low, share)
+        if excess(blend(share)) > 0:
+            low = share
+        else:
+            high = share
     return blend(high)
+
+
+def _provider_candidate(model: Model, path: GlidePath, fee: float | None) -> _Candidate:
+    """The provider's path and fee, once they are checked."""
+    fits = path.weights.shape[1] == model.market.size
+    require(Condition("provider", fits, f"needs a weight for each of {', '.join(model.market.assets)}"))
+    allowed = jnp.abs(family_of(model).limited(model, path).weights - path.weights) < _ROUNDING
+    require(Condition("provider", allowed, "breaks the limits: it must be long-only, like the default"))
+    charged = model if fee is None else replace(model, {"plan.fee": fee})
+    return _Candidate(path, charged.plan.fee)
 
 
 def design(
@@ -139,21 +192,17 @@ def design(
     if max_shortfall is not None:
         require(Condition("max_shortfall", 0 < max_shortfall < 1, "must be a decimal above 0: write 0.1 for 10%"))
         require(Condition("target", target is not None, "is needed with max_shortfall"))
-    family, (fit_key, search_key, score_key) = family_of(model), jax.random.split(as_key(key), 3)
-    rivals = []
-    if provider is not None:
-        fits = provider.weights.shape[1] == model.market.size
-        require(Condition("provider", fits, f"needs a weight for each of {', '.join(model.market.assets)}"))
-        allowed = jnp.abs(family.limited(model, provider).weights - provider.weights) < 0.011
-        require(Condition("provider", allowed, "breaks the limits: it must be long-only, like the default"))
-        rivals = [
-            (provider, model.plan.fee if provider_fee is None else replace(model, {"plan.fee": provider_fee}).plan.fee)
-        ]
+    family = family_of(model)
+    fit_key, search_key, score_key = jax.random.split(as_key(key), 3)
+    rivals = [] if provider is None else [_provider_candidate(model, provider, provider_fee)]
 
-    def fit(start: GlidePath, caution: float | None = None) -> GlidePath:
-        goal = Goal(model, members) if caution is None else Goal(model, members, real(target), real(caution))
-        method = GradientAscent(iterations=iterations if caution is None else -(-iterations // 2))
-        return family.limited(model, ascend(merit, start, goal, method, fit_key, progress=progress)[0])
+    def fit(start: GlidePath, shortfall_weight: float | None = None) -> GlidePath:
+        if shortfall_weight is None:
+            goal, method = Goal(model, members), GradientAscent(iterations=iterations)
+        else:  # from a start that is fitted already
+            goal = Goal(model, members, real(target), real(shortfall_weight))
+            method = GradientAscent(iterations=math.ceil(iterations / 2))
+        return family.limited(model, ascend(design_objective, start, goal, method, fit_key, progress=progress)[0])
 
     dates = real(np.arange(0, longest + 5, 5) if years_to_retirement is None else years_to_retirement)
     equal = family.starting_rule(model, "constant_mix", fit_key).weights
@@ -161,26 +210,35 @@ def design(
     rows = jax.tree.map(np.asarray, member_rows(members))
     remedy = "That is for one member. Use float32, or a device with more memory."
     # Planned now, so that a job that cannot fit is refused before the ascent.
-    plan = plan_rows(_member, (model, [(start, model.plan.fee), *rivals]), rows, None, remedy)
+    plan = plan_rows(_member_costs, (model, [_Candidate(start, model.plan.fee), *rivals]), rows, None, remedy)
     path = fit(start)
     if max_shortfall is not None:
         path = _within_limit(fit, lambda p: shortfall(model, members, p, real(target), search_key), path, max_shortfall)
 
-    candidates, chunks = [(path, model.plan.fee), *rivals], []
+    candidates = [_Candidate(path, model.plan.fee), *rivals]
+    chunks = []
     for chunk in map_rows(plan, (model, candidates), rows):
         chunks.append(chunk)
         report("Members' own optima", sum(len(each["status"]) for each in chunks), len(members))
     found: dict[str, Any] = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
-    for row in np.flatnonzero(found["status"])[:1]:
+    if found["status"].any():
+        row = np.flatnonzero(found["status"])[0]
         raise SolverError(f"Member {row + 1} could not be valued. {Status(found['status'][row]).message}")
 
     def appraise(index: int) -> Appraisal:
-        (path, fee), worth, costs = candidates[index], real(found["worth"][:, index]), real(found["cost"][:, index])
+        path, fee = candidates[index]
+        worth, costs = real(found["worth"][:, index]), real(found["cost"][:, index])
         losses = 100 * (1 - worth / found["optimum"])
-        means = (jnp.average(x, weights=members.weight) for x in (costs, losses))
         charged = with_values(model, {"plan.fee": fee})
-        missed = None if target is None else shortfall(charged, members, path, real(target), score_key)
-        return Appraisal(path, worth, costs, losses, *means, shortfall=missed)
+        return Appraisal(
+            path=path,
+            certainty_equivalent=worth,
+            cost_percent=costs,
+            loss_percent=losses,
+            mean_cost_percent=jnp.average(costs, weights=members.weight),
+            mean_loss_percent=jnp.average(losses, weights=members.weight),
+            shortfall=None if target is None else shortfall(charged, members, path, real(target), score_key),
+        )
 
     return Design(model, members, real(found["optimum"]), appraise(0), appraise(1) if rivals else None)
 

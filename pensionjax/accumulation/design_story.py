@@ -8,9 +8,7 @@ import numpy as np
 from pensionjax.accumulation.appraisal import Appraisal, Appraised
 from pensionjax.accumulation.rules import GlidePath
 from pensionjax.analysis.content import Chart, Fact, Histogram, Lines, Listing, Section, Story, percent
-from pensionjax.analysis.narrative import (
-    dated,
-)
+from pensionjax.analysis.narrative import dated
 from pensionjax.analysis.words import assumptions, label
 
 _LISTED = 25  # members in a table

@@ -16,7 +16,7 @@ from pensionjax.accumulation.mesh import GridRule
 from pensionjax.accumulation.model import Model, State
 from pensionjax.accumulation.rules import AmountRule, ConstantMix, GlidePath, Limited, is_table
 from pensionjax.accumulation.strategies import Lifestyle, Static
-from pensionjax.accumulation.training import in_training, straying
+from pensionjax.accumulation.training import limit_penalty, with_limits_in_rule
 from pensionjax.core.classes import overridden_methods, unchanged
 from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.family import Family
@@ -52,12 +52,13 @@ class EitherRule(AmountRule):
 def _solve_either(model: Model) -> Solution:
     on_grid = eqx.filter_jit(lambda model: grid.solve(model, Grid()))
     exists, exact = closed_form.exists(model), closed_form.solve(model)
+    # Both branches must return the same shapes, so the closed form's carries a table of ones.
     blank = jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), jax.eval_shape(on_grid, model))
     found = jax.lax.cond(exists, lambda _: dataclasses.replace(exact, rule=blank.rule), on_grid, model)
     return dataclasses.replace(found, rule=EitherRule(exists, exact.rule, found.rule))
 
 
-def _obstacle(model: Model) -> str | None:
+def _why_no_closed_form(model: Model) -> str | None:
     """Why there is no closed form, if that is known."""
     if model.constraints.active:
         return "constraints limit the weights"
@@ -100,7 +101,7 @@ class AccumulationFamily(Family[Model]):
             return method
         if isinstance(method, MonteCarlo):
             raise ParameterError("solver.method", "must be auto, closed_form, grid or gradient_ascent for this model")
-        obstacle = _obstacle(model)
+        obstacle = _why_no_closed_form(model)
         if obstacle and method is not None:
             problem = f"is 'closed_form', but there is none because {obstacle}: use 'grid' or 'gradient_ascent'"
             raise ParameterError("solver.method", problem)
@@ -110,15 +111,14 @@ class AccumulationFamily(Family[Model]):
 
     def warnings(self, model: Model, method: Method | None) -> Iterator[str]:
         """That the member does not borrow, where only the lack of a closed form prevents it."""
-        plan, is_free = model.plan, not model.constraints.active and not is_affine(model)
-        could_borrow = (
-            known((model.salary.unhedgeable_volatility == 0) & (plan.contribution_rate > 0)) if is_free else None
-        )
+        if model.constraints.active or is_affine(model):
+            return
+        could_borrow = known((model.salary.unhedgeable_volatility == 0) & (model.plan.contribution_rate > 0))
         if could_borrow is not None and could_borrow.all():
             yield (
-                f"There is no closed form because {_obstacle(model)}, so this is the best rule that never borrows "
-                "against future contributions. A closed form does borrow, which is worth more: to compare the two "
-                "models like with like, solve that one with solver.method = 'grid'."
+                f"There is no closed form because {_why_no_closed_form(model)}, so this is the best rule that never "
+                "borrows against future contributions. A closed form does borrow, which is worth more: to compare the "
+                "two models like with like, solve that one with solver.method = 'grid'."
             )
 
     def without_derivative(self, model: Model) -> dict[str, str]:
@@ -129,7 +129,7 @@ class AccumulationFamily(Family[Model]):
         }
         zero = [key for key, value in keys.items() if known(value) == 0]
         reasons = {}
-        if len(zero) == 1 and _obstacle(model) is None:
+        if len(zero) == 1 and _why_no_closed_form(model) is None:
             reasons[zero[0]] = "above zero, future contributions can no longer be borrowed against"
         if "plan.contribution_rate" in zero:
             reasons["plan.contribution_rate"] = "above zero, the plan is no longer a single premium"
@@ -148,9 +148,9 @@ class AccumulationFamily(Family[Model]):
     def evaluate(self, model: Model, rule: Any, method: Grid | MonteCarlo, key: Array) -> Score:
         """The worth of `rule`."""
         _require_allowed(model, rule)
-        return (
-            grid.evaluate(model, rule, method) if isinstance(method, Grid) else paths.evaluate(model, rule, method, key)
-        )
+        if isinstance(method, Grid):
+            return grid.evaluate(model, rule, method)
+        return paths.evaluate(model, rule, method, key)
 
     def simulate(self, model: Model, rule: Any, sampling: MonteCarlo, key: Array, history: bool) -> Simulation:
         """Paths under `rule`."""
@@ -160,8 +160,8 @@ class AccumulationFamily(Family[Model]):
     def objective(self, model: Model, rule: Any, sampling: MonteCarlo, key: Array) -> Array:
         """The log certainty equivalent on tilted paths."""
         _require_allowed(model, rule)
-        logs = paths.log_outcomes(*in_training(model, rule), sampling, key, tilted=True)
-        return log_power_mean(logs, model.preferences.power) - straying(model, rule)
+        logs = paths.log_outcomes(*with_limits_in_rule(model, rule), sampling, key, tilted=True)
+        return log_power_mean(logs, model.preferences.power) - limit_penalty(model, rule)
 
     def starting_rule(self, model: Model, form: str, key: Array) -> Any:
         """A neutral rule."""
@@ -172,21 +172,27 @@ class AccumulationFamily(Family[Model]):
         if not model.constraints.active:
             return rule
         if is_table(rule):
-            return in_training(model, rule)[1]
+            return with_limits_in_rule(model, rule)[1]
         return Limited(rule=rule, constraints=model.constraints, volatility=model.market.volatility)
 
     def enriched(self, model: Model, factor: Array) -> Model:
         """More contributions or, where there are none, a larger single premium."""
         plan = model.plan
-        more = plan.contribution_rate * factor, plan.initial_wealth * jnp.where(plan.contribution_rate > 0, 1, factor)
-        return eqx.tree_at(lambda model: (model.plan.contribution_rate, model.plan.initial_wealth), model, more)
+        contribution_rate = plan.contribution_rate * factor
+        initial_wealth = plan.initial_wealth * jnp.where(plan.contribution_rate > 0, 1, factor)
+        return eqx.tree_at(
+            lambda model: (model.plan.contribution_rate, model.plan.initial_wealth),
+            model,
+            (contribution_rate, initial_wealth),
+        )
 
     def memory(self, model: Model, method: Method | None) -> int:
         """The tables of values and weights, and their working copies."""
         if not isinstance(method, Grid):
             return 0
         points, steps, rate_points = grid.size_of(model, method)
-        return points * steps * rate_points * (model.market.size + 1) * (12 if model.constraints.active else 3)
+        copies = 12 if model.constraints.active else 3
+        return points * steps * rate_points * (model.market.size + 1) * copies
 
 
 register(AccumulationFamily())

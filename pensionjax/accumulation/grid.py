@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pensionjax.accumulation.account import Account
-from pensionjax.accumulation.dynamics import Dynamics, Moment, is_separable
+from pensionjax.accumulation.dynamics import Date, Dynamics, Product, is_separable
 from pensionjax.accumulation.equation import Equation
 from pensionjax.accumulation.mesh import GridRule, cubic, wealth_nodes, wealth_position, wealth_scale
 from pensionjax.accumulation.model import Model
@@ -19,8 +19,12 @@ from pensionjax.core.trees import frozen
 from pensionjax.economy.rates import ConstantRate
 from pensionjax.numerics.special import dot
 
+_POINTS = 201
+_STEPS = 200
 _RATE_POINTS = 25  # a finer grid in the rate is unstable without smoothing
+_RATE_DEVIATIONS = 6.0  # that the grid in the rate spans
 _NEARBY = (0.0, 0.05, 0.3, 1.0)  # additions to the opening balance, in units of `wealth_scale`
+_SUBSTEPS = 8  # to each step, in the integral that stands for the exact one in `_timing_error`
 _WORST_ERROR = 0.02  # relative; beyond it the estimate itself means little
 
 
@@ -36,153 +40,195 @@ class Size(NamedTuple):
         return Size(self.points // 2 + 1, self.steps // 2, self.rate_points // 2 + 1)
 
 
-def size_of(model: Model, method: Grid, sees_rate: bool = False) -> Size:
-    """The size that `method` means, rounded up so that it can be halved."""
-    needs_rate = sees_rate or not is_separable(model) or method.rate_points is not None
-    rate_points = (
-        (method.rate_points or _RATE_POINTS) | 1
-        if needs_rate and not isinstance(model.market.rate, ConstantRate)
-        else 1
+def _odd(count: int) -> int:
+    return count if count % 2 else count + 1
+
+
+def size_of(model: Model, method: Grid, rule_uses_rate: bool = False) -> Size:
+    """The size that `method` means, rounded up to an even number of gaps so that it can be halved."""
+    steps = method.steps or _STEPS
+    needs_rate = rule_uses_rate or not is_separable(model) or method.rate_points is not None
+    rate_on_grid = needs_rate and not isinstance(model.market.rate, ConstantRate)
+    return Size(
+        points=_odd(method.points or _POINTS),
+        steps=steps + steps % 2,
+        rate_points=_odd(method.rate_points or _RATE_POINTS) if rate_on_grid else 1,
     )
-    return Size((method.points or 201) | 1, ((method.steps or 200) + 1) // 2 * 2, rate_points)
 
 
-class Sweep(NamedTuple):
-    """A finished induction. `values` has shape (steps + 1, rate points, wealth points), from time zero on."""
+class Induction(NamedTuple):
+    """A finished backward induction."""
 
     equation: Equation
-    moments: Moment
-    values: Array
+    dates: Date  # each field has shape (steps + 1,), from time zero on
+    values: Array  # shape (steps + 1, rate points, wealth points)
 
 
-def _factors(dynamics: Dynamics, count: int) -> Array:
+class _Later(NamedTuple):
+    """What a step back in time needs from the two dates after it. The loop carries it stacked, as one array."""
+
+    value: Array  # w(t + Δt)
+    change: Array  # w(t + Δt) − w(t + 2Δt)
+
+
+def _rate_nodes(dynamics: Dynamics, count: int) -> Array:
     rate = dynamics.model.market.rate
     if count == 1:
         return rate.start[None]
-    low, high = rate.span(dynamics.model.plan.horizon, 6.0)
+    low, high = rate.span(dynamics.model.plan.horizon, _RATE_DEVIATIONS)
     return low + (high - low) * jnp.linspace(0, 1, count)
 
 
-def induct(account: Account, size: Size, smooth: bool = False) -> Sweep:
-    """Step back from retirement. With one rate point, values leave out `_rate_factor`.
+def induct(account: Account, size: Size, smooth: bool = False) -> Induction:
+    """Step back from retirement. With one rate point, values leave out `_separable_factor`.
 
-    With `smooth`, each step's guess is `Equation.smoothed`.
+    The time derivative is −w_t Δt = (1 + m) (w(t) − w(t + Δt)) − m (w(t + Δt) − w(t + 2Δt)). That is BDF2 at m = 1/2,
+    and backward Euler at m = 0, which takes the first step. With `smooth`, each step's guess is `Equation.smoothed`.
     """
-    dynamics = account.dynamics
-    plan = dynamics.model.plan
-    wealth, length = wealth_nodes(wealth_scale(plan), size.points), plan.horizon / size.steps
-    equation = Equation(account, wealth, _factors(dynamics, size.rate_points), length)
-    moments = jax.vmap(dynamics.moment)(jnp.arange(size.steps + 1) * length)
-    inflow, top_up = account.payments
-    per_unit = jnp.ones((1, 1))
+    dynamics, plan = account.dynamics, account.dynamics.model.plan
+    length = plan.horizon / size.steps
+    wealth = wealth_nodes(wealth_scale(plan), size.points)
+    equation = Equation(account, wealth, _rate_nodes(dynamics, size.rate_points), length)
+    dates = jax.vmap(dynamics.date)(jnp.arange(size.steps + 1) * length)
+
+    target_per_unit = jnp.ones((1, 1))
     if size.rate_points > 1:
-        per_unit = jnp.exp(-jax.vmap(dynamics.log_annuity, (None, 0))(plan.horizon, equation.factors))[:, None]
-    final = (equation.wealth + top_up) * per_unit
+        log_annuity = jax.vmap(dynamics.log_annuity, (None, 0))(plan.horizon, equation.factors)
+        target_per_unit = jnp.exp(-log_annuity)[:, None]
+    final_value = (wealth + account.final_payment) * target_per_unit
+    first_change = jnp.broadcast_to(account.inflow * length * target_per_unit, final_value.shape)
 
-    def step(carry: Array, inputs: tuple[Moment, Array]) -> tuple[Array, Array]:
-        (value, change), (moment, memory) = carry, inputs
-        ahead = jnp.maximum(equation.smoothed(change, value) if smooth else change, -value / 2)
-        lag = ((1 + memory) * ahead - memory * change) / length
+    def step(stacked: Array, inputs: tuple[Date, Array]) -> tuple[Array, Array]:
+        later = _Later(*stacked)
+        date, m = inputs
+        guessed_change = equation.smoothed(later.change, later.value) if smooth else later.change
+        guessed_change = jnp.maximum(guessed_change, -later.value / 2)
+        guess_speed = ((1 + m) * guessed_change - m * later.change) / length
+        value = equation.step(date, later.value + guessed_change, (1 + m) / length, guess_speed)
         # A step too long for a wild rule would turn w negative. The floor leaves the error estimate to say so.
-        earlier = jnp.maximum(equation.step(moment, value + ahead, (1 + memory) / length, lag), value / 10)
-        return jnp.stack([earlier, earlier - value]), earlier
+        value = jnp.maximum(value, later.value / 10)
+        return jnp.stack(_Later(value, change=value - later.value)), value
 
-    memory = jnp.full(size.steps, 0.5).at[-1].set(0)  # BDF2, after one step of backward Euler
-    start = jnp.stack([final, jnp.broadcast_to(inflow * length * per_unit, final.shape)])
-    inputs = jax.tree.map(lambda x: x[:-1], moments), memory
-    values = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), start, inputs, reverse=True)[1]
-    return Sweep(equation, moments, jnp.concatenate([values, final[None]]))
+    start = jnp.stack(_Later(final_value, first_change))
+    step_dates = jax.tree.map(lambda x: x[:-1], dates)
+    m = jnp.full(size.steps, 0.5).at[-1].set(0)
+    _, values = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), start, (step_dates, m), reverse=True)
+    return Induction(equation, dates, jnp.concatenate([values, final_value[None]]))
 
 
-def _rate_factor(dynamics: Dynamics, time: Array) -> Array:
-    """The certainty equivalent of Yᵏ/annuity in a separable model, with the rate's factor where it is today."""
+def _separable_factor(dynamics: Dynamics, time: Array) -> Array:
+    """The certainty equivalent of Yᵏ/annuity in a separable model, with z where it is today. Its log is
+
+        (1/g) log E exp(g [k ∫ (r + μ_Y − R (|σ_Y|² + σ_Y0²)/2) dt + d1 z(T)]) − d0,
+
+    where g k σ_Y·σ_r is added to the drift of z.
+    """
     model, k = dynamics.model, dynamics.salary_power
     market, salary, preferences = model.market, model.salary, model.preferences
-    log_price, duration = dynamics.annuity_line()
+    annuity = dynamics.annuity_line()
     line = dynamics.expectation(
         model.plan.horizon - time,
-        (-k * preferences.risk_aversion / 2, salary.exposure, salary.exposure),
-        (k * salary.priced, salary.exposure, dynamics.price_of_risk),
+        Product(-k * preferences.risk_aversion / 2, salary.exposure, salary.exposure),
+        Product(k * salary.priced, salary.exposure, dynamics.price_of_risk),
         running=k,
-        final=duration,
+        final=annuity.duration,
         tilt=preferences.power * k * dot(salary.exposure, market.rate_volatility),
         power=preferences.power,
     )
 
-    def accrued(time: Array) -> Array:
-        drag = preferences.risk_aversion / 2 * salary.unhedgeable_volatility**2 * time
-        return market.rate.shift_integral(time, market.rate_premium) + salary.premium_integral(time) - drag
+    def deterministic_growth(time: Array) -> Array:
+        """∫ (r − z + μ_Y − R σ_Y0²/2) from zero to `time`."""
+        risk_charge = preferences.risk_aversion / 2 * salary.unhedgeable_volatility**2 * time
+        return market.rate.shift_integral(time, market.rate_premium) + salary.premium_integral(time) - risk_charge
 
-    rest = k * (accrued(model.plan.horizon) - accrued(time)) - log_price
-    return jnp.exp(line.level + line.slope * market.rate.start + rest)
+    deterministic = k * (deterministic_growth(model.plan.horizon) - deterministic_growth(time)) - annuity.level
+    return jnp.exp(line.level + line.slope * market.rate.start + deterministic)
 
 
-def _value_at(account: Account, sweep: Sweep, balance: Array) -> Array:
+def _value_at(account: Account, induction: Induction, balance: Array) -> Array:
     """The certainty equivalent at time zero and today's rate."""
-    model, wealth, factors = account.dynamics.model, sweep.equation.wealth, sweep.equation.factors
-    column = cubic(wealth, sweep.values[0], wealth_position(wealth_scale(model.plan), len(wealth), balance), balance)
+    model, wealth, factors = account.dynamics.model, induction.equation.wealth, induction.equation.factors
+    position = wealth_position(wealth_scale(model.plan), len(wealth), balance)
+    by_rate = cubic(wealth, induction.values[0], position, balance)
     if len(factors) == 1:
-        return column[0] * _rate_factor(account.dynamics, jnp.zeros(()))
-    start = model.market.rate.start
-    return jnp.exp(cubic(factors, jnp.log(column), (start - factors[0]) / (factors[1] - factors[0]), start))
+        return by_rate[0] * _separable_factor(account.dynamics, jnp.zeros(()))
+    today = model.market.rate.start
+    rate_position = (today - factors[0]) / (factors[1] - factors[0])
+    return jnp.exp(cubic(factors, jnp.log(by_rate), rate_position, today))
 
 
 def _timing_error(account: Account, steps: int) -> Array:
     """The relative error from kinks and jumps in time that fall between the dates, which halving does not show.
 
-    It is that of integrating the certainty equivalent's rate of growth, along the sums paid in, on the grid's dates.
+    It is that of integrating the certainty equivalent's rate of growth on the grid's dates. When a share s of all
+    payments has been made, that rate is about s (μ_0 + u·θ − R s |u|²/2).
     """
     dynamics, rule = account.dynamics, account.rule
     model, plan = dynamics.model, dynamics.model.plan
+    is_optimum = rule is None or hasattr(rule, "solved_until")
     is_averaged = is_table(rule) and getattr(rule, "interpolation", "") == "step"
-    is_sampled = rule is not None and not is_averaged and not hasattr(rule, "solved_until")  # optima are smooth
-    if not is_sampled and model.salary.premium_times is None:
+    rule_may_kink = not is_optimum and not is_averaged
+    if not rule_may_kink and model.salary.premium_times is None:
         return jnp.zeros(())
 
-    def growth(time: Array) -> Array:
-        moment, factor = dynamics.moment(time), model.market.rate.start
-        motion, balance = dynamics.motion(moment, factor), paid_in(time)
-        u = account.exposure(moment, balance, factor) if is_sampled else jnp.zeros_like(motion.reward)
-        share = balance / paid_in(plan.horizon)
-        return share * (motion.carry + dot(u, motion.reward) - model.preferences.risk_aversion * share * dot(u, u) / 2)
-
     def paid_in(time: Array) -> Array:
-        return account.opening + account.payments[0] * time + 1e-3 * wealth_scale(plan)
+        return account.opening_balance + account.inflow * time + 1e-3 * wealth_scale(plan)  # never quite zero
 
-    rates = jax.vmap(growth)(jnp.linspace(0, plan.horizon, 8 * steps + 1))
-    exact, fine, coarse = (jnp.trapezoid(rates[::n], dx=n * plan.horizon / (8 * steps)) for n in (1, 8, 16))
-    return jnp.nan_to_num(jnp.abs(fine + (fine - coarse) / 3 - exact))
+    def growth(time: Array) -> Array:
+        date, factor, balance = dynamics.date(time), model.market.rate.start, paid_in(time)
+        law = dynamics.coefficients(date, factor)
+        u = account.exposure(date, balance, factor) if rule_may_kink else jnp.zeros_like(law.relative_price_of_risk)
+        share = balance / paid_in(plan.horizon)
+        risk_charge = model.preferences.risk_aversion * share * dot(u, u) / 2
+        return share * (law.base_drift + dot(u, law.relative_price_of_risk) - risk_charge)
+
+    rates = jax.vmap(growth)(jnp.linspace(0, plan.horizon, _SUBSTEPS * steps + 1))
+
+    def integral(stride: int) -> Array:
+        return jnp.trapezoid(rates[::stride], dx=stride * plan.horizon / (_SUBSTEPS * steps))
+
+    exact, fine, coarse = integral(1), integral(_SUBSTEPS), integral(2 * _SUBSTEPS)
+    extrapolated = fine + (fine - coarse) / 3
+    return jnp.nan_to_num(jnp.abs(extrapolated - exact))
 
 
-def _score(account: Account, size: Size, extrapolate: bool) -> tuple[Score, Sweep]:
-    """The error falls at second order, so a third of the change from a grid of half the size estimates it.
+def _score(account: Account, size: Size, extrapolate: bool) -> tuple[Score, Induction]:
+    """The error falls at second order, so a third of the change from a grid of half the size estimates it (Richardson).
 
     The errors in time and in wealth can cancel at one balance, so the estimate is the largest at a few.
     """
     smooth = size.rate_points > _RATE_POINTS
-    sweep, coarse_sweep = induct(account, size, smooth), induct(account, size.halved(), smooth)
-    balances = account.opening + wealth_scale(account.dynamics.model.plan) * jnp.array(_NEARBY)
-    fine, coarse = (jax.vmap(_value_at, (None, None, 0))(account, each, balances) for each in (sweep, coarse_sweep))
+    induction = induct(account, size, smooth)
+    balances = account.opening_balance + wealth_scale(account.dynamics.model.plan) * jnp.array(_NEARBY)
+    values_at = jax.vmap(_value_at, (None, None, 0))
+    fine = values_at(account, induction, balances)
+    coarse = values_at(account, induct(account, size.halved(), smooth), balances)
     correction = (fine - coarse) / 3
-    error = jnp.max(jnp.abs(correction / fine)) + _timing_error(frozen(account), size.steps)
-    status = status_of((error > _WORST_ERROR, Status.NOT_CONVERGED))
-    return Score(fine[0] + extrapolate * correction[0], fine[0] * error, status), sweep
+    relative_error = jnp.max(jnp.abs(correction / fine)) + _timing_error(frozen(account), size.steps)
+    status = status_of((relative_error > _WORST_ERROR, Status.NOT_CONVERGED))
+    return Score(fine[0] + extrapolate * correction[0], error=fine[0] * relative_error, status=status), induction
 
 
 def evaluate(model: Model, rule: Any, method: Grid) -> Score:
     """The value of `rule`."""
     account = Account(Dynamics(model), rule)
-    score, _ = _score(account, size_of(model, method, account.sees("rate")), method.extrapolate)
+    score, _ = _score(account, size_of(model, method, account.depends_on("rate")), method.extrapolate)
     return dataclasses.replace(score, status=status_of(*account.failures(), (~score.ok, score.status)))
 
 
 def solve(model: Model, method: Grid) -> Solution:
     """The best rule among those that keep wealth from going below zero."""
     dynamics = Dynamics(model)
-    score, (equation, moments, values) = _score(Account(dynamics, None), size_of(model, method), method.extrapolate)
-    table = jax.vmap(equation.best_weights)(moments, values)
+    score, (equation, dates, values) = _score(Account(dynamics, None), size_of(model, method), method.extrapolate)
+    weights = jax.vmap(equation.best_weights)(dates, values)
     if len(equation.factors) == 1:
-        values *= jax.vmap(_rate_factor, (None, 0))(dynamics, moments.time)[:, None, None]
-    rates = moments.shift[:, None] + equation.factors
-    rule = GridRule(model.plan.horizon, wealth_scale(model.plan), rates, table, values, moments.duration)
+        values *= jax.vmap(_separable_factor, (None, 0))(dynamics, dates.time)[:, None, None]
+    rule = GridRule(
+        solved_until=model.plan.horizon,
+        scale=wealth_scale(model.plan),
+        rates=dates.shift[:, None] + equation.factors,
+        table=weights,
+        values=values,
+        durations=dates.duration,
+    )
     return Solution(score.certainty_equivalent, score.error, score.status, rule)

@@ -13,7 +13,7 @@ from jax import Array
 from pensionjax.accumulation.model import Plan, State
 from pensionjax.numerics.special import quick_log
 
-_REACH = math.asinh(2 * math.sqrt(1000))  # the last point is at 1,000 scales
+_LAST_COORDINATE = math.asinh(2 * math.sqrt(1000))  # the last point is at 1,000 scales
 
 
 def wealth_scale(plan: Plan) -> Array:
@@ -23,20 +23,21 @@ def wealth_scale(plan: Plan) -> Array:
 
 def wealth_nodes(scale: Array, points: int) -> Array:
     """The grid, from zero."""
-    return scale * jnp.sinh(jnp.linspace(0, _REACH, points)) ** 2 / 4
+    return scale * jnp.sinh(jnp.linspace(0, _LAST_COORDINATE, points)) ** 2 / 4
 
 
 def wealth_position(scale: Array, points: int, wealth: Array) -> Array:
     """The fractional index of `wealth`."""
     x = 4 * jnp.clip(wealth / scale, 1e-14, 1e30)
-    return quick_log(jnp.sqrt(x) + jnp.sqrt(1 + x)) * ((points - 1) / _REACH)
+    coordinate = quick_log(jnp.sqrt(x) + jnp.sqrt(1 + x))  # asinh √x
+    return coordinate * ((points - 1) / _LAST_COORDINATE)
 
 
 def cell(position: Array, points: int) -> tuple[Array, Array]:
     """The node below a fractional index, and the share of the way to the next. Beyond the ends, the end."""
-    position = jnp.where(
-        position < 0, 0, jnp.where(position > points - 1, points - 1, position)
-    )  # `clip` halves slopes
+    # Not `clip`, which halves the derivative at its ends.
+    position = jnp.where(position > points - 1, points - 1, position)
+    position = jnp.where(position < 0, 0, position)
     index = jnp.minimum(position.astype(jnp.int32), points - 2)
     return index, position - index
 
@@ -53,10 +54,14 @@ def lookup(table: Array, position: Array) -> Array:
 def cubic(nodes: Array, values: Array, position: Array, point: Array) -> Array:
     """The cubic through the four nodes around `position`, at `point`. Values run along the last axis."""
     first = jnp.clip(jax.lax.stop_gradient(position).astype(jnp.int32) - 1, 0, len(nodes) - 4)
-    near, values = (jax.lax.dynamic_slice_in_dim(array, first, 4, axis=-1) for array in (nodes, values))
-    own = jnp.eye(4, dtype=bool)
-    factors = jnp.where(own, 1.0, (point - near) / jnp.where(own, 1.0, near[:, None] - near))
-    return jnp.sum(values * (factors[:, 0] * factors[:, 1] * factors[:, 2] * factors[:, 3]), axis=-1)
+    nodes = jax.lax.dynamic_slice_in_dim(nodes, first, 4, axis=-1)
+    values = jax.lax.dynamic_slice_in_dim(values, first, 4, axis=-1)
+    # Lagrange's basis: Π (point − x_j)/(x_i − x_j) over j ≠ i.
+    diagonal = jnp.eye(4, dtype=bool)
+    gaps = jnp.where(diagonal, 1.0, nodes[:, None] - nodes)
+    ratios = jnp.where(diagonal, 1.0, (point - nodes) / gaps)
+    basis = ratios[:, 0] * ratios[:, 1] * ratios[:, 2] * ratios[:, 3]
+    return jnp.sum(values * basis, axis=-1)
 
 
 class GridRule(eqx.Module):
@@ -67,44 +72,45 @@ class GridRule(eqx.Module):
     """
 
     solved_until: Array  # the horizon
-    scale: Array
+    scale: Array  # of the grid in wealth
     rates: Array  # (times, rate points): one rate point where the model is separable
     table: Array  # weights, (times, rate points, wealth points, assets)
     values: Array  # (times, rate points, wealth points)
     durations: Array  # (times,): with one rate point, the slope of log value in the rate
 
-    def _now(self, state: State) -> tuple[Array, Array]:
+    def _positions(self, state: State) -> tuple[Array, Array]:
         """The fractional indices of time and rate."""
-        now = state.time / self.solved_until * (len(self.rates) - 1)
+        time_position = state.time / self.solved_until * (len(self.rates) - 1)
         if self.rates.shape[1] == 1:
-            return now, jnp.zeros(())
-        rates = lookup(self.rates, now)
-        return now, (state.rate - rates[0]) / (rates[1] - rates[0])
+            return time_position, jnp.zeros(())
+        rates = lookup(self.rates, time_position)
+        return time_position, (state.rate - rates[0]) / (rates[1] - rates[0])
 
     def __call__(self, state: State) -> Array:
-        """The optimal weights."""
-        now, row = self._now(state)
-        table = lookup(self.table, now)
-        rows, points, assets = table.shape
+        """The optimal weights at `state`, shape (assets,)."""
+        time_position, rate_position = self._positions(state)
+        table = lookup(self.table, time_position)
+        rate_points, points, assets = table.shape
         position = jnp.minimum(wealth_position(self.scale, points, state.wealth), points - 1)
-        columns = table.reshape(rows * points, assets).T
+        by_asset = table.reshape(rate_points * points, assets).T  # the rows for each rate lie end to end
 
-        def in_row(index: Array | int) -> Array:
-            return jnp.stack([lookup(column, index * points + position) for column in columns])
+        def at_rate_node(index: Array | int) -> Array:
+            return jnp.stack([lookup(weights, index * points + position) for weights in by_asset])
 
-        if rows == 1:
-            return in_row(0)
-        index, share = cell(row, rows)
-        return (1 - share) * in_row(index) + share * in_row(index + 1)
+        if rate_points == 1:
+            return at_rate_node(0)
+        index, share = cell(rate_position, rate_points)
+        return (1 - share) * at_rate_node(index) + share * at_rate_node(index + 1)
 
     def value(self, state: State) -> Array:
         """The certainty equivalent from `state` on. For the wealth target it is in current salaries."""
-        now, row = self._now(state)
-        values, rates = lookup(self.values, now), lookup(self.rates, now)
+        time_position, rate_position = self._positions(state)
+        values, rates = lookup(self.values, time_position), lookup(self.rates, time_position)
         nodes = wealth_nodes(self.scale, values.shape[1])
-        inside = jnp.minimum(state.wealth, nodes[-1])
-        column = cubic(nodes, values, wealth_position(self.scale, len(nodes), inside), inside)
-        column += (state.wealth - inside) * (values[:, -1] - values[:, -2]) / (nodes[-1] - nodes[-2])
+        on_grid = jnp.minimum(state.wealth, nodes[-1])
+        by_rate = cubic(nodes, values, wealth_position(self.scale, len(nodes), on_grid), on_grid)
+        by_rate += (state.wealth - on_grid) * (values[:, -1] - values[:, -2]) / (nodes[-1] - nodes[-2])
         if len(rates) == 1:
-            return column[0] * jnp.exp(lookup(self.durations, now) * (state.rate - rates[0]))
-        return jnp.where((row >= 0) & (row <= len(rates) - 1), cubic(rates, column, row, state.rate), jnp.nan)
+            return by_rate[0] * jnp.exp(lookup(self.durations, time_position) * (state.rate - rates[0]))
+        covers_rate = (rate_position >= 0) & (rate_position <= len(rates) - 1)
+        return jnp.where(covers_rate, cubic(rates, by_rate, rate_position, state.rate), jnp.nan)

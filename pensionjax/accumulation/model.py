@@ -26,7 +26,14 @@ from pensionjax.economy.preferences import PowerUtility
 
 
 class State(NamedTuple):
-    """What a rule sees. `wealth` is the fund in years of current salary."""
+    """What a rule sees: one member at one date. Each field is a scalar, and `Model.state` builds one.
+
+    Attributes:
+        time: years from now.
+        years_to_retirement: the horizon less `time`.
+        wealth: the fund X, in years of current salary.
+        rate: the short rate, as a decimal.
+    """
 
     time: Array
     years_to_retirement: Array
@@ -95,13 +102,14 @@ class Salary(Part):
             yield Condition("premium_times", jnp.diff(times) > 0, "must increase strictly")
 
     def premium_integral(self, time: Array) -> Array:
-        """∫ μ_Y from zero to `time`."""
+        """∫ μ_Y from zero to `time`, a scalar in years."""
         if self.premium_times is None:
             return self.growth_premium * time
+        # Each change in μ_Y is a ramp from 0 to 1 across its gap, whose integral is a parabola and then a line.
         gaps = jnp.diff(self.premium_times)
-        passed = time - self.premium_times[:-1]
-        ramps = jnp.where(passed < gaps, jnp.maximum(passed, 0) ** 2 / (2 * gaps), passed - gaps / 2)
-        return self.growth_premium[0] * time + jnp.sum(jnp.diff(self.growth_premium) * ramps)
+        elapsed = time - self.premium_times[:-1]
+        ramp_integrals = jnp.where(elapsed < gaps, jnp.maximum(elapsed, 0) ** 2 / (2 * gaps), elapsed - gaps / 2)
+        return self.growth_premium[0] * time + jnp.sum(jnp.diff(self.growth_premium) * ramp_integrals)
 
 
 class Annuity(Part):
@@ -109,7 +117,13 @@ class Annuity(Part):
 
     @abc.abstractmethod
     def log_price(self, model: "Model", time: Array, factor: Array) -> Array:
-        """The log price at `time`, given the short rate's factor."""
+        """The log price of a pension of one a year.
+
+        Args:
+            model: the model that holds this annuity.
+            time: years from now, a scalar.
+            factor: the short rate less `model.market.shift(time)`, a scalar.
+        """
 
 
 class ExponentialAnnuity(Annuity):
@@ -120,7 +134,13 @@ class ExponentialAnnuity(Annuity):
     duration: Parameter = parameter("d1: the fall in the log price per unit of short rate.", at_least=0)
 
     def log_price(self, model: "Model", time: Array, factor: Array) -> Array:
-        """d0 − d1 r."""
+        """The log price d0 − d1 r.
+
+        Args:
+            model: the model that holds this annuity.
+            time: years from now, a scalar.
+            factor: the short rate less `model.market.shift(time)`, a scalar.
+        """
         return self.level - self.duration * (factor + model.market.shift(time))
 
 
@@ -132,11 +152,17 @@ class LifeAnnuity(Annuity):
     timing: str = setting("When in each year the pension is paid.", default="due", choices=TIMINGS)
 
     def log_price(self, model: "Model", time: Array, factor: Array) -> Array:
-        """log Σ survival × bond price."""
+        """The log price, log Σ survival × bond price.
+
+        Args:
+            model: the model that holds this annuity.
+            time: years from now, a scalar.
+            factor: the short rate less `model.market.shift(time)`, a scalar.
+        """
         assert model.mortality is not None
         terms, weights = annuity_payments(model.mortality, self.age, self.timing)
-        prices = jax.vmap(model.market.log_bond_price, (None, None, 0))(time, factor, terms)
-        return jnp.log(jnp.sum(weights * jnp.exp(jnp.where(weights > 0, prices, 0.0))))
+        log_prices = jax.vmap(model.market.log_bond_price, (None, None, 0))(time, factor, terms)
+        return jnp.log(jnp.sum(weights * jnp.exp(jnp.where(weights > 0, log_prices, 0.0))))
 
 
 class Model(Part):
@@ -175,6 +201,12 @@ class Model(Part):
             yield self.market.reaches(last_payment, "the annuity's last payment, at the mortality's last age")
 
     def state(self, time: ArrayLike, wealth: ArrayLike, rate: ArrayLike | None = None) -> State:
-        """The state to call a rule on. Without a `rate`, the rate's factor is where it is today."""
+        """The state to call a rule on.
+
+        Args:
+            time: years from now.
+            wealth: the fund, in years of current salary.
+            rate: the short rate, as a decimal. By default its factor is where it is today.
+        """
         rate = self.market.rate.start + self.market.shift(time) if rate is None else rate
         return State(real(time), self.plan.horizon - real(time), real(wealth), real(rate))

@@ -2,12 +2,13 @@
 
 At high risk aversion the certainty equivalent rests on rare bad paths, so it is never taken from a plain mean. The
 shocks are tilted by (1 − R) v, where v is the volatility of the rule's own log value, and each outcome is multiplied by
-exp(−∫v·dW − (1 − R) ∫|v|² dt/2). This has no bias whatever v is, and no variance when v is exact; at R = 1 it is a
+exp(−∫v·dZ − (1 − R) ∫|v|² dt/2). This has no bias whatever v is, and no variance when v is exact; at R = 1 it is a
 control variate. A coarse grid supplies v.
 
 Time steps do leave a bias. It is estimated from the same paths on half as many steps, and is part of the error.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pensionjax.accumulation.account import Account
-from pensionjax.accumulation.dynamics import Dynamics, Moment
+from pensionjax.accumulation.dynamics import Date, Dynamics
 from pensionjax.accumulation.grid import Size, induct
 from pensionjax.accumulation.mesh import lookup
 from pensionjax.accumulation.model import Model
@@ -29,21 +30,23 @@ from pensionjax.numerics.paths import KEPT_PATHS, Series, on_every_path, run_pat
 from pensionjax.numerics.stencils import apply
 
 STEPS = 240
-_GUIDE = Size(points=48, steps=40, rate_points=1)
-_DATES = 20  # at least so many are recorded
+_TILT_GRID = Size(points=48, steps=40, rate_points=1)
+_LEAST_RECORDED_DATES = 20
+_LEAST_VALUATION_PATHS = 2048
 
 
 def _elasticities(account: Account) -> Array:
-    """The elasticity of the rule's value in the balance, on a coarse grid in time and wealth."""
-    if account.borrows is True:  # nothing more is paid in
+    """x w_x/w for the rule's value w, on a coarse grid of shape (dates, wealth points)."""
+    if account.borrows is True:  # nothing more is paid in, so w is proportional to the balance
         return jnp.ones((1, 1))
-    equation, _, values = induct(frozen(account), _GUIDE)
-    values = values[:, 0]
-    shares = equation.wealth * apply(equation.in_wealth.slope, values) / values
-    return frozen(jnp.clip(jnp.nan_to_num(shares, nan=1.0), 0, 1).at[-1, 0].set(0))
+    induction = induct(frozen(account), _TILT_GRID)
+    equation, values = induction.equation, induction.values[:, 0]
+    elasticities = equation.wealth * apply(equation.in_wealth.slope, values) / values
+    elasticities = jnp.clip(jnp.nan_to_num(elasticities, nan=1.0), 0, 1)
+    return frozen(elasticities.at[-1, 0].set(0))  # 0/0 for an empty fund at retirement
 
 
-class Careers:
+class Simulator:
     """Runs paths from entry to retirement. They are tilted if `elasticities` are given. See `walk` for `merged`."""
 
     def __init__(
@@ -52,23 +55,28 @@ class Careers:
         self.account, self.steps, self.key, self.merged = account, steps, key, merged
         self.length = account.dynamics.model.plan.horizon / steps
         middles = jnp.arange(steps) + 0.5
-        moments = jax.vmap(account.dynamics.moment, (0, None))(middles * self.length, self.length)
-        rows = middles / steps * _GUIDE.steps
-        self.inputs = moments, None if elasticities is None else jax.vmap(lookup, (None, 0))(elasticities, rows)
+        self.dates = jax.vmap(account.dynamics.date, (0, None))(middles * self.length, self.length)
+        self.elasticities = None
+        if elasticities is not None:
+            self.elasticities = jax.vmap(lookup, (None, 0))(elasticities, middles / steps * _TILT_GRID.steps)
 
     def __call__(self, pairs: Array, stride: int) -> Member:
-        """The paths of these pairs, shape (steps/stride + 1, paths)."""
+        """The paths of these antithetic pairs at every `stride` steps, shape (steps/stride + 1, paths)."""
         market = self.account.dynamics.model.market
 
-        def step(member: Member, inputs: tuple[Moment, Array | None], shocks: Array) -> tuple[Member, None]:
-            return advance(self.account, self.length, *inputs, member, shocks), None
+        def step(member: Member, inputs: tuple[Date, Array | None], shocks: Array) -> tuple[Member, None]:
+            date, elasticities = inputs
+            return advance(self.account, self.length, date, elasticities, member, shocks), None
 
         zero = jnp.zeros(())
-        start = on_every_path(Member(zero + self.account.opening, zero + market.rate.start, zero, zero), pairs)
+        entrant = Member(
+            zero + self.account.opening_balance, zero + market.rate.start, log_salary=zero, log_weight=zero
+        )
+        start = on_every_path(entrant, pairs)
         _, later = walk(
             step,
             start,
-            self.inputs,
+            (self.dates, self.elasticities),
             key=self.key,
             pairs=pairs,
             shocks=market.size + 1,
@@ -83,76 +91,86 @@ class Careers:
 
     def _log_outcomes(self, pairs: Array) -> Array:
         dynamics = self.account.dynamics
-        end = Member(*(x[-1] for x in self(pairs, self.steps)))
-        annuity = jax.vmap(dynamics.log_annuity, (None, 0))(dynamics.model.plan.horizon, end.factor)
-        logs = jnp.log(end.balance + self.account.payments[1]) - annuity + end.log_weight
-        return logs + end.log_salary if dynamics.salary_power else logs
+        retiree = Member(*(series[-1] for series in self(pairs, self.steps)))
+        log_annuity = jax.vmap(dynamics.log_annuity, (None, 0))(dynamics.model.plan.horizon, retiree.factor)
+        logs = jnp.log(retiree.balance + self.account.final_payment) - log_annuity + retiree.log_weight
+        return logs + retiree.log_salary if dynamics.salary_power else logs
 
 
-def _record(account: Account, moment: Moment, least: Array, member: Member) -> Series:
-    """One path's series on one date. Weights are those at a wealth of `least` if it is lower."""
-    dynamics = account.dynamics
-    model = dynamics.model
-    wealth = member.balance - account.borrowed(moment.time, member.factor)[0]
+def _record(account: Account, date: Date, least_wealth: Array, member: Member) -> Series:
+    """One path's series on one date. Weights are those at `least_wealth` if the member has less."""
+    dynamics, model = account.dynamics, account.dynamics.model
+    wealth = member.balance - account.borrowed(date.time, member.factor).value
     salary = jnp.exp(member.log_salary)
     fund = wealth + (model.plan.contribution_rate if model.plan.budget == "level" else 0)
-    outcome = (
-        fund * salary if dynamics.salary_power else fund * jnp.exp(-dynamics.log_annuity(moment.time, member.factor))
-    )
-    state = account.state(moment, jnp.maximum(wealth, least), member.factor)
-    series = {"wealth": wealth, "outcome": outcome, "rate": state.rate, "salary": salary}
-    held = {"weight": account.weights(state)}
+    target_per_unit = salary if dynamics.salary_power else jnp.exp(-dynamics.log_annuity(date.time, member.factor))
+    state = account.state(date, jnp.maximum(wealth, least_wealth), member.factor)
+    series = {"wealth": wealth, "outcome": fund * target_per_unit, "rate": state.rate, "salary": salary}
+    holdings = {"weight": account.weights(state)}
     if hasattr(account.rule, "amounts"):  # its weights may have no mean
-        held["amount"] = account.amounts(state._replace(wealth=wealth))
-    return series | {f"{kind}.{name}": x[i] for kind, x in held.items() for i, name in enumerate(model.market.assets)}
+        holdings["amount"] = account.amounts(state._replace(wealth=wealth))
+    for kind, held in holdings.items():
+        series |= {f"{kind}.{asset}": held[index] for index, asset in enumerate(model.market.assets)}
+    return series
+
+
+def _recording_stride(steps: int) -> int:
+    """The largest divisor of `steps` that leaves enough dates."""
+    longest = max(steps // _LEAST_RECORDED_DATES, 1)
+    return max(stride for stride in range(1, longest + 1) if steps % stride == 0)
 
 
 def log_outcomes(model: Model, rule: Any, sampling: MonteCarlo, key: Array, *, tilted: bool) -> Array:
     """The log of the target at retirement on each path, with the tilt's weight if it is tilted."""
     account = Account(Dynamics(model), rule)
     elasticities = _elasticities(account) if tilted else None
-    return Careers(account, sampling.steps or STEPS, key, elasticities).log_outcomes(sampling)
+    return Simulator(account, sampling.steps or STEPS, key, elasticities).log_outcomes(sampling)
 
 
 def evaluate(model: Model, rule: Any, sampling: MonteCarlo, key: Array) -> Score:
     """The value of `rule` on tilted paths. The error is that of sampling and of the time steps."""
-    account, steps, power = Account(Dynamics(model), rule), sampling.steps or STEPS, model.preferences.power
-    elasticities, other_steps = _elasticities(account), comparison_steps(steps)
-    value, error, effective = power_mean(Careers(account, steps, key, elasticities).log_outcomes(sampling), power)
-    other = Careers(frozen(account), other_steps, key, elasticities, merged=True).log_outcomes(sampling)
-    error = with_step_bias(error, value, power_mean(other, frozen(power)).value, steps / other_steps)
-    status = status_of(*account.failures(), (is_collapsed(effective, sampling.paths), Status.HEAVY_TAILS))
-    return Score(value, error, status, effective)
+    account, power = Account(Dynamics(model), rule), model.preferences.power
+    steps = sampling.steps or STEPS
+    elasticities = _elasticities(account)
+    mean = power_mean(Simulator(account, steps, key, elasticities).log_outcomes(sampling), power)
+
+    other_steps = comparison_steps(steps)
+    other_logs = Simulator(frozen(account), other_steps, key, elasticities, merged=True).log_outcomes(sampling)
+    error = with_step_bias(mean.error, mean.value, power_mean(other_logs, frozen(power)).value, steps / other_steps)
+
+    collapsed = is_collapsed(mean.effective_sample_size, sampling.paths)
+    status = status_of(*account.failures(), (collapsed, Status.HEAVY_TAILS))
+    return Score(mean.value, error, status, mean.effective_sample_size)
 
 
 def simulate(model: Model, rule: Any, sampling: MonteCarlo, key: Array, history: bool) -> Simulation:
     """Real-world paths. The certainty equivalent comes from a further sixteenth as many, tilted."""
     account = Account(Dynamics(model), rule)
     steps = sampling.steps or STEPS
-    stride = 1 if history else max(n for n in range(1, max(steps // _DATES, 1) + 1) if steps % n == 0)
-    careers = Careers(account, steps, key)
-    moments = jax.vmap(account.dynamics.moment)(jnp.arange(0, steps + 1, stride) * careers.length)
-    first_payment = model.plan.contribution_rate * careers.length / 2
-    least = jnp.full(len(moments.time), -jnp.inf).at[0].set(first_payment)
+    stride = 1 if history else _recording_stride(steps)
+    simulator = Simulator(account, steps, key)
+    dates = jax.vmap(account.dynamics.date)(jnp.arange(0, steps + 1, stride) * simulator.length)
+    # An empty fund has no weights, so the first date shows those for the first payment.
+    first_payment = model.plan.contribution_rate * simulator.length / 2
+    least_wealth = jnp.full(len(dates.time), -jnp.inf).at[0].set(first_payment)
 
-    def simulator(pairs: Array) -> tuple[Array, Series]:
-        on_date = jax.vmap(lambda *arguments: _record(account, *arguments), (None, None, 0))
-        series = jax.vmap(on_date)(moments, least, careers(pairs, stride))
+    def recorded(pairs: Array) -> tuple[Array, Series]:
+        over_paths = jax.vmap(partial(_record, account), (None, None, 0))
+        series = jax.vmap(over_paths)(dates, least_wealth, simulator(pairs, stride))
         return series["outcome"][-1], series
 
-    paths = run_paths(simulator, sampling, sampling.paths if history else KEPT_PATHS)
-    fewer = MonteCarlo(
-        paths=max(sampling.paths // 16, min(sampling.paths, 2048)), steps=steps, chunk_size=sampling.chunk_size
-    )
-    score = evaluate(model, rule, fewer, jax.random.fold_in(key, 1))
+    paths = run_paths(recorded, sampling, sampling.paths if history else KEPT_PATHS)
+    valuation_paths = max(sampling.paths // 16, min(sampling.paths, _LEAST_VALUATION_PATHS))
+    valuation = MonteCarlo(paths=valuation_paths, steps=steps, chunk_size=sampling.chunk_size)
+    score = evaluate(model, rule, valuation, jax.random.fold_in(key, 1))
     return Simulation(
-        score.certainty_equivalent,
-        score.error,
-        score.status,
-        score.effective_sample_size,
-        paths.finals,
-        moments.time,
-        paths.means,
-        paths.mean_errors,
-        paths.history,
+        certainty_equivalent=score.certainty_equivalent,
+        error=score.error,
+        status=score.status,
+        effective_sample_size=score.effective_sample_size,
+        outcomes=paths.finals,
+        times=dates.time,
+        means=paths.means,
+        mean_errors=paths.mean_errors,
+        history=paths.history,
     )

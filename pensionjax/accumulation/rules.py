@@ -23,7 +23,6 @@ from pensionjax.core.family import Strategy
 from pensionjax.core.parts import Condition, Parameter, Part, parameter, real, require, section, setting
 from pensionjax.core.programs import pinned
 from pensionjax.core.trees import checked
-from pensionjax.numerics.special import dot
 
 
 class Funds(NamedTuple):
@@ -35,10 +34,13 @@ class Funds(NamedTuple):
 
 
 def funds_of(dynamics: Dynamics) -> Funds:
-    """The weights of the three funds."""
-    salary = dynamics.model.salary.exposure
-    annuity = salary - dynamics.annuity_line()[1] * dynamics.model.market.rate_volatility
-    return Funds(*(dot(exposure, dynamics.inverse) for exposure in (salary, annuity, dynamics.price_of_risk)))
+    """The weights of the three funds: C'p_A = σ_Y, C'p_B = σ_Y − d1 σ_r and C'p_C = ξ."""
+    salary_loading, rate_loading = dynamics.model.salary.exposure, dynamics.model.market.rate_volatility
+    return Funds(
+        salary=dynamics.portfolio(salary_loading),
+        annuity=dynamics.portfolio(salary_loading - dynamics.annuity_line().duration * rate_loading),
+        growth=dynamics.portfolio(dynamics.price_of_risk),
+    )
 
 
 class ConstantMix(Strategy):
@@ -52,15 +54,15 @@ class ConstantMix(Strategy):
         yield Condition("weights", abs(self.weights) < 20, "must be decimals: write 0.6 for 60%")
 
     def rule(self, model: Model) -> "ConstantMix":
-        """Itself, in any model."""
+        """The rule itself, whatever the `model`."""
         return self
 
     def describe(self, model: Model) -> str:
-        """The mix."""
+        """The mix in words, with the names of `model`'s assets."""
         return mix_in_words(self.weights, model.market.assets)
 
     def __call__(self, state: State) -> Array:
-        """The weights."""
+        """The weights, shape (assets,), whatever the `state`."""
         return self.weights
 
 
@@ -83,24 +85,33 @@ class GlidePath(Strategy):
         yield Condition("years_to_retirement", jnp.diff(dates) > 0, "must increase strictly")
 
     def rule(self, model: Model) -> "GlidePath":
-        """Itself, in any model."""
+        """The rule itself, whatever the `model`."""
         return self
 
     def describe(self, model: Model) -> str:
-        """No more than what it is."""
+        """A few words for reports, whatever the `model`."""
         return "A given glide path"
 
     def __call__(self, state: State) -> Array:
-        """The weights at the state's date."""
+        """The weights at `state.years_to_retirement`, shape (assets,)."""
         dates = self.years_to_retirement
-        passed = state.years_to_retirement - dates[:-1]
-        shares = passed > 0 if self.interpolation == "step" else jnp.clip(passed / jnp.diff(dates), 0, 1)
-        return self.weights[0] + jnp.sum(shares[:, None] * jnp.diff(self.weights, axis=0), axis=0)
+        # Going back from retirement, add as much of each change between rows as has been made.
+        years_past_date = state.years_to_retirement - dates[:-1]
+        if self.interpolation == "step":
+            made = years_past_date > 0
+        else:
+            made = jnp.clip(years_past_date / jnp.diff(dates), 0, 1)
+        return self.weights[0] + jnp.sum(made[:, None] * jnp.diff(self.weights, axis=0), axis=0)
 
     def spells(self, years_to_retirement: Array, length: Array) -> Array:
-        """The share of a period of this `length`, centred on a date, for which a step rule holds each row."""
-        beyond = jnp.clip((years_to_retirement - self.years_to_retirement[:-1]) / length + 0.5, 0, 1)
-        return -jnp.diff(beyond, prepend=1.0, append=0.0)
+        """The share of a period for which a step rule holds each row, shape (dates,).
+
+        Args:
+            years_to_retirement: the middle of the period.
+            length: its length, in years.
+        """
+        share_before_date = jnp.clip((years_to_retirement - self.years_to_retirement[:-1]) / length + 0.5, 0, 1)
+        return -jnp.diff(share_before_date, prepend=1.0, append=0.0)
 
 
 def is_table(rule: Any) -> bool:
@@ -113,21 +124,26 @@ class AmountRule(eqx.Module):
 
     @abc.abstractmethod
     def amounts(self, state: State) -> Array:
-        """The amounts in the risky assets."""
+        """The amounts in the risky assets at `state`, in years of salary, shape (assets,)."""
 
     def __call__(self, state: State) -> Array:
-        """The weights, which are unbounded near zero wealth if the amounts are not zero there."""
+        """The weights at `state`, shape (assets,). They are unbounded near zero wealth unless the amounts vanish."""
         return real(self.amounts(state)) / state.wealth
 
 
 class Amounts(AmountRule):
-    """A rule from a function that gives amounts. With `borrows`, it may draw on future contributions."""
+    """A rule from a function that gives amounts.
+
+    Attributes:
+        function: maps a `State` to the amount in each risky asset, in years of salary, shape (assets,).
+        borrows: whether the rule may take wealth below zero, against future contributions.
+    """
 
     function: Callable[[State], Any]
     borrows: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def amounts(self, state: State) -> Array:
-        """The function's amounts."""
+        """What `function` gives at `state`, shape (assets,)."""
         return real(self.function(state))
 
 
@@ -139,7 +155,7 @@ class Limited(Part):
     volatility: Parameter = parameter("The assets' loadings, which say what is near.", ndim=2, fixed=True)
 
     def __call__(self, state: State) -> Array:
-        """The allowed weights."""
+        """The allowed weights at `state`, shape (assets,)."""
         wanted = jnp.atleast_1d(real(self.rule(state)))
         projection = self.constraints.projection(self.volatility)
         return wanted if projection is None else projection(wanted)
@@ -155,11 +171,10 @@ def _tabulate(decide: Callable[[Account, State], Array], model: Model, rule: Any
 
 def _decisions(decide: Any, model: Model, rule: Any, time: ArrayLike, wealth: ArrayLike, rate: Any) -> Array:
     model, time, wealth = checked(model), real(time), real(wealth)
-    in_time = (time >= 0) & (
-        time <= jnp.minimum(model.plan.horizon, getattr(rule, "solved_until", jnp.inf)) * (1 + 1e-6)
-    )
-    solvent = (wealth >= 0) | getattr(rule, "borrows", False)
+    last_time = jnp.minimum(model.plan.horizon, getattr(rule, "solved_until", jnp.inf))
+    in_time = (time >= 0) & (time <= last_time * (1 + 1e-6))
     require(Condition("time", in_time, "must lie between zero and the plan.horizon that the rule is for"))
+    solvent = (wealth >= 0) | getattr(rule, "borrows", False)
     require(Condition("wealth", solvent, "must not be negative, because this rule does not borrow"))
     rule = pinned(rule, lambda: State(*jnp.ones(4)))
     table = _tabulate(decide, model, rule, time, wealth, None if rate is None else real(rate))
@@ -167,12 +182,35 @@ def _decisions(decide: Any, model: Model, rule: Any, time: ArrayLike, wealth: Ar
 
 
 def weights(model: Model, rule: Any, *, time: ArrayLike, wealth: ArrayLike, rate: ArrayLike | None = None) -> Array:
-    """The risky weights that `rule` holds in `model`. The arguments broadcast, and assets run along the last axis."""
+    """The weights that a rule holds in the risky assets. The rest is cash.
+
+    Args:
+        model: the model, whose constraints limit the weights.
+        rule: any function of a `State`, such as a solution's `rule`.
+        time: years from now, up to the horizon.
+        wealth: the fund, in years of current salary.
+        rate: the short rate, as a decimal. By default its factor is where it is today.
+
+    Returns:
+        The weights, shape (..., assets), where `time`, `wealth` and `rate` broadcast to (...).
+    """
     if hasattr(rule, "amounts"):
         require(Condition("wealth", real(wealth) != 0, "is zero, where this rule has amounts but no weights"))
     return _decisions(Account.weights, model, rule, time, wealth, rate)
 
 
 def amounts(model: Model, rule: Any, *, time: ArrayLike, wealth: ArrayLike, rate: ArrayLike | None = None) -> Array:
-    """As `weights`, but the amounts held, in years of salary."""
+    """The amounts that a rule holds in the risky assets. Unlike weights, they are finite at zero wealth.
+
+    Args:
+        model: the model, whose constraints limit the weights.
+        rule: any function of a `State`, such as a solution's `rule`.
+        time: years from now, up to the horizon.
+        wealth: the fund, in years of current salary. It may be negative if the rule borrows.
+        rate: the short rate, as a decimal. By default its factor is where it is today.
+
+    Returns:
+        The amounts in years of current salary, shape (..., assets), where `time`, `wealth` and `rate` broadcast
+        to (...).
+    """
     return _decisions(Account.amounts, model, rule, time, wealth, rate)

@@ -26,12 +26,16 @@ _TARGETS = {
 def narrate(run: Run) -> Narrative:
     """The answer, the glide path and the outcomes."""
     model: Any = run.study.model
-    (thing, unit, heading), is_ratio = _TARGETS[model.plan.target], model.plan.target == "replacement_ratio"
+    thing, unit, heading = _TARGETS[model.plan.target]
+    is_ratio = model.plan.target == "replacement_ratio"
     show = percent if is_ratio else lambda value: number(value, 3)
     low, _, median, _, high = percentiles(run.simulation.outcomes)
-    sure, paths, last = run.solution.certainty_equivalent, Simulated(run, "Years from now"), model.market.assets[-1]
-    tiny_start = bool(max(abs(paths.median(f"weight.{asset}")[0]) for asset in model.market.assets) > 4)
-    tiny_start &= bool(model.plan.initial_wealth < 1 and model.plan.contribution_rate > 0) and len(paths.x) > 2
+    sure, last = run.solution.certainty_equivalent, model.market.assets[-1]
+    paths = Simulated(run, "Years from now")
+    starts_geared = max(abs(paths.median(f"weight.{asset}")[0]) for asset in model.market.assets) > 4
+    starts_small = model.plan.initial_wealth < 1 and model.plan.contribution_rate > 0
+    tiny_start = bool(starts_geared and starts_small and len(paths.x) > 2)
+    tiny_note = " Early shares are extreme because the fund is then tiny beside the contributions to come."
     invested = Simulated(run, paths.x_label, first=int(tiny_start))
     mix = invested.allocation(model.market.assets, "The typical member's mix")
     return Narrative(
@@ -55,8 +59,7 @@ def narrate(run: Run) -> Narrative:
                 "Glide path",
                 "The best mix can depend on how the fund has done, so these are medians over simulated members."
                 + gearing_note(mix)
-                + " Early shares are extreme because the fund is then tiny beside the contributions to come."
-                * tiny_start,
+                + (tiny_note if tiny_start else ""),
                 [mix, invested.fan(f"weight.{last}", f"How the {last} share varies among members", True)],
                 dated(paths.x_label, mix.x, mix.series),
             ),

@@ -23,13 +23,13 @@ class Static(Strategy):
     hedged: bool = setting("Hold fund B, and not cash, beside the share 1/R in the growth fund.", default=True)
 
     def rule(self, model: Model) -> GlidePath:
-        """p_C/R, plus (1 − 1/R) p_B if hedged."""
+        """The constant weights p_C/R, plus (1 − 1/R) p_B if hedged, from the funds and risk aversion of `model`."""
         funds, tolerance = funds_of(Dynamics(model)), 1 / model.preferences.risk_aversion
         mix = tolerance * funds.growth + self.hedged * (1 - tolerance) * funds.annuity
         return _switch(mix, mix, jnp.ones(()))
 
     def describe(self, model: Model) -> str:
-        """Whether it hedges."""
+        """A few words for reports, whatever the `model`."""
         return "A fixed mix that hedges salary and the annuity" if self.hedged else "A fixed mix with no hedge"
 
 
@@ -42,7 +42,7 @@ class Lifestyle(Strategy):
     end: str = setting("The asset held at retirement, or 'cash'.", default="bond")
 
     def rule(self, model: Model) -> GlidePath:
-        """The linear switch."""
+        """The linear switch between two of `model`'s assets."""
         assets = model.market.assets
 
         def all_in(key: str) -> Array:
@@ -54,5 +54,5 @@ class Lifestyle(Strategy):
         return _switch(all_in("start"), all_in("end"), self.switch_years)
 
     def describe(self, model: Model) -> str:
-        """The switch."""
+        """The switch in words, whatever the `model`."""
         return f"From {self.start} to {self.end} over the last {float(self.switch_years):g} years"

@@ -12,6 +12,8 @@ from pensionjax.accumulation.constraints import Constraints
 from pensionjax.accumulation.model import Model
 from pensionjax.accumulation.rules import is_table
 
+_PENALTY = 2e-3  # in log certainty equivalent, for each unit of mean squared weight beyond the limits
+
 
 @jax.jit
 def _allowed_rows(model: Model, weights: Array) -> Array:
@@ -19,7 +21,7 @@ def _allowed_rows(model: Model, weights: Array) -> Array:
     return weights if projection is None else jnp.vectorize(projection, signature="(n)->(n)")(weights)
 
 
-def in_training(model: Model, rule: Any) -> tuple[Model, Any]:
+def with_limits_in_rule(model: Model, rule: Any) -> tuple[Model, Any]:
     """The same problem, but with a table's rows held to the limits, after which no step needs them."""
     if not model.constraints.active or not is_table(rule):
         return model, rule
@@ -27,7 +29,7 @@ def in_training(model: Model, rule: Any) -> tuple[Model, Any]:
     return free, eqx.tree_at(lambda rule: rule.weights, rule, _allowed_rows(model, rule.weights))
 
 
-def straying(model: Model, rule: Any) -> Array:
+def limit_penalty(model: Model, rule: Any) -> Array:
     """A light penalty on weights beyond the limits, from where no gradient would otherwise bring them back.
 
     The three-fund rule has none: it is built to be the unconstrained optimum, which the limits then move.
@@ -37,8 +39,11 @@ def straying(model: Model, rule: Any) -> Array:
     if is_table(rule):
         rows = jnp.atleast_2d(rule.weights)
     else:
+        # Six dates, and at each a fund of four multiples of what has been paid in.
         times = jnp.repeat(jnp.linspace(0.05, 0.95, 6), 4) * model.plan.horizon
+        multiples = jnp.tile(jnp.array([0.5, 1, 2, 4]), 6)
         paid_in = model.plan.initial_wealth + model.plan.contribution_rate * times
-        states = jax.vmap(model.state)(times, paid_in * jnp.tile(jnp.array([0.5, 1, 2, 4]), 6))
+        states = jax.vmap(model.state)(times, paid_in * multiples)
         rows = jnp.asarray(jax.vmap(lambda state: jnp.asarray(rule(state)))(states)).reshape(len(times), -1)
-    return 2e-3 * jnp.mean((rows - jax.lax.stop_gradient(_allowed_rows(model, rows))) ** 2)
+    excess = rows - jax.lax.stop_gradient(_allowed_rows(model, rows))
+    return _PENALTY * jnp.mean(excess**2)

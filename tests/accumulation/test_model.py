@@ -1,9 +1,12 @@
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import pytest
 
 import pensionjax as pj
 from pensionjax.accumulation import GlidePath, LifeAnnuity, Lifestyle
+from pensionjax.accumulation.account import Account
+from pensionjax.accumulation.dynamics import Dynamics
 
 
 @pytest.mark.parametrize(
@@ -71,3 +74,20 @@ def test_a_job_too_large_is_refused_at_once(risky):
 def test_glide_paths_between_and_beyond_their_dates(cairns, interpolation, expected):
     path = GlidePath(years_to_retirement=[2, 10], weights=[[1, 0], [0, 1]], interpolation=interpolation)
     assert [path(cairns.state(20.0 - left, 1.0))[1] for left in (1, 4, 10, 15)] == pytest.approx(expected)
+
+
+def test_a_rule_depends_on_just_the_fields_that_its_weights_need(cairns):
+    mix, dynamics = jnp.array([0.2, 0.3]), Dynamics(cairns)
+
+    def needs(rule):
+        return {field for field in ("time", "wealth", "rate") if Account(dynamics, rule).depends_on(field)}
+
+    def refusing(state):
+        raise ValueError("the rule's own complaint")
+
+    assert needs(lambda state: [0.2, 0.3]) == set()
+    assert needs(jax.jit(lambda state: mix * state.time)) == {"time"}
+    assert needs(lambda state: jax.lax.cond(state.rate > 0.05, lambda _: mix, lambda _: -mix, state)) == {"rate"}
+    assert needs(lambda state: mix * (state.wealth > 1)) == {"wealth"}
+    with pytest.raises(ValueError, match="own complaint"):
+        needs(refusing)
