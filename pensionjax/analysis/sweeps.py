@@ -17,7 +17,9 @@ from pensionjax.analysis.optimise import solve
 from pensionjax.analysis.study import Study, as_study, flat, summarise
 from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.parts import Part
+from pensionjax.core.registry import family_of
 from pensionjax.core.results import Status
+from pensionjax.core.signatures import NoSignatureError, signature
 from pensionjax.core.trees import field_at, replace, with_values
 
 if TYPE_CHECKING:
@@ -75,6 +77,21 @@ def _identities(values: list[Any]) -> list[Any]:
     return [digests.get(id(value), value) for value in values]
 
 
+def _with_traced_setting(study: Study, columns: dict[str, list[Any]]) -> Part:
+    """The model, with the setting that is swept as a parameter if its family can trace that.
+
+    A second setting might change the solver, and users' code may count on a setting being a Python number.
+    """
+    settings = [key for key in columns if field_at(study.model, key)[0].role != "parameter"]
+    if len(settings) != 1 or not all(type(value) is int for value in columns[settings[0]]):
+        return study.model
+    try:
+        signature(study)
+    except NoSignatureError:
+        return study.model
+    return family_of(study.model).with_traced_setting(study.model, study.method, settings[0])
+
+
 def _reason(model: Part, point: Mapping[str, Any], status: Status) -> str:
     try:
         replace(model, point)
@@ -94,8 +111,8 @@ def sweep(
 ) -> "pd.DataFrame":
     """Solve a study at many values of its model's keys, over all devices.
 
-    All values of the parameters share one compilation. Each combination of settings, such as `constraints.long_only`,
-    needs its own.
+    All values of the parameters share one compilation, and so do the life cycle's retirement ages. Each combination of
+    other settings, such as `constraints.long_only`, needs its own.
 
     Args:
         study: a study, or a model.
@@ -113,7 +130,8 @@ def sweep(
     study = as_study(study)
     columns = _columns(vary, product)
     count = len(next(iter(columns.values())))
-    traced = {key: x for key, values in columns.items() if (x := _numbers(study.model, key, values)) is not None}
+    base = _with_traced_setting(study, columns)
+    traced = {key: x for key, values in columns.items() if (x := _numbers(base, key, values)) is not None}
     settings = [key for key in columns if key not in traced]
     groups: dict[str, list[int]] = {}
     identities = [_identities(columns[key]) for key in settings]
@@ -127,7 +145,7 @@ def sweep(
     for number, rows in enumerate(map(np.array, groups.values())):
         left = rows
         try:
-            model = replace(study.model, {key: columns[key][rows[0]] for key in settings})
+            model = replace(base, {key: columns[key][rows[0]] for key in settings})
             inputs = {_ROW: rows} | {key: values[rows] for key, values in traced.items()}
             shared = dataclasses.replace(study, model=model)
             plan = plan_rows(_point, shared, inputs, chunk_size, "Lower the sizes under solver.")

@@ -75,6 +75,13 @@ class Family(abc.ABC, Generic[M]):
         """The method that `evaluate` gets, given what the user asked for. Raises if that cannot work."""
         return Grid() if method is None else method
 
+    def with_traced_setting(self, model: M, method: Method | None, key: str) -> M:
+        """`model`, with the whole-number setting at `key` turned into a parameter if `method` can trace it.
+
+        A sweep over that setting then compiles once. It asks this only of studies with no code of the user's.
+        """
+        return model
+
     def without_derivative(self, model: M) -> dict[str, str]:
         """The parameters in which results have no derivative at these values, each with the reason."""
         return {}

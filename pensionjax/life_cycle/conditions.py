@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
 from pensionjax.core.compiled import compiled
 from pensionjax.core.parts import Condition
@@ -21,7 +20,7 @@ def conditions_of(model: Any) -> Iterator[Condition]:
     pricing, first_sale = model.pricing_mortality, model.plan.entry_age if model.annuity.deferred else retirement
     yield Condition(
         "annuity.mortality",
-        pricing.first_age <= first_sale and retirement < pricing.last_age,
+        (pricing.first_age <= first_sale) & (retirement < pricing.last_age),
         f"must cover the ages at which annuities are first sold and first paid, {first_sale} and {retirement}",
     )
     yield Condition(
@@ -40,7 +39,8 @@ def _compiled_conditions(model: Any) -> list[Condition]:
 
 def _value_conditions(model: Any) -> Iterator[Condition]:
     market, salary, plan, tastes = model.market, model.salary, model.plan, model.preferences
-    working = np.arange(plan.entry_age, plan.retirement_age)
+    last_working = plan.retirement_age - 1
+    working = jnp.minimum(model.ages, last_working)  # the last one stands in for every later age
     deaths, mean_return = model.death_probabilities, 1 + market.risk_free_rate + market.equity_premium
     yield Condition(
         "market.equity_premium",
@@ -57,8 +57,8 @@ def _value_conditions(model: Any) -> Iterator[Condition]:
     if salary.career is not None:
         yield Condition(
             "salary.career",
-            salary.career.covers(working[0], working[-1]),
-            f"must cover every working age, from {working[0]} to {working[-1]}",
+            salary.career.covers(plan.entry_age, last_working),
+            f"must cover every working age, from {plan.entry_age} to {last_working}",
         )
         levels = salary.career.level(working)
         yield Condition(
@@ -69,7 +69,7 @@ def _value_conditions(model: Any) -> Iterator[Condition]:
         )
     yield Condition(
         "salary.profile_hump",
-        jnp.all(salary.profile(working) > 0) & jnp.all(salary.mean_growth(working[:-1]) > 0),
+        jnp.all(salary.profile(working) > 0) & jnp.all((salary.mean_growth(working) > 0) | (working == last_working)),
         "and profile_slope make the salary zero or negative before retirement: move them toward 0",
     )
     yield Condition(
@@ -91,7 +91,7 @@ def _value_conditions(model: Any) -> Iterator[Condition]:
         )
     yield Condition(
         "plan.retirement_age",
-        jnp.all(deaths[: len(working)] < 1),
+        jnp.all((deaths < 1) | (model.ages > last_working)),
         "is an age that nobody reaches under this mortality: lower it",
     )
     if model.annuity.deferred or model.pricing_mortality is not model.mortality:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from types import ModuleType
 from typing import Any, Literal
 
+import equinox as eqx
 from jax import Array
 
 from pensionjax.core import results
@@ -21,6 +22,7 @@ from pensionjax.life_cycle.general import PROBLEMS
 from pensionjax.life_cycle.joint import JointRule, as_joint, as_seen, scales
 from pensionjax.life_cycle.model import Model
 from pensionjax.life_cycle.overrides import has_fast_solver, is_homogeneous
+from pensionjax.life_cycle.plan import OpenPlan
 from pensionjax.life_cycle.policy import AnyState, Limited, state_in
 from pensionjax.life_cycle.results import Solution
 from pensionjax.life_cycle.rules import AgeProfile
@@ -75,6 +77,12 @@ class LifeCycleFamily(Family[Model]):
         if expected is not None and not expected:
             raise InputError("Sampling values a rule only under expected utility (eis = 1/risk_aversion). Use Grid().")
         return method or Grid()
+
+    def with_traced_setting(self, model: Model, method: Method | None, key: str) -> Model:
+        """The fast solver can trace the retirement age, since its dates do not depend on that."""
+        if key != "plan.retirement_age" or not isinstance(method, Grid | None) or _methods(model, method) is general:
+            return model
+        return eqx.tree_at(lambda m: m.plan, model, OpenPlan.of(model.plan))
 
     def warnings(self, model: Model, method: Method | None) -> Iterator[str]:
         """Where death inside the risk aggregator, and not the preferences as usually meant, drives the policy."""

@@ -41,11 +41,7 @@ def annuitisation_ratio(model: Model, rule: Any) -> Array:
     if not model.annuity.chosen:
         return model.annuity.applied(0.0)
     if isinstance(rule, OptimalRule) and model.plan.state_pension is None:
-        return (
-            rule.annuity_target[model.plan.retirement_age - model.plan.entry_age]
-            if model.annuity.gradual
-            else rule.annuity_target
-        )
+        return rule.annuity_target[model.plan.working_years] if model.annuity.gradual else rule.annuity_target
     return mean_annuitisation_ratio(model, rule, ANNUITY_PAIRS)
 
 

@@ -113,7 +113,7 @@ def _live(model: Model, rule: Any, key: Array, pairs: Array) -> tuple[Series, Ar
         name: x for name, x in rollout.series_of(model, found.paths).items() if name.partition(".")[0] not in _USUAL
     }
     series = {name: x + found.likelihood * frozen(x - jnp.mean(x, axis=1, keepdims=True)) for name, x in series.items()}
-    return series, ratios[model.plan.retirement_age - model.plan.entry_age], found.sound
+    return series, ratios[model.plan.working_years], found.sound
 
 
 def annuitisation_ratio(model: Model, rule: Any) -> Array:

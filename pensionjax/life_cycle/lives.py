@@ -28,17 +28,20 @@ _CPU_CHUNK_SIZE = 512  # so that six series of a hundred ages stay in the cache
 
 def _human_capital(model: Model) -> Array:
     """At each age, all later expected salaries, discounted for interest and death, over this permanent salary."""
-    working = np.arange(model.plan.entry_age, model.plan.retirement_age)
-    salary, alive = model.salary, 1 - model.death_probabilities[: len(working) - 1]
-    growth = salary.mean_growth(working[:-1])
+    plan, salary, ages = model.plan, model.salary, model.ages[:-1]
+    earns_next_year = ages + 1 < plan.retirement_age
+    growth = salary.mean_growth(jnp.where(earns_next_year, ages, plan.entry_age))
     if salary.centre == "median":
         growth *= jnp.exp((salary.exposure**2 + salary.unhedgeable_volatility**2) / 2)
-    steps = alive * growth / (1 + model.market.risk_free_rate)
-    worth = jnp.exp(jnp.concatenate([jnp.zeros(1), jnp.cumsum(jnp.log(steps))]))
-    later = jnp.cumsum(worth[::-1])[::-1] / worth - 1
+    discounted = (1 - model.death_probabilities[:-1]) * growth / (1 + model.market.risk_free_rate)
+    # Each age's permanent salary, as worth at entry.
+    worth = jnp.exp(jnp.append(0.0, jnp.cumsum(jnp.log(jnp.where(earns_next_year, discounted, 1.0)))))
+    working = model.ages < plan.retirement_age
+    from_now_on = jax.lax.cumsum(jnp.where(working, worth, 0.0), reverse=True)
+    later = jnp.where(working, from_now_on / worth - 1, 0.0)
     if (transitory := expectation.transitory_of(model)) is not None:
         later *= jnp.sum(transitory.factors[1] * jnp.exp(transitory.log_probabilities[1]))
-    return jnp.pad(later, (0, len(model.ages) - len(working)))
+    return later
 
 
 def _bounded(shocks: Array, on_nodes: bool, count: int = NODES) -> Array:
@@ -175,7 +178,7 @@ def with_likelihood_ratios(model: Model, series: Series, others: Series) -> Seri
 
 def replacement_ratios(model: Model, series: Series) -> Array:
     """Consumption in the first year of retirement over the last permanent salary."""
-    years = model.plan.retirement_age - model.plan.entry_age
+    years = model.plan.working_years
     return series["consumption"][years] / series.get("permanent_income", series["income"])[years - 1]
 
 
@@ -196,5 +199,7 @@ def log_utilities(model: Model, series: Series, others: Series, floor: float = F
 
 def mean_annuitisation_ratio(model: Model, rule: Any, pairs: int) -> Array:
     """The mean share of the fund that buys an annuity at retirement, over the same `pairs` of lives every time."""
-    years = model.plan.retirement_age - model.plan.entry_age + 1
-    return jnp.mean(live(model, rule, jax.random.key(0), jnp.arange(pairs), years)[1]["annuitisation_ratio"][-1])
+    retirement = model.plan.working_years
+    years = retirement + 1 if isinstance(retirement, int) else None
+    _, others = live(model, rule, jax.random.key(0), jnp.arange(pairs), years)
+    return jnp.mean(others["annuitisation_ratio"][retirement])

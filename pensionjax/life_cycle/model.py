@@ -99,37 +99,22 @@ class Model(Problem):
     @property
     def annuity_price(self) -> Array:
         """The price at retirement of one unit a year until the final age, with any loading."""
-        age, table = self.plan.retirement_age, self.pricing_mortality
-        payments = min(self.plan.final_age + 1, table.last_age) - age
-        terms, weights = (array[:payments] for array in annuity_payments(table, age))
-        return (1 + getattr(self.annuity, "loading", 0.0)) * jnp.sum(
-            weights * (1 + self.market.risk_free_rate) ** -terms
-        )
+        terms, alive = annuity_payments(self.pricing_mortality, self.plan.retirement_age)
+        is_paid = self.plan.retirement_age + np.arange(len(terms)) <= self.plan.final_age
+        fair = jnp.sum(jnp.where(is_paid, alive * (1 + self.market.risk_free_rate) ** -terms, 0.0))
+        return (1 + getattr(self.annuity, "loading", 0.0)) * fair
 
     def annuity_offers(self) -> Offers:
         """The price at each of `ages`, and whether it is on sale.
 
         Gradual sales end at the age that, on the pricing mortality, nobody outlives.
         """
-        ages, retirement, table = self.ages, self.plan.retirement_age, self.pricing_mortality
         if isinstance(self.annuity, DeferredAnnuitisation):
-            loading, working = self.annuity.loading, np.minimum(ages, retirement)
-            own = loading if self.annuity.deferred_loading is None else self.annuity.deferred_loading
-            waiting = table.survival(working, retirement) * (1 + self.market.risk_free_rate) ** (working - retirement)
-            factor = jnp.where(ages < retirement, waiting * (1 + own) / (1 + loading), 1.0)
-            return Offers(factor * self.annuity_price, jnp.asarray(ages <= retirement))
-        if not self.annuity.gradual:
-            return Offers(jnp.broadcast_to(self.annuity_price, ages.shape), jnp.asarray(ages == retirement))
-
-        def earlier(later: Array, survival: Array) -> tuple[Array, Array]:
-            price = 1 + survival * later / (1 + self.market.risk_free_rate)
-            return price, price
-
-        priced = np.arange(retirement, self.plan.final_age + 1)
-        survival = jnp.where(priced < priced[-1], 1 - table.death_probability(priced), 0.0)
-        fair = jax.lax.scan(earlier, jnp.zeros(()), survival, reverse=True)[1][np.maximum(ages - retirement, 0)]
-        on_sale = (ages == retirement) | ((ages > retirement) & (ages < table.closing_age) & (fair > 1))
-        return Offers((1 + getattr(self.annuity, "loading", 0.0)) * fair, on_sale)
+            return _deferred_offers(self, self.annuity)
+        if self.annuity.gradual:
+            return _gradual_offers(self)
+        at_retirement = jnp.asarray(self.ages == self.plan.retirement_age)
+        return Offers(jnp.broadcast_to(self.annuity_price, self.ages.shape), at_retirement)
 
     def fund_growth(self, equity_share: ArrayLike, market_shock: ArrayLike) -> Array:
         """Next year's wealth over this year's savings. With several assets, both arguments have them first."""
@@ -223,14 +208,10 @@ class Model(Problem):
         kept, bought = (1 - ratio) * state.wealth, ratio * state.wealth / price
         if not self.annuity.deferred:
             return state | {"wealth": kept, "income": state.income + bought}, ratio
-        now, later = (
-            jnp.where(paid, bought, 0.0) for paid in (age >= self.plan.retirement_age, age < self.plan.retirement_age)
-        )
-        return state | {
-            "wealth": kept,
-            "income": state.income + now,
-            "deferred_income": state.deferred_income + later,
-        }, ratio
+        retired = age >= self.plan.retirement_age
+        income = state.income + jnp.where(retired, bought, 0.0)
+        deferred_income = state.deferred_income + jnp.where(retired, 0.0, bought)
+        return state | {"wealth": kept, "income": income, "deferred_income": deferred_income}, ratio
 
     def cash(self, age: Array, state: Record, choice: Record) -> Array:
         """What there is to consume or save: the fund that the annuity leaves, and this year's income."""
@@ -252,14 +233,15 @@ class Model(Problem):
 
     def step(self, age: Array, state: Record, choice: Record, shock: Record, /) -> dict[str, Any]:
         """The state on the next birthday. Whoever dies before it leaves its `wealth`."""
-        savings, (state, _) = self.cash(age, state, choice) - choice.consumption, self.annuitised(age, state, choice)
-        market, equity, own, transitory = shock.market, shock.market, shock.salary, shock.get("transitory", 0.0)
+        savings = self.cash(age, state, choice) - choice.consumption
+        state, _ = self.annuitised(age, state, choice)
+
+        equity, own, transitory = shock.market, shock.salary, shock.get("transitory", 0.0)  # Z1, Z2 and Z3
         if "normal" in (self.market.shocks, self.salary_shocks):
-            market = equity = clipped(equity)
+            equity = clipped(equity)
         if self.salary_shocks == "normal":
             own, transitory = clipped(own), clipped(transitory)
-        if self.market.several:
-            market = jnp.append(equity, shock.get("further_assets", jnp.zeros(0)))
+        market = jnp.append(equity, shock.get("further_assets", jnp.zeros(0))) if self.market.several else equity
         shares = choice.weights[:-1] if self.market.several else choice.equity_share
 
         retiring = age + 1 == self.plan.retirement_age
@@ -284,6 +266,33 @@ class Model(Problem):
             return 1 - self._at(age).death_probability
 
         return LifetimeUtility(self.preferences, survival, bequest)
+
+
+def _deferred_offers(model: Model, annuity: DeferredAnnuitisation) -> Offers:
+    """Before retirement, the price then, discounted for interest and death and with the deferred annuity's loading."""
+    ages, retirement = model.ages, model.plan.retirement_age
+    working = np.minimum(ages, retirement)
+    alive = model.pricing_mortality.survival(working, retirement)
+    discount = (1 + model.market.risk_free_rate) ** (working - retirement)
+    loading = annuity.loading if annuity.deferred_loading is None else annuity.deferred_loading
+    factor = jnp.where(ages < retirement, alive * discount * (1 + loading) / (1 + annuity.loading), 1.0)
+    return Offers(factor * model.annuity_price, jnp.asarray(ages <= retirement))
+
+
+def _gradual_offers(model: Model) -> Offers:
+    """The fair price is ä(x) = 1 + p(x) ä(x + 1)/(1 + r)."""
+    ages, plan, table = model.ages, model.plan, model.pricing_mortality
+
+    def earlier(later: Array, survival: Array) -> tuple[Array, Array]:
+        price = 1 + survival * later / (1 + model.market.risk_free_rate)
+        return price, price
+
+    priced = np.arange(max(plan.entry_age, table.first_age), plan.final_age + 1)
+    survival = jnp.where(priced < plan.final_age, 1 - table.death_probability(priced), 0.0)
+    _, prices = jax.lax.scan(earlier, jnp.zeros(()), survival, reverse=True)
+    fair = prices[jnp.maximum(ages, plan.entry_age + plan.working_years) - priced[0]]
+    still_sold = (ages > plan.retirement_age) & (ages < table.closing_age) & (fair > 1)
+    return Offers((1 + getattr(model.annuity, "loading", 0.0)) * fair, (ages == plan.retirement_age) | still_sold)
 
 
 def tabulated(model: Model) -> Model:

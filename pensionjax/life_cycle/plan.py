@@ -1,5 +1,6 @@
 """The terms of a plan: dates, limits on contributions and on investment, and charges."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -57,6 +58,11 @@ class Plan(Part):
             problem = "has no force when savings can be drawn: set it to 0, or set liquid to false"
             yield Condition("min_contribution_rate", least == 0, problem)
 
+    @property
+    def working_years(self) -> int | Array:
+        """The years from entry to retirement, which is also the row of the retirement age in a table by age."""
+        return self.retirement_age - self.entry_age
+
     def inflow(self, age: ArrayLike, income: ArrayLike) -> Array:
         """Income with the employer's contribution."""
         return jnp.where(jnp.less(age, self.retirement_age), 1 + self.employer_contribution_rate, 1.0) * income
@@ -72,10 +78,11 @@ class Plan(Part):
         consumption = within((1 - self.mandate.contribution_rate) * income, least, most)
         return jnp.where(fixed, consumption, least), jnp.where(fixed, consumption, most)
 
-    def permitted(self, age: ArrayLike, income: ArrayLike, wish: Array) -> tuple[Array, Array]:
-        """The consumption nearest to `wish` that the terms allow, and whether a limit binds."""
+    def permitted(self, age: ArrayLike, income: ArrayLike, unconstrained: Array) -> tuple[Array, Array]:
+        """The consumption nearest to `unconstrained` that the terms allow, and whether a limit binds."""
         least, most = self.consumption_limits(age, income)
-        return jnp.where(wish >= most, most, jnp.where(wish <= least, least, wish)), (wish >= most) | (wish <= least)
+        too_much, too_little = unconstrained >= most, unconstrained <= least
+        return jnp.where(too_much, most, jnp.where(too_little, least, unconstrained)), too_much | too_little
 
     def mandated(self, age: ArrayLike, shares: Array) -> Array:
         """`shares`, or those that the mandate fixes at `age`. Several assets run along the first axis."""
@@ -89,6 +96,22 @@ class Plan(Part):
     def pension(self, last_salary: ArrayLike) -> Array:
         """The state pension."""
         return jnp.asarray(last_salary) * (0.0 if self.state_pension is None else self.state_pension)
+
+
+class OpenPlan(Plan):
+    """A plan whose retirement age is traced, so that a sweep compiles once for every age. It must be a whole number."""
+
+    retirement_age: Parameter = parameter("The age at the first pension.", at_least=1, at_most=150)  # pyright: ignore
+
+    @classmethod
+    def of(cls, plan: Plan) -> "OpenPlan":
+        """The same terms as `plan`."""
+        return cls(**{field.name: getattr(plan, field.name) for field in dataclasses.fields(plan)})
+
+    @property
+    def working_years(self) -> Array:
+        """As an index."""
+        return (self.retirement_age - self.entry_age).astype(jnp.int32)
 
 
 def within(value: ArrayLike, least: ArrayLike, most: ArrayLike) -> Array:

@@ -159,7 +159,7 @@ def _rule(model: Model, grid: RatioGrid, years: Year, solved: _Solved) -> Optima
     if model.annuity.gradual:
         target, price = (jnp.roll(a_year_on, 1) for a_year_on in offers)
     else:
-        target, price = (a_year_on[plan.retirement_age - 1 - plan.entry_age] for a_year_on in offers)
+        target, price = (a_year_on[plan.working_years - 1] for a_year_on in offers)
     shares = solved.shares[..., : grid.points]
     if not model.market.several:
         return OptimalRule(solved.consumption, grid.fit(shares), target, price, plan, model.annuity)

@@ -12,6 +12,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from pensionjax.core.compiled import compiled
 from pensionjax.core.family import Strategy
@@ -27,12 +28,12 @@ from pensionjax.life_cycle.solver import induct
 _RATE = "The share of salary that the member pays in."
 
 
-def _mandate(model: Model, rate: Array | None, shares: Array | None, ages: np.ndarray | bool) -> Mandate:
+def _mandate(model: Model, rate: Array | None, shares: Array | None, ages: ArrayLike) -> Mandate:
     """Fix the contribution `rate` and, at the `ages` marked, the `shares`. One column of shares is equity's."""
     held = jnp.zeros(len(model.ages)) if shares is None else shares
     if model.market.several and held.ndim == 1:
         held = held[:, None] * (np.arange(len(model.market.assets)) == 0)
-    fixed = real(np.broadcast_to(ages, len(model.ages)))
+    fixed = real(jnp.broadcast_to(ages, len(model.ages)))
     return Mandate(real(rate is not None), real(0.0) if rate is None else rate, fixed, held)
 
 
@@ -142,7 +143,7 @@ class Lifestyle(_Mandated):
 
     def mandate(self, model: Model) -> Mandate:
         """The contribution rate, and the equity share in each working year."""
-        years_left = np.maximum(model.plan.retirement_age - model.ages, 1)
+        years_left = jnp.maximum(model.plan.retirement_age - model.ages, 1)
         remaining = years_left / jnp.maximum(self.switch_years, years_left)
         shares = self.final_share + (self.initial_share - self.final_share) * remaining
         return _mandate(model, self.contribution_rate, shares, model.ages < model.plan.retirement_age)

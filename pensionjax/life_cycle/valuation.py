@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from pensionjax.core.parts import real
 from pensionjax.core.results import Score, Status, status_of
 from pensionjax.core.trees import frozen
 from pensionjax.life_cycle import expectation
@@ -49,7 +50,7 @@ def tabulate(model: Model, rule: Any, grid: RatioGrid, permanent: ArrayLike) -> 
     if model.annuity.gradual:
         ratio = jax.vmap(buy)(jnp.clip(ages + 1, retirement, model.ages[-1]))
     else:
-        ratio = buy(jnp.asarray(float(retirement)))
+        ratio = buy(real(retirement))
     return Choices(*jax.vmap(spend)(ages, expectation.transitory_of(model)), ratio)
 
 

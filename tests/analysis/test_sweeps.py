@@ -83,3 +83,34 @@ def test_an_optimisation_resumes_only_with_its_own_optimiser(study, tmp_path):
 def test_bad_sweeps_are_refused(study, vary, message):
     with pytest.raises(pj.InputError, match=message):
         pj.sweep(study, vary)
+
+
+SHORT_LIFE = {"plan.entry_age": 50, "plan.final_age": 80}
+LOADED = {"annuity.kind": "gradual", "plan.state_pension": 0.2, "salary.transitory_volatility": 0.1}
+
+
+@pytest.mark.parametrize(
+    ("changes", "with_strategies"), [({}, False), pytest.param(LOADED, True, marks=pytest.mark.slow)], ids=str
+)
+def test_retirement_ages_share_one_compilation_and_match_single_solves(changes, with_strategies, compilations):
+    study = pj.load_config("blake_wright_zhang", SHORT_LIFE | changes)
+    study = study if with_strategies else pj.Study(study.model)
+    compilations.clear()
+    table = pj.sweep(study, {"plan.retirement_age": [50, 51, 60, 67, 80, 81]}).set_index("plan.retirement_age")
+    assert sum("_rows_at_once" in name for name in compilations) == 1
+    assert table["status"].tolist() == ["invalid_input", "ok", "ok", "ok", "ok", "invalid_input"]
+    assert "must be above entry_age" in table["message"][50]
+    assert "must be at least retirement_age" in table["message"][81]
+    for age in (51, 67):
+        model = pj.replace(study.model, {"plan.retirement_age": age})
+        alone = pj.solve(model)
+        assert table["value"][age] == pytest.approx(float(alone.value), rel=1e-10)
+        assert table["annuitisation_ratio"][age] == pytest.approx(float(alone.annuitisation_ratio), rel=1e-8)
+    if with_strategies:
+        cost = pj.cost(model, study.strategies["lifestyle"], optimum=alone)
+        assert table["cost_percent.lifestyle"][67] == pytest.approx(float(cost.percent), rel=1e-5)
+
+
+def test_a_retirement_age_between_birthdays_is_refused():
+    with pytest.raises(pj.ParameterError, match="whole number"):
+        pj.sweep(pj.load_model("liquid_saver"), {"plan.retirement_age": [60.5]})
