@@ -18,8 +18,9 @@ from jax import Array
 from pensionjax.analysis.compare import cost
 from pensionjax.analysis.study import Study, costs_separately, flat, prepare_costs
 from pensionjax.analysis.verbs import as_key, as_rule, checked_core, require_solvable, reviewed, valuation, warn_of
+from pensionjax.core.classes import overridden_methods
 from pensionjax.core.compiled import compiled, is_transformed
-from pensionjax.core.family import Attempt
+from pensionjax.core.family import Attempt, Strategy
 from pensionjax.core.methods import GradientAscent, Method
 from pensionjax.core.parts import Part, real
 from pensionjax.core.registry import family_of
@@ -70,12 +71,20 @@ def _valuation_slopes(model: Part, values: Values, rule: Any, method: Method, ke
     return _Slopes(*jax.grad(value, (0, 1, 2))(values, arrays, jnp.log1p(percent / 100)))
 
 
+def _rule_near(model: Part, strategy: Any, rule: Any) -> Any:
+    """As `as_rule`, but by the strategy's own short cut, unless a user's `rule` has replaced the one that it knows."""
+    has_short_cut = isinstance(strategy, Strategy) and type(strategy).rule_near is not Strategy.rule_near
+    if has_short_cut and "rule" not in overridden_methods(strategy):
+        return strategy.rule_near(model, rule)
+    return as_rule(model, strategy)
+
+
 @compiled
-def _through_rule(model: Part, values: Values, strategy: Any, in_rule: Any) -> Values:
+def _through_rule(model: Part, values: Values, strategy: Any, rule: Any, in_rule: Any) -> Values:
     """The part of a value's gradient that comes from the strategy's rule moving with the parameters."""
 
     def product(values: Values) -> Array:
-        arrays = eqx.filter(as_rule(with_values(model, values), strategy), eqx.is_inexact_array)
+        arrays = eqx.filter(_rule_near(with_values(model, values), strategy, rule), eqx.is_inexact_array)
         pairs = zip(jax.tree.leaves(arrays), jax.tree.leaves(in_rule), strict=True)
         return sum((jnp.sum(array * slope) for array, slope in pairs), jnp.zeros(()))
 
@@ -109,7 +118,7 @@ def differentiate_in_pieces(study: Study, values: Values) -> tuple[Values, dict[
     if is_stored:  # then the programs compile side by side
         for name, (rule, valued_by) in rules.items():
             _valuation_slopes.prepare(model, values, rule, valued_by, key, real(0))
-            _through_rule.prepare(model, values, study.strategies[name], eqx.filter(rule, eqx.is_inexact_array))
+            _through_rule.prepare(model, values, study.strategies[name], rule, eqx.filter(rule, eqx.is_inexact_array))
         prepare_costs(study)
     solution, summary, jacobian, best = _optimum(model, values, method, key)
     reviewed(model, solution, Attempt(None, method, key))
@@ -117,7 +126,7 @@ def differentiate_in_pieces(study: Study, values: Values) -> tuple[Values, dict[
         strategy = study.strategies[name]
         percent = cost(model, strategy, optimum=solution, key=key).percent
         slopes = _valuation_slopes(model, values, rule, valued_by, key, percent)
-        through_rule = _through_rule(model, values, strategy, slopes.in_rule)
+        through_rule = _through_rule(model, values, strategy, rule, slopes.in_rule)
         summary[f"cost_percent.{name}"] = percent
         jacobian[f"cost_percent.{name}"] = _cost_slopes(
             percent, best, slopes.in_values, through_rule, slopes.in_log_factor

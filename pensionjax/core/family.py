@@ -22,6 +22,13 @@ class Strategy(Part):
     def rule(self, model: Any) -> Any:
         """The rule that this strategy means for `model`."""
 
+    def rule_near(self, model: Any, rule: Any) -> Any:
+        """A rule whose value has the same derivatives at `model` as that of `rule`, which is this strategy's there.
+
+        By the envelope theorem, the choices that a strategy leaves at their best need not be found again.
+        """
+        return self.rule(model)
+
     def describe(self, model: Any) -> str:
         """What following it means, in one line."""
         return (type(self).__doc__ or "").strip().partition("\n")[0].rstrip(".")

@@ -22,6 +22,7 @@ from pensionjax.life_cycle.grid import DEFAULT_POINTS, RatioGrid
 from pensionjax.life_cycle.model import Model
 from pensionjax.life_cycle.overrides import has_fast_solver
 from pensionjax.life_cycle.plan import Mandate
+from pensionjax.life_cycle.policy import OptimalRule
 from pensionjax.life_cycle.salary import in_numpy
 from pensionjax.life_cycle.solver import induct
 
@@ -37,9 +38,13 @@ def _mandate(model: Model, rate: Array | None, shares: Array | None, ages: Array
     return Mandate(real(rate is not None), real(0.0) if rate is None else rate, fixed, held)
 
 
+def _under(model: Model, mandate: Mandate) -> Model:
+    return eqx.tree_at(lambda m: m.plan.mandate, model, mandate, is_leaf=lambda node: node is None)
+
+
 @compiled
 def _best_rule(model: Model, mandate: Mandate) -> Any:
-    mandated = eqx.tree_at(lambda m: m.plan.mandate, model, mandate, is_leaf=lambda node: node is None)
+    mandated = _under(model, mandate)
     if not has_fast_solver(model):
         return general.best_rule(mandated)
     return induct(mandated, RatioGrid(DEFAULT_POINTS)).rule
@@ -55,6 +60,12 @@ class _Mandated(Strategy):
     def rule(self, model: Model) -> Any:
         """The best rule for `model` that keeps to the strategy. This solves the model."""
         return _best_rule(model, _mandate_of(self, model))
+
+    def rule_near(self, model: Model, rule: Any) -> Any:
+        """The tables of `rule` under the limits of `model`."""
+        if not isinstance(rule, OptimalRule):
+            return self.rule(model)
+        return dataclasses.replace(rule, plan=_under(model, self.mandate(model)).plan, annuity=model.annuity)
 
 
 @compiled
