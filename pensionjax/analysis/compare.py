@@ -99,7 +99,8 @@ def _core(model: Part, rule: Any, best: Result) -> Callable[..., Cost]:
 
 def prepare_cost(model: Part, rule: Any, key: Array) -> None:
     """Start compiling what `cost` will need, before the optimum is known."""
-    best = Result(real(1), real(0), jnp.asarray(np.int32(Status.OK.value)))
+    # In NumPy, since even the smallest new program would wait for those that are being compiled.
+    best: Any = jax.tree.map(np.asarray, Result(real(1), real(0), np.int32(Status.OK.value)))  # pyright: ignore
     rule, method = valuation(model, rule, None)
     checked_core.prepare(_core(model, rule, best), model, rule, method, key, best)
 
