@@ -32,6 +32,7 @@ _VALUATION = MonteCarlo(paths=4_096)
 _MAX_GRID_ERROR = 0.02
 _MAX_SHARE_OUTSIDE_RULE = 1e-3  # of paths
 _LEAST_BIAS_PATHS = 2_048
+_LOG_OF_NOTHING = -50.0
 
 
 class Solution(results.Solution):
@@ -96,9 +97,16 @@ def _error(model: Model, rule: Any, sampling: MonteCarlo, key: Array, mean: Powe
 
 
 def _real_world_mean(outcome: paths.Outcome, power: Array) -> PowerMean:
-    """The mean in which a ruined path counts as next to nothing: x^power is about e^(−50), for a positive power."""
-    log_of_nothing = -50.0 / jnp.clip(power, 0.1, 1.0)
-    return power_mean(jnp.where(outcome.ruined, log_of_nothing, outcome.log_gain), power)
+    """The power mean in which a ruined path counts as nothing.
+
+    At a small positive power no finite log x makes x^power vanish, so with ruin it is the plain mean of x^power that is
+    taken, and then its root.
+    """
+    inner_power = jnp.where(jnp.any(outcome.ruined) & (power > 0), power, 1.0)
+    logs = jnp.where(outcome.ruined, _LOG_OF_NOTHING, inner_power * outcome.log_gain)
+    mean = power_mean(logs, power / inner_power)
+    slope = mean.value ** (1 / inner_power - 1) / inner_power  # of the root
+    return mean._replace(value=mean.value ** (1 / inner_power), error=slope * mean.error)
 
 
 def _real_world_error(model: Model, rule: Any, sampling: MonteCarlo, key: Array, outcome: paths.Outcome) -> Array:

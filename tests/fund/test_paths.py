@@ -57,6 +57,19 @@ def test_a_plain_function_under_the_printed_budget_follows_that_budget(example):
     np.testing.assert_allclose(found.means["weight.cash"], 0.4)
 
 
+def test_a_ruined_path_counts_as_nothing_however_near_risk_aversion_is_to_one(example):
+    def unhedged(state):
+        return jnp.array([0.0, 0.3])
+
+    changes = {"plan.entry_age": 55, "plan.horizon": 20, "plan.initial_wealth": 3}
+    for aversion in (0.5, 0.99, 0.998):
+        model, power = pj.replace(example, changes | {"preferences.risk_aversion": aversion}), 1 - aversion
+        found = pj.simulate(model, unhedged, paths=512, steps=20)
+        outcomes = np.asarray(found.outcomes)
+        assert 0.05 < np.mean(outcomes == 0) < 0.5
+        np.testing.assert_allclose(found.certainty_equivalent, np.mean(outcomes**power) ** (1 / power), rtol=1e-9)
+
+
 def test_simulation_valuation_and_solution_agree(example):
     solution = pj.solve(example)
     found, score = (
