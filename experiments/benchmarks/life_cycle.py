@@ -1,10 +1,11 @@
-"""The life-cycle solver beside HARK's `PortfolioConsumerType`, on the config liquid_saver, at equal accuracy.
+"""The life-cycle solver beside HARK's `PortfolioConsumerType` and a Numba solver, on liquid_saver, at equal accuracy.
 
     pip install ".[hark]"
     python experiments/benchmarks/life_cycle.py
 
-Each library runs in a fresh process with no compilation cache. "Whole process" is the time from its launch until it
-has imported, built the model, solved it and simulated 10,000 lives once. Both must meet the table below.
+Each runs in a fresh process. "Whole process" is the time from its launch until it has imported, built the model, solved
+it and simulated 10,000 lives once. A cache is empty, or filled by a run with another risk aversion; HARK keeps whatever
+its installation has cached. All must meet the table below.
 """
 
 import argparse
@@ -20,7 +21,11 @@ from typing import Any
 
 import numpy as np
 
-LIVES = 10_000
+LIVES, RISK_AVERSION = 10_000, 5.0
+LIMITS = {"consumption": 5e-4, "share": 2e-3}
+ROUNDS = 3  # the programs take turns, and each one's best counts
+MATCHED_POINTS = 82  # where our largest miss in consumption is HARK's
+NUMBA_SIZES = {"points": 20, "return_nodes": 3, "income_nodes": 3}  # and where the Numba solver's is
 AGES, CASH = (25, 45, 64, 80), np.array([1.5, 3.0, 10.0, 30.0])
 # HARK 0.17.2 with 11 × 11 Gauss-Hermite nodes and 800 asset points.
 CONSUMPTION = [
@@ -48,7 +53,7 @@ def misses(policy: Callable[[int], Any]) -> dict[str, float]:
     return {"consumption": np.abs(consumption / CONSUMPTION - 1).max(), "share": np.abs(shares - SHARES).max()}
 
 
-def hark() -> dict[str, float]:
+def hark(risk_aversion: float) -> dict[str, float]:
     """HARK with 5 × 7 Gauss-Hermite nodes, 200 asset points up to 100 and 26 share points."""
     from HARK.ConsumptionSaving.ConsPortfolioModel import PortfolioConsumerType, init_portfolio
     from HARK.distributions import DiscreteDistribution, DiscreteDistributionLabeled
@@ -74,7 +79,7 @@ def hark() -> dict[str, float]:
     agent = PortfolioConsumerType(
         constructors=constructors,
         T_cycle=80,
-        CRRA=5.0,
+        CRRA=risk_aversion,
         DiscFac=0.96,
         Rfree=[1.02] * 80,
         LivPrb=[1.0] * 80,
@@ -104,30 +109,52 @@ def hark() -> dict[str, float]:
     return {"solved": solved, "finished": finished} | warm | misses(policy)
 
 
-def ours() -> dict[str, float]:
-    """pensionjax at its default settings, in float64."""
+def numba(risk_aversion: float) -> dict[str, float]:
+    """A solver of this one model, with no derivatives and no estimate of its error."""
+    import numba_life_cycle as rival
+
+    def solve() -> Any:
+        return rival.solve(rival.Saver(risk_aversion=risk_aversion), **NUMBA_SIZES)
+
+    policy = solve()
+    solved = time.time()
+    rival.simulate(policy, LIVES)
+    finished = time.time()
+    warm = {"solve": fastest(solve, 200), "simulate": fastest(lambda: rival.simulate(policy, LIVES), 20)}
+    return {"solved": solved, "finished": finished} | warm | misses(lambda age: rival.decide(policy, age, CASH))
+
+
+def ours(risk_aversion: float) -> dict[str, float]:
+    """pensionjax at its default settings in float64, and then on the grid that is as accurate as HARK's."""
     import jax
 
     import pensionjax as pj
 
     jax.config.update("jax_enable_x64", True)
-    model = pj.load_model("liquid_saver")
-    rule = jax.block_until_ready(pj.solve(model)).rule
-    solved = time.time()
+    pj.use_cache()
+    tastes = {"preferences.risk_aversion": risk_aversion, "preferences.eis": 1 / risk_aversion}
+    model = pj.load_model("liquid_saver", tastes)
+
+    def solve(grid: Any = None) -> Any:
+        return jax.block_until_ready(pj.solve(model, grid)).rule
 
     def simulate() -> None:
         jax.block_until_ready(pj.simulate(model, rule, paths=LIVES))
 
-    def policy(age: int) -> Any:
-        return jax.vmap(lambda cash: rule(pj.life_cycle.State(age, cash - 1, 1.0)))(CASH)[:2]
+    def misses_of(rule: Any) -> dict[str, float]:
+        return misses(lambda age: jax.vmap(lambda cash: rule(pj.life_cycle.State(age, cash - 1, 1.0)))(CASH)[:2])
 
+    rule = solve()
+    solved = time.time()
     simulate()
     finished = time.time()
-    warm = {"solve": fastest(lambda: jax.block_until_ready(pj.solve(model)), 20), "simulate": fastest(simulate, 10)}
-    return {"solved": solved, "finished": finished} | warm | misses(policy)
+    grid = pj.Grid(points=MATCHED_POINTS)
+    matched = {"matched miss": misses_of(solve(grid))["consumption"], "matched": fastest(lambda: solve(grid), 50)}
+    warm = {"solve": fastest(solve, 50), "simulate": fastest(simulate, 20)}
+    return {"solved": solved, "finished": finished} | warm | matched | misses_of(rule)
 
 
-def scaling() -> dict[str, float]:
+def scaling(_: float) -> dict[str, float]:
     """For each bundled config, the cost of a gradient and of ten times the grid, over that of one solve."""
     import jax
 
@@ -152,46 +179,66 @@ def scaling() -> dict[str, float]:
     return ratios
 
 
-PARTS = {"hark": hark, "ours": ours, "scaling": scaling}
+PARTS = {"hark": hark, "numba": numba, "ours": ours, "scaling": scaling}
 
 
-def in_fresh_process(part: str, cache: str | None = None) -> dict[str, float]:
+def in_fresh_process(part: str, cache: str = "off", risk_aversion: float = RISK_AVERSION) -> dict[str, float]:
     """Run one part on its own, and count its clock times from its launch."""
-    caching = {"JAX_COMPILATION_CACHE_DIR": cache, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-    environment = os.environ | (caching if cache else {"JAX_ENABLE_COMPILATION_CACHE": "false"})
+    unset = ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")  # an installed package has its bytecode
+    environment = {name: value for name, value in os.environ.items() if name not in unset}
+    environment |= {"NUMBA_CACHE_DIR" if part == "numba" else "PENSIONJAX_CACHE": cache}
     launched = time.time()
-    command = [sys.executable, __file__, "--part", part]
+    command = [sys.executable, __file__, "--part", part, "--risk-aversion", str(risk_aversion)]
     output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True).stdout
     result = json.loads(output.splitlines()[-1])
     return result | {key: result[key] - launched for key in ("solved", "finished") if key in result}
 
 
+def empty_then_filled(part: str) -> dict[str, float]:
+    """A part's figures with a filled cache, and its whole process with an empty one."""
+    with tempfile.TemporaryDirectory() as cache:
+        empty = in_fresh_process(part, cache, RISK_AVERSION - 1)
+        return in_fresh_process(part, cache) | {"empty": empty["finished"]}
+
+
+def compare() -> None:
+    """Print the three programs' times, and ours beside each target."""
+    rounds = [(in_fresh_process("hark"), empty_then_filled("numba"), empty_then_filled("ours")) for _ in range(ROUNDS)]
+    by_program = zip(*rounds, strict=True)
+    theirs, rival, mine = ({key: min(run[key] for run in runs) for key in runs[0]} for runs in by_program)
+    theirs |= {"empty": theirs["finished"], "matched": theirs["solve"]}
+    rival |= {"matched": rival["solve"]}
+    print(f"{'Seconds':36}{'HARK':>10}{'Numba':>10}{'pensionjax':>12}{'HARK/ours':>11}{'target':>8}{'Numba/ours':>12}")
+    for key, label, target in (
+        ("matched", f"Warm solve, on {MATCHED_POINTS} points", 100),
+        ("solve", "Warm solve, on the default grid", ""),
+        ("simulate", "Warm simulation", 25),
+        ("empty", "Whole process, empty cache", 1.2),
+        ("finished", "Whole process, filled cache", 2.5),
+    ):
+        times = f"{theirs[key]:10.4f}{rival[key]:10.5f}{mine[key]:12.4f}"
+        print(f"{label:36}{times}{theirs[key] / mine[key]:11.2f}{target:>8}{rival[key] / mine[key]:12.3f}")
+    print(f"{f'Miss in consumption, {MATCHED_POINTS} points':56}{mine['matched miss']:12.6f}")
+    for key, limit in LIMITS.items():
+        print(f"{f'Miss in {key} (at most {limit})':36}{theirs[key]:10.6f}{rival[key]:10.6f}{mine[key]:12.6f}")
+        if max(theirs[key], rival[key], mine[key]) > limit:
+            sys.exit("They are not at equal accuracy, so the times cannot be compared.")
+    if mine["matched miss"] > theirs["consumption"]:
+        sys.exit(f"On {MATCHED_POINTS} points we are less accurate than HARK, so that time cannot be compared.")
+
+
 def main() -> None:
-    """Print the comparison."""
+    """Print the comparison, and then how the solver scales."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--part", choices=PARTS, help="run one part alone and print its figures as JSON")
-    part = parser.parse_args().part
-    if part is not None:
-        print(json.dumps(PARTS[part]()))
+    parser.add_argument("--risk-aversion", type=float, default=RISK_AVERSION, help="for that part")
+    options = parser.parse_args()
+    if options.part is not None:
+        print(json.dumps(PARTS[options.part](options.risk_aversion)))
         return
     if importlib.util.find_spec("HARK") is None:
         sys.exit('HARK is not installed. In the clone, run: pip install ".[hark]"')
-    theirs, mine = in_fresh_process("hark"), in_fresh_process("ours")
-    print(f"{'':44}{'HARK':>10}{'pensionjax':>12}{'ratio':>8}")
-    for key, label in (
-        ("solve", "Warm solve, s (target 50x)"),
-        ("simulate", "Warm simulation, s (target 20x)"),
-        ("solved", "Launch to first solution, s"),
-        ("finished", "Whole process, s (target 1x)"),
-    ):
-        print(f"{label:44}{theirs[key]:10.3f}{mine[key]:12.3f}{theirs[key] / mine[key]:8.2f}")
-    with tempfile.TemporaryDirectory() as cache:
-        again = [in_fresh_process("ours", cache) for _ in range(2)][-1]["finished"]
-    print(f"{'Whole process, with a filled cache, s':54}{again:12.3f}{theirs['finished'] / again:8.2f}")
-    for key, limit in (("consumption", 5e-4), ("share", 2e-3)):
-        print(f"{f'Largest miss in {key} (at most {limit})':44}{theirs[key]:10.6f}{mine[key]:12.6f}")
-        if max(theirs[key], mine[key]) > limit:
-            sys.exit("The two are not at equal accuracy, so the times cannot be compared.")
+    compare()
     for label, ratio in in_fresh_process("scaling").items():
         print(f"{label:72}{ratio:6.2f}")
 

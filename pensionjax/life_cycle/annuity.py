@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from pensionjax.core.parts import OptionalParameter, Parameter, Part, parameter, section
 from pensionjax.economy.mortality import Mortality
-from pensionjax.life_cycle.plan import within
+from pensionjax.numerics.special import within
 
 
 class Annuitisation(Part):

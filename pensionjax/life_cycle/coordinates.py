@@ -26,8 +26,8 @@ from jax import Array
 from pensionjax.core.parts import real, section
 from pensionjax.economy.shocks import Discrete, Markov, Normal
 from pensionjax.life_cycle.model import Model
-from pensionjax.life_cycle.plan import within
 from pensionjax.life_cycle.utility import LifetimeUtility
+from pensionjax.numerics.special import within
 from pensionjax.problem import Interval, Objective, Problem, Record, Rewards, Weights, dynamics
 from pensionjax.problem.utility import ExpectedUtility, RecursiveUtility
 
@@ -47,17 +47,12 @@ def _over(amount: Array, whole: Array) -> Array:
     return amount / jnp.where(whole == 0, 1.0, whole)
 
 
-def _own_objective(model: Model) -> Any:
-    given: Any = model.objective
-    return given.of(model) if hasattr(given, "of") else given()
-
-
 def _can_rescale(model: Model) -> bool:
     states = dynamics.states_of(model)
     lows = [getattr(states.get(name), "low", None) for name in ("wealth", "income")]
     from_zero = all(isinstance(low, int | float) and low == 0 for low in lows)
     known_shocks = all(type(shock) in (Normal, Discrete, Markov) for shock in model.shocks.values())
-    return from_zero and known_shocks and type(_own_objective(model)) in _STATE_ARGUMENTS
+    return from_zero and known_shocks and type(dynamics.stated_objective(model)) in _STATE_ARGUMENTS
 
 
 @eqx.filter_jit
@@ -194,7 +189,7 @@ class Rescaled(Problem):
 
     def objective(self) -> Objective:
         """The model's objective, with its functions given states in amounts."""
-        objective = _own_objective(self.model)
+        objective = dynamics.stated_objective(self.model)
         if self.literal:
             return objective
         if self.homogeneous:

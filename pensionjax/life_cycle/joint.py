@@ -14,9 +14,9 @@ from jax import Array
 from pensionjax.core.parts import Part, real, section
 from pensionjax.life_cycle.coordinates import RescaledRule
 from pensionjax.life_cycle.model import Model, this_years_income
-from pensionjax.life_cycle.plan import within
 from pensionjax.life_cycle.policy import AnyState, Decision, Limited, OptimalRule, asked, portfolio_of, state_in
 from pensionjax.life_cycle.rules import AgeProfile, LifestyleRule
+from pensionjax.numerics.special import within
 from pensionjax.problem import Record, dynamics, rules
 
 _USUAL_STATES = ("date", "wealth", "income", "transitory")

@@ -27,10 +27,10 @@ from pensionjax.economy.shocks import Discrete, Normal, Shock
 from pensionjax.life_cycle.annuity import Annuitisation, DeferredAnnuitisation, OptimalAnnuitisation
 from pensionjax.life_cycle.conditions import conditions_of
 from pensionjax.life_cycle.market import FURTHER_NODES, LARGEST_SHOCK, NODES, Market, clipped
-from pensionjax.life_cycle.plan import Plan, within
+from pensionjax.life_cycle.plan import Plan
 from pensionjax.life_cycle.salary import Salary
 from pensionjax.life_cycle.utility import LifetimeUtility
-from pensionjax.numerics.special import dot
+from pensionjax.numerics.special import dot, within
 from pensionjax.problem import Interval, Objective, Problem, Record, Weights
 
 

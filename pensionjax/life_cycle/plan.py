@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pensionjax.core.parts import Condition, OptionalParameter, Parameter, Part, parameter, setting
+from pensionjax.numerics.special import within
 
 
 class Mandate(NamedTuple):
@@ -112,8 +113,3 @@ class OpenPlan(Plan):
     def working_years(self) -> Array:
         """As an index."""
         return (self.retirement_age - self.entry_age).astype(jnp.int32)
-
-
-def within(value: ArrayLike, least: ArrayLike, most: ArrayLike) -> Array:
-    """`clip`, but with the whole derivative of `value` where it sits on a limit."""
-    return jnp.where(jnp.greater(value, most), most, jnp.where(jnp.less(value, least), least, value))

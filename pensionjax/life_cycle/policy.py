@@ -15,9 +15,9 @@ from pensionjax.core.parts import Condition, real, require
 from pensionjax.life_cycle.annuity import Annuitisation
 from pensionjax.life_cycle.grid import FLOOR, RatioGrid, gather
 from pensionjax.life_cycle.model import Model
-from pensionjax.life_cycle.plan import Plan, within
+from pensionjax.life_cycle.plan import Plan
 from pensionjax.numerics.projection import Projection
-from pensionjax.numerics.special import quick_log
+from pensionjax.numerics.special import quick_log, within
 from pensionjax.problem import Record
 
 

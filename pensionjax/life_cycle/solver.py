@@ -98,7 +98,8 @@ class _Later(NamedTuple):
     """What one age hands to the age before."""
 
     worth: Worth  # at the nodes, and at the entry ratio
-    shares: Array
+    shares: Array  # continued beyond their limits, if there is one risky asset
+    trend: Array  # their change from a year later
 
 
 class _Solved(NamedTuple):
@@ -111,6 +112,13 @@ class _Solved(NamedTuple):
     track: Track
     euler_residuals: Array
     unsettled: Array
+
+
+def _guess(model: Model, later: _Later) -> Array:
+    """Where Newton's method starts. One share goes on along its trend, so that a single step is usually enough."""
+    if model.market.several:
+        return later.shares
+    return jnp.clip(later.shares + jnp.where(jnp.abs(later.trend) < 0.1, later.trend, 0.0), 0, 1)
 
 
 def induct(model: Model, grid: RatioGrid) -> Induction:
@@ -130,15 +138,18 @@ def induct(model: Model, grid: RatioGrid) -> Induction:
 
         table = worth.fit(grid)
         tables, target = expectation.next_year(model, grid, year, worth, table, purchase)
-        best = portfolio.best(model, grid, tables, year, log_savings, later.shares)
+        best = portfolio.best(model, grid, tables, year, log_savings, _guess(model, later))
         worth, consumption, residuals, track = _consume(model, grid, year, best.future)
         checks = frozen((table[:, 3], track, residuals, best.unsettled))
-        return _Later(worth, best.shares), _Solved(consumption, best.continued, target, *checks)
+        shares = best.shares if model.market.several else best.continued
+        handed_on = _Later(worth, frozen(shares), frozen(shares - later.shares))
+        return handed_on, _Solved(consumption, best.continued, target, *checks)
 
     # Nobody outlives the last age, so this has no weight. It need only be a function that can be interpolated.
     cash = real(np.log1p(np.append(grid.ratios, 0.0)))
-    beyond = _Later(Worth(cash, -cash), jnp.zeros((*model.market.equity_premium.shape, len(log_savings))))
-    (worth, _), solved = jax.lax.scan(earlier, beyond, years, reverse=True)
+    nothing = jnp.zeros((*model.market.equity_premium.shape, len(log_savings)))
+    beyond = _Later(Worth(cash, -cash), nothing, nothing)
+    (worth, _, _), solved = jax.lax.scan(earlier, beyond, years, reverse=True)
     # Beyond the last node, log V goes on as a line.
     assert worth.marginal is not None
     excess = jnp.log(jnp.maximum(expectation.ratios_of(model, grid)[-1] / grid.ratios[-1], 1.0))
