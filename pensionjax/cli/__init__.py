@@ -3,6 +3,8 @@
 Only the command that is asked for is imported, so `--help` and `--version` do not wait for JAX.
 """
 
+import atexit
+import gc
 import importlib
 import io
 import sys
@@ -68,8 +70,16 @@ def _say(label: str, message: Any) -> None:
     print(f"{label}: " + "\n".join(map(printable, str(message).split("\n"))), file=sys.stderr, flush=True)
 
 
+def _collect_garbage_rarely() -> None:
+    """Importing and tracing make many objects and free few. Searching them again and again takes a tenth of a wait."""
+    gc.set_threshold(200_000, 50, 100)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, by default the one in `sys.argv`, and exit."""
+    if arguments is None:  # the process is the command's own
+        _collect_garbage_rarely()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     try:
