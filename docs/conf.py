@@ -1,11 +1,13 @@
 """How Sphinx builds the site. `make docs` runs it, with every warning an error."""
 
+import logging
 import sys
 from pathlib import Path
 
 from pensionjax import __version__
 
 sys.path.insert(0, str(Path(__file__).parent / "site"))
+logging.basicConfig(level=logging.WARNING)  # before the theme's a11y_pygments sets it to INFO
 
 project = "pensionjax"
 release = __version__
@@ -20,7 +22,7 @@ myst_heading_anchors = 4
 smartquotes = False  # quoted values are typed as they stand
 highlight_language = "text"
 
-nb_execution_mode = "cache"
+nb_execution_mode = "force"  # a cache would keep outputs that the library no longer gives
 nb_execution_in_temp = True
 nb_execution_timeout = 900
 nb_execution_raise_on_error = True
