@@ -6,6 +6,9 @@ A cost is 100 (eˣ − 1), where V(θ, rule(θ), x) = best(θ) and x is the log 
 
 and one reverse pass through the valuation serves for each strategy. Differentiating the whole summary at once would
 make a pass through every cost for every result.
+
+Where a strategy's rule is the optimum of a restricted model, the program that differentiates the optimum gives the term
+in d rule too. The envelope theorem would drop that term, but on a grid it can be 9% of a small cost's derivative.
 """
 
 from typing import Any, NamedTuple
@@ -13,12 +16,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pensionjax.analysis.compare import cost
 from pensionjax.analysis.study import Study, costs_separately, flat, prepare_costs
 from pensionjax.analysis.verbs import as_key, as_rule, checked_core, require_solvable, reviewed, valuation, warn_of
-from pensionjax.core.classes import overridden_methods
 from pensionjax.core.compiled import compiled, is_transformed
 from pensionjax.core.family import Attempt, Strategy
 from pensionjax.core.methods import GradientAscent, Method
@@ -35,6 +38,7 @@ class _Optimum(NamedTuple):
     summary: Values
     jacobian: dict[str, Values]
     slopes: Values  # of its value
+    through_rule: Values | None
 
 
 class _Slopes(NamedTuple):
@@ -45,19 +49,31 @@ class _Slopes(NamedTuple):
     in_log_factor: Array
 
 
+def _arrays(rule: Any) -> Any:
+    return eqx.filter(rule, eqx.is_inexact_array)
+
+
+def _product(rule: Any, in_rule: Any) -> Array:
+    """The inner product of a rule's arrays with a value's slopes in them."""
+    pairs = zip(jax.tree.leaves(_arrays(rule)), jax.tree.leaves(in_rule), strict=True)
+    return sum((jnp.sum(array * slope) for array, slope in pairs), jnp.zeros(()))
+
+
 @compiled
-def _optimum(model: Part, values: Values, method: Method | None, key: Array) -> _Optimum:
+def _optimum(model: Part, values: Values, method: Method | None, key: Array, in_rule: Any) -> _Optimum:
+    """The optimum, its derivatives and, unless `in_rule` is None, what `_through_rule` gives for its rule."""
     family = family_of(model)
 
-    def results(values: Values) -> tuple[tuple[Values, Array], tuple[Solution, Values]]:
+    def results(values: Values) -> tuple[tuple[Values, Array, Array | None], tuple[Solution, Values]]:
         changed = with_values(model, values)
         solution = checked_core(family.solve, changed, method, key)
         summary = flat(family.summary(changed, solution))
         others = {name: x for name, x in summary.items() if x is not solution.certainty_equivalent}
-        return (others, solution.certainty_equivalent), (solution, summary)
+        product = None if in_rule is None else _product(solution.rule, in_rule)
+        return (others, solution.certainty_equivalent, product), (solution, summary)
 
-    (jacobian, slopes), (solution, summary) = jax.jacrev(results, has_aux=True)(values)
-    return _Optimum(solution, summary, {name: jacobian.get(name, slopes) for name in summary}, slopes)
+    (others, slopes, through_rule), (solution, summary) = jax.jacrev(results, has_aux=True)(values)
+    return _Optimum(solution, summary, {name: others.get(name, slopes) for name in summary}, slopes, through_rule)
 
 
 @compiled
@@ -71,29 +87,22 @@ def _valuation_slopes(model: Part, values: Values, rule: Any, method: Method, ke
     return _Slopes(*jax.grad(value, (0, 1, 2))(values, arrays, jnp.log1p(percent / 100)))
 
 
-def _rule_near(model: Part, strategy: Any, rule: Any) -> Any:
-    """As `as_rule`, but by the strategy's own short cut, unless a user's `rule` has replaced the one that it knows."""
-    has_short_cut = isinstance(strategy, Strategy) and type(strategy).rule_near is not Strategy.rule_near
-    if has_short_cut and "rule" not in overridden_methods(strategy):
-        return strategy.rule_near(model, rule)
-    return as_rule(model, strategy)
-
-
 @compiled
-def _through_rule(model: Part, values: Values, strategy: Any, rule: Any, in_rule: Any) -> Values:
+def _through_rule(model: Part, values: Values, strategy: Any, in_rule: Any) -> Values:
     """The part of a value's gradient that comes from the strategy's rule moving with the parameters."""
-
-    def product(values: Values) -> Array:
-        arrays = eqx.filter(_rule_near(with_values(model, values), strategy, rule), eqx.is_inexact_array)
-        pairs = zip(jax.tree.leaves(arrays), jax.tree.leaves(in_rule), strict=True)
-        return sum((jnp.sum(array * slope) for array, slope in pairs), jnp.zeros(()))
-
-    return jax.grad(product)(values)
+    return jax.grad(lambda values: _product(as_rule(with_values(model, values), strategy), in_rule))(values)
 
 
 @compiled
 def _cost_slopes(percent: Array, best: Values, direct: Values, through_rule: Values, in_log_factor: Array) -> Values:
     return {key: (100 + percent) * (best[key] - direct[key] - through_rule[key]) / in_log_factor for key in best}
+
+
+def _restricted_models(study: Study, method: Method | None) -> dict[str, Part]:
+    """For each strategy that has one, the model of which `method` finds its rule."""
+    strategies = {name: each for name, each in study.strategies.items() if isinstance(each, Strategy)}
+    models = {name: model for name, each in strategies.items() if (model := each.restricted(study.model)) is not None}
+    return models if models and method == family_of(study.model).choose(study.model, None) else {}
 
 
 def has_pieces(study: Study) -> bool:
@@ -113,22 +122,31 @@ def differentiate_in_pieces(study: Study, values: Values) -> tuple[Values, dict[
     method = family_of(model).choose(model, study.method)
     require_solvable(model, method)
     warn_of(model, method)
-    is_stored = _optimum.prepare(model, values, method, key)
     rules = {name: valuation(model, strategy, None) for name, strategy in study.strategies.items()}
-    if is_stored:  # then the programs compile side by side
+    restricted = _restricted_models(study, method)
+    optimum = model, values, method, key, None
+    if restricted:  # in the form that the strategies need, so that one program serves all
+        first = next(iter(restricted))
+        zeros = jax.tree.map(lambda array: np.zeros(array.shape, array.dtype), _arrays(rules[first][0]))
+        optimum = study.strategies[first].restricted(model, binding=False), values, method, key, zeros
+
+    if _optimum.prepare(*optimum):  # then the programs compile side by side
         for name, (rule, valued_by) in rules.items():
             _valuation_slopes.prepare(model, values, rule, valued_by, key, real(0))
-            _through_rule.prepare(model, values, study.strategies[name], rule, eqx.filter(rule, eqx.is_inexact_array))
+            if name not in restricted:
+                _through_rule.prepare(model, values, study.strategies[name], _arrays(rule))
         prepare_costs(study)
-    solution, summary, jacobian, best = _optimum(model, values, method, key)
+    solution, summary, jacobian, best, _ = _optimum(*optimum)
     reviewed(model, solution, Attempt(None, method, key))
-    for name, (rule, valued_by) in rules.items():
-        strategy = study.strategies[name]
+
+    for name, strategy in study.strategies.items():
+        rule, valued_by = rules[name]
         percent = cost(model, strategy, optimum=solution, key=key).percent
-        slopes = _valuation_slopes(model, values, rule, valued_by, key, percent)
-        through_rule = _through_rule(model, values, strategy, rule, slopes.in_rule)
+        direct, in_rule, in_log_factor = _valuation_slopes(model, values, rule, valued_by, key, percent)
+        if name in restricted:
+            through_rule = _optimum(restricted[name], values, method, key, in_rule).through_rule
+        else:
+            through_rule = _through_rule(model, values, strategy, in_rule)
         summary[f"cost_percent.{name}"] = percent
-        jacobian[f"cost_percent.{name}"] = _cost_slopes(
-            percent, best, slopes.in_values, through_rule, slopes.in_log_factor
-        )
+        jacobian[f"cost_percent.{name}"] = _cost_slopes(percent, best, direct, through_rule, in_log_factor)
     return summary, jacobian, solution

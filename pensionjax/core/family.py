@@ -22,12 +22,14 @@ class Strategy(Part):
     def rule(self, model: Any) -> Any:
         """The rule that this strategy means for `model`."""
 
-    def rule_near(self, model: Any, rule: Any) -> Any:
-        """A rule whose value has the same derivatives at `model` as that of `rule`, which is this strategy's there.
+    def restricted(self, model: Any, binding: bool = True) -> Any:
+        """The model whose optimal rule, by the default method, is this strategy's; or None if there is none.
 
-        By the envelope theorem, the choices that a strategy leaves at their best need not be found again.
+        Args:
+            model: the model without the strategy.
+            binding: if false, the result has the same form but restricts nothing, so both share compiled programs.
         """
-        return self.rule(model)
+        return None
 
     def describe(self, model: Any) -> str:
         """What following it means, in one line."""

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from pensionjax.core.classes import overridden_methods
 from pensionjax.core.compiled import compiled
 from pensionjax.core.family import Strategy
 from pensionjax.core.parts import Condition, Parameter, parameter, real, require, setting
@@ -22,7 +23,6 @@ from pensionjax.life_cycle.grid import DEFAULT_POINTS, RatioGrid
 from pensionjax.life_cycle.model import Model
 from pensionjax.life_cycle.overrides import has_fast_solver
 from pensionjax.life_cycle.plan import Mandate
-from pensionjax.life_cycle.policy import OptimalRule
 from pensionjax.life_cycle.salary import in_numpy
 from pensionjax.life_cycle.solver import induct
 
@@ -36,6 +36,11 @@ def _mandate(model: Model, rate: Array | None, shares: Array | None, ages: Array
         held = held[:, None] * (np.arange(len(model.market.assets)) == 0)
     fixed = real(jnp.broadcast_to(ages, len(model.ages)))
     return Mandate(real(rate is not None), real(0.0) if rate is None else rate, fixed, held)
+
+
+@compiled
+def _no_mandate(model: Model) -> Mandate:
+    return _mandate(model, None, None, False)
 
 
 def _under(model: Model, mandate: Mandate) -> Model:
@@ -61,11 +66,11 @@ class _Mandated(Strategy):
         """The best rule for `model` that keeps to the strategy. This solves the model."""
         return _best_rule(model, _mandate_of(self, model))
 
-    def rule_near(self, model: Model, rule: Any) -> Any:
-        """The tables of `rule` under the limits of `model`."""
-        if not isinstance(rule, OptimalRule):
-            return self.rule(model)
-        return dataclasses.replace(rule, plan=_under(model, self.mandate(model)).plan, annuity=model.annuity)
+    def restricted(self, model: Model, binding: bool = True) -> Model | None:
+        """`model` under the mandate or, if not `binding`, under an empty one. None unless the fast solver serves."""
+        if not has_fast_solver(model) or overridden_methods(self):
+            return None
+        return _under(model, _mandate_of(self, model) if binding else _no_mandate(model))
 
 
 @compiled

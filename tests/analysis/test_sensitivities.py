@@ -52,3 +52,18 @@ def test_the_envelope_theorem_carries_derivatives_through_gradient_ascent(study)
         assert slope == pytest.approx(float(exact[key]), rel=0.01, abs=1e-3 * value if abs(exact[key]) < 1e-9 else 0), (
             key
         )
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_small_cost_has_the_derivatives_that_differences_give():
+    study = pj.load_config("cocco_gomes_maenhout")
+    name, strategy = next(iter(study.strategies.items()))
+    found = pj.sensitivity(study, ["market.risk_free_rate", "preferences.eis"])
+
+    def cost(key, change):
+        model = pj.replace(study.model, {key: found.parameters[key] + change})
+        return float(pj.cost(model, strategy).percent)
+
+    for key, slope in found.derivatives[f"cost_percent.{name}"].items():
+        assert float(slope) == pytest.approx((cost(key, 1e-6) - cost(key, -1e-6)) / 2e-6, rel=0.005)
