@@ -104,7 +104,8 @@ def ascend(
             done = int(record["done"])
     block = method.iterations if progress is None and checkpoint is None else _BLOCK
     while done < method.iterations:
-        span = np.array([done, done := min(done + block, method.iterations)], np.int32)
+        first, done = done, min(done + block, method.iterations)
+        span = np.array([first, done], np.int32)
         state = _advance(objective, (rest, data, key), optimiser, method, state, jnp.asarray(span))
         if checkpoint is not None:
             arrays = {f"leaf_{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(state))}

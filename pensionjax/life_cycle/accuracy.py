@@ -46,9 +46,8 @@ def _next_log_ratios(model: Model, years: Year, log_savings: Array, annuitised: 
     fund = returns * savings * jnp.exp(leaning - years.growth[:, years.growth.shape[1] // 2])
     pension = jnp.where(years.on_sale, income_before_purchase(model, years.age + 1), 1.0)[:, None]
     spent = jnp.where(years.on_sale[:, None], annuitised * fund, 0.0)
-    return jnp.log(
-        ((fund - spent + FLOOR**2) / (pension + spent / years.annuity_price[:, None] + FLOOR**2)).astype(jnp.float32)
-    )
+    wealth, income = fund - spent, pension + spent / years.annuity_price[:, None]
+    return jnp.log(((wealth + FLOOR**2) / (income + FLOOR**2)).astype(jnp.float32))
 
 
 def relative_error(
@@ -68,18 +67,14 @@ def relative_error(
     local = jnp.abs(jnp.diff(cubics[:, 1:-1] / cubes)) * (cubes[1:] + cubes[:-1]) / 128
     stride = math.ceil(grid.points / DEFAULT_POINTS)
     nodes = np.arange(0, grid.points, stride)
-    local = (
-        jnp.pad(local, ((0, 0), (1, 1 + len(nodes) * stride - grid.points)))
-        .reshape(len(local), -1, stride)
-        .mean(axis=2)
-    )
+    local = jnp.pad(local, ((0, 0), (1, 1 + len(nodes) * stride - grid.points)))
+    local = local.reshape(len(local), -1, stride).mean(axis=2)  # by age, and each of `nodes`
 
     kept = np.append(nodes, grid.points)
     log_savings, log_elasticity = tracks if stride == 1 else (x[:, kept] for x in tracks)
     annuitised = jnp.broadcast_to(annuitised, (len(local), grid.points))[:, np.minimum(kept, grid.points - 1)]
-    places = jnp.clip(
-        grid.place(_next_log_ratios(model, years, log_savings, annuitised)) / stride, 0, len(nodes) - 1.001
-    )
+    places = grid.place(_next_log_ratios(model, years, log_savings, annuitised)) / stride
+    places = jnp.clip(places, 0, len(nodes) - 1.001)
     average = np.exp(-(((nodes[:, None] - nodes) / (_SPREAD * grid.points)) ** 2) / 2)
     average = (average / average.sum(axis=1, keepdims=True)).astype(np.float32)
 
@@ -91,4 +86,5 @@ def relative_error(
 
     dated = local.astype(jnp.float32), places, log_elasticity.astype(jnp.float32)
     first = jax.lax.scan(earlier, jnp.zeros(len(kept), jnp.float32), dated, reverse=True)[0][-1].astype(local.dtype)
-    return _SAFETY * first + _LEAST * (DEFAULT_POINTS / grid.points) ** 2 + len(local) * jnp.finfo(local.dtype).eps
+    rounding = len(local) * jnp.finfo(local.dtype).eps
+    return _SAFETY * first + _LEAST * (DEFAULT_POINTS / grid.points) ** 2 + rounding

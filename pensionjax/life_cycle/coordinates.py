@@ -189,7 +189,7 @@ class Rescaled(Problem):
 
     def objective(self) -> Objective:
         """The model's objective, with its functions given states in amounts."""
-        objective = dynamics.stated_objective(self.model)
+        objective: Any = dynamics.stated_objective(self.model)
         if self.literal:
             return objective
         if self.homogeneous:

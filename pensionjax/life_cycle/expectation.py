@@ -52,14 +52,14 @@ def transitory_of(model: Model) -> Transitory | None:
     """Each age's outcomes, if there is any such risk. Unemployment is the last."""
     if not model.salary.has_transitory_risk:
         return None
-    salary, chance = model.salary, model.salary.unemployment_probability
+    salary = model.salary
+    chance = salary.unemployment_probability
     shocks, chances = (np.zeros(1), np.ones(1)) if salary.transitory_volatility is None else (SHOCKS, PROBABILITIES)
     unemployed, logs = np.zeros(len(shocks), bool), jnp.log(np.array(chances))
     if chance is not None:
         # Too small to move the value, this keeps the derivative at a probability of zero.
-        nudged = chance + jax.lax.stop_gradient(
-            jnp.finfo(chance.dtype).eps * salary.unemployed ** (1 + model.preferences.risk_aversion)
-        )
+        nudge = jnp.finfo(chance.dtype).eps * salary.unemployed ** (1 + model.preferences.risk_aversion)
+        nudged = chance + jax.lax.stop_gradient(nudge)
         possible = nudged > jnp.finfo(chance.dtype).tiny ** 0.5
         rare = jnp.where(possible, jnp.log(jnp.where(possible, nudged, 1.0)), NEVER)
         shocks, unemployed = np.append(shocks, 0.0), np.append(unemployed, True)
@@ -70,7 +70,7 @@ def transitory_of(model: Model) -> Transitory | None:
 
 def years_of(model: Model) -> tuple[Year, Array]:
     """Every age's `Year`, and the log of V over its normalised form at entry."""
-    weights, level = model.preferences.weights(model.death_probabilities)
+    (time, survival), level = model.preferences.weights(model.death_probabilities)
     ages = model.ages.astype(float)[:, None, None, None]
     logs = jnp.log(model.income_growth(ages, SHOCKS[:, None], SHOCKS[:, None, None]))
     growth = logs[:, _MIDDLE]
@@ -78,8 +78,17 @@ def years_of(model: Model) -> tuple[Year, Array]:
     market = slice(None) if model.salary_shocks == "normal" else slice(1)
     own_growth = (logs - growth[:, None])[:, :, market]
     price, on_sale = model.annuity_offers()
-    offers = jnp.append(price[1:], price[-1]), jnp.append(on_sale[1:], False)
-    return Year(jnp.asarray(ages.ravel()), *weights, growth, own_growth, transitory_of(model), *offers), level
+    years = Year(
+        age=jnp.asarray(ages.ravel()),
+        time=time,
+        survival=survival,
+        growth=growth,
+        own_growth=own_growth,
+        transitory=transitory_of(model),
+        annuity_price=jnp.append(price[1:], price[-1]),
+        on_sale=jnp.append(on_sale[1:], False),
+    )
+    return years, level
 
 
 def ratios_of(model: Model, grid: RatioGrid) -> Array:
@@ -107,7 +116,12 @@ def worth_at(grid: RatioGrid, table: Array, log_wealth: ArrayLike, log_income: A
 
 
 def averaged(worth: Worth, log_probabilities: ArrayLike, power: Array, typical: Worth, peak: Array) -> Worth:
-    """The certainty equivalent over the first axis. `peak` is near the largest log probability + power × log V."""
+    """The certainty equivalent M over the first axis, with γ the `power`:
+
+        M^γ = E[V^γ],        M_W/M = E[V^γ V_W/V]/M^γ.
+
+    `typical` and `peak`, which is near the largest log probability + γ log V, only keep the powers from overflowing.
+    """
     value = log_mean([(worth.value, log_probabilities)], power, typical.value, peak)
     if worth.marginal is None or typical.marginal is None:
         return Worth(value)
@@ -124,7 +138,8 @@ def before_transitory_shock(model: Model, year: Year, worth: Worth) -> Worth:
     sizes = logs + power * worth.value
     peak = reduce(jnp.maximum, jnp.unstack(sizes))
     marginal = None if worth.marginal is None else reduce(jnp.maximum, jnp.unstack(sizes + worth.marginal)) - peak
-    return averaged(worth, logs, power, Worth(worth.value[min(_MIDDLE, len(logs) // 2 - 1)], marginal), peak)
+    employed = min(_MIDDLE, len(logs) // 2 - 1)  # the middle outcome with a job
+    return averaged(worth, logs, power, Worth(worth.value[employed], marginal), peak)
 
 
 def income_before_purchase(model: Model, age: ArrayLike) -> Array:
@@ -136,7 +151,8 @@ def income_before_purchase(model: Model, age: ArrayLike) -> Array:
 def _annuitised(grid: RatioGrid, table: Array, price: Array, pension: Array, ratio: Array, floor: ArrayLike) -> Worth:
     """The worth of a fund and a `pension`, if `ratio` of the fund buys an annuity."""
     kept = (1 - ratio) * grid.ratios
-    bought = ratio * grid.ratios / price + jnp.where(pension > 0, 0.0, floor * kept)
+    least_income = jnp.where(pension > 0, 0.0, floor * kept)  # so that wealth over income stays on the grid
+    bought = ratio * grid.ratios / price + least_income
     income = pension + bought
     wealth = jnp.maximum(kept, floor * income)
     value, marginal = worth_at(grid, table, jnp.log(wealth), jnp.log(income))
@@ -209,7 +225,8 @@ def market_log_probabilities(model: Model) -> np.ndarray:
 
 def peak_of(*logs: Array) -> Array:
     """Roughly the largest over the market's shocks, from those at the middle and the two extremes of equity's."""
-    rows = slice(len(logs[0]) // NODES // 2, None, len(logs[0]) // NODES * _MIDDLE)
+    per_equity_shock = len(logs[0]) // NODES  # outcomes of the other assets' shocks
+    rows = slice(per_equity_shock // 2, None, per_equity_shock * _MIDDLE)
     return jnp.max(reduce(jnp.maximum, [jax.lax.stop_gradient(array[rows]) for array in logs]), axis=0)
 
 
@@ -228,9 +245,10 @@ def separate_means(model: Model, after: Outcomes) -> tuple[Array, Array]:
 
 
 def certainty_equivalent(model: Model, year: Year, after: Outcomes) -> Array:
-    """log Ω."""
+    """log Ω, where Ω^γ = E[w V'^γ + (1 − w) B^γ], unless survival stands outside the expectation."""
     if model.preferences.survival == "outside":
         return log_mean_of_two(*separate_means(model, after), year.survival, model.preferences.survival_power)
+    on_life, on_bequest = year.survival
     alive, bequest, middle = after.alive.value, after.bequest, len(after.bequest) // 2
-    centre = jnp.where(year.survival[0] > year.survival[1], alive[middle], bequest[middle])
-    return _market_mean(model, centre, (alive, year.survival[0]), (bequest, year.survival[1]))
+    centre = jnp.where(on_life > on_bequest, alive[middle], bequest[middle])
+    return _market_mean(model, centre, (alive, on_life), (bequest, on_bequest))

@@ -91,10 +91,8 @@ def simulate(model: Model, rule: Any, sampling: MonteCarlo, key: Array, history:
 
     def simulator(pairs: Array) -> tuple[Any, Series]:
         series, others = live(model, rule, key, pairs)
-        return (
-            replacement_ratios(model, series),
-            None if scales(rule) else _utilities(model, *live(model, rule, key, pairs, on_nodes=True)),
-        ), with_likelihood_ratios(model, series, others)
+        utilities = None if scales(rule) else _utilities(model, *live(model, rule, key, pairs, on_nodes=True))
+        return (replacement_ratios(model, series), utilities), with_likelihood_ratios(model, series, others)
 
     paths = run_lives(simulator, sampling, history)
     outcomes, utilities = paths.finals
@@ -117,6 +115,6 @@ def objective(model: Model, rule: Any, sampling: MonteCarlo, key: Array) -> Arra
 def memory(model: Model, method: Method | None) -> int:
     """The tables by age, and one age's look-ups under both shocks."""
     shocks = len(model.market.quadrature()[1]) * len(model.market.assets)
-    return _grid(method).points * (
-        8 * len(model.ages) + 1_800 + 24 * shocks * (1 + 9 * model.salary.has_transitory_risk)
-    )
+    transitory_outcomes = 10 if model.salary.has_transitory_risk else 1
+    per_point = 8 * len(model.ages) + 1_800 + 24 * shocks * transitory_outcomes
+    return _grid(method).points * per_point

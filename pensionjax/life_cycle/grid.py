@@ -10,6 +10,7 @@ stencil on four neighbouring nodes, so that it compiles to a single kernel.
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,27 +29,43 @@ def gather(table: Array, rows: Array) -> Array:
     return table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _stencils(nodes: np.ndarray) -> dict[str, np.ndarray]:
-    """Maps from four neighbours to a cell's coefficients, shape (neighbours, cells, coefficients)."""
-    widths = np.diff(nodes)
-    share = np.concatenate([[1], widths[:-1] / (widths[:-1] + widths[1:]), [0]])
-    before, after = (1 - share) / np.append(1, widths), share / np.append(widths, 1)
-    parabola = np.stack([-before, before - after, after])  # the slope at a node, from it and its neighbours
-    width = np.concatenate([widths[:1], widths, widths[-1:]])
-    inner = np.pad(np.ones(len(widths)), 1)
-    left, right = np.eye(4)[1:3, :, None] * np.ones(len(width))
+class _Stencils(NamedTuple):
+    """Linear maps from the four nodes around a cell to its coefficients, each of shape (4, cells, 4)."""
 
-    def cubic(start: np.ndarray, end: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-        rise, first, last = end - start, first * width, last * width
-        lines = [np.hstack([b[:, :1], a[:, 1:]]) for a, b in ((start, end), (first, last))]
-        return np.stack([*lines, inner * (3 * rise - 2 * first - last), inner * (first + last - 2 * rise)], axis=-1)
+    values: np.ndarray  # of a function's values, where its slopes are given too
+    slopes: np.ndarray  # of those slopes
+    alone: np.ndarray  # of its values, where each slope is that of the parabola through three nodes
+    cells: np.ndarray  # where each cell starts, and one over its width; shape (cells, 2)
 
-    return {
-        "cells": np.stack([np.append(nodes[0], nodes), 1 / width], axis=-1),
-        "alone": cubic(left, right, np.pad(parabola, ((0, 1), (1, 0))), np.pad(parabola, ((1, 0), (0, 1)))),
-        "values": cubic(left, right, 0 * left, 0 * right),
-        "slopes": cubic(0 * left, 0 * right, left, right),
-    }
+
+def _stencils(nodes: np.ndarray) -> _Stencils:
+    gaps = np.diff(nodes)
+    widths = np.concatenate([gaps[:1], gaps, gaps[-1:]])  # with the two outer cells
+    is_inner = np.pad(np.ones(len(gaps)), 1)
+
+    def hermite(left: np.ndarray, right: np.ndarray, left_slope: np.ndarray, right_slope: np.ndarray) -> np.ndarray:
+        """a + b t + c t² + d t³ with these values and slopes at t = 0 and 1. The lowest cell has only a right end."""
+        rise, first, last = right - left, left_slope * widths, right_slope * widths
+        a = np.hstack([right[:, :1], left[:, 1:]])
+        b = np.hstack([last[:, :1], first[:, 1:]])
+        c = is_inner * (3 * rise - 2 * first - last)
+        d = is_inner * (first + last - 2 * rise)
+        return np.stack([a, b, c, d], axis=-1)
+
+    # A parabola's slope at a node is a weighted mean of the secants before and after it.
+    weight_after = np.concatenate([[1], gaps[:-1] / (gaps[:-1] + gaps[1:]), [0]])
+    before = (1 - weight_after) / np.append(1, gaps)
+    after = weight_after / np.append(gaps, 1)
+    parabola = np.stack([-before, before - after, after])
+
+    left, right = np.eye(4)[1:3, :, None] * np.ones(len(widths))  # these pick out a cell's own two nodes
+    nothing = np.zeros_like(left)
+    return _Stencils(
+        values=hermite(left, right, nothing, nothing),
+        slopes=hermite(nothing, nothing, left, right),
+        alone=hermite(left, right, np.pad(parabola, ((0, 1), (1, 0))), np.pad(parabola, ((1, 0), (0, 1)))),
+        cells=np.stack([np.append(nodes[0], nodes), 1 / widths], axis=-1),
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,22 +86,23 @@ class RatioGrid:
         return np.exp(self.logs)
 
     @functools.cached_property
-    def _stencils(self) -> dict[str, np.ndarray]:
+    def _stencils(self) -> _Stencils:
         return _stencils(self.logs)
 
     def fit(self, *functions: Array | tuple[Array, Array]) -> Array:
         """The table for functions given along their last axis by values, or by values and slopes."""
-        table = jnp.zeros(())
+        stencils, table = self._stencils, jnp.zeros(())
         for number, function in enumerate(functions):
-            columns = 4 * number, 4 * (len(functions) - 1 - number)
-            given = (
-                {"values": function[0], "slopes": function[1]} if isinstance(function, tuple) else {"alone": function}
-            )
-            for name, array in given.items():
-                stencil = np.pad(self._stencils[name], ((0, 0), (0, 0), columns))
-                padded = jax.lax.pad(array, jnp.zeros(()), [(0, 0, 0)] * (jnp.ndim(array) - 1) + [(2, 2, 0)])
-                for shift in np.flatnonzero(stencil.any(axis=(1, 2))):
-                    table = table + stencil[shift] * padded[..., shift : shift + self.points + 1, None]
+            if isinstance(function, tuple):
+                terms = [(stencils.values, function[0]), (stencils.slopes, function[1])]
+            else:
+                terms = [(stencils.alone, function)]
+            other_columns = 4 * number, 4 * (len(functions) - 1 - number)  # before and after this function's
+            for stencil, at_nodes in terms:
+                stencil = np.pad(stencil, ((0, 0), (0, 0), other_columns))
+                padded = jax.lax.pad(at_nodes, jnp.zeros(()), [(0, 0, 0)] * (jnp.ndim(at_nodes) - 1) + [(2, 2, 0)])
+                for neighbour in np.flatnonzero(stencil.any(axis=(1, 2))):
+                    table = table + stencil[neighbour] * padded[..., neighbour : neighbour + self.points + 1, None]
         return table
 
     def place(self, where: Array) -> Array:
@@ -97,10 +115,12 @@ class RatioGrid:
         """Each function at the log ratios `where`. A stack of tables is matched to its first axis."""
         # A point put in the next cell by rounding gets the same answer, so single precision finds the cell.
         cell = jnp.clip((self.place(where) + 1).astype(jnp.int32), 0, self.points)
-        start, scale = jnp.unstack(gather(jnp.asarray(self._stencils["cells"]), cell), axis=-1)
+        start, scale = jnp.unstack(gather(jnp.asarray(self._stencils.cells), cell), axis=-1)
         rows = table.reshape(-1, table.shape[-1])
         if len(rows) > self.points + 1:
-            cell += np.arange(0, len(rows), self.points + 1, dtype=np.int32).reshape(-1, *[1] * (where.ndim - 1))
+            first_rows = np.arange(0, len(rows), self.points + 1, dtype=np.int32)  # of each table in the stack
+            cell += first_rows.reshape(-1, *[1] * (where.ndim - 1))
         terms = jnp.unstack(gather(rows, cell), axis=-1)
-        part = (where - start) * scale
-        return [a + part * (b + part * (c + part * d)) for a, b, c, d in zip(*[iter(terms)] * 4, strict=True)]
+        cubics = [terms[first : first + 4] for first in range(0, len(terms), 4)]
+        t = (where - start) * scale
+        return [a + t * (b + t * (c + t * d)) for a, b, c, d in cubics]

@@ -115,9 +115,12 @@ def live(
 
     def year(life: _Life, dated: tuple[Array, Offers], normals: Array) -> tuple[_Life, tuple[Series, Series]]:
         age, (price, on_sale) = dated
+        # First any annuity is bought, and then the rule is asked again, with the new income.
         pension = jnp.where(age == plan.retirement_age, plan.pension(life.permanent_income), life.permanent_income)
-        ratio = jnp.where(on_sale, decide(model, rule, state_in(model, age, life.fund, pension, pension))[2], 0.0)
-        wealth, permanent = (1 - ratio) * life.fund, pension + ratio * life.fund / price
+        _, _, wanted = decide(model, rule, state_in(model, age, life.fund, pension, pension))
+        ratio = jnp.where(on_sale, wanted, 0.0)
+        wealth = (1 - ratio) * life.fund
+        permanent = pension + ratio * life.fund / price
         income = permanent if life.transitory_factor is None else permanent * life.transitory_factor
         consumption, shares, _ = decide(model, rule, state_in(model, age, wealth, income, permanent))
         savings = wealth + (plan.inflow(age, income) - consumption)
@@ -185,12 +188,13 @@ def replacement_ratios(model: Model, series: Series) -> Array:
 def log_utilities(model: Model, series: Series, others: Series, floor: float = FLOOR) -> Array:
     """log V of each life with its shocks known. Under expected utility, V is the power mean of these."""
     (time, survival), level = model.preferences.weights(model.death_probabilities)
-    reach = jnp.concatenate([jnp.zeros(1), jnp.cumsum(jnp.maximum(time[:-1, 1] + survival[:-1, 0], NEVER))])
-    log_weights = jnp.concatenate([reach + time[:, 0], reach + time[:, 1] + survival[:, 1]])
-    amounts = jnp.maximum(jnp.concatenate([series["consumption"], others["bequest"]]), floor * model.salary.initial)
-    logs, power = jnp.log(amounts), model.preferences.risk_power
-    peak = jnp.max(log_weights[:, None] + power * logs, axis=0)
-    lives = level + log_mean([(logs, log_weights[:, None])], power, logs[0], peak, lambda array: jnp.sum(array, axis=0))
+    (on_now, on_future), (on_life, on_bequest) = time.T, survival.T
+    reached = jnp.append(0.0, jnp.cumsum(jnp.maximum(on_future + on_life, NEVER)[:-1]))  # the log weight on each age
+    log_weights = jnp.concatenate([reached + on_now, reached + on_future + on_bequest])[:, None]
+    amounts = jnp.concatenate([series["consumption"], others["bequest"]])
+    logs, power = jnp.log(jnp.maximum(amounts, floor * model.salary.initial)), model.preferences.risk_power
+    peak = jnp.max(log_weights + power * logs, axis=0)
+    lives = level + log_mean([(logs, log_weights)], power, logs[0], peak, lambda array: jnp.sum(array, axis=0))
     if (ratios := _likelihood_ratios(model, others)) is None:
         return lives
     gaps = frozen(lives - log_power_mean(lives, power))

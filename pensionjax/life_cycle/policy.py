@@ -13,7 +13,8 @@ from jax.typing import ArrayLike
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import Condition, real, require
 from pensionjax.life_cycle.annuity import Annuitisation
-from pensionjax.life_cycle.grid import FLOOR, RatioGrid, gather
+from pensionjax.life_cycle.consumption import split_cash
+from pensionjax.life_cycle.grid import FLOOR, RatioGrid
 from pensionjax.life_cycle.model import Model
 from pensionjax.life_cycle.plan import Plan
 from pensionjax.numerics.projection import Projection
@@ -129,10 +130,8 @@ def portfolio_of(wanted: ArrayLike, assets: int | None) -> Array:
 
 
 def _decide(plan: Plan, annuity: Annuitisation, assets: int | None, rule: Any, state: AnyState) -> Decision:
-    (age, wealth, income), ((consumption, shares, ratio), further) = (
-        as_arrays(state),
-        asked(rule, jax.tree.map(real, state)),
-    )
+    age, wealth, income = as_arrays(state)
+    (consumption, shares, ratio), further = asked(rule, jax.tree.map(real, state))
     if further:
         raise InputError(f"The rule gives {next(iter(further))!r}, which is not a decision of this model.")
     if real(consumption).ndim or real(ratio).ndim:
@@ -170,36 +169,6 @@ class Limited(eqx.Module):
         return _decide(self.plan, self.annuity, self.assets, self.rule, state)
 
 
-def consumption_table(consumption: Array) -> Array:
-    """Consumption as a cubic in cash, with the slopes of parabolas, given that which goes with each node's savings.
-
-    A cell's row holds its first cash, consumption and savings, its width and rise, and how far its two end slopes
-    would take it beyond that rise.
-    """
-    ratios = RatioGrid(len(consumption)).ratios
-    rises = jax.lax.pad(jnp.maximum(consumption[1:] - consumption[:-1], 0), jnp.zeros(()), [(1, 1, 0)])
-    widths = rises + np.pad(np.diff(ratios), 1, constant_values=1e18)  # so wide that the end slopes are secants
-    rise, width = rises[1:-1], widths[1:-1]
-    first, last = ((rises[s] / widths[s] * width - rise) * (width / (width + widths[s])) for s in np.s_[:-2, 2:])
-    columns = (consumption + ratios)[:-1], consumption[:-1], ratios[:-1], width, rise, first, last
-    return jnp.stack(columns, axis=-1)
-
-
-def split_cash(table: Array, cash: Array) -> tuple[Array, Array]:
-    """Consumption and savings out of `cash`, at unit income and with no limit. Below the table, all is consumed."""
-    edges, cells = jax.lax.stop_gradient(table[:, 0]), len(table)
-    # The search fixes one decimal digit of the cell at a time, which compiles to far quicker code than bisection.
-    digits = len(str(cells - 1))
-    edges, cell = jnp.pad(edges, (0, 10**digits - cells), constant_values=np.inf), jnp.int32(0)
-    for digit in reversed(range(digits)):
-        choices = gather(edges[:: 10**digit].reshape(-1, 10), cell)[..., 1:]
-        cell = 10 * cell + jnp.sum(choices <= cash[..., None], axis=-1, dtype=jnp.int32)
-    edge, consumed, saved, width, rise, first, last = jnp.unstack(gather(table, cell), axis=-1)
-    part = within((cash - edge) / width, 0, 1)
-    more = within(part * (rise + (1 - part) * ((1 - part) * first - part * last)), 0, part * width)
-    return jnp.where(cash < edge, cash, consumed + more), saved + (part * width - more)
-
-
 def annuitisation_ratio(target: Array, price: Array, wealth: ArrayLike, income: ArrayLike) -> Array:
     """The share of a fund to spend so that annuities, the state pension counted at their price, are `target` of all."""
     positive = jnp.asarray(wealth) > 0
@@ -227,18 +196,28 @@ class OptimalRule(eqx.Module):
     nearest_portfolio: Projection | None = None
 
     def __call__(self, state: AnyState) -> Decision:
-        (age, wealth, income), permanent = as_arrays(state), real(getattr(state, "permanent_income", state.income))
-        grid = RatioGrid(self.equity_share.shape[1] - 1)
+        age, wealth, income = as_arrays(state)
+        permanent = real(getattr(state, "permanent_income", state.income))
         row, covered = year_index(age, self.plan.entry_age, len(self.consumption))
         cash = wealth + self.plan.inflow(age, income)
-        unit = jnp.where(permanent > 2 * FLOOR * cash, permanent, jnp.where(cash > 0, 2 * FLOOR * cash, 1.0))
+
+        # The tables are in units of permanent income. With next to none, a unit is taken that keeps cash within them.
+        least_unit = 2 * FLOOR * cash
+        unit = jnp.where(permanent > least_unit, permanent, jnp.where(cash > 0, least_unit, 1.0))
         unconstrained = unit * split_cash(self.consumption[row], cash / unit)[0]
         consumption, _ = self.plan.permitted(age, income, unconstrained)
-        shares = grid.read(self.equity_share[row], quick_log(jnp.maximum(cash - consumption, 0) / unit + FLOOR))
-        if self.nearest_portfolio is None:
-            held = within(shares[0], 0, 1)
-        else:
-            held = within(jnp.vectorize(self.nearest_portfolio, signature="(n)->(n)")(jnp.stack(shares, -1)).T, 0, 1)
+
+        savings = jnp.maximum(cash - consumption, 0) / unit
+        shares = self.plan.mandated(age, self._shares(row, savings))
+
         target, price = (x[row] if x.ndim else x for x in (self.annuity_target, self.annuity_price))
         ratio = self.annuity.applied(annuitisation_ratio(target, price, wealth, income))
-        return Decision(covered * consumption, covered * self.plan.mandated(age, held), ratio)
+        return Decision(covered * consumption, covered * shares, ratio)
+
+    def _shares(self, row: Array, savings: Array) -> Array:
+        grid = RatioGrid(self.equity_share.shape[1] - 1)
+        continued = grid.read(self.equity_share[row], quick_log(savings + FLOOR))
+        if self.nearest_portfolio is None:
+            return within(continued[0], 0, 1)
+        nearest = jnp.vectorize(self.nearest_portfolio, signature="(n)->(n)")
+        return within(nearest(jnp.stack(continued, -1)).T, 0, 1)

@@ -40,13 +40,14 @@ def _state_prices(model: Model, year: Year, after: Outcomes) -> tuple[Array, Arr
     """The worth of a little more wealth after each market shock, Ω^s ∂ log Ω/∂W', as a multiple of exp(`peak`)."""
     tastes, (value, marginal) = model.preferences, after.alive
     assert marginal is not None
-    weights, power, logs = year.survival, tastes.risk_power, expectation.market_log_probabilities(model)
+    gamma, log_chances = tastes.risk_power, expectation.market_log_probabilities(model)
+    weights = year.survival
     if tastes.survival == "outside":
-        weights = weights[:, None] + (tastes.survival_power - power) * jnp.stack(
-            expectation.separate_means(model, after)
-        )
-    alive = weights[0] + logs + power * value + marginal
-    dead = weights[1] + logs + (power - 1) * after.bequest
+        means = jnp.stack(expectation.separate_means(model, after))
+        weights = weights[:, None] + (tastes.survival_power - gamma) * means
+    on_life, on_bequest = weights
+    alive = on_life + log_chances + gamma * value + marginal  # w V'^γ V'_W/V'
+    dead = on_bequest + log_chances + (gamma - 1) * after.bequest  # (1 − w) B^(γ−1)
     peak = expectation.peak_of(alive, dead)
     return jnp.exp(alive - peak) + jnp.exp(dead - peak), peak
 
@@ -61,20 +62,25 @@ class _Search(NamedTuple):
     """Newton's method for one share, kept within a bracket."""
 
     share: Array
-    low: Array
+    low: Array  # the best share is known to lie between these
     high: Array
-    gap_slope: Array
+    gap_slope: Array  # in the share, as is the next
     marginal_slope: Array
-    moved: Array
+    moved: Array  # by the last step
 
 
 def _iterate(step: Callable[[_Search], _Search], start: _Search) -> _Search:
     """Take steps until no share moves. The loop carries one array, so XLA computes a step once, not once a field."""
-    packed, _ = jax.lax.while_loop(
-        lambda state: jnp.any(_Search(*state[0]).moved > _TOLERANCE) & (state[1] < _MAX_STEPS),
-        lambda state: (jnp.stack(step(_Search(*state[0]))), state[1] + 1),
-        (jnp.stack(start), jnp.int32(0)),
-    )
+
+    def unsettled(state: tuple[Array, Array]) -> Array:
+        packed, taken = state
+        return jnp.any(_Search(*packed).moved > _TOLERANCE) & (taken < _MAX_STEPS)
+
+    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        packed, taken = state
+        return jnp.stack(step(_Search(*packed))), taken + 1
+
+    packed, _ = jax.lax.while_loop(unsettled, advance, (jnp.stack(start), jnp.int32(0)))
     return _Search(*checkpoint_name(packed, expectation.KEPT))
 
 
@@ -84,12 +90,14 @@ def _one_asset(model: Model, tables: Array, year: Year, outcomes: _Trial, guess:
     def trial(model: Model, tables: Array, year: Year, share: Array) -> tuple[Array, Array, Outcomes]:
         """log(gains/losses) from a little more equity, which is nearly linear in the share, and log(Ω^s Ω_A/Ω)."""
         after = outcomes(model, tables, year, share)
-        (prices, peak), safe = _state_prices(model, year, after), model.fund_growth(0.0, 0.0)
+        prices, peak = _state_prices(model, year, after)
+        safe = model.fund_growth(0.0, 0.0)
         excess = model.fund_growth(1.0, model.market.quadrature()[0]) - safe
         payoffs = jnp.stack([jnp.maximum(excess, 0), jnp.maximum(-excess, 0), jnp.full_like(excess, safe)], axis=1)
         gains, losses, cash = dot(payoffs, prices)
         gap = jnp.log((gains + 1e-12 * cash) / (losses + 1e-12 * cash))
-        return gap if free is True else free * gap, peak + jnp.log(cash + share * (gains - losses)), after
+        marginal = peak + jnp.log(cash + share * (gains - losses))
+        return gap if free is True else free * gap, marginal, after
 
     fixed = frozen((model, tables, year))
 
@@ -97,15 +105,20 @@ def _one_asset(model: Model, tables: Array, year: Year, outcomes: _Trial, guess:
         share = search.share
         (gap, _), (slope, marginal_slope) = jax.jvp(lambda s: trial(*fixed, s)[:2], (share,), (jnp.ones_like(share),))
         # With no premium and next to no savings, any share will do, and the gap is only rounding.
-        gap, slope = jnp.where(jnp.abs(gap) < 200 * rounding, 0.0, gap), jnp.minimum(slope, -(rounding**0.5))
-        low, high = jnp.where(gap > 0, share, search.low), jnp.where(gap < 0, share, search.high)
-        step = jnp.clip(share - gap / slope, 0, 1)
-        outside = ((step <= low) | (step >= high)) & (jnp.abs(step - share) > _TOLERANCE)
-        step = jnp.where(outside, (jnp.maximum(low, 0) + jnp.minimum(high, 1)) / 2, step)
-        return _Search(step, low, high, slope, marginal_slope, jnp.abs(step - share))
+        gap = jnp.where(jnp.abs(gap) < 200 * rounding, 0.0, gap)
+        slope = jnp.minimum(slope, -(rounding**0.5))
+        low = jnp.where(gap > 0, share, search.low)
+        high = jnp.where(gap < 0, share, search.high)
+        by_newton = jnp.clip(share - gap / slope, 0, 1)
+        by_bisection = (jnp.maximum(low, 0) + jnp.minimum(high, 1)) / 2
+        overshoots = ((by_newton <= low) | (by_newton >= high)) & (jnp.abs(by_newton - share) > _TOLERANCE)
+        next_share = jnp.where(overshoots, by_bisection, by_newton)
+        return _Search(next_share, low, high, slope, marginal_slope, moved=jnp.abs(next_share - share))
 
     one = jnp.ones_like(guess)
-    search = _iterate(newton, _Search(frozen(guess), -one, 2 * one, 0 * one, 0 * one, one))
+    start = _Search(share=frozen(guess), low=-one, high=2 * one, gap_slope=0 * one, marginal_slope=0 * one, moved=one)
+    search = _iterate(newton, start)
+
     share = model.plan.mandated(year.age, search.share)
     gap, marginal, after = trial(model, tables, year, share)
     value = expectation.certainty_equivalent(model, year, after)
@@ -146,8 +159,10 @@ def _several_assets(model: Model, tables: Array, year: Year, outcomes: _Trial, g
 
     def trial(model: Model, tables: Array, year: Year, shares: Array) -> tuple[Array, Worth]:
         """The gradient of log Ω in the shares, over its elasticity in savings, and the worth of the future."""
-        after, shocks = outcomes(model, tables, year, shares), model.market.quadrature()[0]
-        (prices, peak), value = _state_prices(model, year, after), expectation.certainty_equivalent(model, year, after)
+        after = outcomes(model, tables, year, shares)
+        prices, peak = _state_prices(model, year, after)
+        value = expectation.certainty_equivalent(model, year, after)
+        shocks, _ = model.market.quadrature()
         safe = model.fund_growth(0 * assets[0], shocks)
         excess = jnp.stack([model.fund_growth(asset, shocks) - safe for asset in assets])
         gains = jnp.matmul(excess[..., 0], prices, precision="highest")

@@ -21,14 +21,18 @@ from pensionjax.core.trees import frozen
 from pensionjax.life_cycle import expectation, portfolio
 from pensionjax.life_cycle.accuracy import Track, relative_error
 from pensionjax.life_cycle.annuity import OptimalAnnuitisation
+from pensionjax.life_cycle.consumption import consumption_table, split_cash
 from pensionjax.life_cycle.expectation import Worth, Year
 from pensionjax.life_cycle.grid import RatioGrid
 from pensionjax.life_cycle.model import Model
-from pensionjax.life_cycle.policy import OptimalRule, annuitisation_ratio, consumption_table, split_cash
+from pensionjax.life_cycle.policy import OptimalRule, annuitisation_ratio
 from pensionjax.numerics.means import log_mean_of_two
 
 PROBES = np.geomspace(0.05, 50, 8)  # savings off the grid, at which Euler residuals are taken
 _LOG_CONSUMPTION_RANGE = -60.0, 30.0
+_MOST_ANNUITY_RATIO = 1e4  # of wealth to pension; beyond it, rounding hides whether to spend under 0.2% of the fund
+_NO_FUTURE = -30.0  # a log weight on the future below this, as at the last age, leaves no Euler equation
+_STEEPEST_TREND = 0.1  # a larger yearly change in a share is a jump, as at retirement
 
 
 class Induction(NamedTuple):
@@ -44,54 +48,70 @@ class Induction(NamedTuple):
 def _annuity_target(grid: RatioGrid, worth: Worth, price: Array) -> Array:
     """price/(price + x), at the ratio x of wealth to pension where a retiree's V_Y/V_W = V/V_W − x equals the price."""
     assert worth.marginal is not None
-    gaps = -worth.marginal - jnp.log(grid.ratios + price)
-    # Beyond this ratio the gap is lost in rounding, and less than 0.2% of the fund would be spent.
-    crossed = (gaps > 0) & (grid.ratios < 1e4)
-    cell = jnp.argmax(crossed)
+    gaps = -worth.marginal - jnp.log(grid.ratios + price)  # log(V/V_W) − log(x + price)
+    worth_buying = (gaps > 0) & (grid.ratios < _MOST_ANNUITY_RATIO)
+    cell = jnp.argmax(worth_buying)
+
+    # The root of that cell's cubic: from the secant's, by two Newton steps.
     a, b, c, d = grid.fit(gaps)[cell]
-    left, right = jnp.asarray(grid.logs)[jnp.stack([cell - 1, cell])]
     rise = jnp.where(cell > 0, b + c + d, 1.0)
-    part = jnp.clip(-a / rise, 0, 1)
+    t = jnp.clip(-a / rise, 0, 1)
     for _ in range(2):
-        slope = jnp.maximum(b + part * (2 * c + 3 * part * d), rise / 4)
-        part = jnp.clip(part - (a + part * (b + part * (c + part * d))) / slope, 0, 1)
-    return jnp.where(cell > 0, price / (price + jnp.exp(left + part * (right - left))), crossed[0])
+        gap = a + t * (b + t * (c + t * d))
+        slope = jnp.maximum(b + t * (2 * c + 3 * t * d), rise / 4)
+        t = jnp.clip(t - gap / slope, 0, 1)
+
+    left, right = jnp.asarray(grid.logs)[jnp.stack([cell - 1, cell])]
+    ratio = jnp.exp(left + t * (right - left))
+    return jnp.where(cell > 0, price / (price + ratio), worth_buying[0])  # with no crossing, all or nothing
 
 
-def _consume(model: Model, grid: RatioGrid, year: Year, future: Worth) -> tuple[Worth, Array, Array, Track]:
-    """The worth at the nodes and at the entry ratio, the table of consumption, the Euler residuals and the track."""
+class _Consumed(NamedTuple):
+    """One age, with consumption at its best."""
+
+    worth: Worth  # at the nodes, and at the entry ratio
+    table: Array  # of consumption against cash
+    euler_residuals: Array  # at the probes
+    track: Track
+
+
+def _consume(model: Model, grid: RatioGrid, year: Year, future: Worth) -> _Consumed:
+    """Steps 2 and 3, given log Ω and log(Ω_A/Ω) at the savings of each node and then of each probe."""
     assert future.marginal is not None
-    points, tastes, time = grid.points, model.preferences, year.time
-    log_unconstrained = tastes.eis * (time[0] - time[1] - tastes.time_power * future.value - future.marginal)
-    unconstrained = jnp.exp(jnp.clip(log_unconstrained, *_LOG_CONSUMPTION_RANGE))
-    policy = consumption_table(unconstrained[:points])
+    points, eis, rho = grid.points, model.preferences.eis, model.preferences.time_power
+    on_now, on_future = year.time  # log(1 − λ) and log λ
 
-    ratios = jnp.minimum(expectation.ratios_of(model, grid), grid.ratios[-1])
+    # (1 − λ) c^(ρ−1) = λ Ω^ρ (Ω_A/Ω), where 1/(1 − ρ) = ψ.
+    log_unconstrained = eis * (on_now - on_future - rho * future.value - future.marginal)
+    unconstrained = jnp.exp(jnp.clip(log_unconstrained, *_LOG_CONSUMPTION_RANGE))
+    table = consumption_table(unconstrained[:points])
+
+    # The table is read at the nodes' cash and at the probes' in one call.
+    wealth = jnp.minimum(expectation.ratios_of(model, grid), grid.ratios[-1])
     income = 1.0 if year.transitory is None else year.transitory.factors
     inflow = model.plan.inflow(year.age, income)
-    cash = ratios + inflow
-    split, savings = split_cash(policy, jnp.concatenate([cash.ravel(), real(PROBES) + unconstrained[points:]]))
-    residuals = split[cash.size :] / unconstrained[points:] - 1
-    consumption, bound = model.plan.permitted(year.age, income, split[: cash.size].reshape(cash.shape))
-    savings = jnp.where(bound, ratios + (inflow - consumption), savings[: cash.size].reshape(cash.shape))
+    cash, probes_cash = wealth + inflow, real(PROBES) + unconstrained[points:]
+    consumed, saved = split_cash(table, jnp.concatenate([cash.ravel(), probes_cash]))
+    residuals = consumed[cash.size :] / unconstrained[points:] - 1
+    consumption, binds = model.plan.permitted(year.age, income, consumed[: cash.size].reshape(cash.shape))
+    savings = jnp.where(binds, wealth + (inflow - consumption), saved[: cash.size].reshape(cash.shape))
 
-    table = Worth(future.value[:points], future.marginal[:points]).fit(grid)
-    now, log_savings = jnp.log(consumption), jnp.log(savings)
-    later, marginal = expectation.worth_at(grid, table, log_savings)
-    assert marginal is not None
-    value = log_mean_of_two(now, later, time, tastes.time_power)
-    # A little more wealth is as well consumed as saved, unless a limit binds. Where next to nothing is consumed, the
-    # table does not resolve how much, so the margin is taken on savings there too.
-    log_elasticity = time[1] + tastes.time_power * (later - value)
-    saved = log_elasticity + marginal
-    consumed = time[0] + tastes.time_power * (now - value) - now
-    worth = Worth(value, jnp.where(bound | (consumption < 1e-3 * savings), saved, consumed))
-    return (
-        expectation.before_transitory_shock(model, year, worth),
-        policy,
-        residuals,
-        Track.of(log_savings, log_elasticity),
-    )
+    # V^ρ = (1 − λ) c^ρ + λ Ω^ρ
+    future_table = Worth(future.value[:points], future.marginal[:points]).fit(grid)
+    log_consumption, log_savings = jnp.log(consumption), jnp.log(savings)
+    later = expectation.worth_at(grid, future_table, log_savings)
+    assert later.marginal is not None
+    value = log_mean_of_two(log_consumption, later.value, year.time, rho)
+
+    # V_W/V is λ (Ω/V)^ρ Ω_A/Ω if a little more wealth is saved, and (1 − λ) (c/V)^ρ/c if it is consumed. They agree
+    # unless a limit binds. Where next to nothing is consumed the table does not resolve how much, so the first serves.
+    log_elasticity = on_future + rho * (later.value - value)
+    if_saved = log_elasticity + later.marginal
+    if_consumed = on_now + rho * (log_consumption - value) - log_consumption
+    marginal = jnp.where(binds | (consumption < 1e-3 * savings), if_saved, if_consumed)
+
+    worth = expectation.before_transitory_shock(model, year, Worth(value, marginal))
+    return _Consumed(worth, table, residuals, Track.of(log_savings, log_elasticity))
 
 
 class _Later(NamedTuple):
@@ -118,13 +138,13 @@ def _guess(model: Model, later: _Later) -> Array:
     """Where Newton's method starts. One share goes on along its trend, so that a single step is usually enough."""
     if model.market.several:
         return later.shares
-    return jnp.clip(later.shares + jnp.where(jnp.abs(later.trend) < 0.1, later.trend, 0.0), 0, 1)
+    return jnp.clip(later.shares + jnp.where(jnp.abs(later.trend) < _STEEPEST_TREND, later.trend, 0.0), 0, 1)
 
 
 def induct(model: Model, grid: RatioGrid) -> Induction:
     """Solve the model on `grid`."""
-    (years, level), points = expectation.years_of(model), grid.points
-    log_savings = np.concatenate([grid.logs, np.log(PROBES)])
+    years, level = expectation.years_of(model)
+    points, log_savings = grid.points, np.concatenate([grid.logs, np.log(PROBES)])
 
     @expectation.recomputed
     def earlier(later: _Later, year: Year) -> tuple[_Later, _Solved]:
@@ -139,30 +159,34 @@ def induct(model: Model, grid: RatioGrid) -> Induction:
         table = worth.fit(grid)
         tables, target = expectation.next_year(model, grid, year, worth, table, purchase)
         best = portfolio.best(model, grid, tables, year, log_savings, _guess(model, later))
-        worth, consumption, residuals, track = _consume(model, grid, year, best.future)
-        checks = frozen((table[:, 3], track, residuals, best.unsettled))
+        now = _consume(model, grid, year, best.future)
+
+        checks = frozen((table[:, 3], now.track, now.euler_residuals, best.unsettled))
         shares = best.shares if model.market.several else best.continued
-        handed_on = _Later(worth, frozen(shares), frozen(shares - later.shares))
-        return handed_on, _Solved(consumption, best.continued, target, *checks)
+        handed_on = _Later(now.worth, frozen(shares), frozen(shares - later.shares))
+        return handed_on, _Solved(now.table, best.continued, target, *checks)
 
     # Nobody outlives the last age, so this has no weight. It need only be a function that can be interpolated.
     cash = real(np.log1p(np.append(grid.ratios, 0.0)))
     nothing = jnp.zeros((*model.market.equity_premium.shape, len(log_savings)))
     beyond = _Later(Worth(cash, -cash), nothing, nothing)
-    (worth, _, _), solved = jax.lax.scan(earlier, beyond, years, reverse=True)
-    # Beyond the last node, log V goes on as a line.
-    assert worth.marginal is not None
-    excess = jnp.log(jnp.maximum(expectation.ratios_of(model, grid)[-1] / grid.ratios[-1], 1.0))
-    entry = worth.value[-1] + jnp.exp(worth.marginal[points - 1] + grid.logs[-1]) * excess
+    first, solved = jax.lax.scan(earlier, beyond, years, reverse=True)
+
+    value = model.salary.initial * jnp.exp(level + _log_value_at_entry(model, grid, first.worth))
     pensions = expectation.income_before_purchase(model, years.age[:, None] + 1)
     wanted = annuitisation_ratio(solved.annuity_target[:, None], years.annuity_price[:, None], grid.ratios, pensions)
-    return Induction(
-        _rule(model, grid, years, solved),
-        model.salary.initial * jnp.exp(level + entry),
-        relative_error(model, grid, years, solved.cubics, solved.track, model.annuity.applied(wanted)),
-        jnp.max(jnp.where(years.time[:, 1:] > -30, jnp.abs(solved.euler_residuals), 0.0), axis=1),
-        ~jnp.any(solved.unsettled),
-    )
+    error = relative_error(model, grid, years, solved.cubics, solved.track, model.annuity.applied(wanted))
+    residuals = jnp.where(years.time[:, 1:] > _NO_FUTURE, jnp.abs(solved.euler_residuals), 0.0)
+    rule = _rule(model, grid, years, solved)
+    return Induction(rule, value, error, jnp.max(residuals, axis=1), converged=~jnp.any(solved.unsettled))
+
+
+def _log_value_at_entry(model: Model, grid: RatioGrid, worth: Worth) -> Array:
+    """Beyond the last node, log V goes on as a line in the log of wealth."""
+    assert worth.marginal is not None
+    elasticity = jnp.exp(worth.marginal[grid.points - 1] + grid.logs[-1])
+    beyond = jnp.log(jnp.maximum(expectation.ratios_of(model, grid)[-1] / grid.ratios[-1], 1.0))
+    return worth.value[-1] + elasticity * beyond
 
 
 def _rule(model: Model, grid: RatioGrid, years: Year, solved: _Solved) -> OptimalRule:

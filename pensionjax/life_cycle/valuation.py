@@ -56,7 +56,8 @@ def tabulate(model: Model, rule: Any, grid: RatioGrid, permanent: ArrayLike) -> 
 
 def log_value(model: Model, choices: Choices, grid: RatioGrid, floor: ArrayLike = FLOOR) -> tuple[Array, Array]:
     """log V at entry under tabulated `choices`, and its relative error. Amounts below `floor` count as `floor`."""
-    (years, level), ratios = expectation.years_of(model), expectation.ratios_of(model, grid)
+    years, level = expectation.years_of(model)
+    ratios, rho = expectation.ratios_of(model, grid), model.preferences.time_power
 
     @expectation.recomputed
     def earlier(later: Array, dated: tuple[Year, Choices]) -> tuple[Array, tuple[Array, Track]]:
@@ -69,9 +70,10 @@ def log_value(model: Model, choices: Choices, grid: RatioGrid, floor: ArrayLike 
         log_savings, log_consumption = (jnp.log(jnp.where(x < floor, floor, x)) for x in (savings, consumption))
         after = expectation.outcomes(model, grid, tables, year, log_savings.ravel(), shares)
         future = expectation.certainty_equivalent(model, year, after).reshape(savings.shape)
-        value = log_mean_of_two(log_consumption, future, year.time, model.preferences.time_power)
-        track = Track.of(log_savings, year.time[1] + model.preferences.time_power * (future - value))
-        return expectation.before_transitory_shock(model, year, Worth(value)).value, (frozen(table[:, 3]), track)
+        value = log_mean_of_two(log_consumption, future, year.time, rho)  # V^ρ = (1 − λ) c^ρ + λ Ω^ρ
+        track = Track.of(log_savings, log_elasticity=year.time[1] + rho * (future - value))
+        expected = expectation.before_transitory_shock(model, year, Worth(value))
+        return expected.value, (frozen(table[:, 3]), track)
 
     by_age = jnp.broadcast_to(choices.annuitisation_ratio, (len(model.ages), grid.points))
     dated = years, choices._replace(annuitisation_ratio=by_age)
@@ -86,11 +88,13 @@ def value_on_grid(model: Model, rule: Any, grid: RatioGrid, scales: bool) -> Sco
     if scales:
         choices, scale_free = tabulate(model, rule, grid, salary), jnp.array(True)
     else:
-        tables = jax.vmap(lambda factor: tabulate(model, rule, grid, factor * salary))(jnp.array([1.0, 0.25, 8.0]))
+        factors = jnp.array([1.0, 0.25, 8.0])
+        tables = jax.vmap(lambda factor: tabulate(model, rule, grid, factor * salary))(factors)
         choices = Choices(*(table[0] for table in tables))
-        scale_free = ~jnp.any(jnp.stack([jnp.any(jnp.abs(x - x[0]) > 1e-4 * (1 + jnp.abs(x[0]))) for x in tables]))
+        differ = [jnp.any(jnp.abs(table - table[0]) > 1e-4 * (1 + jnp.abs(table[0]))) for table in tables]
+        scale_free = ~jnp.any(jnp.stack(differ))
     # A value that moves with the floor is really zero.
     logs, errors = jax.vmap(lambda floor: log_value(model, choices, grid, floor))(FLOOR * np.array([1.0, 10.0]))
-    status = status_of((~scale_free, Status.NOT_SCALE_FREE), (logs[1] - logs[0] > 1e-3, Status.NOTHING_LEFT))
-    value = jnp.exp(logs[0])
-    return Score(value, frozen(value * (errors[0] + jnp.abs(logs[1] - logs[0]))), status)
+    value, lift = jnp.exp(logs[0]), logs[1] - logs[0]
+    status = status_of((~scale_free, Status.NOT_SCALE_FREE), (lift > 1e-3, Status.NOTHING_LEFT))
+    return Score(value, frozen(value * (errors[0] + jnp.abs(lift))), status)
