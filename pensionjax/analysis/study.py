@@ -30,7 +30,14 @@ Summary = dict[str, Any]
 class Study(Shown):
     """A model, how to solve and simulate it, and the strategies to compare with its optimum.
 
-    `readings` says how each file that the config names was read, as one JSON text a file.
+    Attributes:
+        model: a model of any family.
+        method: how it is solved. By default as `solve` chooses.
+        strategies: by name, the ways of behaving whose costs a run reports.
+        sampling: the paths and steps with which a run simulates the optimum.
+        seed: of every random number in a run.
+        title: the heading of its report.
+        readings: how each file that the config names was read, as one JSON text a file.
     """
 
     model: Part
@@ -45,10 +52,15 @@ class Study(Shown):
 
 
 class Run(Shown):
-    """A solved and simulated study. `summary` maps names to scalars, and `cost_percent` to one scalar per strategy.
+    """A solved and simulated study.
 
-    `percentiles` is None, unless the run was saved with fewer paths' histories than it had. Then it holds each series'
-    5th, 25th, 50th, 75th and 95th percentiles over all that it had, shape (5, dates).
+    Attributes:
+        study: what was run.
+        solution: its optimum.
+        simulation: paths under the optimal rule.
+        summary: scalars by name, and under `cost_percent` one for each strategy.
+        percentiles: None, unless the run was saved with fewer paths' histories than it had. Then each series' 5th,
+            25th, 50th, 75th and 95th percentiles over all that it had, shape (5, dates).
     """
 
     study: Study
@@ -150,7 +162,13 @@ def cost_parts(study: Study, solution: Solution) -> Summary:
 
 
 def run(study: Study | Part, progress: Progress | None = None, checkpoint: Store | None = None) -> Run:
-    """Solve a study, cost its strategies and simulate its optimum."""
+    """Solve a study, cost its strategies and simulate its optimum.
+
+    Args:
+        study: a study, or a model.
+        progress: called as `progress(label, done, total)`.
+        checkpoint: where gradient ascent keeps finished work, so that the same call resumes after being killed.
+    """
     study = as_study(study)
     require_memory(4 * study.sampling.paths, "Lower simulation.paths.")  # now, and not once the model is solved
     report = progress or (lambda label, done, total: None)

@@ -6,7 +6,7 @@ class InputError(ValueError):
 
 
 class ParameterError(InputError):
-    """A bad value for one named parameter."""
+    """A bad value for one named parameter. The message is its dotted `key` and then the `problem` with it."""
 
     def __init__(self, key: str, problem: str) -> None:
         super().__init__(key, problem)

@@ -31,7 +31,7 @@ def declared(part: Part, prefix: str = "") -> Iterator[tuple[str, Spec, Any]]:
 
 
 def parameters(model: Part) -> dict[str, Array]:
-    """The continuous parameters of a model, by config key."""
+    """The continuous parameters of `model`, by config key."""
     return {
         key: value
         for key, spec, value in declared(model)

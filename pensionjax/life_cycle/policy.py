@@ -52,7 +52,14 @@ class State(NamedTuple):
 
 
 class TransitoryState(NamedTuple):
-    """The `State` that rules get where transitory shocks or unemployment part `income` from its permanent level."""
+    """The `State` that rules get where transitory shocks or unemployment part income from its permanent level.
+
+    Attributes:
+        age: in whole years.
+        wealth: the fund, before this year's income.
+        income: this year's salary, benefit or pension.
+        permanent_income: the salary without this year's transitory factor, or the pension.
+    """
 
     age: ArrayLike
     wealth: ArrayLike
@@ -184,6 +191,8 @@ class OptimalRule(eqx.Module):
         equity_share: for each age, a table of the shares against savings, continued beyond their limits.
         annuity_target: the share of wealth and pensions, valued at `annuity_price`, that a retiree wants as pensions.
             Under gradual annuitisation, both have an entry for each age.
+        plan: the terms that it keeps to.
+        annuity: the annuity on offer.
         nearest_portfolio: with several risky assets, what brings the table's shares within their limits.
     """
 

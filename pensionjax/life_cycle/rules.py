@@ -34,8 +34,15 @@ class LifestyleRule(eqx.Module):
 class AgeProfile(eqx.Module):
     """Choices by age: consume a share of income and a share of wealth, and hold a share in equity.
 
-    Every array holds the logits of shares. Wealth is drawn on only from `drawing_age`. With several risky assets
-    `equity_share` has a column for each. Under gradual annuitisation, `annuitisation_ratio` goes by age.
+    Every array holds the logits of shares, with a row for each age.
+
+    Attributes:
+        income_consumed: the share of income that is consumed, shape (ages,).
+        wealth_consumed: the share of wealth that is consumed too, shape (ages,).
+        equity_share: shape (ages,), or (ages, assets) with several risky assets.
+        annuitisation_ratio: one number, or under gradual annuitisation shape (ages,).
+        first_age: the age of the first row.
+        drawing_age: the age from which wealth is drawn on.
     """
 
     income_consumed: Array
