@@ -101,7 +101,11 @@ class Market(Part):
         return shocks if self.several else shocks[0], chances.prod(axis=0)
 
     def equity_return(self, shock: ArrayLike) -> Array:
-        """The gross return given Z1, or each asset's given independent standard normals along the first axis."""
+        """The gross return given Z1, or each asset's given independent standard normals along the first axis.
+
+        Args:
+            shock: Z1, of any shape, or with several assets shape (assets, ...). The result has the same shape.
+        """
         mean, volatility = 1 + self.risk_free_rate + self.equity_premium, self.volatility
         if self.several:
             shock = jnp.asarray(shock)

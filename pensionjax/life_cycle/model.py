@@ -117,7 +117,12 @@ class Model(Problem):
         return Offers(jnp.broadcast_to(self.annuity_price, self.ages.shape), at_retirement)
 
     def fund_growth(self, equity_share: ArrayLike, market_shock: ArrayLike) -> Array:
-        """Next year's wealth over this year's savings. With several assets, both arguments have them first."""
+        """Next year's wealth over this year's savings.
+
+        Args:
+            equity_share: α, or with several assets each one's share along the first axis.
+            market_shock: Z1, or with several assets independent standard normals along the first axis.
+        """
         cash = 1 + self.market.risk_free_rate
         excess = self.market.equity_return(market_shock) - cash
         gain = dot(jnp.asarray(equity_share), excess) if self.market.several else equity_share * excess
@@ -134,7 +139,13 @@ class Model(Problem):
         return jnp.exp(noise - variance / 2 if self.salary.centre == "mean" else noise) * mean
 
     def income_growth(self, age: ArrayLike, market_shock: ArrayLike, own_shock: ArrayLike) -> Array:
-        """Next year's permanent income over that at `age`, given Z1 and Z2. It is one from the last salary on."""
+        """Next year's permanent income over that at `age`. It is one from the last salary on.
+
+        Args:
+            age: in whole years.
+            market_shock: Z1, a standard normal that equity shares.
+            own_shock: Z2, a standard normal that no asset spans.
+        """
         salary, earning = self.salary, jnp.less(age, self.plan.retirement_age - 1)
         mean = salary.mean_growth(jnp.where(earning, age, self.plan.entry_age))
         noise = salary.exposure * market_shock + salary.unhedgeable_volatility * own_shock
@@ -142,7 +153,7 @@ class Model(Problem):
         return jnp.where(earning, self._shocked(mean, noise, variance), 1.0)
 
     def transitory_factor(self, age: ArrayLike, shock: ArrayLike, unemployed: ArrayLike) -> Array:
-        """Income at `age` over permanent income, given Z3 and whether she is unemployed. It is one at entry."""
+        """Income at `age` over permanent income, given Z3 (`shock`) and whether `unemployed`. It is one at entry."""
         deviation = self.salary.transitory_volatility
         employed = 1.0 if deviation is None else self._shocked(1.0, deviation * shock, deviation**2)
         at_risk = jnp.greater(age, self.plan.entry_age) & jnp.less(age, self.plan.retirement_age)
@@ -199,7 +210,13 @@ class Model(Problem):
         return jax.tree.map(lambda column: column[jnp.asarray(age - self.plan.entry_age, int)], by_age)
 
     def annuitised(self, age: Array, state: Record, choice: Record) -> tuple[Record, Array]:
-        """The state once this year's annuity is bought, and the share of the fund that it took."""
+        """The state once this year's annuity is bought, and the share of the fund that it took.
+
+        Args:
+            age: in whole years.
+            state: before this year's annuity is bought.
+            choice: this year's decisions, of which only `annuitisation_ratio` is read.
+        """
         _, price, on_sale = self._at(age)
         if self.salary.has_transitory_risk:
             # No retiree has a factor but one. On the grid, any other would scale the annuity and put a kink at one.
@@ -214,12 +231,18 @@ class Model(Problem):
         return state | {"wealth": kept, "income": income, "deferred_income": deferred_income}, ratio
 
     def cash(self, age: Array, state: Record, choice: Record) -> Array:
-        """What there is to consume or save: the fund that the annuity leaves, and this year's income."""
+        """What there is to consume or save: the fund that the annuity leaves, and this year's income.
+
+        Args:
+            age: in whole years.
+            state: before this year's annuity is bought.
+            choice: this year's decisions, of which only `annuitisation_ratio` is read.
+        """
         state, _ = self.annuitised(age, state, choice)
         return state.wealth + self.plan.inflow(age, this_years_income(state))
 
     def choices(self, age: Array, state: Record, /) -> dict[str, Any]:
-        """The limits on each decision."""
+        """The limits on each decision, at `age` and in `state`."""
 
         def consumption(choice: Record) -> Interval:
             least, most = self.plan.consumption_limits(age, this_years_income(self.annuitised(age, state, choice)[0]))
@@ -232,7 +255,14 @@ class Model(Problem):
         return annuity | {"consumption": consumption, "equity_share": Interval(0, 1)}
 
     def step(self, age: Array, state: Record, choice: Record, shock: Record, /) -> dict[str, Any]:
-        """The state on the next birthday. Whoever dies before it leaves its `wealth`."""
+        """The state on the next birthday. Whoever dies before it leaves its `wealth`.
+
+        Args:
+            age: in whole years.
+            state: before this year's annuity is bought.
+            choice: this year's decisions, within their limits.
+            shock: the shocks of the coming year.
+        """
         savings = self.cash(age, state, choice) - choice.consumption
         state, _ = self.annuitised(age, state, choice)
 

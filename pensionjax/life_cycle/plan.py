@@ -65,11 +65,16 @@ class Plan(Part):
         return self.retirement_age - self.entry_age
 
     def inflow(self, age: ArrayLike, income: ArrayLike) -> Array:
-        """Income with the employer's contribution."""
+        """The year's `income` at `age`, with the employer's contribution."""
         return jnp.where(jnp.less(age, self.retirement_age), 1 + self.employer_contribution_rate, 1.0) * income
 
     def consumption_limits(self, age: ArrayLike, income: ArrayLike) -> tuple[Array, Array]:
-        """The least and the most that the plan's terms let the member consume. She can never borrow either."""
+        """The least and the most that the plan's terms let the member consume. She can never borrow either.
+
+        Args:
+            age: in whole years.
+            income: that year's salary or pension.
+        """
         working = jnp.less(age, self.retirement_age)
         least = jnp.where(working, (1 - self.max_contribution_rate) * income, 0.0)
         most = jnp.where(working & (not self.liquid), (1 - self.min_contribution_rate) * income, jnp.inf)
@@ -95,7 +100,7 @@ class Plan(Part):
         return jnp.where(self.mandate.fixes_shares[row] > 0, fixed, shares)
 
     def pension(self, last_salary: ArrayLike) -> Array:
-        """The state pension."""
+        """The yearly state pension, given the `last_salary` without its transitory shock."""
         return jnp.asarray(last_salary) * (0.0 if self.state_pension is None else self.state_pension)
 
 

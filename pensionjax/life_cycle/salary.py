@@ -35,7 +35,7 @@ class Career(Part):
         """The salary at `age`, in any unit."""
 
     def covers(self, first_age: int, last_age: int) -> ArrayLike:
-        """Whether it is known at all of these ages."""
+        """Whether it is known at every age from `first_age` to `last_age`."""
         return True
 
 
@@ -140,7 +140,7 @@ class Salary(Part):
         return jnp.zeros(()) if self.unemployment_income is None else self.unemployment_income
 
     def profile(self, age: ArrayLike) -> Array:
-        """S. With no `career` it is one at 65."""
+        """S at `age`. With no `career` it is one at 65."""
         s = (age - 20) / 45
         quadratic = 1 + self.profile_slope * (s - 1) + self.profile_hump * (-1 + 4 * s - 3 * s * s)
         return quadratic if self.career is None else quadratic * self.career.level(age)
