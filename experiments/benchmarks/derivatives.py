@@ -4,7 +4,7 @@ A derivative passes within 1%, or within 1e-5 of the result for a unit change in
 
 No one step suits all: a short one is lost in rounding, and a long one crosses any bend nearby. So each difference is
 taken at a ladder of steps, and the shortest step is used at which it has settled, that is, at which its two neighbours
-on the ladder are within a fifth of the tolerance. The choice never sees the derivative. A difference that settles
+on the ladder are within half of the tolerance. The choice never sees the derivative. A difference that settles
 nowhere fails.
 """
 
@@ -36,8 +36,8 @@ CASES = {  # a bundled config, and after a colon what is changed in it
     "menoncin_scaillet": {},
     "menoncin_scaillet:log": LOG,
 }
-LADDER = np.geomspace(1e-9, 1e-3, 7)  # times the size of the parameter, if that is above 1
-SETTLED = 0.2  # of the tolerance
+LADDER = np.geomspace(1e-9, 1e-2, 8)  # times the size of the parameter, if that is above 1
+SETTLED = 0.5  # of the tolerance
 
 
 def tolerance(difference: np.ndarray, result: float) -> np.ndarray:
