@@ -55,9 +55,22 @@ def simulated(model):
     return pj.simulate(model, pj.accumulation.Lifestyle(switch_years=10, end="cash"), paths=6000, steps=20).outcomes
 
 
+def in_other_models():
+    life = pj.load_model("blake_wright_zhang", {"plan.entry_age": 58, "plan.final_age": 70})
+    fund, mix = pj.load_model("menoncin_scaillet"), pj.fund.ConstantMix(weights=[0.6, 0.4])
+    account = pj.load_model("target_date", {"plan.entry_age": 61, "scored_paths": 512})
+    return {
+        "retirement": pj.sweep(life, {"plan.retirement_age": [60, 62, 65, 67]})["value"].tolist(),
+        "lives": pj.simulate(life, pj.life_cycle.AgeProfile.neutral(life), paths=64).outcomes.tolist(),
+        "fund": pj.simulate(fund, mix, paths=64, steps=20).outcomes.tolist(),
+        "ascent": [float(pj.solve(account, pj.GradientAscent(iterations=3, paths=64)).value)],
+        "default": pj.design(account, members(), iterations=2).to_frame()["objective"].tolist(),
+    }
+
+
 def results():
     model = pj.load_model("cairns_simple")
-    return {
+    return in_other_models() | {
         "sweep": swept(model),
         "simulate": simulated(model).tolist(),
         "design": pj.design(model, members(), iterations=2).default.cost_percent.tolist(),
@@ -80,6 +93,8 @@ def main():
     with mock.patch.object(jax, "default_backend", lambda: "gpu"):
         with mock.patch.object(batches, "_compile", wraps=batches._compile) as compile_rows:
             found = results()
+            compile_rows.reset_mock()
+            swept(model)
             needed = batches._compile(*compile_rows.call_args_list[0].args)[1]
             compile_rows.reset_mock()
             found["tight sweep"] = with_memory(needed, lambda: swept(model))
