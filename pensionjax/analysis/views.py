@@ -8,6 +8,7 @@ import numpy as np
 from pensionjax.core.display import (
     MOST_COLUMNS,
     brief,
+    fields_of,
     in_one_line,
     named,
     tabulated,
@@ -61,6 +62,12 @@ def of_run(run: Any) -> View:
     compared = _by_rule({name: value for name, value in run.summary.items() if isinstance(value, dict)})
     advice = "" if status == Status.OK else status.message
     return View(_titled("Run", run.study.title), [named(single), compared, advice])
+
+
+def of_comparison(comparison: Any) -> View:
+    """Each result by rule, except those that have no entries, such as the chances of limits where there are none."""
+    results = {name: by_rule for name, by_rule in fields_of(comparison).items() if any(map(np.size, by_rule.values()))}
+    return View("Comparison", [_by_rule(results)])
 
 
 def ranked(found: Any, result: str) -> list[tuple[str, float, float, float]]:

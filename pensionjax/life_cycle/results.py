@@ -17,7 +17,7 @@ class Solution(results.Solution):
         euler_residuals: at each age, the largest relative gap between the rule's consumption and that which the
             first-order condition gives, at savings of 0.05 to 50 times income that are not on the grid.
             None on the general grid.
-        coverage: on the general grid, how simulated lives kept to each state's range.
+        coverage: on the general grid, how simulated lives kept to each axis. That of `wealth` is a ratio to income.
     """
 
     kept_on_failure: ClassVar[tuple[str, ...]] = ("rule", "coverage")

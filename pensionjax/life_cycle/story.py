@@ -10,6 +10,7 @@ from pensionjax.analysis.content import Bars, Chart, Fact, Lines, Listing, Secti
 from pensionjax.analysis.narrative import NARRATORS, Narrative, Simulated, chances, dated, histogram, percentiles
 from pensionjax.analysis.study import Run
 from pensionjax.analysis.words import label
+from pensionjax.life_cycle.coordinates import RescaledRule
 from pensionjax.life_cycle.joint import JointRule
 from pensionjax.life_cycle.model import Model
 from pensionjax.problem.story import coverage_checks, policy_section
@@ -120,10 +121,15 @@ def narrate(run: Run) -> Narrative:
         ],
         [section for section in sections if section is not None],
         "lifetime income",
-        checks=coverage_checks(run)
-        if residuals is None
-        else [("Largest Euler residual", number(np.max(residuals), 2))],
+        checks=_coverage(run) if residuals is None else [("Largest Euler residual", number(np.max(residuals), 2))],
     )
+
+
+def _coverage(run: Run) -> list[tuple[str, str]]:
+    """Where the grid holds wealth and deferred income as ratios, it covers every amount of them."""
+    rule = getattr(run.solution.rule, "rule", None)
+    in_ratios = isinstance(rule, RescaledRule) and not rule.problem.literal
+    return coverage_checks(run, ("wealth", "deferred_income") if in_ratios else ())
 
 
 NARRATORS.register(Model, narrate)

@@ -95,14 +95,15 @@ def _outcomes(run: Run, outline: Outline) -> Section | None:
     return Section("Outcomes", "What each path brings to the objective.", [chart], listing)
 
 
-def coverage_checks(run: Run) -> list[tuple[str, str]]:
-    """For each continuous state, the share of paths that ever leave its range on the grid."""
+def coverage_checks(run: Run, unbounded: tuple[str, ...] = ()) -> list[tuple[str, str]]:
+    """For each continuous state but the `unbounded`, the share of paths that ever leave its range on the grid."""
     return [
         (
             f"Paths outside the grid in {name} ({number(each.low, trim=True)} to {number(each.high, trim=True)})",
             percent(each.below + each.above),
         )
         for name, each in (getattr(run.solution, "coverage", None) or {}).items()
+        if name not in unbounded
     ]
 
 

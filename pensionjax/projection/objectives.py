@@ -44,7 +44,7 @@ class Criterion(Part):
     """
 
     maximise: ClassVar[bool] = True
-    words: ClassVar[str] = "objective"
+    words: ClassVar[str] = "value that you defined"
     risk_words: ClassVar[str] = "Standard deviation"
     outcome: str = setting("The outcome X.", default="fund", choices=tuple(named.OUTCOMES))
 
@@ -424,7 +424,6 @@ class Custom(Criterion):
         most: false to make the value least.
     """
 
-    words = "objective"
     function: Callable[[Path], Any] | None = eqx.field(static=True, default=None, kw_only=True)
     statistic: Callable[[Array], Any] | None = eqx.field(static=True, default=None, kw_only=True)
     most: bool = setting("Whether more is better.", default=True)

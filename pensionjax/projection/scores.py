@@ -3,14 +3,15 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pensionjax.analysis import views
 from pensionjax.analysis.verbs import as_key, as_rule
 from pensionjax.core.compiled import compiled
+from pensionjax.core.display import Shown
 from pensionjax.core.errors import InputError
 from pensionjax.core.methods import MonteCarlo
 from pensionjax.core.parts import real
@@ -142,7 +143,7 @@ def log_cost(model: Model, rule: Any, sampling: MonteCarlo, key: Array, own: Arr
     return jnp.where(found > 0, root, jnp.nan), frozen(slope)
 
 
-class Comparison(eqx.Module):
+class Comparison(Shown):
     """Rules on the same held-out paths. Each attribute maps a rule's name to a number.
 
     Attributes:
@@ -168,6 +169,8 @@ class Comparison(eqx.Module):
     risk: dict[str, Array]
     success_rate: dict[str, Array]
     limit_probabilities: dict[str, Array]
+
+    _view = views.of_comparison
 
 
 @jax.jit

@@ -51,7 +51,7 @@ def _of_simulation(simulation: Simulation) -> list[Chart]:
 
 def _of_trace(fit: Fit) -> Chart:
     trace = np.asarray(fit.trace)
-    curve = {"On each iteration's paths": (np.arange(1, len(trace) + 1), trace)}
+    curve = {"On training paths": (np.arange(1, len(trace) + 1), trace)}
     return Curves("trace", "The objective of gradient ascent", curve, x_label="Iteration")
 
 

@@ -90,6 +90,7 @@ def test_success_allows_for_death_and_a_cost_makes_up_the_gap():
     model = member()
     rules = {name: pr.ConstantMix(weights=[0.6, 0.4], spending=SPENDING[name][0]) for name in ("share", "amount")}
     found = pr.compare(model, rules)
+    assert f"{float(found.objective['share']):.6g}" in repr(found) and "limit_probabilities" not in repr(found)
     cuts = by_hand(SPENDING["amount"][1], 1)[2][2:]
     assert 0 < cuts[-1].mean() < 1
     assert found.success_rate["amount"] == pytest.approx(1 - (cuts * alive(np.arange(62, 68))[:, None]).max(0).mean())
