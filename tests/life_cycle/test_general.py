@@ -62,6 +62,7 @@ def test_a_subclass_is_costed_simulated_reported_and_saved(late_joiner, tmp_path
     pj.report.write_report(run, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert all(heading in page for heading in ("Policies", "What the costs are made of"))
+    assert "outside the grid in income" in page and "outside the grid in wealth" not in page
 
 
 @pytest.mark.slow
