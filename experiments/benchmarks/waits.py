@@ -1,6 +1,7 @@
 """The whole wait for a command, in floors: a floor is the time of `python -c "import jax, equinox, optax"`.
 
-A cache is empty, or filled by the same command with another risk aversion. Each part takes a few minutes at most.
+A cache is empty, or filled by the same command with another risk aversion. Each time is the best of a few, and
+the floor is timed between them. Each part takes a few minutes.
 """
 
 import functools
@@ -26,13 +27,12 @@ def seconds(*arguments: str, cache: str = "off") -> float:
 
 
 def floor() -> float:
-    least = min(seconds("-c", "import jax, equinox, optax") for _ in range(3))
-    print(f"The floor is {least:.2f} s.")
-    return least
+    return seconds("-c", "import jax, equinox, optax")
 
 
 def start_up() -> None:
-    unit, wait = floor(), min(seconds("-m", "pensionjax", "--help") for _ in range(3))
+    unit = min(floor() for _ in range(3))
+    wait = min(seconds("-m", "pensionjax", "--help") for _ in range(3))
     print(f"--help: {wait:.2f} s, {wait / unit:.2f} floors (target 0.25)")
     with tempfile.TemporaryDirectory() as folder:
         seconds("-m", "pensionjax", "run", "menoncin_scaillet", "--out", f"{folder}/out")
@@ -42,15 +42,20 @@ def start_up() -> None:
 
 def command(name: str) -> None:
     seconds("-m", "pensionjax", "keys")  # writes the bytecode
-    unit, (empty_target, filled_target) = floor(), TARGETS[name]
+    empty_target, filled_target = TARGETS[name]
     for config in CONFIGS:
         words = ("-m", "pensionjax", name, config, "--json")
-        with tempfile.TemporaryDirectory() as cache:
-            empty = seconds(*words, "--set", "preferences.risk_aversion=4", cache=cache)
-            filled = min(seconds(*words, cache=cache) for _ in range(2))
+        floors, empties, filleds = [], [], []
+        for _ in range(2):
+            with tempfile.TemporaryDirectory() as cache:
+                empties.append(seconds(*words, "--set", "preferences.risk_aversion=4", cache=cache))
+                for _ in range(2):
+                    floors.append(floor())
+                    filleds.append(seconds(*words, cache=cache))
+        unit, empty, filled = min(floors), min(empties), min(filleds)
         print(
-            f"{name} {config}: empty cache {empty:.1f} s, {empty / unit:.1f} floors (target {empty_target}); "
-            f"filled {filled:.1f} s, {filled / unit:.2f} floors (target {filled_target})"
+            f"{name} {config}: floor {unit:.2f} s; empty cache {empty:.1f} s, {empty / unit:.1f} floors "
+            f"(target {empty_target}); filled {filled:.1f} s, {filled / unit:.2f} floors (target {filled_target})"
         )
 
 

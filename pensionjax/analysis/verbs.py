@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 
 from pensionjax.core.classes import overridden_methods
 from pensionjax.core.compiled import compiled
+from pensionjax.core.devices import chosen_device
 from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.family import Attempt, Strategy
 from pensionjax.core.memory import require_memory
@@ -32,10 +34,24 @@ def _key_of(seed: Array) -> Array:
     return jax.random.key(seed)
 
 
+_default_keys: dict[tuple[Any, ...], Array] = {}
+
+
+def _default_key() -> Array:
+    """The key of seed 0. It is kept, since making it takes a tenth of a quick solve."""
+    setting = jax.config.values["jax_default_prng_impl"], jax.config.values["jax_random_seed_offset"], chosen_device()
+    if setting in _default_keys:
+        return _default_keys[setting]
+    key = _key_of(np.int32(0))
+    if not isinstance(key, Tracer) and not key.committed:  # one made within a mesh belongs to it
+        _default_keys[setting] = key
+    return key
+
+
 def as_key(key: Array | int) -> Any:
     """A JAX random key, from a key or a seed."""
     if type(key) is int and 0 <= key < 2**31:
-        return _key_of(np.int32(key))
+        return _key_of(np.int32(key)) if key else _default_key()
     return jax.random.key(key) if jnp.ndim(key) == 0 and jnp.issubdtype(jnp.result_type(key), jnp.integer) else key
 
 

@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import hashlib
 import math
+import os
 import pickle
 import sys
 import uuid
@@ -27,6 +28,9 @@ from pensionjax.core import devices
 from pensionjax.core.signatures import NoSignatureError, settings, signature
 
 R = TypeVar("R")
+
+# Vectors as wide as the processor has, and an order of work that hands fewer tiny steps from one core to another.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 
 
 class ProgramStore(Protocol):
@@ -102,9 +106,22 @@ def _not_in_jax_cache() -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext() if least_seconds is None else least_seconds(math.inf)
 
 
+def _compile_with(lowered: Any, preferred: dict[str, Any], required: dict[str, Any]) -> Any:
+    """Compile with the `required` options, and with those of the `preferred` that this version of XLA knows."""
+    try:
+        return lowered.compile(preferred | required)
+    except jax.errors.JaxRuntimeError as error:
+        known = {name: value for name, value in preferred.items() if name not in str(error)}
+        if known == preferred:
+            raise
+        return _compile_with(lowered, known, required)
+
+
 def _compile(session: _Session, key: str, lowered: Any, results: _Results) -> _Executable:
+    flags = os.environ.get("XLA_FLAGS", "")
+    preferred = {name: value for name, value in _CPU_OPTIONS.items() if name not in flags}
     with _not_in_jax_cache():
-        executable = lowered.compile(session.options)
+        executable = _compile_with(lowered, preferred if jax.default_backend() == "cpu" else {}, session.options)
     with contextlib.suppress(Exception):  # JAX cannot serialise every program
         session.store.save(key, pickle.dumps((serialize_executable.serialize(executable), results)))
     return _Executable(executable, results)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 import os
 import types
 from collections.abc import Mapping
@@ -58,7 +59,12 @@ def signature(value: Any) -> Any:
     raise NoSignatureError
 
 
+@functools.cache
+def _bears_on_programs(setting: str) -> bool:
+    return not any(word in setting for word in _NO_BEARING)
+
+
 def settings() -> str:
     """JAX's settings and the compiler's."""
-    values = [(name, value) for name, value in jax.config.values.items() if not any(x in name for x in _NO_BEARING)]
+    values = [(name, value) for name, value in jax.config.values.items() if _bears_on_programs(name)]
     return repr((sorted(values), [os.environ.get(name) for name in _VARIABLES], jax.default_backend()))

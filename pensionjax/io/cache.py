@@ -135,7 +135,8 @@ def use_cache(
             An address such as gs://bucket/cache goes to JAX's own cache alone. One that cannot be written is only read.
         max_bytes: beyond this size, the programs that were used longest ago are deleted.
         always_trace: use only JAX's own cache. Choose this if you patch pensionjax's code while it runs.
-        compiler_options: XLA's options, for the programs that are stored without their trace.
+        compiler_options: XLA's options, for the programs that are stored without their trace. On a CPU those are also
+            compiled for the widest vectors, unless this or `XLA_FLAGS` says otherwise.
     """
     _turn_off()
     try:

@@ -1,5 +1,6 @@
 """Fixed Gaussian quadrature rules."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -7,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+_gauss_hermite = functools.cache(np.polynomial.hermite_e.hermegauss)
 
 
 def integrate(function: Callable[[Array], Array], start: ArrayLike, end: ArrayLike, points: int = 32) -> Array:
@@ -19,5 +22,5 @@ def integrate(function: Callable[[Array], Array], start: ArrayLike, end: ArrayLi
 
 def normal_nodes(points: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Hermite nodes and probabilities for a standard normal variable."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(points)
-    return nodes, weights / weights.sum()
+    nodes, weights = _gauss_hermite(points)
+    return nodes.copy(), weights / weights.sum()

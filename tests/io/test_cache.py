@@ -13,7 +13,7 @@ import pytest
 
 import pensionjax as pj
 from pensionjax.analysis.verbs import as_rule
-from pensionjax.core.compiled import use_store
+from pensionjax.core.compiled import _compile_with, use_store
 from pensionjax.core.programs import fingerprint
 from pensionjax.core.signatures import NoSignatureError, signature
 from pensionjax.io.cache import ProgramFolder, prune
@@ -156,3 +156,12 @@ def test_captured_arrays_are_in_a_fingerprint_however_jax_holds_them():
         return fingerprint(jax.jit(lambda x: x * array), 1.0)
 
     assert nested(jnp.ones(3)) == nested(jnp.ones(3)) != nested(jnp.zeros(3))
+
+
+def test_a_compiler_option_is_dropped_only_if_it_is_unknown_and_ours():
+    def lowered():
+        return jax.jit(lambda x: x + 1).lower(1.0)
+
+    assert _compile_with(lowered(), {"xla_cpu_no_such_option": 1}, {})(1.0) == 2
+    with pytest.raises(jax.errors.JaxRuntimeError, match="xla_cpu_no_such_option"):
+        _compile_with(lowered(), {"xla_cpu_prefer_vector_width": 512}, {"xla_cpu_no_such_option": 1})
