@@ -1,7 +1,8 @@
-"""Times a sweep of 1,000 life-cycle solves and a default fund for 1,000 members, each in a fresh process."""
+"""Times sweeps of the life cycle and a default fund for 1,000 members, each in a fresh process."""
 
 import time
 
+import jax
 import numpy as np
 from timing import best_time, peak_gigabytes, run_parts
 
@@ -20,6 +21,23 @@ def sweep() -> None:
         f"{seconds / len(table) * 1e3:.2f} ms each, one by one {alone / len(models) * 1e3:.2f} ms; "
         f"{alone / len(models) / (seconds / len(table)):.2f} times quicker (target 1.8 on two cores); "
         f"peak {peak_gigabytes():.2f} GB"
+    )
+
+
+def retirement() -> None:
+    """Eleven retirement ages, and the programs that are compiled for them."""
+    model, programs = pj.load_model("blake_wright_zhang"), []
+
+    def note(event: str, seconds: float, **details: object) -> None:
+        if "backend_compile" in event and "_rows_at_once" in str(details.get("fun_name")):
+            programs.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    started = time.perf_counter()
+    table = pj.sweep(model, {"plan.retirement_age": list(range(60, 71))})
+    print(
+        f"Sweep of {len(table)} retirement ages, {(table['status'] == 'ok').sum()} sound: "
+        f"{time.perf_counter() - started:.1f} s, with {len(programs)} compilation of the solver (target 1)"
     )
 
 
@@ -48,4 +66,4 @@ def design() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"sweep": sweep, "design": design})
+    run_parts(__doc__, {"sweep": sweep, "retirement": retirement, "design": design})
