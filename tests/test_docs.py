@@ -8,7 +8,7 @@ from pensionjax.cli import main
 ROOT = Path(__file__).parents[1]
 WRITTEN = [path for path in sorted(ROOT.glob("docs/**/*.md")) if path.parent.name != "reference"]  # that is generated
 PAGES = {str(path.relative_to(ROOT)): path for path in [ROOT / "README.md", *WRITTEN]}
-MARKS = dict.fromkeys(["docs/analysis.md", "docs/methods.md"], pytest.mark.slow)
+MARKS = dict.fromkeys(["docs/analysis.md", "docs/fund.md", "docs/life-cycle.md", "docs/methods.md"], pytest.mark.slow)
 
 
 def examples(page):

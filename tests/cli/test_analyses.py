@@ -96,6 +96,7 @@ def test_sensitivity(cli, listing):
     assert [key in printed for key in table.index[:3]] == [True, True, False]
 
 
+@pytest.mark.slow
 def test_design(cli, listing):
     Path("provider.csv").write_text("years,stock\n0,0%\n40,0%")
     options = ["--provider", "provider.csv", "--fee", "0.004", "--iterations", "20", "--out", "default"]

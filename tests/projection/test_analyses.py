@@ -21,6 +21,7 @@ def command(capsys, *words, **changes):
     return json.loads(captured.out)
 
 
+@pytest.mark.slow
 def test_one_command_reports_on_a_history_file_and_the_result_opens_again(tmp_path, capsys):
     returns = np.random.default_rng(0).normal([6, 2], [18, 6], (60, 2)).round(2)
     frame = pd.DataFrame(returns, pd.RangeIndex(1950, 2010, name="Year"), ["Equities (real)", "Bonds (real)"])
