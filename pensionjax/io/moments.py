@@ -8,14 +8,14 @@ import numpy as np
 
 from pensionjax.analysis.moments import Moments
 from pensionjax.core.errors import InputError
-from pensionjax.io.records import report
+from pensionjax.io.records import report, spans
 from pensionjax.io.tables.blocks import about_sheet, read_table
 from pensionjax.io.tables.cells import Cell, as_text, is_missing, letter_of, name_of, parse_number, words_of
 from pensionjax.io.tables.choices import ColumnChoice, Columns, columns_named, parse_columns
 from pensionjax.io.tables.named import named_columns, one_of, require_used
 from pensionjax.io.tables.notes import is_comment
 from pensionjax.io.tables.sheets import Row, split_sheets
-from pensionjax.io.tables.table import Table
+from pensionjax.io.tables.table import Table, some_of
 from pensionjax.io.text import PathLike, read_bytes
 
 _NAMES = {
@@ -40,8 +40,11 @@ def read_moments(
 
     * A row for each moment: `moment`, `value`, and optionally `age` (or `date`), `standard_error` and `weight`. The age
       is left empty for a summary result.
-    * A row for each age: `age`, and a column for each series, with its standard errors in `NAME_se`. Empty cells are
-      skipped. The moments are then in order of series, and within each in the order of the rows.
+    * A row for each age: `age`, and a column for each series, with its standard errors in `NAME_se`. A cell that is
+      empty, or has a mark such as n/a, gives no moment and is listed as skipped in the file's `Record`. The moments
+      are in order of series, and within each in the order of the rows.
+
+    A spreadsheet's error value, such as #DIV/0! or #N/A, is refused.
 
     Args:
         path: a CSV, TSV, text, xlsx or xls file.
@@ -112,13 +115,17 @@ def _variances(table: Table, column: int, errors: np.ndarray) -> np.ndarray:
 
 
 def _by_moment(table: Table, columns: dict[str, int]) -> Moments:
+    table.refuse_errors(columns.values())
     names = [_key(row.at(columns["moment"])) for row in table.rows]
     table.require(columns["moment"], np.array(names) != "", "each moment needs a name")
     dates: list[float | None] = [None] * len(names)
+    notes = []
     if "date" in columns:
         dated = [not is_missing(row.at(columns["date"])) for row in table.rows]
         numbers = iter(_only(table, dated).numbers(columns["date"]).tolist())
         dates = [next(numbers) if has_one else None for has_one in dated]
+        if undated := [name for name, has_one in zip(names, dated, strict=True) if not has_one]:
+            notes = [f"With no age or date, these are taken for summary results: {some_of(undated)}."]
     error, weight = columns.get("standard_error"), columns.get("weight")
     moments = Moments(
         names,
@@ -127,7 +134,7 @@ def _by_moment(table: Table, columns: dict[str, int]) -> Moments:
         None if error is None else _variances(table, error, _each(table, error)),
         None if weight is None else table.numbers(weight),
     )
-    report(table.record("moments", columns))
+    report(table.record("moments", columns, notes=notes))
     return moments
 
 
@@ -145,9 +152,17 @@ def _by_date(table: Table, columns: dict[str, int], chosen: Columns) -> Moments:
         raise table.error("needs a column named moment, or columns that are named after series.", table.header)
     if (lacking := set(series.values()) - errors.keys()) and lacking != set(series.values()):
         raise table.error(f"has standard errors for some series, so it needs {min(lacking)}_se too.", table.header)
-    names, dates, values, variances = [], [], [], []
+    used = {key: [number, *([] if lacking else [errors[key]])] for number, key in series.items()}
+    table.refuse_errors([date, *(number for numbers in used.values() for number in numbers)])
+    table.check_shape()
+    names, dates, values, variances, gaps = [], [], [], [], []
     for number, key in series.items():
         present = _only(table, [not is_missing(row.at(number)) for row in table.rows])
+        if absent := spans(row.number for row in table.rows if is_missing(row.at(number))):
+            rows = "row" if absent.isdigit() else "rows"
+            gaps.append(f"{rows} {absent} of {table.describe(number)}, where no figure is given")
+        if not present.rows:
+            continue
         names += [key] * len(present.rows)
         dates += present.numbers(date).tolist()
         values += present.numbers(number).tolist()
@@ -155,8 +170,9 @@ def _by_date(table: Table, columns: dict[str, int], chosen: Columns) -> Moments:
             if present.divisor(number) != present.divisor(errors[key]):
                 raise table.error(f"{key} and its standard errors are in different units. Use one.", table.header)
             variances += _variances(present, errors[key], present.numbers(errors[key])).tolist()
-    used = {key: [number, *([] if lacking else [errors[key]])] for number, key in series.items()}
-    report(table.record("moments", {"date": date} | used))
+    if not names:
+        raise table.error(f"has no figure under {some_of([table.describe(number) for number in series])}.")
+    report(table.record("moments", {"date": date} | used, skipped=gaps))
     return Moments(names, dates, np.array(values), None if lacking else np.array(variances))
 
 

@@ -20,7 +20,7 @@ def _is_number(cell):
 
 
 def write_xlsx(path, sheets, extra=""):
-    """A minimal workbook from {name: rows of text}, with numbers stored as numbers."""
+    """A minimal workbook from {name: rows of text}, with numbers and error values stored as such."""
     main = 'xmlns="http://schemas.openxmlformats.org/spreadsheetml/2006/main"'
     office = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
     links = '<Relationships xmlns="http://schemas.openxmlformats.org/package/2006/relationships">{}</Relationships>'
@@ -28,6 +28,8 @@ def write_xlsx(path, sheets, extra=""):
     def cell(place, text):
         if _is_number(text):
             return f'<c r="{place}"><v>{text}</v></c>'
+        if re.fullmatch(r"#N/A|#[A-Z/0]+[!?]", text):
+            return f'<c r="{place}" t="e"><f>A1/0</f><v>{text}</v></c>'
         return f'<c r="{place}" t="inlineStr"><is><t>{escape(text)}</t></is></c>' if text else ""
 
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:

@@ -47,6 +47,7 @@ def read_career(path: PathLike, *, sheet: str | None = None, column: ColumnChoic
     if (words := set(words_of(table.heading(pay)))) & _CHANGES:
         raise table.error(f"{table.heading(pay)!r} is not the level of the salary, which is needed.", table.header)
 
+    table.refuse_errors([age, pay])
     first, last = _bands(table, age)
     is_log = bool(words & {"log", "ln"})
     salaries = np.exp(table.numbers(pay)) if is_log else table.numbers(pay, amounts=True)

@@ -20,7 +20,8 @@ _UNITS = (
 )
 _ASIDES = re.compile(r"[(\[](?!x[)\]])[^)\]]*[)\]]|[ _](gbp|usd|eur)$|[ _]in[ _]*$")
 _CURRENCY = re.compile(r"[£$€¥]|\b(GBP|USD|EUR|CHF)\b")
-_MISSING = re.compile(r"[-—.…:*x/]*|#?n/?a|n\.a\.|nan|null|nd|#[a-z/0]+[!?]", re.I)
+_ERROR = re.compile(r"#n/?a|#[a-z/0]+[!?]", re.I)
+_MISSING = re.compile(rf"[-—.…:*x/]*|n/?a|n\.a\.|nan|null|nd|{_ERROR.pattern}", re.I)
 _MAY_BE_A_NUMBER = re.compile(r"(?:[^A-Za-z#]|GBP|USD|EUR|CHF)[^/]*$")
 _PLAIN = re.compile(r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 _AMBIGUOUS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
@@ -78,6 +79,11 @@ def words_of(cell: Cell) -> tuple[str, ...]:
 def is_missing(cell: Cell) -> bool:
     """Whether a cell is empty or has a mark that stands for no value, such as a dot, a dash or n/a."""
     return isinstance(cell, str) and bool(_MISSING.fullmatch(cell))
+
+
+def is_error(cell: Cell) -> bool:
+    """Whether a cell has what a spreadsheet shows for a formula that failed, such as #DIV/0! or #N/A."""
+    return isinstance(cell, str) and bool(_ERROR.fullmatch(cell))
 
 
 def letter_of(column: int) -> str:

@@ -20,6 +20,10 @@ _DELIMITERS = ("\t", ";", ",", "|", *SPACES)
 _SAMPLE_CHARACTERS, _SAMPLE_ROWS = 2**20, 500
 _ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _FILLED_CELL = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Z]{1,3})(\d{1,9})["'][^>]*(?<!/)>""")
+_ERROR_CELL = re.compile(
+    rb"""<(?:\w+:)?c(?=[^<>]*\st=["']e["'])[^<>]*?\sr=["']([A-Z]{1,3})(\d{1,9})["'][^<>]*>\s*"""
+    rb"""(?:<(?:\w+:)?f\b[^<>]*>[^<]*(?:</(?:\w+:)?f>\s*)?)?<(?:\w+:)?v>(#[^<]{1,20})<"""
+)
 
 IsHeader = Callable[[Sequence[Cell]], bool]
 
@@ -135,9 +139,34 @@ def _check_unzipped(data: bytes, source: PathLike) -> None:
             rows, letters = 0, b""
             for cell in _FILLED_CELL.finditer(archive.read(entry)):
                 rows, letters = max(rows, int(cell[2])), max(letters, cell[1].rjust(3, b"@"))
-            columns = sum((letter - ord("@")) * 26**place for place, letter in enumerate(reversed(letters)))
-            if rows * columns > MAX_CELLS:
+            if rows * _column_number(letters) > MAX_CELLS:
                 raise InputError(f"{source}: has a sheet that spans more than {MAX_CELLS:,} cells. {remedy}")
+
+
+def _column_number(letters: bytes) -> int:
+    """The number of a spreadsheet's column, from 1 for A."""
+    return sum((letter - ord("@")) * 26**place for place, letter in enumerate(reversed(letters)))
+
+
+def _tags(xml: bytes, name: bytes) -> list[dict[bytes, bytes]]:
+    """The attributes of each element called `name`, with no namespaces."""
+    tags = re.findall(rb"<(?:\w+:)?%b(\s[^<]*)" % name, xml)
+    return [{key: value for key, _, value in re.findall(rb"""\b(\w+)=(["'])(.*?)\2""", tag)} for tag in tags]
+
+
+def _error_cells(data: bytes, names: Sequence[str]) -> Iterator[tuple[str, int, int, str]]:
+    """The sheet, row, column and text of each error value in an xlsx file, which calamine gives as an empty cell."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        parts = {part.lower(): part for part in archive.namelist()}
+        if not {"xl/workbook.xml", "xl/_rels/workbook.xml.rels"} <= parts.keys():
+            return
+        links = _tags(archive.read(parts["xl/_rels/workbook.xml.rels"]), b"Relationship")
+        targets = {link.get(b"Id"): link.get(b"Target", b"").decode().lower() for link in links}
+        for name, sheet in zip(names, _tags(archive.read(parts["xl/workbook.xml"]), b"sheet"), strict=False):
+            part = parts.get("xl/" + targets.get(sheet.get(b"id"), "").removeprefix("/").removeprefix("xl/"))
+            xml = archive.read(part) if part else b""
+            for cell in _ERROR_CELL.finditer(xml) if b't="e"' in xml or b"t='e'" in xml else ():
+                yield name, int(cell[2]) - 1, _column_number(cell[1]) - 1, cell[3].decode()
 
 
 def _workbook(data: bytes, source: PathLike) -> list[Sheet]:
@@ -149,6 +178,9 @@ def _workbook(data: bytes, source: PathLike) -> list[Sheet]:
         workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
         names = [sheet.name for sheet in workbook.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
         grids = {name: workbook.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
+        for name, row, column, text in _error_cells(data, workbook.sheet_names) if data.startswith(_ZIP) else ():
+            if row < len(grid := grids.get(name, [])) and column < len(grid[row]):
+                grid[row][column] = text
     except (InputError, KeyboardInterrupt):
         raise
     except BaseException as error:  # a panic in the Rust reader is no Exception

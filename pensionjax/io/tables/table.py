@@ -16,6 +16,7 @@ from pensionjax.io.tables.cells import (
     Number,
     as_text,
     divided,
+    is_error,
     letter_of,
     name_of,
     parse_number,
@@ -23,6 +24,7 @@ from pensionjax.io.tables.cells import (
     unit_of,
 )
 from pensionjax.io.tables.notes import (
+    reads_as_note,
     text_of,
 )
 from pensionjax.io.tables.sheets import SPACES, Row, Sheet
@@ -160,6 +162,14 @@ class Table:
         if not holds.all():
             row = self.rows[int(np.argmin(holds))]
             raise self.error(f"{self.heading(column)} is {as_text(row.at(column))}, but {problem}.", row)
+
+    def refuse_errors(self, columns: Collection[int]) -> None:
+        """Raise at a spreadsheet's error value in `columns`, even in a row that it left with no number."""
+        for row in sorted([*self.rows, *(row for row in self.skipped if not reads_as_note(row))]):
+            for column in columns:
+                if is_error(row.at(column)):
+                    problem = f"is {row.at(column)}, a spreadsheet's error value. Mend its formula, or give the number."
+                    raise self.error(f"{self.describe(column)} {problem}", row)
 
     def order(self, column: int, values: np.ndarray) -> np.ndarray:
         """The order that sorts `values`, after raising for one that is repeated."""
