@@ -23,6 +23,9 @@ from pensionjax.io.life_tables.reader import read_rates
 from pensionjax.io.market_data.curves import read_quotes
 from pensionjax.io.records import Record, recording
 from pensionjax.io.scheme.glide_paths import read_named_path
+from pensionjax.io.scheme.member_columns import MEANINGS
+from pensionjax.io.tables.choices import parse_columns
+from pensionjax.io.tables.table import some_of
 from pensionjax.report import terminal
 
 _MOST_MEMBERS = 10
@@ -37,6 +40,8 @@ class Kind(enum.StrEnum):
     glide_path = "glide_path"
     members = "members"
     scenarios = "scenarios"
+    career = "career"
+    moments = "moments"
 
 
 class View(NamedTuple):
@@ -123,6 +128,33 @@ def _scenarios(file: Path, **options: Any) -> View:
     return View(f"Returns of {', '.join(names)}.", [], {"names": names})
 
 
+def _career(file: Path, **options: Any) -> View:
+    career = io.read_career(file, **options)
+    ages, salaries = np.asarray(career.ages), np.asarray(career.salaries)
+    rows = [[f"{age:g}", f"{salary:,.8g}"] for age, salary in zip(ages, salaries, strict=True)]
+    text = "Only their shape counts. Growth is steady between these ages."
+    section = Section("Salaries", text, (), _folded(["Age", "Salary"], rows, 4))
+    return View(
+        f"A salary profile, for ages {ages[0]:g} to {ages[-1]:g}.", [section], {"age": ages, "salary": salaries}
+    )
+
+
+def _moments(file: Path, **options: Any) -> View:
+    moments = io.read_moments(file, **options)
+    given = {name: matrix for name in ("covariance", "weights") if (matrix := getattr(moments, name)) is not None}
+    diagonals = {name: np.diag(matrix) if np.ndim(matrix) == 2 else matrix for name, matrix in given.items()}
+    columns = {"Value": moments.values}
+    if "covariance" in given:
+        columns["Standard error"] = np.sqrt(np.where(diagonals["covariance"] < 0, np.nan, diagonals["covariance"]))
+    if "weights" in given:
+        columns["Weight"] = diagonals["weights"]
+    rows = [[label, *(f"{x:.8g}" for x in row)] for label, *row in zip(moments.labels, *columns.values(), strict=True)]
+    text = "Of a matrix, only the diagonal is shown." * any(np.ndim(matrix) == 2 for matrix in given.values())
+    answer = f"{len(rows):,} moment{'s' * (len(rows) > 1)}, of {some_of(list(dict.fromkeys(moments.names)))}."
+    values = {"moment": list(moments.names), "date": list(moments.dates), "value": moments.values, **given}
+    return View(answer, [Section("Moments", text, (), Listing(["Moment", *columns], rows, 1))], values)
+
+
 class _Reader(NamedTuple):
     """How a kind is shown, and the function whose keywords are its options."""
 
@@ -140,6 +172,8 @@ _READERS = {
     Kind.glide_path: _Reader(_glide_path, read_named_path),
     Kind.members: _Reader(_members, io.read_members),
     Kind.scenarios: _Reader(_scenarios, io.read_scenarios),
+    Kind.career: _Reader(_career, io.read_career),
+    Kind.moments: _Reader(_moments, io.read_moments),
 }
 
 
@@ -223,17 +257,25 @@ def _view(file: Path, kind: Kind | None, options: dict[str, Any]) -> View:
             return _scenarios(file, **options)
         except InputError as error:
             raise InputError(
-                f"{file}: does not look like a life table, a curve, a glide path or a list of members. Say which it is "
-                f"with --kind, to learn what it lacks. As market returns: {error}"
+                f"{file}: does not look like a life table, a curve, a glide path, a list of members, a salary profile "
+                f"or moments. Say which it is with --kind, to learn what it lacks. As market returns: {error}"
             ) from None
     chosen = Kind(seen or next(iter(possible), Kind.life_table))
-    if kind is None and chosen not in possible and possible == [Kind.members]:
+    if kind is None and chosen not in possible and possible in ([Kind.members], [Kind.moments]):
+        chosen = possible[0]
+    if kind is None and chosen in (Kind.career, Kind.moments) and Kind.members in possible and _of_members(options):
         chosen = Kind.members
     for option in options:
         if not _READERS[chosen].takes(option):
             name = chosen.replace("_", " ")
             raise InputError(f"{file}: is read as {name}, which takes no {option}. Leave that out, or give --kind.")
     return _READERS[chosen].view(file, **options)
+
+
+def _of_members(options: dict[str, Any]) -> bool:
+    """Whether `options` show that a table of ages and amounts is a list of members."""
+    meanings = parse_columns(options.get("column"), MEANINGS).meanings
+    return bool(options.keys() - {"sheet", "column"} or meanings.keys() - {"age", "salary", "weight", "ignore"})
 
 
 def _how(record: Record) -> Section:

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 
 from pensionjax.core.errors import InputError
-from pensionjax.io.life_tables import contents, layouts, soa
+from pensionjax.io.life_tables import contents, headings, layouts, soa
 from pensionjax.io.life_tables.columns import age_panels
 from pensionjax.io.market_data.curve_headings import LONGEST_MATURITY
 from pensionjax.io.market_data.curve_layouts import curves
-from pensionjax.io.scheme import glide_paths, member_columns, members
-from pensionjax.io.tables.cells import parse_number
+from pensionjax.io.moments import heads_moments
+from pensionjax.io.scheme import careers, glide_paths, member_columns, members
+from pensionjax.io.tables.cells import Cell, as_text, parse_number
 from pensionjax.io.tables.sheets import Sheet, is_workbook, split_sheets
 from pensionjax.io.text import PathLike, decode, read_bytes
 
@@ -16,7 +17,7 @@ _SAMPLE_CHARACTERS = 2**17
 
 
 def kind_of(path: PathLike) -> str | None:
-    """One of "life_table", "improvement", "curve", "glide_path" and "members", or None if the file shows none."""
+    """One of "life_table", "improvement", "curve", "glide_path", "members", "career" and "moments", or None."""
     data = read_bytes(path, members.MAX_LIST_BYTES)
     if not is_workbook(data):
         text = decode(data, path)
@@ -30,11 +31,21 @@ def kind_of(path: PathLike) -> str | None:
         return "improvement" if is_scale else "life_table"
     for row in rows:
         meanings = set(map(member_columns.meaning_of, row)) - {None}
+        if meanings <= {"age", "fund", "salary", "weight"} and heads_moments(row) and not _names_mortality(row):
+            return "moments"
+        is_career = meanings <= {"age", "salary", "weight"} and careers.heads_a_career(row)
+        if is_career and not _names_mortality(row) and not glide_paths.heads_a_glide_path(row):
+            return "career"
         if len(meanings) > 1 and meanings & {"fund", "salary", "contribution_rate", "date_of_birth"}:
             return "members"
     if any(map(glide_paths.heads_a_glide_path, rows)):
         return "glide_path"
     return _by_axis(sheets, path)
+
+
+def _names_mortality(cells: Sequence[Cell]) -> bool:
+    """Whether a row has the heading of death rates or their improvement, which may be by income or have errors."""
+    return any(headings.meaning_of((as_text(cell),)).measure not in ("", "other") for cell in cells)
 
 
 def _by_axis(sheets: Sequence[Sheet], path: PathLike) -> str | None:

@@ -79,6 +79,16 @@ def read_moments(
     return moments
 
 
+def heads_moments(cells: Sequence[Cell]) -> bool:
+    """Whether a row is plainly the header of moments, and not that of market data by date."""
+    has = {key for key, names in _NAMES.items() if names & set(map(name_of, cells))}
+    keys = set(map(_key, cells))
+    if {"moment", "value"} <= has:
+        return bool(keys & {"moment", "moments", "target"}) or "standard_error" in has
+    has_errors = any(found[1] in keys for key in keys if (found := _ERROR_OF.fullmatch(key)))
+    return ("date" in has and has_errors) or ("age" in keys and bool(keys & {"wealth", "consumption"}))
+
+
 def _columns(table: Table, chosen: Columns) -> dict[str, int]:
     """The column of each meaning that the table has."""
     given, cells = named_columns(table, chosen), table.header.cells

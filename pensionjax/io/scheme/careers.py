@@ -60,6 +60,12 @@ def read_career(path: PathLike, *, sheet: str | None = None, column: ColumnChoic
     return TabulatedCareer(ages=ends, salaries=np.interp(ends, ages, salaries))
 
 
+def heads_a_career(cells: Sequence[Cell]) -> bool:
+    """Whether a row names ages and some kind of pay. A bare "scale" or "profile" could be of anything."""
+    has_pay = any(set(words_of(cell)) & (_PAY - {"profile", "scale"}) for cell in cells)
+    return has_pay and any(name_of(cell) in _AGES for cell in cells)
+
+
 def _salary_columns(table: Table, age: int, chosen: Columns) -> list[int]:
     """The columns that may hold the salary: those that were chosen, else those named so, else all with numbers."""
     cells = table.header.cells
