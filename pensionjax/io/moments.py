@@ -13,7 +13,7 @@ from pensionjax.io.tables.blocks import about_sheet, read_table
 from pensionjax.io.tables.cells import Cell, as_text, is_missing, letter_of, name_of, parse_number, words_of
 from pensionjax.io.tables.choices import ColumnChoice, Columns, columns_named, parse_columns
 from pensionjax.io.tables.named import named_columns, one_of, require_used
-from pensionjax.io.tables.notes import is_comment
+from pensionjax.io.tables.notes import TOTAL, is_comment
 from pensionjax.io.tables.sheets import Row, split_sheets
 from pensionjax.io.tables.table import Table, some_of
 from pensionjax.io.text import PathLike, read_bytes
@@ -103,7 +103,7 @@ def _columns(table: Table, chosen: Columns) -> dict[str, int]:
 
 def _key(cell: Cell) -> str:
     """A result's name from a heading such as "Equity share (%)". One that is written as a key is kept as it is."""
-    text = re.sub(r"\s*(\(.*\)|\[%\]|%)$", "", as_text(cell))
+    text = re.sub(r"\s*(\(.*\)|\[%\]|%)$", "", as_text(cell)).rstrip(".")
     return text if "." in text or re.fullmatch(r"[a-z][a-z0-9_]*", text) else "_".join(words_of(text))
 
 
@@ -124,8 +124,25 @@ def _variances(table: Table, column: int, errors: np.ndarray) -> np.ndarray:
     return errors**2
 
 
+def _without_total(table: Table, name: int, value: int) -> Table:
+    """`table` less a last row that is called a total and is the sum of the others. Any other could be a moment."""
+    if len(table.rows) < 2 or not TOTAL.fullmatch(as_text(table.rows[-1].at(name))):
+        return table
+    *others, last = _each(table, value)
+    if not np.isclose(last, sum(others), rtol=1e-6, atol=0):
+        return table
+    return dataclasses.replace(table, rows=table.rows[:-1], skipped=[*table.skipped, table.rows[-1]])
+
+
+def _is_remarks(table: Table, column: int) -> bool:
+    """Whether a column has words, and nothing that could be a figure or the failure to compute one."""
+    texts = [as_text(row.at(column)) for row in table.rows]
+    return not all(map(is_missing, texts)) and not any(re.search(r"\d|^#", text) for text in texts)
+
+
 def _by_moment(table: Table, columns: dict[str, int]) -> Moments:
     table.refuse_errors(columns.values())
+    table = _without_total(table, columns["moment"], columns["value"])
     names = [_key(row.at(columns["moment"])) for row in table.rows]
     table.require(columns["moment"], np.array(names) != "", "each moment needs a name")
     dates: list[float | None] = [None] * len(names)
@@ -151,17 +168,24 @@ def _by_moment(table: Table, columns: dict[str, int]) -> Moments:
 def _by_date(table: Table, columns: dict[str, int], chosen: Columns) -> Moments:
     date, cells = one_of(table, "date", [columns["date"]] if "date" in columns else [], chosen), table.header.cells
     skipped = {date, *named_columns(table, chosen).get("ignore", ())}
+    picked = [number for name in chosen.names for number in columns_named(name, cells)]
+    skipped |= {
+        number
+        for number, cell in enumerate(cells)
+        if number not in picked and not _ERROR_OF.fullmatch(_key(cell)) and _is_remarks(table, number)
+    }
     keys = {number: _key(cell) for number, cell in enumerate(cells) if number not in skipped and cell != ""}
     errors = {found[1]: number for number, key in keys.items() if (found := _ERROR_OF.fullmatch(key))}
     series = {number: key for number, key in keys.items() if number not in errors.values()}
-    if picked := [number for name in chosen.names for number in columns_named(name, cells)]:
+    if picked:
         series = {number: key for number, key in series.items() if number in picked}
     elif strays := errors.keys() - set(series.values()):
         raise table.error(f"has standard errors of {min(strays)}, but no column of that name.", table.header)
     if not series or set(columns.values()) & set(series):
         raise table.error("needs a column named moment, or columns that are named after series.", table.header)
     if (lacking := set(series.values()) - errors.keys()) and lacking != set(series.values()):
-        raise table.error(f"has standard errors for some series, so it needs {min(lacking)}_se too.", table.header)
+        advice = f"so it needs {min(lacking)}_se too. If that column is no series, skip it as ignore=NAME."
+        raise table.error(f"has standard errors for some series, {advice}", table.header)
     used = {key: [number, *([] if lacking else [errors[key]])] for number, key in series.items()}
     table.refuse_errors([date, *(number for numbers in used.values() for number in numbers)])
     table.check_shape()

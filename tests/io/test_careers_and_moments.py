@@ -82,6 +82,7 @@ def test_figures_that_are_not_given_are_reported(written):
         ("age,wealth,income\n30,#DIV/0!,1\n50,7,2", r"row 2: wealth \(column B\) is #DIV/0!"),
         ("age,wealth,income\n30,1,1\n50,7,#N/A", r"row 3: income \(column C\) is #N/A"),
         ("age,wealth,wealth_se\n30,,#NUM!\n50,7,2", r"row 2: wealth_se \(column C\) is #NUM!"),
+        ("age,wealth,income\n30,1,#REF!\n50,7,none", r"row 2: income \(column C\) is #REF!"),
         ("age,wealth\n30,1\n50,7\n#REF!,#REF!", r"row 4: age \(column A\) is #REF!"),
         ("moment,age,value\nwealth,#VALUE!,1\nincome,50,7", r"row 2: age \(column B\) is #VALUE!"),
         ("moment,age,value\nwealth,30,1\nvalue,,#NAME?", r"row 3: value \(column C\) is #NAME\?"),
@@ -92,6 +93,20 @@ def test_a_spreadsheets_error_is_refused_by_row_and_column(written, workbook, te
     for path in (written(text), workbook({"Notes": [["Read me"]], "Data": rows})):
         with pytest.raises(pj.InputError, match=place):
             pj.io.read_moments(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "names", "skipped"),
+    [
+        ("moment,value\nwealth.,1\nincome,2\nTotal,3", ["wealth", "income"], ["row 4: 'Total 3'"]),
+        ("moment,value\nwealth,1\nincome,2\nTotal,4", ["wealth", "income", "total"], []),
+        ("age,wealth,wealth_se,Remarks\n30,1,0.1,checked\n50,7,2,", ["wealth"] * 2, ["columns: Remarks (column D)"]),
+    ],
+)
+def test_a_sum_and_remarks_are_no_moments(written, text, names, skipped):
+    with pj.io.recording() as records:
+        assert pj.io.read_moments(written(text)).names == names
+    assert records[0].skipped == skipped
 
 
 def test_an_error_in_a_column_that_is_left_out_does_no_harm(written):
@@ -111,6 +126,8 @@ def test_a_matrix_is_read_with_or_without_labels(written, matrix):
         ("moment,age,value\nwealth,30,1\nwealth,30,2\n", None, "wealth at 30 is given twice"),
         ("moment,age,value,se\nwealth,30,1,0\n", None, "row 2.*above 0"),
         ("age,wealth,wealth_se,income\n30,1,0.1,2\n", None, "needs income_se"),
+        ("moment,age,value\n,30,1\n", None, "row 2: moment is empty"),
+        ("age,wealth,income\n30,1,about 2\n50,7,unknown\n", None, "row 2: income is 'about 2'"),
         ("age,wealth\n30,n/a\n50,\n", None, "has no figure under wealth"),
         ("age,wealth,wealth_se\n30,1,n/a\n50,7,2\n", None, "row 2: wealth_se is 'n/a'"),
         ("moment,age,value\nwealth,30,n/a\nwealth,50,7\n", None, "row 2: value is 'n/a'"),

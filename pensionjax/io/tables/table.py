@@ -161,7 +161,7 @@ class Table:
         """Raise at the first row where `holds` is false."""
         if not holds.all():
             row = self.rows[int(np.argmin(holds))]
-            raise self.error(f"{self.heading(column)} is {as_text(row.at(column))}, but {problem}.", row)
+            raise self.error(f"{self.heading(column)} is {as_text(row.at(column)) or 'empty'}, but {problem}.", row)
 
     def refuse_errors(self, columns: Collection[int]) -> None:
         """Raise at a spreadsheet's error value in `columns`, even in a row that it left with no number."""
