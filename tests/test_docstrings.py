@@ -33,14 +33,29 @@ def undocumented_members(cls):
     return [name for name, text in members.items() if not text]
 
 
+def names_in(text):
+    """The names that a docstring lists or quotes."""
+    listed = re.findall(r"^    ([\w*, ]+):", text, re.MULTILINE)
+    return {*re.findall(r"\w+", " ".join(listed)), *re.findall(r"`(\w+)`", text)}
+
+
+def unnamed_method_arguments(cls):
+    """Each method's arguments that neither its docstring names, nor that of a method which it overrides."""
+    found = []
+    for name in dict.fromkeys(name for base in own_bases(cls) for name in vars(base)):
+        if (name.startswith("_") and name != "__call__") or not inspect.isroutine(method := getattr(cls, name)):
+            continue
+        named = names_in("\n".join(docstring(getattr(base, name)) for base in own_bases(cls) if name in vars(base)))
+        found += [(name, key) for key in inspect.signature(method).parameters if key not in {*named, "self"}]
+    return [(name, key) for name, key in found if not key.startswith("_")]
+
+
 def unnamed_arguments(thing):
     """Arguments that are neither listed, nor quoted in the prose, nor declared fields, which describe themselves."""
     if inspect.isclass(thing) and issubclass(thing, enum.Enum | Exception) and "__init__" not in vars(thing):
         return []
     text = "\n".join(map(docstring, own_bases(thing) if inspect.isclass(thing) else [thing]))
-    listed = re.findall(r"^    ([\w*, ]+):", text, re.MULTILINE)
-    named = {*re.findall(r"\w+", " ".join(listed)), *re.findall(r"`(\w+)`", text)}
-    named |= set(specs(thing) if dataclasses.is_dataclass(thing) else ())
+    named = names_in(text) | set(specs(thing) if dataclasses.is_dataclass(thing) else ())
     return [name for name in inspect.signature(thing).parameters if name not in named and not name.startswith("_")]
 
 
@@ -48,6 +63,7 @@ def gaps(thing):
     found = [] if docstring(thing) else ["no docstring"]
     if inspect.isclass(thing):
         found += [f"no docstring for {name}" for name in undocumented_members(thing)]
+        found += [f"{key} of {name} is not described" for name, key in unnamed_method_arguments(thing)]
     if not inspect.ismodule(thing):
         found += [f"{name} is not described" for name in unnamed_arguments(thing)]
     return found
@@ -81,4 +97,31 @@ def test_gaps_are_found():
         "no docstring for retire",
         "no docstring for pension",
         "age is not described",
+    ]
+
+
+def test_gaps_in_methods_are_found():
+    class Annuity:
+        """A pension for life."""
+
+        def price(self, age):
+            """The price at `age`."""
+
+        def __call__(self, date):
+            """What is paid at a date."""
+
+        @classmethod
+        def level(cls, amount):
+            """One that never rises."""
+
+    class Deferred(Annuity):
+        """One that starts later."""
+
+        def price(self, age, delay=0):
+            """Less than that of one that starts now."""
+
+    assert gaps(Deferred) == [
+        "delay of price is not described",
+        "date of __call__ is not described",
+        "amount of level is not described",
     ]

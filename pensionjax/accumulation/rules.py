@@ -93,7 +93,7 @@ class GlidePath(Strategy):
         return "A given glide path"
 
     def __call__(self, state: State) -> Array:
-        """The weights at `state.years_to_retirement`, shape (assets,)."""
+        """The weights in one `state`, of which only `years_to_retirement` counts. Shape (assets,)."""
         dates = self.years_to_retirement
         # Going back from retirement, add as much of each change between rows as has been made.
         years_past_date = state.years_to_retirement - dates[:-1]

@@ -32,11 +32,15 @@ class Strategy(Part):
         return None
 
     def describe(self, model: Any) -> str:
-        """What following it means, in one line."""
+        """What following it means in `model`, in one line."""
         return (type(self).__doc__ or "").strip().partition("\n")[0].rstrip(".")
 
     def parts(self, model: Any) -> dict[str, "Strategy"]:
-        """By name, the strategies that each fix only one of the choices that this one fixes. A run costs them too."""
+        """By name, the strategies that each fix only one of the choices that this one fixes. A run costs them too.
+
+        Args:
+            model: the model in which they are to be followed.
+        """
         return {}
 
 
@@ -69,7 +73,7 @@ class Family(abc.ABC, Generic[M]):
         return ("grid.other_points", "grid.nodes", "grid.scan", "grid.general")
 
     def warnings(self, model: M, method: Method | None) -> Iterator[str]:
-        """What a user should know before trusting a solution by `method`."""
+        """What a user should know before trusting a solution of `model` by `method`."""
         yield from ()
 
     def review(self, model: M, result: Result, attempt: Attempt) -> None:
@@ -96,7 +100,12 @@ class Family(abc.ABC, Generic[M]):
         return {}
 
     def result_without_derivative(self, model: M, name: str) -> str | None:
-        """Why sensitivities leave out the summary's result of this flat name, or None if they do not."""
+        """Why sensitivities leave out one of the summary's results, or None if they do not.
+
+        Args:
+            model: the model whose sensitivities are wanted.
+            name: the result's name in the flattened summary, with a dot between levels.
+        """
         return None
 
     @abc.abstractmethod
@@ -144,13 +153,29 @@ class Family(abc.ABC, Generic[M]):
         return True
 
     def fit(self, model: M, rule: Any, method: GradientAscent, key: Array, **options: Any) -> tuple[Any, Array] | None:
-        """The fitted rule and its trace, if the family has an ascent of its own. `options` are those of `ascend`."""
+        """The fitted rule and its trace, if the family has an ascent of its own. Otherwise None.
+
+        Args:
+            model: the model to fit the rule to.
+            rule: the rule to start from.
+            method: the settings of the ascent.
+            key: the random key of its paths.
+            **options: those of `ascend`.
+        """
         return None
 
     def compare(
         self, model: M, solution: Solution, strategies: Mapping[str, Strategy], sampling: MonteCarlo, key: Array
     ) -> tuple[dict[str, Any], Array] | None:
-        """What a run reports of its strategies, and a status, if that is to be more than their costs."""
+        """What a run reports of its strategies, and a status, if that is to be more than their costs. Otherwise None.
+
+        Args:
+            model: the model that was solved.
+            solution: its optimum.
+            strategies: those to set beside the optimum, by name.
+            sampling: the settings of any simulation.
+            key: the random key of its paths.
+        """
         return None
 
     def summary(self, model: M, solution: Solution) -> dict[str, Array]:

@@ -85,7 +85,13 @@ class Plan(Part):
         return jnp.where(fixed, consumption, least), jnp.where(fixed, consumption, most)
 
     def permitted(self, age: ArrayLike, income: ArrayLike, unconstrained: Array) -> tuple[Array, Array]:
-        """The consumption nearest to `unconstrained` that the terms allow, and whether a limit binds."""
+        """The consumption nearest to `unconstrained` that the terms allow, and whether a limit binds.
+
+        Args:
+            age: in whole years.
+            income: that year's salary or pension.
+            unconstrained: what she would consume with no limits, in the same money as `income`.
+        """
         least, most = self.consumption_limits(age, income)
         too_much, too_little = unconstrained >= most, unconstrained <= least
         return jnp.where(too_much, most, jnp.where(too_little, least, unconstrained)), too_much | too_little

@@ -205,6 +205,11 @@ class OptimalRule(eqx.Module):
     nearest_portfolio: Projection | None = None
 
     def __call__(self, state: AnyState) -> Decision:
+        """The member's best decision.
+
+        Args:
+            state: her age in whole years, and her wealth and income in money.
+        """
         age, wealth, income = as_arrays(state)
         permanent = real(getattr(state, "permanent_income", state.income))
         row, covered = year_index(age, self.plan.entry_age, len(self.consumption))

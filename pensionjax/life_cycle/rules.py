@@ -54,7 +54,11 @@ class AgeProfile(eqx.Module):
 
     @classmethod
     def neutral(cls, model: Model) -> "AgeProfile":
-        """Save about a tenth of income, spread wealth over the years left, and split the other choices evenly."""
+        """Save about a tenth of income, spread wealth over the years left, and split the other choices evenly.
+
+        Args:
+            model: gives the ages, the assets and the limits on contributions.
+        """
         plan, years_left = model.plan, model.ages[-1] + 1.0 - model.ages
         drawing_age = plan.entry_age if plan.liquid else plan.retirement_age
         least, most = plan.min_contribution_rate, plan.max_contribution_rate
@@ -65,6 +69,11 @@ class AgeProfile(eqx.Module):
         return cls(consumed, -jnp.log(years_left), even, ratio, plan.entry_age, drawing_age)
 
     def __call__(self, state: AnyState) -> Decision:
+        """The member's decision, from the row for her age.
+
+        Args:
+            state: her age in whole years, and her wealth and income in money.
+        """
         age, wealth, income = as_arrays(state)
         row, covered = year_index(age, self.first_age, len(self.equity_share))
         share = jax.nn.sigmoid

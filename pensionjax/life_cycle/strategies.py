@@ -60,7 +60,7 @@ class _Mandated(Strategy):
 
     @abc.abstractmethod
     def mandate(self, model: Model) -> Mandate:
-        """The choices that it fixes."""
+        """The choices that it fixes, at each age of `model`."""
 
     def rule(self, model: Model) -> Any:
         """The best rule for `model` that keeps to the strategy. This solves the model."""
