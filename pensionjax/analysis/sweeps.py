@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -100,6 +100,11 @@ def _reason(model: Part, point: Mapping[str, Any], status: Status) -> str:
     return status.message
 
 
+def in_table_order(results: Iterable[str]) -> list[str]:
+    """The names of results, as a sweep's table has them after its keys."""
+    return sorted(results, key=lambda name: (name == "error", "." in name, name))
+
+
 def sweep(
     study: Study | Part,
     vary: Mapping[str, Any],
@@ -166,7 +171,7 @@ def sweep(
     for row in np.flatnonzero(statuses).tolist():
         point = {key: values[row] for key, values in columns.items()}
         messages[row] = str(refusals.get(row) or _reason(study.model, point, statuses[row]))
-    results = dict(sorted(results.items(), key=lambda item: (item[0] == "error", "." in item[0], item[0])))
+    results = {name: results[name] for name in in_table_order(results)}
     table = pd.DataFrame(columns | results | {"status": [s.name.lower() for s in statuses], "message": messages})
     table.attrs["varied"] = list(columns)  # for `plot`
     return table

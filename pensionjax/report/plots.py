@@ -21,7 +21,7 @@ from pensionjax.core.results import Result, Simulation, Solution, Status
 from pensionjax.io.saved.runs import provenance
 from pensionjax.report.analyses import sensitivity_charts
 from pensionjax.report.story import story_of
-from pensionjax.report.sweeps import is_sweep, sweep_charts
+from pensionjax.report.sweeps import is_table, sweep_charts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -92,7 +92,7 @@ def _charts(result: Any, model: Study | Part | None) -> Sequence[Chart]:
             return result.story("", dict.fromkeys(("target", "max_shortfall", "provider_fee", "iterations"))).charts
         case FrontierResult():
             return [result.chart()]
-    if is_sweep(result):
+    if is_table(result):
         return sweep_charts(result)
     advice = " Plot what pensionjax.run gives for it." if isinstance(result, Study | Part) else ""
     raise InputError(
@@ -115,7 +115,8 @@ def plot(result: Any, *charts: str, model: Study | Part | None = None) -> "Figur
     The figure shows by itself as the last line of a notebook's cell. Elsewhere, call its `savefig` or its `show`.
 
     Args:
-        result: a `Run`, `Solution`, `Simulation`, `Sensitivities`, design or frontier, or the table from `sweep`.
+        result: a `Run`, `Solution`, `Simulation`, `Sensitivities`, design or frontier, or the table from `sweep`,
+            which may have been read back from a CSV file.
         *charts: the names of the charts to draw, such as "glide_path". By default, the first eight.
         model: for a solution, the model or study that was solved. Its rule is then simulated, as in `run`.
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pensionjax.analysis.content import Bars, Chart, Curves, HeatMap
+from pensionjax.analysis.sweeps import in_table_order
 from pensionjax.core.display import in_one_line
 from pensionjax.core.errors import InputError
 
@@ -15,9 +16,30 @@ if TYPE_CHECKING:
 _MOST_CURVES, _MOST_BARS, _MOST_MARKED = 7, 30, 25
 
 
-def is_sweep(table: Any) -> bool:
-    """Whether `table` came from `sweep`, which notes the keys that it varied. Choosing rows keeps that note."""
-    return "pandas" in sys.modules and isinstance(table, sys.modules["pandas"].DataFrame) and "varied" in table.attrs
+def is_table(table: Any) -> bool:
+    """Whether `table` is a pandas table."""
+    return "pandas" in sys.modules and isinstance(table, sys.modules["pandas"].DataFrame)
+
+
+def _varied(table: "pd.DataFrame") -> list[str]:
+    """The keys that a sweep varied. It notes them on its table, but a file does not keep that note.
+
+    They are then the fewest leading columns that tell the points apart, and that leave the rest in the order of
+    results. A key that this misses adds nothing to the earlier ones, so it only gains a chart of its own.
+    """
+    if "varied" in table.attrs:
+        return table.attrs["varied"]
+    names = [name for name in table if isinstance(name, str) and not name.startswith("Unnamed: ")]  # a saved index
+    names = names[: names.index("status")] if {"status", "message"} <= set(names) else []
+    points = len(table[names].astype(str).drop_duplicates())
+    for count in range(1, len(names)):
+        keys, results = names[:count], names[count:]
+        if results == in_table_order(results) and len(table[keys].astype(str).drop_duplicates()) == points:
+            return keys
+    raise InputError(
+        "This is not the table that sweep returns, nor all of its columns as read back from a file. "
+        'To plot it as one, name the columns that were varied: table.attrs["varied"] = ["plan.horizon"].'
+    )
 
 
 def _written(table: "pd.DataFrame", keys: list[str]) -> np.ndarray:
@@ -59,7 +81,7 @@ def _chart(table: "pd.DataFrame", result: str, keys: list[str]) -> Chart:
 
 def sweep_charts(table: "pd.DataFrame") -> list[Chart]:
     """A chart of each result. A point that failed leaves a gap."""
-    varied = table.attrs["varied"]
+    varied = _varied(table)
     if missing := [key for key in varied if key not in table]:
         raise InputError(f"The table has lost its column {missing[0]}, which the sweep varied. Keep it to plot.")
     results = [name for name in table if name not in (*varied, "error") and table[name].dtype.kind == "f"]

@@ -1,4 +1,5 @@
 import dataclasses
+import io
 import subprocess
 import sys
 from pathlib import Path
@@ -10,9 +11,11 @@ import pandas as pd
 import pytest
 
 import pensionjax as pj
+from pensionjax.io.saved.frames import write_csv
 from pensionjax.projection.default_fund import Design
 from pensionjax.projection.forms import Form
 from pensionjax.projection.frontiers import Frontier
+from pensionjax.report.sweeps import sweep_charts
 
 SAVED = Path(__file__).parents[1] / "io" / "format_1"
 
@@ -98,12 +101,30 @@ def test_a_sweep_is_drawn_as_curves_a_map_or_bars():
     assert [bar.get_width() for bar in bars] == [2, 3]
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"plan.horizon": [20, 20, 40, 40], "preferences.risk_aversion": [2.0, 6.0] * 2},
+        {"aversion": [2.0, 2.0, 6.0, 6.0], "beta": [0.9, 0.95] * 2},  # in the order of results
+        {"taper": [0.1, 0.2, 0.3, 0.4], "wage": [1.0] * 4},  # the first tells the points apart
+        {"constraints.long_only": [True, True, False, False], "annuity.kind": ["life", "none"] * 2},
+    ],
+)
+@pytest.mark.parametrize("writer", ["pandas", "command"])
+def test_a_sweep_is_drawn_alike_from_its_file(tmp_path, keys, writer):
+    results = {"certainty_equivalent": [1, 2, np.nan, 4], "value": [4.0, 3, 2, 1], "cost_percent.S": [5.0, 6, 7, 8]}
+    table, path = swept(list(keys), **keys, **results), tmp_path / "sweep.csv"
+    table.to_csv(path) if writer == "pandas" else write_csv(path, dict(table))
+    assert repr(sweep_charts(pd.read_csv(path))) == repr(sweep_charts(table))
+
+
 def test_a_sweep_over_parts_solves_and_draws_each():
     model = pj.load_model("cairns_vasicek")
     parts = [pj.PowerUtility(risk_aversion=aversion) for aversion in (2, 6, 6 + 1e-7)]
     table = pj.sweep(pj.Study(model, pj.ClosedForm()), {"preferences": parts})
     alone = [float(pj.solve(pj.replace(model, {"preferences": part}), pj.ClosedForm()).value) for part in parts]
     assert table["certainty_equivalent"].tolist() == pytest.approx(alone, rel=1e-12)
+    assert titles(pj.plot(pd.read_csv(io.StringIO(table[:2].to_csv())))) == titles(pj.plot(table[:2]))
     labels = pj.plot(table[:2]).axes[0].get_yticklabels()
     assert [label.get_text() for label in labels] == ["PowerUtility(risk_aversion=2)", "PowerUtility(risk_aversion=6)"]
 
@@ -112,7 +133,7 @@ def test_a_sweep_over_parts_solves_and_draws_each():
     ("attempt", "message"),
     [
         (lambda run: pj.plot(run.study.model), "A Model cannot be plotted.*pensionjax.run"),
-        (lambda run: pj.plot(pd.DataFrame({"a": [1.0]})), "the table that sweep returns"),
+        (lambda run: pj.plot(pd.DataFrame({"a": [1.0]})), r"the table that sweep returns.*attrs\[.varied.\] ="),
         (lambda run: pj.plot(run, "glide"), "There is no chart 'glide'. Choose from glide_path"),
         (lambda run: pj.plot(run, model=run.study.model), "only for plotting a solution"),
         (lambda run: pj.plot(run.solution, run.study.model), "as model=model"),
