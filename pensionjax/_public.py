@@ -36,9 +36,10 @@ from pensionjax.economy.shocks import Discrete, Draws, Markov, Normal, Quadratur
 from pensionjax.io.cache import use_cache
 from pensionjax.io.config.studies import load_config, load_model
 from pensionjax.problem.model import Problem
-from pensionjax.problem.objectives import PathObjective, Rewards
+from pensionjax.problem.objectives import PathObjective
 from pensionjax.problem.ranges import Fraction, Interval, Options, Weights
 from pensionjax.problem.record import Record
+from pensionjax.problem.recursive import Rewards
 from pensionjax.problem.utility import ExpectedUtility, RecursiveUtility
 from pensionjax.report.plots import plot
 

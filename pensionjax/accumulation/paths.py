@@ -26,8 +26,9 @@ from pensionjax.core.results import Score, Simulation, Status, status_of
 from pensionjax.core.trees import frozen
 from pensionjax.numerics.bias import comparison_steps, with_step_bias
 from pensionjax.numerics.means import is_collapsed, power_mean
-from pensionjax.numerics.paths import KEPT_PATHS, Series, on_every_path, run_paths, walk
+from pensionjax.numerics.paths import KEPT_PATHS, Series, run_paths
 from pensionjax.numerics.stencils import apply
+from pensionjax.numerics.walk import on_every_path, walk
 
 STEPS = 240
 _TILT_GRID = Size(points=48, steps=40, rate_points=1)

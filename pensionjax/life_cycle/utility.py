@@ -8,7 +8,7 @@ from jax import Array
 
 from pensionjax.economy.epstein_zin import EpsteinZin
 from pensionjax.problem import Record
-from pensionjax.problem.objectives import Survival
+from pensionjax.problem.recursive import Survival
 from pensionjax.problem.utility import RecursiveUtility
 
 

@@ -1,8 +1,8 @@
-"""The loop over dates that every simulator uses, and running one in chunks of bounded memory, over all devices."""
+"""Running a simulator in chunks of bounded memory, over all devices."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,15 @@ from pensionjax.core.devices import platform
 from pensionjax.core.memory import available_bytes, bytes_of, require_memory
 from pensionjax.core.methods import MonteCarlo
 from pensionjax.numerics import sharding
-from pensionjax.numerics.shocks import normals
 from pensionjax.numerics.special import safe_sqrt
+from pensionjax.numerics.walk import on_every_path as on_every_path
+from pensionjax.numerics.walk import walk as walk
 
 KEPT_PATHS = 4_096  # enough for fans of quantiles
 _LEAST_CHUNK = 256  # paths; a chunk that does not fit in memory is cut down as far as this
 
 Series = dict[str, Array]
 Simulator = Callable[[Array], tuple[Any, Series]]
-S = TypeVar("S")
 
 
 class Paths(NamedTuple):
@@ -30,68 +30,6 @@ class Paths(NamedTuple):
     means: Series  # shape (dates,)
     mean_errors: Series
     history: Series  # shape (kept paths, dates)
-
-
-def on_every_path(state: S, pairs: Array) -> S:
-    """One path's `state`, repeated along a new last axis for both paths of each pair."""
-    return jax.tree.map(lambda x: jnp.broadcast_to(jnp.asarray(x)[..., None], (*jnp.shape(x), 2 * len(pairs))), state)
-
-
-def walk(
-    step: Callable[[S, Any, Any], tuple[S, Any]],
-    start: S,
-    inputs: Any,
-    *,
-    key: Array,
-    pairs: Array,
-    shocks: int | Callable[[S, Array], tuple[S, Any]],
-    input_axes: Any = None,
-    every: int | None = None,
-    recompute: bool = False,
-    merged: bool = False,
-) -> tuple[S, Any]:
-    """Move paths through the dates.
-
-    Args:
-        step: `step(state, inputs, normals)` gives one path's next state and what it records on that date.
-        start: the first states, with paths along the last axis of each array. See `on_every_path`.
-        inputs: a pytree of arrays with dates along the first axis, of which `step` gets one date's.
-        key, pairs: which random numbers the paths get. See `shocks.normals`.
-        shocks: how many independent standard normals each path gets on each date. For any other shocks, a function
-            of (all paths' states, the date's number) that gives the states again and every path's shocks.
-        input_axes: for inputs that differ between paths, their axis of paths, as in `vmap`.
-        every: record the state after every so many steps, in place of what `step` records. It divides the dates.
-        recompute: save memory in reverse-mode derivatives by computing each step again.
-        merged: follow the Brownian paths of a walk with twice the dates, by merging its shocks in twos.
-
-    Returns:
-        The last states, and the records with shape (dates, ..., paths).
-    """
-
-    def draw(states: S, index: Array) -> tuple[S, Any]:
-        if callable(shocks):
-            return shocks(states, index)
-        if not merged:
-            return states, normals(key, pairs, index, shocks)
-        first, second = (normals(key, pairs, 2 * index + half, shocks) for half in (0, 1))
-        return states, (first + second) / math.sqrt(2)
-
-    def on_date(states: S, dated: tuple[Array, Any]) -> tuple[S, Any]:
-        index, own = dated
-        states, drawn = draw(states, index)
-        return jax.vmap(step, in_axes=(-1, input_axes, -1), out_axes=-1)(states, own, drawn)
-
-    move = jax.checkpoint(on_date) if recompute else on_date
-    dated = jnp.arange(len(jax.tree.leaves(inputs)[0])), inputs
-    if every is None:
-        return jax.lax.scan(move, start, dated)
-
-    def between_records(states: S, dated: tuple[Array, Any]) -> tuple[S, S]:
-        states = jax.lax.scan(move, states, dated)[0]
-        return states, states
-
-    grouped = jax.tree.map(lambda x: x.reshape(-1, every, *x.shape[1:]), dated)
-    return jax.lax.scan(between_records, start, grouped)
 
 
 def default_chunk_size() -> int:

@@ -3,9 +3,10 @@
 from pensionjax.problem import story  # noqa: F401 - registers with the engine
 from pensionjax.problem.family import ProblemFamily
 from pensionjax.problem.model import Problem
-from pensionjax.problem.objectives import Estimate, Objective, Path, Rewards, standard_error
+from pensionjax.problem.objectives import Estimate, Objective, Path, standard_error
 from pensionjax.problem.ranges import Fraction, Interval, Weights
 from pensionjax.problem.record import Record
+from pensionjax.problem.recursive import Rewards
 from pensionjax.problem.results import Coverage, Solution
 from pensionjax.problem.rollout import pilot, sample
 from pensionjax.problem.rules import GridRule, NeuralRule

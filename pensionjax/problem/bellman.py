@@ -25,9 +25,9 @@ from pensionjax.numerics.interpolation import Cubics
 from pensionjax.problem import dynamics
 from pensionjax.problem.mesh import Mesh
 from pensionjax.problem.model import Problem
-from pensionjax.problem.objectives import Recursive
 from pensionjax.problem.outline import outline_of
 from pensionjax.problem.record import Record
+from pensionjax.problem.recursive import Recursive
 from pensionjax.problem.straightening import Straightening
 
 

@@ -25,9 +25,9 @@ from pensionjax.problem.grid import bellman_of
 from pensionjax.problem.induction import Stage
 from pensionjax.problem.mesh import Size
 from pensionjax.problem.model import Problem
-from pensionjax.problem.objectives import Recursive
 from pensionjax.problem.ranges import Interval, Options
 from pensionjax.problem.record import Record
+from pensionjax.problem.recursive import Recursive
 
 _CHUNK_PAIRS = 2_048
 

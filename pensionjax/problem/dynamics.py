@@ -15,7 +15,7 @@ from pensionjax.core.errors import InputError
 from pensionjax.core.parts import real
 from pensionjax.economy.shocks import Draws, Quadrature, Shock
 from pensionjax.numerics.dependence import dependence, downstream
-from pensionjax.numerics.paths import on_every_path
+from pensionjax.numerics.walk import on_every_path
 from pensionjax.problem.model import Problem
 from pensionjax.problem.objectives import Objective, Path, one_number
 from pensionjax.problem.ranges import Fraction, Held, Interval, Options, Pick, Range, Weights

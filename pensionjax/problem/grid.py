@@ -20,8 +20,8 @@ from pensionjax.problem.derivatives import with_derivatives
 from pensionjax.problem.induction import START, Policy, Stage
 from pensionjax.problem.mesh import Mesh, Size
 from pensionjax.problem.model import Problem
-from pensionjax.problem.objectives import Recursive
 from pensionjax.problem.record import Record
+from pensionjax.problem.recursive import Recursive
 from pensionjax.problem.rules import GridRule
 from pensionjax.problem.straightening import Straightening
 

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 from pensionjax.numerics.dependence import dependence, downstream
 from pensionjax.problem import dynamics
 from pensionjax.problem.model import Problem
-from pensionjax.problem.objectives import Recursive, Rewards
 from pensionjax.problem.ranges import Interval, Options
 from pensionjax.problem.record import Record
+from pensionjax.problem.recursive import Recursive, Rewards
 from pensionjax.problem.utility import Utility
 
 MOST_STATES = 3

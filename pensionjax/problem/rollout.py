@@ -11,7 +11,8 @@ from pensionjax.core.errors import InputError
 from pensionjax.core.methods import MonteCarlo
 from pensionjax.core.trees import frozen
 from pensionjax.economy.shocks import Draws
-from pensionjax.numerics.paths import Paths, Series, on_every_path, run_paths, walk
+from pensionjax.numerics.paths import Paths, Series, run_paths
+from pensionjax.numerics.walk import on_every_path, walk
 from pensionjax.problem import dynamics
 from pensionjax.problem.model import Problem
 from pensionjax.problem.objectives import Estimate, Objective, Path

@@ -28,19 +28,9 @@ from pensionjax.numerics.means import NEVER, log_influence, log_mean, log_mean_o
 from pensionjax.numerics.roots import increasing_inverse
 from pensionjax.numerics.special import log1prel
 from pensionjax.problem import critic
-from pensionjax.problem.objectives import (
-    Estimate,
-    Objective,
-    Path,
-    Recursive,
-    Rewards,
-    Survival,
-    chance_of_surviving,
-    one_number,
-    require_arguments,
-    standard_error,
-)
+from pensionjax.problem.objectives import Estimate, Objective, Path, one_number, require_arguments, standard_error
 from pensionjax.problem.record import Record
+from pensionjax.problem.recursive import Recursive, Rewards, Survival, chance_of_surviving
 from pensionjax.problem.straightening import Exponential, log_amount
 
 _LEAST_POWER = 0.1  # under survival that depends on the state, v has a factor like 2^(1/power)
