@@ -10,8 +10,9 @@ from pensionjax.accumulation import Amounts, Constraints, LifeAnnuity, amounts, 
 SINGLE_PREMIUM = {"plan.contribution_rate": 0, "plan.initial_wealth": 1}
 
 
-# The optimum is the paper's closed form. The costs are not the printed ones: they come from the equation described in
-# conftest.py, with each rule's weights in place of the best.
+# The optimum is the paper's closed form. The costs are not the printed ones, but those of an independent NumPy solver
+# whose method is not on record. To make all six rows again, to the digits given: solve the equation described in
+# conftest.py, on the same points, with each rule's weights in place of the best.
 @pytest.mark.parametrize(
     ("aversion", "horizon", "optimum", "costs"),
     [

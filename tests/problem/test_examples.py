@@ -1,7 +1,7 @@
 """The examples, against independent answers.
 
-The certainty equivalents of `means_test` and `persistent_income` come from NumPy solvers that search fine grids of
-decisions, and that share no code with this project.
+The certainty equivalents of `means_test` and `persistent_income` are the results of independent NumPy solvers. Their
+code, their method and their accuracy are not on record.
 """
 
 import jax
