@@ -70,7 +70,7 @@ def _numbers(model: Part, key: str, values: list[Any]) -> np.ndarray | None:
     return np.array(values, float) if all(np.shape(value) == shape for value in values) else None
 
 
-def _identities(values: list[Any]) -> list[Any]:
+def identities_of(values: list[Any]) -> list[Any]:
     """`values`, with a digest in place of each part or array, whose `repr` does not give all its numbers."""
     distinct = {id(value): value for value in values}
     digests = {at: digest_of(x) for at, x in distinct.items() if isinstance(x, Part | Array | np.ndarray)}
@@ -139,7 +139,7 @@ def sweep(
     traced = {key: x for key, values in columns.items() if (x := _numbers(base, key, values)) is not None}
     settings = [key for key in columns if key not in traced]
     groups: dict[str, list[int]] = {}
-    identities = [_identities(columns[key]) for key in settings]
+    identities = [identities_of(columns[key]) for key in settings]
     for row in range(count):
         groups.setdefault(repr([column[row] for column in identities]), []).append(row)
     if checkpoint is not None:

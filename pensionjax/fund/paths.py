@@ -24,8 +24,9 @@ from pensionjax.fund.model import Model
 from pensionjax.fund.reserve import contract, initial_surplus
 from pensionjax.fund.rules import HedgedRule
 from pensionjax.fund.state import State, state_at
-from pensionjax.numerics.paths import KEPT_PATHS, Paths, Series, on_every_path, run_paths, walk
+from pensionjax.numerics.paths import KEPT_PATHS, Paths, Series, run_paths
 from pensionjax.numerics.special import dot, exprel, log1prel, safe_sqrt
+from pensionjax.numerics.walk import on_every_path, walk
 
 # An insolvent path counts as this share of initial disposable wealth, lowered by its deficit, for training's sake.
 _FLOOR = 1e-3

@@ -22,8 +22,9 @@ from pensionjax.fund import motion, timeline
 from pensionjax.fund.model import Model
 from pensionjax.numerics.bias import with_step_bias
 from pensionjax.numerics.means import PowerMean, power_mean
-from pensionjax.numerics.paths import on_every_path, run_paths, walk
+from pensionjax.numerics.paths import run_paths
 from pensionjax.numerics.special import dot
+from pensionjax.numerics.walk import on_every_path, walk
 
 REGRESSION_PATHS = 16_384
 _DEVIATIONS = 10.0  # how far from the sampled states the fit is trusted

@@ -138,7 +138,7 @@ def before_transitory_shock(model: Model, year: Year, worth: Worth) -> Worth:
     sizes = logs + power * worth.value
     peak = reduce(jnp.maximum, jnp.unstack(sizes))
     marginal = None if worth.marginal is None else reduce(jnp.maximum, jnp.unstack(sizes + worth.marginal)) - peak
-    employed = min(_MIDDLE, len(logs) // 2 - 1)  # the middle outcome with a job
+    employed = min(_MIDDLE, len(logs) // 2 - 1)  # an outcome with a job, near the middle
     return averaged(worth, logs, power, Worth(worth.value[employed], marginal), peak)
 
 

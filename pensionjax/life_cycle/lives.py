@@ -18,9 +18,10 @@ from pensionjax.life_cycle.market import FURTHER_NODES, NODES, clipped
 from pensionjax.life_cycle.model import Model, Offers
 from pensionjax.life_cycle.policy import Decision, decide, state_in
 from pensionjax.numerics.means import NEVER, log_mean, log_power_mean
-from pensionjax.numerics.paths import KEPT_PATHS, Paths, Series, on_every_path, run_paths, walk
+from pensionjax.numerics.paths import KEPT_PATHS, Paths, Series, run_paths
 from pensionjax.numerics.quadrature import normal_nodes
 from pensionjax.numerics.special import exprel
+from pensionjax.numerics.walk import on_every_path, walk
 
 ANNUITY_PAIRS = 1_024  # of lives, over which an annuitisation ratio is averaged
 _CPU_CHUNK_SIZE = 512  # so that six series of a hundred ages stay in the cache

@@ -13,8 +13,6 @@ from pensionjax.core.memory import available_bytes, bytes_of, require_memory
 from pensionjax.core.methods import MonteCarlo
 from pensionjax.numerics import sharding
 from pensionjax.numerics.special import safe_sqrt
-from pensionjax.numerics.walk import on_every_path as on_every_path
-from pensionjax.numerics.walk import walk as walk
 
 KEPT_PATHS = 4_096  # enough for fans of quantiles
 _LEAST_CHUNK = 256  # paths; a chunk that does not fit in memory is cut down as far as this

@@ -1,12 +1,13 @@
 """The charts of a sweep's table."""
 
+import collections
 import sys
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pensionjax.analysis.content import Bars, Chart, Curves, HeatMap
-from pensionjax.analysis.sweeps import in_table_order
+from pensionjax.analysis.sweeps import identities_of, in_table_order
 from pensionjax.core.display import in_one_line
 from pensionjax.core.errors import InputError
 
@@ -42,9 +43,18 @@ def _varied(table: "pd.DataFrame") -> list[str]:
     )
 
 
+def _labels(values: list[Any]) -> list[str]:
+    """Each value in words. Different values that read alike are numbered."""
+    identities = [repr(each) for each in identities_of(values)]
+    words = dict(zip(identities, map(in_one_line, values), strict=True))
+    uses = collections.Counter(words.values())
+    labels = {each: text if uses[text] == 1 else f"{n}: {text}" for n, (each, text) in enumerate(words.items(), 1)}
+    return [labels[each] for each in identities]
+
+
 def _written(table: "pd.DataFrame", keys: list[str]) -> np.ndarray:
     """Each row's values of `keys`, in words."""
-    columns = [map(in_one_line, table[key].tolist()) for key in keys]
+    columns = [_labels(table[key].tolist()) for key in keys]
     return np.array([", ".join(row) for row in zip(*columns, strict=True)] if keys else [""] * len(table))
 
 
@@ -88,5 +98,7 @@ def sweep_charts(table: "pd.DataFrame") -> list[Chart]:
     results = [name for name in results if np.isfinite(table[name]).any()]
     if not results:
         raise InputError("The table has no solved point to plot. Its column `message` says why points failed.")
+    _, first_rows = np.unique(_written(table, varied), return_index=True)  # a point may have been asked for twice
+    table = table.iloc[np.sort(first_rows)]
     keys = [key for key in varied if len(set(_written(table, [key]))) > 1]
     return [_chart(table, str(result), keys) for result in results]

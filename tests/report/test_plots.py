@@ -101,6 +101,19 @@ def test_a_sweep_is_drawn_as_curves_a_map_or_bars():
     assert [bar.get_width() for bar in bars] == [2, 3]
 
 
+def test_swept_values_that_read_alike_are_kept_apart():
+    profiles = [[0.0] * 7] * 2 + [[0.01] * 7] * 2
+    (chart,) = sweep_charts(swept(["a", "b"], a=profiles, b=[2, 4] * 2, worth=[1.0, 2, 3, 4]))
+    assert {label: y.tolist() for label, (_, y) in chart.curves.items()} == {
+        "1: 7 entries": [1, 2],
+        "2: 7 entries": [3, 4],
+    }
+    (chart,) = sweep_charts(swept(["a"], a=[0.1, 0.1 + 1e-8], worth=[1.0, 2]))
+    assert chart.curves["Solved points"][1].tolist() == [1, 2]
+    (chart,) = sweep_charts(swept(["a"], a=[0.1, 0.1], worth=[1.0, 1]))
+    assert chart.values == {"The one point": 1}
+
+
 @pytest.mark.parametrize(
     "keys",
     [
