@@ -11,7 +11,8 @@ Where a strategy's rule is the optimum of a restricted model, the program that d
 in d rule too. The envelope theorem would drop that term, but on a grid it can be 9% of a small cost's derivative.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -31,14 +32,27 @@ from pensionjax.core.results import Solution
 from pensionjax.core.trees import with_values
 
 Values = dict[str, Array]
+T = TypeVar("T")
+
+
+class _Results(NamedTuple):
+    """What is differentiated of an optimum. The same fields hold each one's number in the Jacobian, or its gradient."""
+
+    value: Any
+    others: dict[str, Any]  # the rest of the summary
+    through_rule: Any
 
 
 class _Optimum(NamedTuple):
     solution: Solution
     summary: Values
-    jacobian: dict[str, Values]
-    slopes: Values  # of its value
-    through_rule: Values | None
+    numbers: _Results
+    jacobian: Values  # each with a row for each result
+
+    def gradients(self) -> _Results:
+        """Each result's own. Cutting them apart within the program would make it a third larger."""
+        jacobian = jax.device_get(self.jacobian)
+        return jax.tree.map(lambda number: {key: rows[number] for key, rows in jacobian.items()}, self.numbers)
 
 
 class _Slopes(NamedTuple):
@@ -59,21 +73,35 @@ def _product(rule: Any, in_rule: Any) -> Array:
     return sum((jnp.sum(array * slope) for array, slope in pairs), jnp.zeros(()))
 
 
+def _jacobian(function: Callable[[Values], tuple[_Results, T]], values: Values) -> tuple[_Results, Values, T]:
+    """Each result's number, the rows that `jax.jacrev` would give, and what else `function` gives."""
+    results, pull_back, extra = jax.vjp(function, values, has_aux=True)
+    structure = jax.tree.structure(results)
+    numbers = structure.unflatten(range(structure.num_leaves))
+
+    def gradient(wanted: Array) -> Values:
+        weights = jax.tree.map(lambda number, result: (number == wanted).astype(result.dtype), numbers, results)
+        return pull_back(weights)[0]
+
+    # A loop compiles to less than a batch does, and needs less memory.
+    return numbers, jax.lax.map(gradient, jnp.arange(structure.num_leaves)), extra
+
+
 @compiled
 def _optimum(model: Part, values: Values, method: Method | None, key: Array, in_rule: Any) -> _Optimum:
     """The optimum, its derivatives and, unless `in_rule` is None, what `_through_rule` gives for its rule."""
     family = family_of(model)
 
-    def results(values: Values) -> tuple[tuple[Values, Array, Array | None], tuple[Solution, Values]]:
+    def results(values: Values) -> tuple[_Results, tuple[Solution, Values]]:
         changed = with_values(model, values)
         solution = checked_core(family.solve, changed, method, key)
         summary = flat(family.summary(changed, solution))
         others = {name: x for name, x in summary.items() if x is not solution.certainty_equivalent}
         product = None if in_rule is None else _product(solution.rule, in_rule)
-        return (others, solution.certainty_equivalent, product), (solution, summary)
+        return _Results(solution.certainty_equivalent, others, product), (solution, summary)
 
-    (others, slopes, through_rule), (solution, summary) = jax.jacrev(results, has_aux=True)(values)
-    return _Optimum(solution, summary, {name: others.get(name, slopes) for name in summary}, slopes, through_rule)
+    numbers, jacobian, (solution, summary) = _jacobian(results, values)
+    return _Optimum(solution, summary, numbers, jacobian)
 
 
 @compiled
@@ -93,9 +121,11 @@ def _through_rule(model: Part, values: Values, strategy: Any, in_rule: Any) -> V
     return jax.grad(lambda values: _product(as_rule(with_values(model, values), strategy), in_rule))(values)
 
 
-@compiled
 def _cost_slopes(percent: Array, best: Values, direct: Values, through_rule: Values, in_log_factor: Array) -> Values:
-    return {key: (100 + percent) * (best[key] - direct[key] - through_rule[key]) / in_log_factor for key in best}
+    """The chain rule, in NumPy so that nothing more is compiled."""
+    percent, direct, through_rule, in_log_factor = jax.device_get((percent, direct, through_rule, in_log_factor))
+    with np.errstate(all="ignore"):  # `sensitivity` names any derivative that is not finite
+        return {key: (100 + percent) * (best[key] - direct[key] - through_rule[key]) / in_log_factor for key in best}
 
 
 def _restricted_models(study: Study, method: Method | None) -> dict[str, Part]:
@@ -136,7 +166,9 @@ def differentiate_in_pieces(study: Study, values: Values) -> tuple[Values, dict[
             if name not in restricted:
                 _through_rule.prepare(model, values, study.strategies[name], _arrays(rule))
         prepare_costs(study)
-    solution, summary, jacobian, best, _ = _optimum(*optimum)
+    found = _optimum(*optimum)
+    solution, summary, (best, others, _) = found.solution, found.summary, found.gradients()
+    jacobian = {name: others.get(name, best) for name in summary}
     reviewed(model, solution, Attempt(None, method, key))
 
     for name, strategy in study.strategies.items():
@@ -144,9 +176,9 @@ def differentiate_in_pieces(study: Study, values: Values) -> tuple[Values, dict[
         percent = cost(model, strategy, optimum=solution, key=key).percent
         direct, in_rule, in_log_factor = _valuation_slopes(model, values, rule, valued_by, key, percent)
         if name in restricted:
-            through_rule = _optimum(restricted[name], values, method, key, in_rule).through_rule
+            through_rule = _optimum(restricted[name], values, method, key, in_rule).gradients().through_rule
         else:
             through_rule = _through_rule(model, values, strategy, in_rule)
         summary[f"cost_percent.{name}"] = percent
         jacobian[f"cost_percent.{name}"] = _cost_slopes(percent, best, direct, through_rule, in_log_factor)
-    return summary, jacobian, solution
+    return summary, jax.device_put(jacobian), solution
