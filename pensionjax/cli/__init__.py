@@ -76,6 +76,11 @@ def _collect_garbage_rarely() -> None:
     atexit.register(gc.freeze)
 
 
+def _abandon_programs() -> None:
+    if programs := sys.modules.get("pensionjax.core.compiled"):
+        programs.abandon_programs()
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, by default the one in `sys.argv`, and exit."""
     if arguments is None:  # the process is the command's own
@@ -89,3 +94,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except (InputError, SolverError) as error:
         _say("Error", error)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        if arguments is None:
+            _abandon_programs()

@@ -7,6 +7,7 @@ that has no signature, or is being transformed, or may use several devices, goes
 import contextlib
 import dataclasses
 import functools
+import gc
 import hashlib
 import math
 import os
@@ -76,6 +77,14 @@ def use_store(store: ProgramStore | None, compiler_options: Mapping[str, Any] | 
     """Keep programs in `store` from now on, or with None nowhere."""
     global _session
     _session = None if store is None else _Session(store, dict(compiler_options or {}))
+
+
+def abandon_programs() -> None:
+    """Leave a CPU's programs for the system to reclaim. For a process that is ending: freeing them can take 0.3 s."""
+    if _session is not None and jax.default_backend() == "cpu":
+        circle: list[Any] = [_session.programs]
+        circle.append(circle)  # which only the garbage collector could free
+        gc.freeze()
 
 
 def is_transformed(tree: Any) -> bool:
