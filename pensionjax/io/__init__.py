@@ -1,38 +1,10 @@
 """Configs, input tables and saved results."""
 
-from pensionjax.io.config import projection_sources as _projection_sources  # noqa: F401 - it registers itself
-from pensionjax.io.config.studies import from_config, load_config, load_model, to_config
-from pensionjax.io.life_tables.reader import read_life_table
-from pensionjax.io.life_tables.scales import read_improvement_scale
-from pensionjax.io.market_data.curves import read_zero_curve
-from pensionjax.io.market_data.scenarios import read_scenarios
-from pensionjax.io.moments import Moments, read_moments
-from pensionjax.io.records import Record, recording
-from pensionjax.io.saved.folders import Checkpoint
-from pensionjax.io.saved.frames import to_frame
-from pensionjax.io.saved.runs import load_run, save
-from pensionjax.io.scheme.careers import read_career
-from pensionjax.io.scheme.glide_paths import read_glide_path
-from pensionjax.io.scheme.members import read_members
+from typing import TYPE_CHECKING
 
-__all__ = [
-    "Checkpoint",
-    "Moments",
-    "Record",
-    "from_config",
-    "load_config",
-    "load_model",
-    "load_run",
-    "read_career",
-    "read_glide_path",
-    "read_improvement_scale",
-    "read_life_table",
-    "read_members",
-    "read_moments",
-    "read_scenarios",
-    "read_zero_curve",
-    "recording",
-    "save",
-    "to_config",
-    "to_frame",
-]
+from pensionjax.core.lazy import public_names as _public_names
+
+if TYPE_CHECKING:
+    from pensionjax.io._public import *  # noqa: F403
+else:
+    __getattr__, __dir__ = _public_names(globals())

@@ -4,8 +4,8 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from pensionjax import accumulation
-from pensionjax.io.config.sources import Source, register_source, source_of
+from pensionjax.io.config.accumulation_sources import GLIDE_PATH
+from pensionjax.io.config.sources import Source, register_source
 from pensionjax.io.market_data.scenarios import ScenarioFile, read_scenarios
 from pensionjax.io.scheme.glide_paths import read_glide_path
 from pensionjax.projection.default_fund import risky_assets
@@ -57,6 +57,4 @@ def _read_glide_path(path: Path, model: Any, **options: Any) -> GlidePath:
     return GlidePath.with_cash(read_glide_path(path, risky_assets(model), **options), model.held)
 
 
-_same_keys = source_of([accumulation.GlidePath])
-assert _same_keys is not None
-register_source(dataclasses.replace(_same_keys, part=GlidePath, read=_read_glide_path))
+register_source(dataclasses.replace(GLIDE_PATH, part=GlidePath, read=_read_glide_path))

@@ -1,21 +1,25 @@
-"""The registry of config sections that can name a file in place of their numbers."""
+"""The registry of config sections that can name a file in place of their numbers.
+
+A module `NAME_sources` beside this one registers those of the model in the package NAME. It and the readers are
+imported only when they may be needed.
+"""
 
 import dataclasses
 import datetime
+import functools
+import importlib
+import pkgutil
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import pydantic
 
-from pensionjax.accumulation import GlidePath
 from pensionjax.core.errors import ParameterError
 from pensionjax.core.parts import Part
 from pensionjax.economy.curve import ZeroCurve
 from pensionjax.economy.mortality import LifeTable
-from pensionjax.io.life_tables.reader import read_life_table
-from pensionjax.io.market_data.curves import read_zero_curve
-from pensionjax.io.scheme.glide_paths import read_glide_path
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,14 +68,40 @@ def register_source(source: Source) -> None:
     _SOURCES[source.part] = source
 
 
+@functools.cache
+def _models_with_sources() -> list[str]:
+    names = [module.name for module in pkgutil.iter_modules([str(Path(__file__).parent)])]
+    return [name.removesuffix("_sources") for name in names if name.endswith("_sources")]
+
+
+def import_sources() -> None:
+    """Register the sources of the models that have been imported, with any parts that only a file can give."""
+    for name in _models_with_sources():
+        if f"pensionjax.{name}" in sys.modules:
+            importlib.import_module(f"{__package__}.{name}_sources")
+
+
 def source_of(parts: Iterable[type[Part]]) -> Source | None:
     """The source of whichever of `parts` can be read from a file."""
+    import_sources()
     return next((_SOURCES[part] for part in parts if part in _SOURCES), None)
 
 
-_SHEET = {"sheet": "The name of the workbook's sheet."}
+def _read_life_table(path: Path, model: Any, **choices: Any) -> LifeTable:
+    from pensionjax.io.life_tables.reader import read_life_table
+
+    return read_life_table(path, **choices)
+
+
+def _read_zero_curve(path: Path, model: Any, **options: Any) -> ZeroCurve:
+    from pensionjax.io.market_data.curves import read_zero_curve
+
+    return read_zero_curve(path, **options)
+
+
+SHEET = {"sheet": "The name of the workbook's sheet."}
 _TABLE = {"table": "The number of the table, where nothing else tells them apart."}
-_COLUMNS = str | int | list[str] | dict[str, str | list[str]]
+COLUMNS = str | int | list[str] | dict[str, str | list[str]]
 
 register_source(
     Source(
@@ -81,7 +111,7 @@ register_source(
         {
             "sex": "Which sex to read from the life table.",
             "year": "Which year or period to read from the life table.",
-            **_SHEET,
+            **SHEET,
             **_TABLE,
             "column": "The column to read, by its heading or letter.",
             "select_age": "The age at selection, in a select-and-ultimate table.",
@@ -94,8 +124,8 @@ register_source(
             "improvement_column": "The column of the scale.",
             "improvement_unit": 'The unit of the scale, such as "percent".',
         },
-        lambda path, model, **choices: read_life_table(path, **choices),
-        types={"column": _COLUMNS, "improvement_column": _COLUMNS, "improvement": str},
+        _read_life_table,
+        types={"column": COLUMNS, "improvement_column": COLUMNS, "improvement": str},
         files=("improvement",),
     )
 )
@@ -106,28 +136,14 @@ register_source(
         ("maturities", "rates"),
         {
             "compounding": "How the file's rates compound: continuous, annual, semiannual, quarterly or monthly.",
-            **_SHEET,
+            **SHEET,
             "column": "The curve to read, such as a currency.",
             "date": "The date of the curve, such as 2025-03-31.",
             **_TABLE,
             "quoted": 'What the numbers are, if the file does not say: "zero", "discount" or "par".',
             "unit": 'The unit of the rates, if the file does not say: "decimal", "percent" or "bp".',
         },
-        lambda path, model, **options: read_zero_curve(path, **options),
-        types={"column": _COLUMNS, "date": str | int | datetime.date},
-    )
-)
-register_source(
-    Source(
-        GlidePath,
-        "A table of years to retirement, or of ages, and the weight of each asset.",
-        ("years_to_retirement", "weights"),
-        {
-            **_SHEET,
-            "column": 'What columns mean, as {stock = "Global equity"}.',
-            "retirement_age": "The age of retirement, for a table by age.",
-        },
-        lambda path, model, **options: read_glide_path(path, model.market.assets, **options),
-        types={"column": _COLUMNS, "retirement_age": float},
+        _read_zero_curve,
+        types={"column": COLUMNS, "date": str | int | datetime.date},
     )
 )

@@ -7,6 +7,7 @@ taken from a template that the caller supplies.
 """
 
 import dataclasses
+import importlib
 import inspect
 import math
 import sys
@@ -21,7 +22,6 @@ from jax import Array
 from pensionjax.core.classes import IMPORT_ADVICE, is_built_in, named_parts, own_kind
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import Part
-from pensionjax.core.registry import import_models
 
 # Saved results outlive the code. Whoever renames a stored class or field lists it here: old name to new.
 RENAMED: dict[str, str] = {"life_cycle.EpsteinZin": "EpsteinZin"}
@@ -47,7 +47,8 @@ def stored_name(kind: type) -> str | None:
 
 def stored_classes() -> dict[str, type]:
     """pensionjax's own classes, by stored name."""
-    import_models()
+    for package in ("pensionjax", "pensionjax.io"):  # between them, their public names bring in every stored class
+        importlib.import_module(f"{package}._public")
     modules = [module for name, module in list(sys.modules.items()) if name.startswith("pensionjax.")]
     kinds = [value for module in modules for value in vars(module).values() if isinstance(value, type)]
     return {name: kind for kind in kinds if (name := stored_name(kind))}

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pensionjax.io.config.sources import Source, register_source
 from pensionjax.io.records import report
 from pensionjax.io.tables.blocks import read_table
 from pensionjax.io.tables.cells import Cell, as_text, name_of, parse_number, words_of
@@ -87,15 +86,3 @@ def _bands(table: Table, column: int) -> tuple[np.ndarray, np.ndarray]:
     )
     table.require(column, (first >= 0) & (first <= last) & (last <= 150), "an age must be from 0 to 150")
     return first, last
-
-
-register_source(
-    Source(
-        TabulatedCareer,
-        "A table of ages and salaries.",
-        ("ages", "salaries"),
-        {"sheet": "The name of the workbook's sheet.", "column": "The column of salaries, by its heading or letter."},
-        lambda path, model, **options: read_career(path, **options),
-        types={"column": str | int | list[str] | dict[str, str | list[str]]},
-    )
-)
