@@ -21,10 +21,10 @@ import numpy as np
 from jax import Array
 
 from pensionjax.analysis.compare import cost
-from pensionjax.analysis.study import Study, costs_separately, flat, prepare_costs
+from pensionjax.analysis.study import Study, costs_separately, flat, prepare_costs, restricted_models, stand_ins
 from pensionjax.analysis.verbs import as_key, as_rule, checked_core, require_solvable, reviewed, valuation, warn_of
 from pensionjax.core.compiled import compiled, is_transformed
-from pensionjax.core.family import Attempt, Strategy
+from pensionjax.core.family import Attempt
 from pensionjax.core.methods import GradientAscent, Method
 from pensionjax.core.parts import Part, real
 from pensionjax.core.registry import family_of
@@ -128,13 +128,6 @@ def _cost_slopes(percent: Array, best: Values, direct: Values, through_rule: Val
         return {key: (100 + percent) * (best[key] - direct[key] - through_rule[key]) / in_log_factor for key in best}
 
 
-def _restricted_models(study: Study, method: Method | None) -> dict[str, Part]:
-    """For each strategy that has one, the model of which `method` finds its rule."""
-    strategies = {name: each for name, each in study.strategies.items() if isinstance(each, Strategy)}
-    models = {name: model for name, each in strategies.items() if (model := each.restricted(study.model)) is not None}
-    return models if models and method == family_of(study.model).choose(study.model, None) else {}
-
-
 def has_pieces(study: Study) -> bool:
     """Whether the study is solved without gradient ascent, and each cost is a rise in resources."""
     model, family = study.model, family_of(study.model)
@@ -152,27 +145,27 @@ def differentiate_in_pieces(study: Study, values: Values) -> tuple[Values, dict[
     method = family_of(model).choose(model, study.method)
     require_solvable(model, method)
     warn_of(model, method)
-    rules = {name: valuation(model, strategy, None) for name, strategy in study.strategies.items()}
-    restricted = _restricted_models(study, method)
+    forms = {name: valuation(model, rule, None) for name, rule in stand_ins(study, method).items()}
+    restricted = restricted_models(study, method)
     optimum = model, values, method, key, None
     if restricted:  # in the form that the strategies need, so that one program serves all
         first = next(iter(restricted))
-        zeros = jax.tree.map(lambda array: np.zeros(array.shape, array.dtype), _arrays(rules[first][0]))
+        zeros = jax.tree.map(lambda array: np.zeros(array.shape, array.dtype), _arrays(forms[first][0]))
         optimum = study.strategies[first].restricted(model, binding=False), values, method, key, zeros
 
     if _optimum.prepare(*optimum):  # then the programs compile side by side
-        for name, (rule, valued_by) in rules.items():
+        for name, (rule, valued_by) in forms.items():
             _valuation_slopes.prepare(model, values, rule, valued_by, key, real(0))
             if name not in restricted:
                 _through_rule.prepare(model, values, study.strategies[name], _arrays(rule))
-        prepare_costs(study)
+        prepare_costs(study, method)
     found = _optimum(*optimum)
     solution, summary, (best, others, _) = found.solution, found.summary, found.gradients()
     jacobian = {name: others.get(name, best) for name in summary}
     reviewed(model, solution, Attempt(None, method, key))
 
     for name, strategy in study.strategies.items():
-        rule, valued_by = rules[name]
+        rule, valued_by = valuation(model, strategy, None) if name in restricted else forms[name]
         percent = cost(model, strategy, optimum=solution, key=key).percent
         direct, in_rule, in_log_factor = _valuation_slopes(model, values, rule, valued_by, key, percent)
         if name in restricted:

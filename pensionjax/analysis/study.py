@@ -99,23 +99,43 @@ def costs_separately(model: Part) -> bool:
     return type(family_of(model)).compare is Family.compare
 
 
-def prepare_costs(study: Study) -> None:
+def restricted_models(study: Study, method: Method | None) -> dict[str, Part]:
+    """For each strategy that has one, the model of which `method` finds its rule."""
+    strategies = {name: each for name, each in study.strategies.items() if isinstance(each, Strategy)}
+    models = {name: model for name, each in strategies.items() if (model := each.restricted(study.model)) is not None}
+    return models if models and method == family_of(study.model).choose(study.model, None) else {}
+
+
+def stand_ins(study: Study, method: Method | None) -> dict[str, Any]:
+    """The strategies, for compiling ahead. Where one must be solved for, a blank rule saves waiting for that."""
+    rules: dict[str, Any] = dict(study.strategies)
+    for name, model in restricted_models(study, method).items():
+        if program := checked_core.prepare(family_of(model).solve, model, method, as_key(study.seed)):
+            rules[name] = program.blank_results().rule
+    return rules
+
+
+def prepare_costs(study: Study, method: Method | None) -> None:
     """Start compiling the costs of strategies. A fault is left for them to raise in their turn."""
     with contextlib.suppress(InputError):
-        for strategy in study.strategies.values() if costs_separately(study.model) else ():
-            prepare_cost(study.model, strategy, as_key(study.seed))
+        for rule in stand_ins(study, method).values() if costs_separately(study.model) else ():
+            prepare_cost(study.model, rule, as_key(study.seed))
 
 
 def solve_study(study: Study, progress: Progress | None = None, checkpoint: Store | None = None) -> Solution:
     """The optimum. Where programs are stored, it is compiled side by side with the costs that follow."""
     model, family = study.model, family_of(study.model)
-    if isinstance(study.method, Method | None) and not isinstance(study.method, GradientAscent):
-        method = family.choose(model, study.method)
-        if not isinstance(method, GradientAscent):
-            require_solvable(model, method)
-            if checked_core.prepare(family.solve, model, method, as_key(study.seed)):
-                prepare_costs(study)
-    return solve(model, study.method, key=study.seed, progress=progress, checkpoint=checkpoint)
+    is_exact = isinstance(study.method, Method | None) and not isinstance(study.method, GradientAscent)
+    if not is_exact or isinstance(method := family.choose(model, study.method), GradientAscent):
+        return solve(model, study.method, key=study.seed, progress=progress, checkpoint=checkpoint)
+    require_solvable(model, method)
+    # In the form of a strategy's restricted model, the optimum and that strategy's rule come from one program.
+    sharing = next((study.strategies[name] for name in restricted_models(study, method)), None)
+    solved = model if sharing is None else sharing.restricted(model, binding=False)
+    if checked_core.prepare(family.solve, solved, method, as_key(study.seed)):
+        prepare_costs(study, method)
+    solution = solve(solved, study.method, key=study.seed)
+    return solution if sharing is None else sharing.unrestricted(model, solution)
 
 
 def summarise(study: Study, solution: Solution, progress: Progress | None = None) -> tuple[Summary, Array]:

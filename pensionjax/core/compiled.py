@@ -22,6 +22,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.core import Tracer
 from jax.experimental import serialize_executable
 
@@ -50,6 +51,7 @@ class _Results(NamedTuple):
     """What tracing found beside the program. `form` is its results, as `_form` gives them."""
 
     form: Any
+    shapes: list[tuple[tuple[int, ...], Any]]  # and dtypes, of their arrays
     warnings: list[tuple[str, type[Warning]]]
     uses_lapack: bool
 
@@ -62,11 +64,22 @@ class _Executable(NamedTuple):
         return _with_arrays(self.results.form, self.run(*_arrays(arguments)))
 
 
+class _Program(NamedTuple):
+    """One that may still be compiling."""
+
+    executable: Future[_Executable]
+    results: _Results
+
+    def blank_results(self) -> Any:
+        """Zeros in the form of its results. With them, a program that takes those results can be compiled meanwhile."""
+        return _with_arrays(self.results.form, [np.zeros(shape, dtype) for shape, dtype in self.results.shapes])
+
+
 @dataclasses.dataclass
 class _Session:
     store: ProgramStore
     options: dict[str, Any]
-    programs: dict[str, Future[_Executable]] = dataclasses.field(default_factory=dict)
+    programs: dict[str, _Program] = dataclasses.field(default_factory=dict)
     compilers: ThreadPoolExecutor = dataclasses.field(default_factory=lambda: ThreadPoolExecutor(4))
 
 
@@ -164,16 +177,17 @@ class compiled(Generic[R]):
                 return self.jitted(*devices.moved_to(arguments, home))
         if (program := self.prepare(*arguments)) is None:
             return self.jitted(*arguments)
-        return program.result()(*arguments)
+        return program.executable.result()(*arguments)
 
     def executable(self, *arguments: Any) -> tuple[Callable[..., R], Any]:
         """The compiled function for such arguments, which any thread may call, and the compiler's memory analysis."""
         if (program := self.prepare(*arguments)) is not None:
-            return program.result(), program.result().run.memory_analysis()
+            executable = program.executable.result()
+            return executable, executable.run.memory_analysis()
         function = self.jitted.lower(*arguments).compile()  # pyright: ignore[reportFunctionMemberAccess]
         return function, function.compiled.memory_analysis()
 
-    def prepare(self, *arguments: Any) -> Future[_Executable] | None:
+    def prepare(self, *arguments: Any) -> _Program | None:
         """Load the program for such arguments or start compiling it, and return at once. None if it is not storable."""
         session = _session
         if session is None or jax.device_count() > 1 or jax.config.values["jax_disable_jit"]:
@@ -188,10 +202,11 @@ class compiled(Generic[R]):
         if key not in session.programs:
             if (found := _loaded(session.store.load(key))) is None:
                 lowered, results = self._lower(arguments)
-                session.programs[key] = session.compilers.submit(_compile, session, key, lowered, results)
+                executable = session.compilers.submit(_compile, session, key, lowered, results)
             else:
-                results, session.programs[key] = found.results, Future()
-                session.programs[key].set_result(found)
+                results, executable = found.results, Future()
+                executable.set_result(found)
+            session.programs[key] = _Program(executable, results)
             for text, category in results.warnings:
                 warnings.warn(text, category, stacklevel=2)
         return session.programs[key]
@@ -209,4 +224,5 @@ class compiled(Generic[R]):
         with warnings.catch_warnings(record=True) as caught:
             lowered = jax.jit(flat).lower(*_arrays(arguments))
         said = [(str(each.message), each.category) for each in caught]
-        return lowered, _Results(found[0], said, "lapack_" in lowered.as_text())
+        shapes = [(result.shape, result.dtype) for result in lowered.out_info]
+        return lowered, _Results(found[0], shapes, said, "lapack_" in lowered.as_text())

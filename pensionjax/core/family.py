@@ -31,6 +31,10 @@ class Strategy(Part):
         """
         return None
 
+    def unrestricted(self, model: Any, solution: Any) -> Any:
+        """The optimum of `model`, from the `solution` of `restricted(model, binding=False)`."""
+        return solution
+
     def describe(self, model: Any) -> str:
         """What following it means in `model`, in one line."""
         return (type(self).__doc__ or "").strip().partition("\n")[0].rstrip(".")

@@ -14,17 +14,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from pensionjax.analysis.verbs import as_key, checked_core
 from pensionjax.core.classes import overridden_methods
 from pensionjax.core.compiled import compiled
 from pensionjax.core.family import Strategy
+from pensionjax.core.methods import Grid
 from pensionjax.core.parts import Condition, Parameter, parameter, real, require, setting
+from pensionjax.core.registry import family_of
 from pensionjax.life_cycle import general
-from pensionjax.life_cycle.grid import DEFAULT_POINTS, RatioGrid
 from pensionjax.life_cycle.model import Model
 from pensionjax.life_cycle.overrides import has_fast_solver
 from pensionjax.life_cycle.plan import Mandate
 from pensionjax.life_cycle.salary import in_numpy
-from pensionjax.life_cycle.solver import induct
 
 _RATE = "The share of salary that the member pays in."
 
@@ -48,11 +49,8 @@ def _under(model: Model, mandate: Mandate) -> Model:
 
 
 @compiled
-def _best_rule(model: Model, mandate: Mandate) -> Any:
-    mandated = _under(model, mandate)
-    if not has_fast_solver(model):
-        return general.best_rule(mandated)
-    return induct(mandated, RatioGrid(DEFAULT_POINTS)).rule
+def _general_rule(mandated: Model) -> Any:
+    return general.best_rule(mandated)
 
 
 class _Mandated(Strategy):
@@ -64,13 +62,20 @@ class _Mandated(Strategy):
 
     def rule(self, model: Model) -> Any:
         """The best rule for `model` that keeps to the strategy. This solves the model."""
-        return _best_rule(model, _mandate_of(self, model))
+        mandated = _under(model, _mandate_of(self, model))
+        if not has_fast_solver(model):
+            return _general_rule(mandated)
+        return checked_core(family_of(model).solve, mandated, Grid(), as_key(0)).rule  # the program of `solve`
 
     def restricted(self, model: Model, binding: bool = True) -> Model | None:
         """`model` under the mandate or, if not `binding`, under an empty one. None unless the fast solver serves."""
         if not has_fast_solver(model) or overridden_methods(self):
             return None
         return _under(model, _mandate_of(self, model) if binding else _no_mandate(model))
+
+    def unrestricted(self, model: Model, solution: Any) -> Any:
+        """The `solution`, with the plan of `model` in its rule."""
+        return eqx.tree_at(lambda found: found.rule.plan, solution, model.plan)
 
 
 @compiled
