@@ -79,6 +79,17 @@ def test_importing_changes_no_setting_and_starts_no_backend():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+def test_a_config_imports_its_own_model_alone_and_other_models_come_with_their_sources():
+    code = (
+        "import sys; from pensionjax.io.config.studies import load_config; load_config('menoncin_scaillet');"
+        "others = {'pandas', 'pensionjax.life_cycle', 'pensionjax.accumulation', 'pensionjax.projection'};"
+        "assert not others & set(sys.modules), others & set(sys.modules);"
+        "load_config('target_date', {'scenarios.file': 'absent.csv'})"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+    assert "absent.csv" in done.stderr.splitlines()[-1]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("folder", FOLDERS)
 def test_any_folder_can_be_imported_first(folder):

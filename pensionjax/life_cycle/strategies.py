@@ -69,7 +69,7 @@ class _Mandated(Strategy):
 
     def restricted(self, model: Model, binding: bool = True) -> Model | None:
         """`model` under the mandate or, if not `binding`, under an empty one. None unless the fast solver serves."""
-        if not has_fast_solver(model) or overridden_methods(self):
+        if not has_fast_solver(model) or overridden_methods(self) or model.plan.mandate is not None:
             return None
         return _under(model, _mandate_of(self, model) if binding else _no_mandate(model))
 

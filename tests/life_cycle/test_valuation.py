@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pensionjax as pj
+from pensionjax.analysis.study import solve_study
 from pensionjax.core.registry import family_of
 from pensionjax.life_cycle import Decision, Lifestyle
 
@@ -23,6 +24,18 @@ def test_the_cost_of_lifestyling_is_the_rise_in_every_salary_that_makes_up_for_i
     percent = pj.cost(model, rule).percent
     richer = pj.evaluate(pj.replace(model, {"salary.initial": 1 + percent / 100}), rule, pj.MonteCarlo(paths=40_000))
     assert abs(richer.certainty_equivalent - pj.solve(model).value) < 3 * richer.error < percent / 1000
+
+
+def test_a_study_has_the_optimum_of_its_model_whatever_its_strategies(baseline):
+    alone, shared = pj.solve(baseline), solve_study(pj.Study(baseline, strategies={"usual": EIGHT_PERCENT}))
+    assert jax.tree.structure(shared) == jax.tree.structure(alone)
+    np.testing.assert_allclose(shared.value, alone.value, rtol=1e-10)
+    for found, expected in zip(jax.tree.leaves(shared.rule), jax.tree.leaves(alone.rule), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-9)
+
+    bound = EIGHT_PERCENT.restricted(baseline)
+    kept = solve_study(pj.Study(bound, strategies={"usual": EIGHT_PERCENT}))
+    assert kept.value == pj.solve(bound).value < 0.999 * alone.value
 
 
 def _spend(cap, state):
