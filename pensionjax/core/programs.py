@@ -16,12 +16,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal  # pyright: ignore[reportPrivateImportUsage]
 
 
 def _constants(item: Any) -> Iterator[Any]:
     """The numbers within a program or its parts, which its printed text leaves out or rounds."""
-    if isinstance(item, ClosedJaxpr):
+    if isinstance(item, ClosedJaxpr):  # in JAX 0.12, another name for Jaxpr
         yield from item.consts
         item = item.jaxpr
     if isinstance(item, Jaxpr):

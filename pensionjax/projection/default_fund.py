@@ -226,7 +226,7 @@ def design(
     if provider is not None and np.isnan(results["provider_cost_percent"]).any():
         warnings.warn("For some members no saving makes the provider's path match the default.", stacklevel=3)
     for prefix in ("", "provider_"):
-        chances = list(results.pop(prefix + "chances", np.zeros((0, 0))).T)
+        chances = list(results.pop(prefix + "chances").T) if prefix + "chances" in results else []
         if target is not None and chances:  # the target is the last limit
             results[prefix + "shortfall"] = 1 - chances.pop()
         results |= {prefix + limit_key(index): values for index, values in enumerate(chances)}
