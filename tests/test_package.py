@@ -71,9 +71,12 @@ def test_no_modules_import_each_other_even_for_types():
 
 def test_importing_changes_no_setting_and_starts_no_backend():
     code = (
-        "import jax, sys; before = dict(jax.config.values); import pensionjax;"
-        "assert all(jax.config.values[key] == value for key, value in before.items());"
+        "import jax, sys; before = dict(jax.config.values); import pensionjax as pj;"
+        "[getattr(package, name) for package in (pj, pj.io, pj.report) for name in package.__all__];"
         "assert not {'matplotlib', 'pandas'} & set(sys.modules);"
+        "import importlib, pkgutil; modules = [each.name for each in pkgutil.walk_packages(pj.__path__, 'pensionjax.')];"
+        "[importlib.import_module(name) for name in modules if '__main__' not in name]; assert len(modules) > 200;"
+        "assert all(jax.config.values[key] == value for key, value in before.items());"
         "jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count('cpu') == 3"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -25,6 +25,7 @@ _NEGLIGIBLE_RISK = 1e-4  # an amount at risk that goes like √balance is below 
 class Account(eqx.Module):
     """A rule at work in a model. Its `balance` is wealth, plus future contributions if the rule borrows on them."""
 
+    _stored_as = "accumulation.Account"
     dynamics: Dynamics
     rule: Any
 

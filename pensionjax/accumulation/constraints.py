@@ -13,6 +13,7 @@ from pensionjax.numerics.special import dot
 class Constraints(Part):
     """Weights outside the limits are moved to the allowed portfolio whose exposure C'p is nearest."""
 
+    _stored_as = "accumulation.Constraints"
     long_only: bool = setting("No negative weight, cash included.", default=False)
     min_weights: OptionalParameter = parameter(
         "The least weight of each risky asset, or one number for all.", default=None, ndim=(0, 1)

@@ -88,6 +88,7 @@ def is_separable(model: Model) -> bool:
 class Dynamics(eqx.Module):
     """A model, with what is derived from it worked out once, ahead of any loop."""
 
+    _stored_as = "accumulation.Dynamics"
     model: Model
     volatility: Array  # C
     inverse_volatility: Array

@@ -71,6 +71,7 @@ class GridRule(eqx.Module):
     all that is paid in, they have reached their limit and stay there, and value is linear.
     """
 
+    _stored_as = "accumulation.GridRule"
     solved_until: Array  # the horizon
     scale: Array  # of the grid in wealth
     rates: Array  # (times, rate points): one rate point where the model is separable

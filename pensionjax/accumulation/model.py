@@ -35,6 +35,7 @@ class State(NamedTuple):
         rate: the short rate, as a decimal.
     """
 
+    _stored_as = "accumulation.State"
     time: Array
     years_to_retirement: Array
     wealth: Array
@@ -44,6 +45,7 @@ class State(NamedTuple):
 class Plan(Part):
     """What is paid in, for how long, and what the member cares about at the end."""
 
+    _stored_as = "accumulation.Plan"
     horizon: Parameter = parameter("Years to retirement.", above=0, at_most=100)
     contribution_rate: Parameter = parameter(
         "The share of salary paid in; zero for a single premium.", default=0.0, at_least=0, at_most=1, rate=True
@@ -74,6 +76,7 @@ class Plan(Part):
 class Salary(Part):
     """A salary that grows at the short rate plus a premium."""
 
+    _stored_as = "accumulation.Salary"
     exposure: Parameter = parameter("Loadings σ_Y of salary on the market's sources of risk.", rate=True, ndim=1)
     unhedgeable_volatility: Parameter = parameter(
         "The volatility σ_Y0 that no asset spans.", default=0.0, at_least=0, rate=True
@@ -168,6 +171,7 @@ class LifeAnnuity(Annuity):
 class Model(Part):
     """The accumulation model of Cairns, Blake and Dowd (2006), Ma (2008) and Battocchio (2002)."""
 
+    _stored_as = "accumulation.Model"
     preferences: PowerUtility = section("The member's attitude to risk.")
     plan: Plan = section("The pension plan.")
     salary: Salary = section("The member's salary.")

@@ -46,6 +46,7 @@ def funds_of(dynamics: Dynamics) -> Funds:
 class ConstantMix(Strategy):
     """The same weights at all times."""
 
+    _stored_as = "accumulation.ConstantMix"
     kind = "constant_mix"
     weights: Parameter = parameter("The weight of each risky asset; the rest is cash.", ndim=1)
 
@@ -69,6 +70,7 @@ class ConstantMix(Strategy):
 class GlidePath(Strategy):
     """Weights by years to retirement. Beyond the first and last dates they stay level."""
 
+    _stored_as = "accumulation.GlidePath"
     kind = "glide_path"
     years_to_retirement: Parameter = parameter("Dates, in increasing order.", at_least=0, ndim=1, fixed=True)
     weights: Parameter = parameter("A row of risky weights for each date.", ndim=2)
@@ -150,6 +152,7 @@ class Amounts(AmountRule):
 class Limited(Part):
     """`rule`, moved to the nearest allowed exposure wherever it would break the limits."""
 
+    _stored_as = "accumulation.Limited"
     rule: Any = section("Any rule.")
     constraints: Constraints = section("The limits.", fixed=True)
     volatility: Parameter = parameter("The assets' loadings, which say what is near.", ndim=2, fixed=True)

@@ -36,6 +36,7 @@ class Static(Strategy):
 class Lifestyle(Strategy):
     """All in one asset, then a steady switch into another over the last years."""
 
+    _stored_as = "accumulation.Lifestyle"
     kind = "lifestyle"
     switch_years: Parameter = parameter("The years before retirement over which the switch is made.", above=0)
     start: str = setting("The asset held before the switch.", default="stock")

@@ -12,7 +12,7 @@ IMPORT_ADVICE = "If a file of yours defines it, pass --import FILE.py, or in Pyt
 
 def is_built_in(thing: Any) -> bool:
     """Whether pensionjax defines this class or function."""
-    return (getattr(thing, "__module__", None) or "").partition(".")[0] == "pensionjax"
+    return str(getattr(thing, "__module__", "")).partition(".")[0] == "pensionjax"
 
 
 def own_kind(part_type: type) -> str:
@@ -21,15 +21,16 @@ def own_kind(part_type: type) -> str:
     return kind if isinstance(kind, str) and issubclass(part_type, Part) else ""
 
 
-def _descendants(base: type) -> Iterator[type]:
+def descendants(base: type) -> Iterator[type]:
+    """`base`, and every class below it that has been defined so far."""
     yield base
-    for child in base.__subclasses__():
-        yield from _descendants(child)
+    for child in type.__subclasses__(base):
+        yield from descendants(child)
 
 
 def named_parts(*bases: type) -> list[type[Part]]:
     """The concrete classes at or below `bases` that have a kind of their own, oldest first."""
-    found = dict.fromkeys(part for base in bases for part in _descendants(base))
+    found = dict.fromkeys(part for base in bases for part in descendants(base))
     named = [part for part in found if own_kind(part) and not inspect.isabstract(part)]
     return sorted(named, key=lambda part: part._serial)
 

@@ -47,6 +47,7 @@ class Solution(results.Solution):
         pension_per_contribution: the ratio of the two at which the reserve is zero at entry.
     """
 
+    _stored_as = "fund.Solution"
     contribution: Array
     pension: Array
     pension_per_contribution: Array

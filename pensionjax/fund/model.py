@@ -31,6 +31,8 @@ from pensionjax.numerics.special import dot
 class Model(Primitives):
     """A fund with one representative member, after Menoncin and Scaillet (2003)."""
 
+    _stored_as = "fund.Model"
+
     def conditions(self) -> Iterator[Condition]:
         """The parts fit together, every payment has a price, and the fund starts solvent."""
         yield from self._shapes()

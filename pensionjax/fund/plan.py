@@ -16,6 +16,7 @@ class Plan(Part):
     contract is worth nothing at entry. Give both, and the fund takes on whatever the contract is worth.
     """
 
+    _stored_as = "fund.Plan"
     entry_age: Parameter = parameter("The member's age today.", at_least=0)
     retirement_age: Parameter = parameter("The age at which contributions stop and benefits start.", above=0)
     initial_wealth: Parameter = parameter("The fund's assets at entry.")

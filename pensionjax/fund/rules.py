@@ -79,6 +79,7 @@ class _Loadings(NamedTuple):
 class OptimalRule(HedgedRule, Part):
     """The optimum of `model`. Without `slopes` it takes investment opportunities as fixed."""
 
+    _stored_as = "fund.OptimalRule"
     model: Model = section("The model that was solved.", fixed=True)
     slopes: Slopes | None = section("The gradient of the value in the state.", default=None, fixed=True)
 
@@ -144,6 +145,7 @@ class WealthMix(eqx.Module):
 class NeuralRule(HedgedRule, Part):
     """The reserve's hedge, and weights on disposable wealth from a network that sees the age and the economy."""
 
+    _stored_as = "fund.NeuralRule"
     network: Network = section("The network.")
     centre: Parameter = parameter("The age, rate and factors at entry.", ndim=1, fixed=True)
     spread: Parameter = parameter("A typical change in each.", ndim=1, fixed=True)
@@ -160,6 +162,7 @@ class NeuralRule(HedgedRule, Part):
 class ConstantMix(Strategy):
     """Fixed weights in the risky assets, and the rest in cash."""
 
+    _stored_as = "fund.ConstantMix"
     kind = "constant_mix"
     weights: Parameter = parameter("The weight of each risky asset.", ndim=1)
     hedge_reserve: bool = setting(

@@ -24,6 +24,7 @@ class State(NamedTuple):
         reserve_hedge: the amount in each risky asset that offsets the risk in Δ and in the flows, shape (assets,).
     """
 
+    _stored_as = "fund.State"
     age: Array
     wealth: Array
     rate: Array

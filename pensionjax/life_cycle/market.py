@@ -25,6 +25,7 @@ def clipped(shock: ArrayLike) -> Array:
 class Market(Part):
     """Cash, and either equity alone or a list of risky assets of which equity is the first."""
 
+    _stored_as = "life_cycle.Market"
     risk_free_rate: Parameter = parameter("The yearly return r on cash, which also prices annuities.", rate=True)
     equity_premium: Parameter = parameter(
         "Equity's mean return μ over cash, or a list with one for each risky asset.", rate=True, ndim=(0, 1)

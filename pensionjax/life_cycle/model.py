@@ -66,6 +66,7 @@ class Model(Problem):
     several risky assets, `weights`, of which cash is the last.
     """
 
+    _stored_as = "life_cycle.Model"
     preferences: EpsteinZin = section("Attitudes to risk, time and heirs.")
     market: Market = section("Cash and the risky assets.")
     salary: Salary = section("The salary.", default_factory=Salary)

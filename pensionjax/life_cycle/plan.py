@@ -25,6 +25,7 @@ class Mandate(NamedTuple):
 class Plan(Part):
     """The member's dates and the plan's terms. Only a strategy sets `mandate`, to the choices that it fixes."""
 
+    _stored_as = "life_cycle.Plan"
     entry_age: int = setting("The age at the first salary.", default=20, at_least=0, at_most=150)
     retirement_age: int = setting("The age at the first pension.", default=65, at_least=1, at_most=150)
     final_age: int = setting("The last age at which anyone consumes.", default=119, at_least=1, at_most=199)

@@ -36,6 +36,7 @@ class State(NamedTuple):
         income: this year's salary or pension.
     """
 
+    _stored_as = "life_cycle.State"
     age: ArrayLike
     wealth: ArrayLike
     income: ArrayLike
@@ -162,6 +163,7 @@ def decide(model: Model, rule: Any, state: AnyState) -> tuple[Array, Array, Arra
 class Limited(eqx.Module):
     """Another rule, held to a model's limits."""
 
+    _stored_as = "life_cycle.Limited"
     rule: Any
     plan: Plan
     annuity: Annuitisation
@@ -196,6 +198,7 @@ class OptimalRule(eqx.Module):
         nearest_portfolio: with several risky assets, what brings the table's shares within their limits.
     """
 
+    _stored_as = "life_cycle.OptimalRule"
     consumption: Array
     equity_share: Array
     annuity_target: Array

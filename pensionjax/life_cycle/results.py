@@ -20,6 +20,7 @@ class Solution(results.Solution):
         coverage: on the general grid, how simulated lives kept to each axis. That of `wealth` is a ratio to income.
     """
 
+    _stored_as = "life_cycle.Solution"
     kept_on_failure: ClassVar[tuple[str, ...]] = ("rule", "coverage")
     value: Array  # pyright: ignore[reportIncompatibleMethodOverride]
     annuitisation_ratio: Array

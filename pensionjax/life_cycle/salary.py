@@ -84,6 +84,7 @@ class Salary(Part):
     S = career × (1 + h1 (s − 1) + h2 (−1 + 4s − 3s²)), where s = (age − 20)/45.
     """
 
+    _stored_as = "life_cycle.Salary"
     initial: Parameter = parameter("The salary at entry.", default=1.0, above=0)
     growth: Parameter = parameter("Mean yearly growth, on top of the career profile.", default=0.0, rate=True)
     exposure: Parameter = parameter("The loading σ1 of salary growth on equity's shock.", default=0.0, rate=True)

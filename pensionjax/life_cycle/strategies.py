@@ -156,6 +156,7 @@ class Lifestyle(_Mandated):
     From retirement on the member does what is best with the fund she has, so the cost is that of her working years.
     """
 
+    _stored_as = "life_cycle.Lifestyle"
     kind = "lifestyle"
     contribution_rate: Parameter = parameter(_RATE, at_least=0, rate=True)
     switch_years: Parameter = parameter("The years before retirement over which the switch is made.", at_least=0)

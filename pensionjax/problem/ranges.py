@@ -114,6 +114,7 @@ class Weights:
         high: the greatest weight, likewise.
     """
 
+    _stored_as = "problem.Weights"
     assets: Any
     low: Any = 0.0
     high: Any = 1.0

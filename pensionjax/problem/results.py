@@ -85,6 +85,7 @@ class Solution(results.Solution):
         coverage: how 1,024 paths under the rule kept to each continuous state's range.
     """
 
+    _stored_as = "problem.Solution"
     kept_on_failure: ClassVar[tuple[str, ...]] = ("rule", "coverage")
     coverage: dict[str, Coverage]
 
@@ -92,5 +93,6 @@ class Solution(results.Solution):
 class Score(results.Score):
     """A rule's value on the general grid, with its `coverage`."""
 
+    _stored_as = "problem.Score"
     kept_on_failure: ClassVar[tuple[str, ...]] = ("coverage",)
     coverage: Any = None

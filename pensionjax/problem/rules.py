@@ -65,6 +65,7 @@ class GridRule(eqx.Module):
         straightening: how each date's values are held.
     """
 
+    _stored_as = "problem.GridRule"
     problem: Problem
     mesh: Mesh
     fractions: Array
@@ -123,6 +124,7 @@ class GridRule(eqx.Module):
 class Limited(eqx.Module):
     """Another `rule`, held to a problem's limits."""
 
+    _stored_as = "problem.Limited"
     rule: Any
     problem: Problem
 
@@ -145,6 +147,7 @@ class NeuralRule(Part):
         shapes: each decision's name, and the shape of its `Fraction`.
     """
 
+    _stored_as = "problem.NeuralRule"
     by_date: Parameter = parameter("Each date's own term, shape (dates, decisions).", ndim=2)
     dates: Parameter = parameter("The problem's dates.", ndim=1, fixed=True)
     centre: Parameter = parameter("The states' typical values.", ndim=1, fixed=True)

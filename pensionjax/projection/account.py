@@ -36,6 +36,7 @@ class Account(Problem):
     `held`, and in that last case the yearly `withdrawal` that it wants.
     """
 
+    _stored_as = "projection.Account"
     scenarios: Scenarios = section("The source of returns.")
     assets: tuple[str, ...] | None = setting("The assets to hold. By default all of the scenarios'.", default=None)
     plan: Plan = section("Ages and cash flows.")

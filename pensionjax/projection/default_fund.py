@@ -67,6 +67,7 @@ class Design(DesignResult):
         results: each member's, by name. Those of the provider's path start with `provider_`.
     """
 
+    _stored_as = "projection.Design"
     model: Model
     members: Members
     default: GlidePath

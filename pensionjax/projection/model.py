@@ -13,6 +13,7 @@ from pensionjax.projection.outcomes import obstacle
 class Model(Account):
     """A member's account on scenarios, an objective, and any limits. `Account` has the equations and the states."""
 
+    _stored_as = "projection.Model"
     objective: Criterion = section("What a rule is judged by.")
     limits: Limits | None = section("Probabilities or percentiles that the fitted rule must reach.", default=None)
     scored_paths: int | None = setting(

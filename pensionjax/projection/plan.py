@@ -17,6 +17,7 @@ UNLIMITED = 1e30  # a weight's limit where there is none
 class Plan(Part):
     """Ages and cash flows. Every amount and rate is yearly, and is paid in equal parts at the start of each step."""
 
+    _stored_as = "projection.Plan"
     entry_age: int = setting("The age at the first date.", at_least=0, at_most=130)
     retirement_age: int = setting("The age at which contributions stop.", at_least=0, at_most=130)
     final_age: int | None = setting(
@@ -89,6 +90,7 @@ class Plan(Part):
 class Salary(Part):
     """A salary that grows steadily, along any profile, and with any lognormal shocks that last."""
 
+    _stored_as = "projection.Salary"
     initial: Parameter = parameter("The yearly salary at the first date.", default=1.0, above=0)
     growth: Parameter = parameter("Its mean yearly growth.", default=0.0, rate=True)
     volatility: OptionalParameter = parameter(
@@ -122,6 +124,7 @@ class Salary(Part):
 class Annuity(Part):
     """A share of the fund buys an income that starts at once. It lasts for life, or without mortality to the end."""
 
+    _stored_as = "projection.Annuity"
     share: Parameter = parameter("The share of the fund that is spent.", default=1.0, at_least=0, at_most=1, rate=True)
     age: int | None = setting("The age of purchase. By default the retirement age.", default=None, at_least=0)
     interest: Parameter = parameter("The rate that prices it: real if it is indexed, and else nominal.", rate=True)
@@ -132,6 +135,7 @@ class Annuity(Part):
 class Constraints(Part):
     """Limits on the weights, which sum to one."""
 
+    _stored_as = "projection.Constraints"
     long_only: bool = setting("No negative weight.", default=True)
     min_weights: OptionalParameter = parameter(
         "The least weight of each asset, or one number for all.", default=None, ndim=(0, 1)

@@ -188,6 +188,7 @@ def _mix_in_words(weights: Array, model: Model) -> str:
 class ConstantMix(Investing):
     """The same weights on every date."""
 
+    _stored_as = "projection.ConstantMix"
     kind = "constant_mix"
     weights: Parameter = parameter("The weights of the first assets, in order. They sum to 1.", ndim=1)
 
@@ -206,6 +207,7 @@ class ConstantMix(Investing):
 class GlidePath(Investing):
     """Weights by years to retirement, which are negative after it. Beyond the first and last they stay level."""
 
+    _stored_as = "projection.GlidePath"
     kind = "glide_path"
     years_to_retirement: Parameter = parameter("The dates at which the path bends.", ndim=1, fixed=True)
     weights: Parameter = parameter("A row for each, with the weights of the first assets in order.", ndim=2)
@@ -255,6 +257,7 @@ class GlidePath(Investing):
 class Lifestyle(Investing):
     """All in one asset, then a steady switch into another over the last years before retirement."""
 
+    _stored_as = "projection.Lifestyle"
     kind = "lifestyle"
     switch_years: Parameter = parameter("The years before retirement over which the switch is made.", above=0)
     start: str | None = setting("The asset held before the switch. By default the first.", default=None)

@@ -8,8 +8,8 @@ import re
 
 from pensionjax.cli import main
 
-MODULES = ["pensionjax", *(f"pensionjax.{name}" for name in ("accumulation", "life_cycle", "fund", "io", "report"))]
-COMMANDS = ["run", "sensitivity", "sweep", "design", "report", "table", "init", "keys", "benchmark"]
+PACKAGES = ("problem", "accumulation", "life_cycle", "fund", "projection", "io", "report")
+MODULES = ["pensionjax", *(f"pensionjax.{name}" for name in PACKAGES)]
 
 
 def arguments(name, function):
@@ -39,6 +39,8 @@ def names():
             for member in {member for base in own for member in (*vars(base), *inspect.get_annotations(base))}:
                 if not member.startswith("_"):
                     yield f"{name}.{member}"
+                    if inspect.isroutine(method := getattr(thing, member, None)):
+                        yield from (fact for fact in arguments(f"{name}.{member}", method) if " self" not in fact)
 
 
 def printed(*words):
@@ -49,7 +51,8 @@ def printed(*words):
 
 
 def options():
-    for command in COMMANDS:
+    for command in re.findall(r"^  (\w+)  ", printed("--help").partition("Commands:")[2], re.M):
+        yield f"the command {command}"
         yield from (f"{command} {option}" for option in re.findall(r"^  (--[\w-]+)", printed(command, "--help"), re.M))
 
 

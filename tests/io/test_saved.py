@@ -1,5 +1,7 @@
+import collections
 import csv
 import dataclasses
+import inspect
 import json
 import os
 import runpy
@@ -13,9 +15,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import pensionjax as pj
+from pensionjax.core.classes import descendants
 from pensionjax.io import Checkpoint, load_config, load_run, save, to_frame
 from pensionjax.io.saved import codec, folders, runs
 from pensionjax.report.page import page
@@ -24,6 +28,8 @@ from pensionjax.report.story import story_of
 FORMAT_1 = runpy.run_path(str(Path(__file__).with_name("format_1.py")))
 FOLDER, NAMES = FORMAT_1["FOLDER"], list(FORMAT_1["STUDIES"])
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+LATER = runpy.run_path(str(Path(__file__).with_name("format_1_6833c51.py")))
+LATER_EXPECTED = json.loads((LATER["FOLDER"] / "expected.json").read_text())
 
 
 @pytest.fixture(scope="module")
@@ -56,12 +62,58 @@ def test_format_1_still_loads(name):
     assert eqx.tree_equal(load_config(FOLDER / name / "config.toml"), run.study)
 
 
+@pytest.mark.parametrize("name", LATER_EXPECTED["decisions"])
+def test_runs_of_6833c51_still_load_and_report(name):
+    runpy.run_path(str(LATER["PROBLEM"]))
+    folder = LATER["FOLDER"] / name
+    run, about = load_run(folder), runs.provenance()
+    assert LATER["decisions"](run) == pytest.approx(LATER_EXPECTED["decisions"][name], rel=1e-9)
+    assert json.loads(runs.to_json(run.summary)) == json.loads((folder / "summary.json").read_text())
+    assert eqx.tree_equal(load_config(folder / "config.toml"), run.study)
+    assert "Assumptions" in page(story_of(run, about), about)
+
+
+def numbers_in(path):
+    if path.suffix == ".json":
+        entries = jax.tree.leaves_with_path(json.loads(path.read_text()))
+        return {jax.tree_util.keystr(key): value for key, value in entries}
+    return {name: column.to_numpy() for name, column in pd.read_csv(path).items()}
+
+
+@pytest.mark.parametrize("name", ["frontier", "design", "projection_design"])
+def test_commands_give_what_they_gave_at_6833c51(name, tmp_path):
+    LATER["run_command"](name, tmp_path / name)
+    released = LATER["FOLDER"] / name
+    assert load_config(released / "config.toml").model is not None
+    for path in [released / "summary.json", *released.glob("*.csv")]:
+        now = numbers_in(tmp_path / name / path.name)
+        for key, values in numbers_in(path).items():
+            np.testing.assert_allclose(now[key], values, rtol=1e-5, atol=1e-7, err_msg=f"{path.name}: {key}")
+
+
+def test_no_two_stored_modules_share_a_name():
+    codec.stored_classes()
+    kinds = {kind for kind in descendants(eqx.Module) if not inspect.isabstract(kind) and "<" not in kind.__qualname__}
+    names = collections.Counter(filter(None, map(codec.stored_name, kinds)))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_a_class_that_moves_to_another_folder_keeps_its_name(monkeypatch):
+    for kind, name in {pj.life_cycle.Plan: "life_cycle.Plan", pj.projection.Table: "Table"}.items():
+        monkeypatch.setattr(kind, "__module__", "pensionjax.elsewhere.rules")
+        assert codec.stored_name(kind) == name
+    assert type(load_run(LATER["FOLDER"] / "projection").solution.rule) is pj.projection.Table
+
+
 def test_every_class_and_field_of_format_1_is_still_known():
     classes = codec.stored_classes()
-    for name, stored in EXPECTED["classes"].items():
-        kind = classes[codec.RENAMED.get(name, name)]
+    for name, stored in (EXPECTED["classes"] | LATER_EXPECTED["classes"]).items():
+        kind = codec.class_named(name, classes)
         present = {codec.RENAMED.get(f"{name}.{field}", field) for field in stored}
         assert present <= set(codec.field_names(kind)), name
+        if issubclass(kind, tuple):
+            assert present == set(kind._fields), name
+            continue
         added = [field for field in dataclasses.fields(kind) if field.name not in present]
         assert all(field.default is not field.default_factory for field in added), name
 

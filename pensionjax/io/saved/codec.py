@@ -1,16 +1,15 @@
 """Pytrees as JSON and plain arrays.
 
-A class is stored under a name such as `Grid` or `life_cycle.Solution`, never as an import path. Loading looks that name
-up among pensionjax's own classes and fills in the fields: nothing that a file names is imported or called. A user's
-part that has a `kind` is looked up among those that the caller has imported. Any other class, and any function, is
-taken from a template that the caller supplies.
+A class is stored under its own name, such as `Grid`, wherever it lives. Namesakes each state a `_stored_as`, such as
+"life_cycle.Solution". Loading looks that name up among pensionjax's own classes and fills in the fields: nothing that a
+file names is imported or called. A user's part that has a `kind` is looked up among those that the caller has imported.
+Any other class, and any function, is taken from a template that the caller supplies.
 """
 
 import dataclasses
 import importlib
 import inspect
 import math
-import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,14 +18,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pensionjax.core.classes import IMPORT_ADVICE, is_built_in, named_parts, own_kind
+from pensionjax.core.classes import IMPORT_ADVICE, descendants, is_built_in, named_parts, own_kind
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import Part
 
 # Saved results outlive the code. Whoever renames a stored class or field lists it here: old name to new.
-RENAMED: dict[str, str] = {"life_cycle.EpsteinZin": "EpsteinZin"}
+RENAMED: dict[str, str] = {}
 
-_SHARED_LAYERS = ("core", "numerics", "economy", "analysis")  # any other folder prefixes its names
+_OUTER_LAYERS = ("pensionjax.io", "pensionjax.report", "pensionjax.cli")  # of which only parts are stored
 
 
 def field_names(kind: type) -> list[str] | None:
@@ -38,20 +37,24 @@ def field_names(kind: type) -> list[str] | None:
 
 def stored_name(kind: type) -> str | None:
     """The name under which one of pensionjax's own classes is stored."""
-    package, layer = [*kind.__module__.split("."), ""][:2]
-    is_outer = layer in ("io", "report", "cli") and not issubclass(kind, Part)
-    if package != "pensionjax" or is_outer or field_names(kind) is None:
+    is_outer = str(kind.__module__).startswith(_OUTER_LAYERS) and not issubclass(kind, Part)
+    if not is_built_in(kind) or is_outer or field_names(kind) is None:
         return None
-    return kind.__name__ if layer in _SHARED_LAYERS else f"{layer}.{kind.__name__}"
+    return vars(kind).get("_stored_as", kind.__name__)
 
 
 def stored_classes() -> dict[str, type]:
     """pensionjax's own classes, by stored name."""
     for package in ("pensionjax", "pensionjax.io"):  # between them, their public names bring in every stored class
         importlib.import_module(f"{package}._public")
-    modules = [module for name, module in list(sys.modules.items()) if name.startswith("pensionjax.")]
-    kinds = [value for module in modules for value in vars(module).values() if isinstance(value, type)]
+    kinds = sorted(descendants(object), key=dataclasses.is_dataclass)  # a module comes after any tuple of its name
     return {name: kind for kind in kinds if (name := stored_name(kind))}
+
+
+def class_named(name: str, classes: dict[str, type]) -> type | None:
+    """The class that a file means. A prefix counts only if a class states it: files may have one on any name."""
+    name = RENAMED.get(name, name)
+    return classes.get(name) or classes.get(name.rpartition(".")[2])
 
 
 def _label(value: Any) -> str:
@@ -139,7 +142,7 @@ class Decoder:
         raise InputError("its structure is damaged.")
 
     def _own(self, name: str, fields: dict[str, Any], like: Any) -> Any:
-        kind = self.classes.get(RENAMED.get(name, name))
+        kind = class_named(name, self.classes)
         if kind is None:
             raise InputError(f"it holds a {name!r:.60}, which this version does not know. Upgrade pensionjax.")
         return self._filled(kind, {RENAMED.get(f"{name}.{key}", key): node for key, node in fields.items()}, like)
