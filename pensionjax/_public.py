@@ -7,14 +7,17 @@ import pensionjax.life_cycle as life_cycle
 import pensionjax.problem as problem
 import pensionjax.projection as projection
 import pensionjax.report as report
-from pensionjax.accumulation.default_fund import Design
 from pensionjax.analysis.calibration import Calibration, calibrate
 from pensionjax.analysis.compare import Cost, cost
 from pensionjax.analysis.design import design
+from pensionjax.analysis.designs import Design
+from pensionjax.analysis.frontier import Frontier, frontier
+from pensionjax.analysis.limits import LimitError, Limits
 from pensionjax.analysis.members import Members
 from pensionjax.analysis.moments import Moments
 from pensionjax.analysis.optimise import Fit, optimise, solve
 from pensionjax.analysis.sensitivities import Sensitivities, sensitivity
+from pensionjax.analysis.strategies import ConstantMix, GlidePath, Lifestyle
 from pensionjax.analysis.study import Run, Study, run
 from pensionjax.analysis.sweeps import sweep
 from pensionjax.analysis.verbs import evaluate, simulate
@@ -35,11 +38,14 @@ from pensionjax.economy.rates import CIR, ConstantRate, HullWhite, ShortRate, Va
 from pensionjax.economy.shocks import Discrete, Draws, Markov, Normal, Quadrature, Sample, Shock
 from pensionjax.io.cache import use_cache
 from pensionjax.io.config.studies import load_config, load_model
+from pensionjax.problem.criteria import Criterion, LossAversion, MeanCVaR, MeanVariance, Shortfall, Utility
+from pensionjax.problem.member import MemberView
 from pensionjax.problem.model import Problem
 from pensionjax.problem.objectives import PathObjective
 from pensionjax.problem.ranges import Fraction, Interval, Options, Weights
 from pensionjax.problem.record import Record
 from pensionjax.problem.recursive import Rewards
+from pensionjax.problem.scores import Comparison, compare
 from pensionjax.problem.utility import ExpectedUtility, RecursiveUtility
 from pensionjax.report.plots import plot
 
@@ -49,8 +55,11 @@ __all__ = [
     "BondStockMarket",
     "Calibration",
     "ClosedForm",
+    "Comparison",
+    "ConstantMix",
     "ConstantRate",
     "Cost",
+    "Criterion",
     "Design",
     "Discrete",
     "Draws",
@@ -58,6 +67,8 @@ __all__ = [
     "ExpectedUtility",
     "Fit",
     "Fraction",
+    "Frontier",
+    "GlidePath",
     "GompertzMakeham",
     "GradientAscent",
     "Grid",
@@ -66,8 +77,15 @@ __all__ = [
     "InputError",
     "Interval",
     "LifeTable",
+    "Lifestyle",
+    "LimitError",
+    "Limits",
+    "LossAversion",
     "Market",
     "Markov",
+    "MeanCVaR",
+    "MeanVariance",
+    "MemberView",
     "Members",
     "Moments",
     "MonteCarlo",
@@ -89,21 +107,25 @@ __all__ = [
     "Sensitivities",
     "Shock",
     "ShortRate",
+    "Shortfall",
     "Simulation",
     "Solution",
     "SolverError",
     "Status",
     "Strategy",
     "Study",
+    "Utility",
     "Vasicek",
     "Weights",
     "ZeroCurve",
     "accumulation",
     "annuity_factor",
     "calibrate",
+    "compare",
     "cost",
     "design",
     "evaluate",
+    "frontier",
     "fund",
     "io",
     "life_cycle",

@@ -21,7 +21,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pensionjax.accumulation.model import ExponentialAnnuity, Model
-from pensionjax.core.classes import overridden_methods
+from pensionjax.accumulation.overrides import is_plain
 from pensionjax.economy.rates import Affine, AffineRate, ConstantRate, GaussianRate
 from pensionjax.numerics.projection import Projection
 from pensionjax.numerics.quadrature import integrate
@@ -75,8 +75,7 @@ class Product(NamedTuple):
 def is_affine(model: Model) -> bool:
     """Whether the rate and the log price of the annuity are affine in the rate's factor."""
     rate = model.market.rate
-    is_exponential = isinstance(model.annuity, ExponentialAnnuity) and not overridden_methods(model.annuity)
-    annuity_is_affine = model.plan.target != "replacement_ratio" or is_exponential
+    annuity_is_affine = model.plan.target != "replacement_ratio" or is_plain(model.annuity, ExponentialAnnuity)
     return isinstance(rate, ConstantRate) or (isinstance(rate, AffineRate) and annuity_is_affine)
 
 

@@ -9,21 +9,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pensionjax.accumulation import closed_form, flexible, grid, paths
+from pensionjax.accumulation import closed_form, flexible, grid, paths, story
 from pensionjax.accumulation.closed_form import ClosedFormRule
+from pensionjax.accumulation.designer import AccumulationDesigner
 from pensionjax.accumulation.dynamics import is_affine
 from pensionjax.accumulation.mesh import GridRule
 from pensionjax.accumulation.model import Model, State
+from pensionjax.accumulation.overrides import amounts_honoured
 from pensionjax.accumulation.rules import AmountRule, ConstantMix, GlidePath, Limited, is_table
 from pensionjax.accumulation.strategies import Lifestyle, Static
 from pensionjax.accumulation.training import limit_penalty, with_limits_in_rule
-from pensionjax.core.classes import overridden_methods, unchanged
 from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.family import Family
 from pensionjax.core.methods import ClosedForm, Grid, Method, MonteCarlo
 from pensionjax.core.parts import known, require
 from pensionjax.core.registry import register
 from pensionjax.core.results import Score, Simulation, Solution
+from pensionjax.economy.overrides import TILTED
 from pensionjax.economy.rates import AffineRate
 from pensionjax.numerics.means import log_power_mean
 
@@ -76,7 +78,7 @@ def _why_no_closed_form(model: Model) -> str | None:
 
 def _require_allowed(model: Model, rule: Any) -> None:
     if isinstance(rule, AmountRule):
-        require(unchanged("rule", rule, overridden_methods(rule) & {"__call__"}, "override `amounts` instead"))
+        require(amounts_honoured(rule))
     if getattr(rule, "borrows", False) is False:
         return
     if model.constraints.active:
@@ -94,6 +96,8 @@ class AccumulationFamily(Family[Model]):
     strategy_types = (Static, Lifestyle, ConstantMix, GlidePath)
     rule_forms = flexible.FORMS
     outcome = "the plan's target at retirement"
+    designer = AccumulationDesigner()
+    without_paths = TILTED
 
     def choose(self, model: Model, method: Method | None) -> Method | None:
         """The closed form if there is one, else a grid; or None, to decide at run time."""
@@ -185,6 +189,20 @@ class AccumulationFamily(Family[Model]):
             model,
             (contribution_rate, initial_wealth),
         )
+
+    def assets(self, model: Model) -> tuple[str, ...]:
+        """The market's, and then cash."""
+        return (*model.market.assets, "cash")
+
+    def investing(self, model: Model, path: Any) -> GlidePath:
+        """The path's risky weights."""
+        return GlidePath(
+            years_to_retirement=path.years_to_retirement, weights=path.weights[:, :-1], interpolation=path.interpolation
+        )
+
+    def narrate(self, run: Any) -> Any:
+        """The answer, the glide path and the outcomes."""
+        return story.narrate(run)
 
     def memory(self, model: Model, method: Method | None) -> int:
         """The tables of values and weights, and their working copies."""

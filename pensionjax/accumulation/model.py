@@ -16,12 +16,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pensionjax.accumulation.constraints import Constraints
-from pensionjax.core.classes import overridden_methods, unchanged
+from pensionjax.accumulation.overrides import refusals
 from pensionjax.core.parts import Condition, OptionalParameter, Parameter, Part, parameter, real, section, setting
 from pensionjax.economy.annuities import TIMINGS, annuity_payments
 from pensionjax.economy.market import AssetMarket
 from pensionjax.economy.mortality import Mortality
-from pensionjax.economy.overrides import fixed_equations, market_honoured, mortality_honoured
 from pensionjax.economy.preferences import PowerUtility
 
 
@@ -182,11 +181,7 @@ class Model(Part):
 
     def conditions(self) -> Iterator[Condition]:
         """The parts fit one another."""
-        yield from fixed_equations(self)
-        yield from market_honoured(self.market)
-        yield from mortality_honoured(self.mortality)
-        reason = "the solvers need linear limits, from the fields. Build any other limit into your rule"
-        yield unchanged("constraints", self.constraints, overridden_methods(self.constraints), reason)
+        yield from refusals(self)
         size = self.market.size
         yield Condition("salary.exposure", self.salary.exposure.shape == (size,), f"needs {size} loadings")
         yield from self.constraints.fit(size)

@@ -17,8 +17,9 @@ from pensionjax.accumulation.account import Account
 from pensionjax.accumulation.constraints import Constraints
 from pensionjax.accumulation.dynamics import Dynamics
 from pensionjax.accumulation.model import Model, State
+from pensionjax.accumulation.overrides import is_plain
+from pensionjax.analysis.strategies import INTERPOLATION, along
 from pensionjax.analysis.words import mix_in_words
-from pensionjax.core.classes import overridden_methods
 from pensionjax.core.family import Strategy
 from pensionjax.core.parts import Condition, Parameter, Part, parameter, real, require, section, setting
 from pensionjax.core.programs import pinned
@@ -60,7 +61,7 @@ class ConstantMix(Strategy):
 
     def describe(self, model: Model) -> str:
         """The mix in words, with the names of `model`'s assets."""
-        return mix_in_words(self.weights, model.market.assets)
+        return f"Always {mix_in_words(self.weights, model.market.assets)}"
 
     def __call__(self, state: State) -> Array:
         """The weights, shape (assets,), whatever the `state`."""
@@ -72,13 +73,10 @@ class GlidePath(Strategy):
 
     _stored_as = "accumulation.GlidePath"
     kind = "glide_path"
-    years_to_retirement: Parameter = parameter("Dates, in increasing order.", at_least=0, ndim=1, fixed=True)
+    from_file = "glide_path"
+    years_to_retirement: Parameter = parameter("Dates, in increasing order.", ndim=1, fixed=True)
     weights: Parameter = parameter("A row of risky weights for each date.", ndim=2)
-    interpolation: str = setting(
-        "'linear' moves steadily between dates. 'step' takes up each row on its date and holds it until the next.",
-        default="linear",
-        choices=("linear", "step"),
-    )
+    interpolation: str = setting(INTERPOLATION, default="linear", choices=("linear", "step"))
 
     def conditions(self) -> Iterator[Condition]:
         """One row per date, in order."""
@@ -96,14 +94,7 @@ class GlidePath(Strategy):
 
     def __call__(self, state: State) -> Array:
         """The weights in one `state`, of which only `years_to_retirement` counts. Shape (assets,)."""
-        dates = self.years_to_retirement
-        # Going back from retirement, add as much of each change between rows as has been made.
-        years_past_date = state.years_to_retirement - dates[:-1]
-        if self.interpolation == "step":
-            made = years_past_date > 0
-        else:
-            made = jnp.clip(years_past_date / jnp.diff(dates), 0, 1)
-        return self.weights[0] + jnp.sum(made[:, None] * jnp.diff(self.weights, axis=0), axis=0)
+        return along(self.years_to_retirement, self.weights, state.years_to_retirement, self.interpolation)
 
     def spells(self, years_to_retirement: Array, length: Array) -> Array:
         """The share of a period for which a step rule holds each row, shape (dates,).
@@ -118,7 +109,7 @@ class GlidePath(Strategy):
 
 def is_table(rule: Any) -> bool:
     """Whether `rule` is just its table of weights, so that solvers may read those and not call it."""
-    return isinstance(rule, ConstantMix | GlidePath) and not overridden_methods(rule) - {"describe", "rule"}
+    return is_plain(rule, ConstantMix | GlidePath)
 
 
 class AmountRule(eqx.Module):

@@ -2,10 +2,8 @@
 
 from typing import Any
 
-from pensionjax.accumulation.model import Model
 from pensionjax.analysis.content import Fact, Section, number, percent
 from pensionjax.analysis.narrative import (
-    NARRATORS,
     Narrative,
     Simulated,
     chances,
@@ -75,6 +73,3 @@ def narrate(run: Run) -> Narrative:
         ],
         "contributions" if model.plan.contribution_rate > 0 else "the starting fund",
     )
-
-
-NARRATORS.register(Model, narrate)

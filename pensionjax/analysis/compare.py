@@ -17,9 +17,10 @@ from pensionjax.core.parts import Part, real
 from pensionjax.core.registry import family_of
 from pensionjax.core.results import Result, Status, status_of
 from pensionjax.core.trees import normalised
-from pensionjax.numerics.roots import secant_root, secant_search
+from pensionjax.numerics.roots import Root, secant_root, secant_search
 
 _PROBE = 0.05  # a rise in the log of the resource, to find the value's slope
+_REACH = 30.0  # the greatest such rise, or fall, that is looked for
 
 
 class Cost(Result):
@@ -35,7 +36,8 @@ class Cost(Result):
     percent_error: Array
 
 
-def _cost(model: Part, rule: Any, method: Grid | MonteCarlo, key: Array, best: Result) -> Cost:
+def unchecked_cost(model: Part, rule: Any, method: Grid | MonteCarlo, key: Array, best: Result) -> Cost:
+    """The core of `cost`. Where no rise in resources would do, its status says so and the rule's value stands."""
     family = family_of(model)
     score, basis = family.evaluate(model, rule, method, key), family.cost_basis(model)
     failures = (~best.ok, best.status), (~score.ok, score.status)
@@ -63,11 +65,12 @@ def _cost(model: Part, rule: Any, method: Grid | MonteCarlo, key: Array, best: R
             return (value - best.value) / slope
 
     gap = -excess(score.value)
-    return _found(score, best, gap, error, *secant_root(lambda log_factor: excess(value_at(log_factor)), gap))
+    return _found(score, best, gap, error, secant_root(lambda x: excess(value_at(x)), -gap, True, _REACH))
 
 
-def _found(score: Result, best: Result, gap: Array, error: Array, root: Array, found: Array) -> Cost:
+def _found(score: Result, best: Result, gap: Array, error: Array, search: Root) -> Cost:
     """The cost, given the log of the rise in resources that closes the `gap`, which has this `error`."""
+    root, _, found = search
     leverage = jnp.where(jnp.abs(gap) > 1e-6, root / jnp.where(jnp.abs(gap) > 1e-6, gap, 1.0), 1.0)
     status = status_of(
         (~best.ok, best.status),
@@ -79,22 +82,22 @@ def _found(score: Result, best: Result, gap: Array, error: Array, root: Array, f
 
 
 def _cost_without_derivative(model: Part, rule: Any, method: Grid | MonteCarlo, key: Array, best: Result) -> Cost:
-    """`_cost` in logs, with the valuation compiled once: the rule's own score is the search's first step."""
+    """`unchecked_cost` in logs, with the valuation compiled once: the rule's own score is the search's first step."""
     family = family_of(model)
 
     def excess(log_factor: Array) -> tuple[Array, Result]:
         score = family.evaluate(family.enriched(model, jnp.exp(log_factor)), rule, method, key)
         return jnp.log(score.value / best.value), Result(score.value, score.error, score.status)
 
-    root, found, score = secant_search(excess, real(0), best)
+    search, score = secant_search(excess, (real(0), best), False, True, _REACH)
     error = score.error / score.value + best.error / best.value
-    return _found(score, best, jnp.log(best.value / score.value), error, root, found)
+    return _found(score, best, jnp.log(best.value / score.value), error, search)
 
 
 def _core(model: Part, rule: Any, best: Result) -> Callable[..., Cost]:
     may_be_differentiated = is_transformed((model, rule, best)) or any(map(callable, jax.tree.leaves(rule)))
     is_general = may_be_differentiated or family_of(model).cost_basis(model) != "logs"
-    return _cost if is_general else _cost_without_derivative
+    return unchecked_cost if is_general else _cost_without_derivative
 
 
 def prepare_cost(model: Part, rule: Any, key: Array) -> None:

@@ -1,8 +1,11 @@
 """The membership of a scheme."""
 
 from collections.abc import Iterator
+from typing import Any
 
-from pensionjax.core.parts import Condition, Parameter, Part, parameter, specs
+import numpy as np
+
+from pensionjax.core.parts import Condition, OptionalParameter, Parameter, Part, parameter, setting, specs
 
 
 class Members(Part):
@@ -14,17 +17,31 @@ class Members(Part):
     contribution_rate: Parameter = parameter("The share of salary paid in.", at_least=0, at_most=1, rate=True, ndim=1)
     risk_aversion: Parameter = parameter("Relative risk aversion.", above=0, ndim=1)
     weight: Parameter = parameter("How much each entry counts, such as a head count.", at_least=0, ndim=1)
+    retirement_age: OptionalParameter = parameter(
+        "The age at which each member retires. By default the model's.", default=None, above=0, below=130, ndim=1
+    )
+    id: tuple[str, ...] | None = setting("Each member's number or name, as text.", default=None)
 
     def conditions(self) -> Iterator[Condition]:
         """The columns are of one length, and every member will have a pension."""
-        for name in specs(self):
-            yield Condition(name, getattr(self, name).shape == self.fund.shape, "needs one entry for each member")
+        is_text = self.id is None or (isinstance(self.id, tuple) and all(isinstance(each, str) for each in self.id))
+        yield Condition("id", is_text, "must be a list of texts")
+        for name, column in self.columns().items():
+            yield Condition(name, len(column) == len(self.fund), "needs one entry for each member")
         yield Condition("weight", self.weight.sum() > 0, "must be positive for at least one member")
         yield Condition(
             "fund",
             (self.fund > 0) | (self.contribution_rate > 0),
             "is zero for a member who pays nothing in: remove that member",
         )
+
+    def columns(self) -> dict[str, Any]:
+        """Those that are given, by name, with the ids first."""
+        return {name: column for name in ("id", *specs(self)) if (column := getattr(self, name)) is not None}
+
+    def retirement_ages(self, usual: int) -> np.ndarray:
+        """Each member's in whole years, or the `usual` one if none are given."""
+        return np.full(len(self), usual) if self.retirement_age is None else np.round(self.retirement_age).astype(int)
 
     def __len__(self) -> int:
         return len(self.fund)

@@ -1,7 +1,6 @@
 """What a model says of its own runs, and helpers for saying it.
 
-A model's `story.py` enters a function from a `Run` to a `Narrative` in `NARRATORS`. The report adds the costs, the
-assumptions and the accuracy. A function entered in `TABLES` adds tables to those that every saved run has.
+A family's `narrate` gives a `Narrative`. The report adds the costs, the assumptions and the accuracy.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,9 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pensionjax.analysis.content import Columns, Fact, Fan, Histogram, Lines, Listing, Section, percent
+from pensionjax.analysis.content import Fact, Fan, Histogram, Lines, Listing, Section, percent
 from pensionjax.analysis.study import Run
-from pensionjax.core.registry import ByModel
 
 PERCENTILES = (5, 25, 50, 75, 95)
 
@@ -38,10 +36,6 @@ class Narrative(NamedTuple):
     checks: Sequence[tuple[str, str]] = ()
     accuracy: str = ""
     simulation_checks: bool = False
-
-
-NARRATORS: ByModel[Callable[[Run], Narrative]] = ByModel()
-TABLES: ByModel[Callable[[Run], dict[str, Columns]]] = ByModel()
 
 
 def percentiles(paths: Any) -> np.ndarray:

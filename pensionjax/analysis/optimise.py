@@ -1,7 +1,8 @@
 """`solve` and `optimise`.
 
 A fitted rule is treated as a constant when results are differentiated. At a maximum that is exact for the certainty
-equivalent (the envelope theorem), so training is never unrolled.
+equivalent (the envelope theorem), so training is never unrolled. A limit that binds adds its price times the derivative
+of its slack.
 """
 
 from typing import Any
@@ -10,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from pensionjax.analysis.ascent import Optimiser, ascend
+from pensionjax.analysis.ascent import Ascent, Batch, Optimiser, ascend
 from pensionjax.analysis.checkpoints import Progress, Store
 from pensionjax.analysis.verbs import as_key, as_rule, evaluate, require_used, solve_exactly, warn_of
 from pensionjax.core.display import in_one_line
@@ -19,7 +20,7 @@ from pensionjax.core.family import Attempt
 from pensionjax.core.methods import ClosedForm, GradientAscent, Grid, Method, MonteCarlo
 from pensionjax.core.parts import Part, known
 from pensionjax.core.registry import family_of
-from pensionjax.core.results import Result, Solution, Status, status_of
+from pensionjax.core.results import Result, Solution, Status, flagged, status_of
 from pensionjax.core.trees import checked, frozen, normalised
 
 
@@ -27,15 +28,25 @@ class Fit(Solution):
     """A rule fitted by gradient ascent, scored afresh. `error` is that of the score, not the gap to the optimum.
 
     Attributes:
-        trace: the log certainty equivalent on each iteration's training paths, for judging convergence.
+        trace: what was climbed, such as the log certainty equivalent, on each iteration's training paths.
+        prices: for each limit, how much of that is lost for each unit by which its bound rises. None without limits.
     """
 
     trace: Array
+    prices: Array | None = None
 
 
-def _objective(rule: Any, data: tuple[Part, MonteCarlo], key: Array) -> Array:
+def _objective(rule: Any, data: tuple[Part, MonteCarlo], smoothing: Array, key: Array) -> Batch:
     model, sampling = data
-    return family_of(model).objective(model, rule, sampling, key)
+    return Batch(family_of(model).objective(model, rule, sampling, key))
+
+
+def starting_rule(model: Part, method: GradientAscent, key: Array) -> Any:
+    """A neutral rule of the form that `method` names."""
+    family = family_of(model)
+    if method.rule not in (None, *family.rule_forms):
+        raise ParameterError("solver.rule", f"must be one of {', '.join(family.rule_forms)} (got {method.rule!r})")
+    return family.starting_rule(frozen(model), method.rule or family.rule_forms[0], key)
 
 
 def optimise(
@@ -69,23 +80,26 @@ def optimise(
     require_used(model, method)
     warn_of(model, method)
     start_key, training_key, score_key = jax.random.split(as_key(key), 3)
-    if rule is None:
-        if method.rule not in (None, *family.rule_forms):
-            raise ParameterError("solver.rule", f"must be one of {', '.join(family.rule_forms)} (got {method.rule!r})")
-        rule = family.starting_rule(frozen(model), method.rule or family.rule_forms[0], start_key)
+    rule = starting_rule(model, method, start_key) if rule is None else rule
     if not callable(rule):
         rule = as_rule(model, rule)
     data = model, MonteCarlo(paths=method.paths, steps=method.steps)
     options: dict[str, Any] = {"optimiser": optimiser, "progress": progress, "checkpoint": checkpoint}
-    fitted = family.fit(model, rule, method, training_key, **options)
-    fitted, trace = fitted or ascend(_objective, rule, data, method, training_key, **options)
+    own = family.fit(model, rule, method, training_key, **options)
+    fitted, trace, prices, unmet = (
+        Ascent(*own) if own else ascend(_objective, rule, data, method, training_key, **options)
+    )
     if (seen := known(trace)) is not None and not np.isfinite(seen).all():
         # A fault of the model's own would have ruined the rule, so it is looked for under the rule that began.
         failure = Result(trace[-1], trace[-1], status_of((True, Status.NOT_FINITE)))
         family.review(model, failure, Attempt(rule, method, training_key))
     rule = family.limited(model, fitted)
     worth = evaluate(model, rule, score, key=score_key)
-    return Fit(worth.certainty_equivalent, worth.error, worth.status, rule, trace)
+    if prices is None:
+        return Fit(worth.value, worth.error, worth.status, rule, trace)
+    value = worth.value + family.through_limits(model, rule, prices, score_key)
+    status = status_of((~worth.ok, worth.status), (unmet, Status.LIMIT_NOT_MET))
+    return flagged(Fit(value, worth.error, status, rule, trace, prices), True)
 
 
 def solve(

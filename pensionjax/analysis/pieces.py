@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array
 
 from pensionjax.analysis.compare import cost
-from pensionjax.analysis.study import Study, costs_separately, flat, prepare_costs, restricted_models, stand_ins
+from pensionjax.analysis.study import Study, flat, prepare_costs, restricted_models, stand_ins
 from pensionjax.analysis.verbs import as_key, as_rule, checked_core, require_solvable, reviewed, valuation, warn_of
 from pensionjax.core.compiled import compiled, is_transformed
 from pensionjax.core.family import Attempt
@@ -133,7 +133,7 @@ def has_pieces(study: Study) -> bool:
     model, family = study.model, family_of(study.model)
     if isinstance(study.method, GradientAscent) or not isinstance(study.method, Method | None) or is_transformed(study):
         return False
-    if not costs_separately(model) or any(map(callable, jax.tree.leaves(study.strategies))):
+    if family.compares_on_paths(model) or any(map(callable, jax.tree.leaves(study.strategies))):
         return False
     has_roots = not study.strategies or family.cost_basis(model) != "value"
     return has_roots and not isinstance(family.choose(model, study.method), GradientAscent)

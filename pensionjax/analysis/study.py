@@ -16,7 +16,7 @@ from pensionjax.analysis.verbs import as_key, checked_core, require_solvable, si
 from pensionjax.core.compiled import compiled
 from pensionjax.core.display import Shown
 from pensionjax.core.errors import InputError
-from pensionjax.core.family import Family, Strategy
+from pensionjax.core.family import Strategy
 from pensionjax.core.memory import require_memory
 from pensionjax.core.methods import GradientAscent, Method, MonteCarlo
 from pensionjax.core.parts import Part
@@ -94,11 +94,6 @@ def _first_failure(statuses: list[Array]) -> Array:
     return status_of(*((status != Status.OK.value, status) for status in statuses))
 
 
-def costs_separately(model: Part) -> bool:
-    """Whether each strategy's cost is found by itself, by `cost`."""
-    return type(family_of(model)).compare is Family.compare
-
-
 def restricted_models(study: Study, method: Method | None) -> dict[str, Part]:
     """For each strategy that has one, the model of which `method` finds its rule."""
     strategies = {name: each for name, each in study.strategies.items() if isinstance(each, Strategy)}
@@ -118,7 +113,7 @@ def stand_ins(study: Study, method: Method | None) -> dict[str, Any]:
 def prepare_costs(study: Study, method: Method | None) -> None:
     """Start compiling the costs of strategies. A fault is left for them to raise in their turn."""
     with contextlib.suppress(InputError):
-        for rule in stand_ins(study, method).values() if costs_separately(study.model) else ():
+        for rule in () if family_of(study.model).compares_on_paths(study.model) else stand_ins(study, method).values():
             prepare_cost(study.model, rule, as_key(study.seed))
 
 

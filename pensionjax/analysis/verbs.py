@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from pensionjax.core.classes import overridden_methods
 from pensionjax.core.compiled import compiled
 from pensionjax.core.devices import chosen_device
 from pensionjax.core.errors import InputError, ParameterError
@@ -131,8 +130,10 @@ def _rule_of(strategy: Strategy, model: Part) -> Any:
 
 def as_rule(model: Part, rule: Any) -> Any:
     """`rule`, or what a strategy means for `model`."""
-    if isinstance(rule, Strategy) and (not callable(rule) or "rule" in overridden_methods(rule)):
-        return rule.rule(model) if rule.compiles_itself else _rule_of(rule, model)
+    if isinstance(rule, Strategy):
+        if not callable(rule):
+            return rule.rule(model) if rule.compiles_itself else _rule_of(rule, model)
+        rule = rule.rule(model)  # one that is a rule too usually gives itself
     if not callable(rule):
         hint = " Pass its .rule." if isinstance(rule, Solution) else ""
         raise InputError(f"A rule is called as rule(state), and a {type(rule).__name__} cannot be.{hint}")

@@ -17,6 +17,15 @@ _KINDS = {
     "pma92": "PMA92",
     "vasicek": "Vasicek",
 }
+_OUTCOMES = {
+    "fund": "the fund at the end",
+    "retirement_fund": "the fund at retirement",
+    "money_back": "the fund at retirement over all that was paid in",
+    "income": "the mean yearly income in retirement",
+    "lowest_income": "the lowest yearly income in retirement",
+    "replacement_ratio": "the mean income in retirement over the last salary",
+    "surplus": "the fund at the end less unpaid withdrawals",
+}
 
 
 def label(name: str) -> str:
@@ -24,10 +33,15 @@ def label(name: str) -> str:
     return "EIS" if name == "eis" else (name[:1].upper() + name[1:]).replace("_", " ").replace("sharpe", "Sharpe")
 
 
+def outcome_in_words(outcome: Any) -> str:
+    """What an outcome of a path is called, given its name or its function."""
+    return _OUTCOMES.get(outcome, outcome.replace("_", " ")) if isinstance(outcome, str) else "the path's outcome"
+
+
 def _value(spec: Spec, value: Any) -> str:
     if spec.role == "setting":
-        words = ("yes" if value else "no") if isinstance(value, bool) else value
-        return ", ".join(map(str, words)) if isinstance(words, tuple) else str(words).replace("_", " ")
+        words = ("yes" if value else "no") if isinstance(value, bool) else "a function" if callable(value) else value
+        return ", ".join(_value(spec, x) for x in words) if isinstance(words, tuple) else str(words).replace("_", " ")
     array = np.asarray(value)
     if array.size > 9:
         return f"{array.size} values"
@@ -55,6 +69,6 @@ def assumptions(model: Part) -> Section:
 
 
 def mix_in_words(weights: Any, assets: Sequence[str]) -> str:
-    """Constant weights in the risky `assets`, with the rest in cash."""
-    shares = dict(zip(assets, weights.tolist(), strict=True)) | {"cash": 1 - float(weights.sum())}
-    return "Always " + ", ".join(f"{percent(share, 0)} {name}" for name, share in shares.items() if abs(share) > 1e-6)
+    """The weights in `assets`, with any rest in cash."""
+    held = [*zip(assets, weights.tolist(), strict=True), ("cash", round(1 - float(weights.sum()), 3))]
+    return ", ".join(f"{percent(share, 0)} {name}" for name, share in held if abs(share) > 1e-6)

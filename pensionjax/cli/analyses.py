@@ -12,6 +12,7 @@ from pensionjax.analysis.benchmark import is_fitted
 from pensionjax.analysis.content import Listing, Section, Story, number
 from pensionjax.analysis.design import design as find_design
 from pensionjax.analysis.design import designer_of
+from pensionjax.analysis.strategies import risky_assets
 from pensionjax.analysis.study import Study
 from pensionjax.cli import console
 from pensionjax.cli.files import (
@@ -103,6 +104,10 @@ def design(
         float | None, typer.Option(metavar="X", help="A limit on the mean chance of missing it, as 0.25.")
     ] = None,
     iterations: Annotated[int | None, typer.Option(min=1, metavar="N", help="Gradient steps.")] = None,
+    optima: Annotated[
+        bool | None,
+        typer.Option("--optima/--no-optima", help="Fit each member's own best rule, where only ascent can."),
+    ] = None,
     column: Column = None,
     sheet: Sheet = None,
     defaults: Defaults = None,
@@ -122,13 +127,13 @@ def design(
     study = start(config, changes, precision, imports)
     designer = designer_of(study.model)
     if fee is not None:
-        study = dataclasses.replace(study, model=replace(study.model, {designer.fee_key: fee}))
+        study = dataclasses.replace(study, model=replace(study.model, {designer.fee_key(study.model): fee}))
     if provider is None and provider_fee is not None:
         raise InputError("--provider-fee needs --provider.")
     people, rival, readings = read_scheme(
         members,
         provider,
-        designer.assets(study.model),
+        risky_assets(study.model),
         column=column,
         sheet=sheet,
         defaults=defaults,
@@ -143,10 +148,9 @@ def design(
         require_room(out, overwrite)
     options: dict[str, Any] = {"target": target, "max_shortfall": max_shortfall, "provider_fee": provider_fee}
     options["iterations"] = iterations
-    configured = {name: getattr(study, name) for name in ("method", "sampling") if designer.takes(name)}
     with console.progress() as progress:
         found = find_design(
-            study.model, people, provider=rival, key=study.seed, progress=progress, **options, **configured
+            study.model, people, provider=rival, key=study.seed, progress=progress, optima=optima, **options
         )
     summary, story = found.summary() | {"options": options}, found.story(study.title, options)
     if as_json:

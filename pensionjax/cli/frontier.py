@@ -1,12 +1,12 @@
 """The command `frontier`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import typer
 
 from pensionjax.analysis import study as studies
-from pensionjax.analysis.frontier import frontier_finder
+from pensionjax.analysis.frontier import frontier as find
 from pensionjax.cli import console
 from pensionjax.cli.imports import imported
 from pensionjax.cli.options import Changes, Config, Imports, Json, Out, Overwrite, Precision, PrecisionOption, start
@@ -29,11 +29,11 @@ def frontier(
 ) -> None:
     """Fit a frontier of reward against risk, and add it to the report of a run."""
     study = start(config, changes, precision, imports)
-    find = frontier_finder(study.model)
+    method: Any = study.method
     if out is not None:
         require_room(out, overwrite)
     with console.progress() as progress:
-        found = find(study.model, study.method, points=points, key=study.seed, progress=progress)
+        found = find(study.model, method, points=points, key=study.seed, progress=progress)
         run = None if as_json and out is None else studies.run(study, progress)
     if as_json:
         console.show_json({name: np.asarray(values).tolist() for name, values in found.columns().items()})

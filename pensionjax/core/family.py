@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
 
 from jax import Array
 
+from pensionjax.core.errors import InputError
 from pensionjax.core.methods import GradientAscent, Grid, Method, MonteCarlo
 from pensionjax.core.parts import Part
 from pensionjax.core.results import Result, Score, Simulation, Solution
@@ -57,7 +58,7 @@ class Attempt(NamedTuple):
 
 
 class Family(abc.ABC, Generic[M]):
-    """The numerical core of one family.
+    """All that one kind of model offers: its solvers, its usual strategies, its designer and its report.
 
     `choose`, `choose_valuation`, `warnings`, `without_derivative` and `review` run outside the compiled core and may
     look at values (through `core.parts.known`). All else is pure and traceable: it reports failure as a status, and
@@ -71,6 +72,9 @@ class Family(abc.ABC, Generic[M]):
     rule_forms: ClassVar[tuple[str, ...]]  # for `starting_rule`; the first is the default
     outcome: ClassVar[str]  # what `Simulation.outcomes` holds, in words
     example: ClassVar[str | None] = None  # the bundled config that `init` and `benchmark` start from
+    designer: ClassVar[Any] = None  # a `Designer`, if its models have a member who retires
+    named_outcomes: ClassVar[Mapping[str, Any]] = {}  # functions of (model, path) that objectives and limits can name
+    without_paths: ClassVar[str] = "this model is no Problem"  # why nothing can be stated on an outcome of its paths
 
     def unused_settings(self, model: M) -> tuple[str, ...]:
         """The settings of methods, such as "grid.nodes", that are refused because they would have no effect."""
@@ -156,8 +160,8 @@ class Family(abc.ABC, Generic[M]):
         """Whether a higher value is better."""
         return True
 
-    def fit(self, model: M, rule: Any, method: GradientAscent, key: Array, **options: Any) -> tuple[Any, Array] | None:
-        """The fitted rule and its trace, if the family has an ascent of its own. Otherwise None.
+    def fit(self, model: M, rule: Any, method: GradientAscent, key: Array, **options: Any) -> tuple[Any, ...] | None:
+        """An `Ascent`, or a rule and its trace, if there is more to a fit than climbing `objective`. Otherwise None.
 
         Args:
             model: the model to fit the rule to.
@@ -167,6 +171,17 @@ class Family(abc.ABC, Generic[M]):
             **options: those of `ascend`.
         """
         return None
+
+    def through_limits(self, model: M, rule: Any, prices: Array, key: Array) -> Array | float:
+        """Zero, with the derivative that the optimum gets from limits that bind a fitted `rule` of `model`.
+
+        `prices` are those of the `Ascent`, and `key` draws the paths.
+        """
+        return 0.0
+
+    def compares_on_paths(self, model: M) -> bool:
+        """Whether `compare` serves `model`. Otherwise `cost` is found for each strategy by itself."""
+        return type(self).compare is not Family.compare
 
     def compare(
         self, model: M, solution: Solution, strategies: Mapping[str, Strategy], sampling: MonteCarlo, key: Array
@@ -185,6 +200,32 @@ class Family(abc.ABC, Generic[M]):
     def summary(self, model: M, solution: Solution) -> dict[str, Array]:
         """The scalar results that a run reports, for a solution found by any method."""
         return {"certainty_equivalent": solution.certainty_equivalent}
+
+    def path_figures(self, model: M, path: Any) -> dict[str, Array]:
+        """What else is kept of each `path` of `model` on which a rule is scored."""
+        return {}
+
+    def frontier(self, model: M, method: Any, points: int, key: Array, progress: Any) -> Any:
+        """What `pensionjax.frontier` gives for its `model`, `method`, `points`, `key` and `progress`."""
+        raise InputError(f"A frontier is a statistic of paths, but {self.without_paths}.")
+
+    def assets(self, model: M) -> tuple[str, ...]:
+        """The names of all that the member of `model` can hold, cash included."""
+        raise InputError(
+            f"Usual strategies go by years to retirement, and model {self.name!r} has no one date of retirement."
+        )
+
+    def investing(self, model: M, path: Any) -> Any:
+        """The rule that holds the weights of a glide `path` in `assets`, and is otherwise the best for `model`."""
+        raise NotImplementedError
+
+    def narrate(self, run: Any) -> Any:
+        """The `Narrative` with which the report of a `run` starts, or None for a plain one."""
+        return None
+
+    def rule_table(self, model: M, rule: Any) -> Mapping[str, Any] | None:
+        """The columns in which a fitted `rule` of `model` is saved, if it has any."""
+        return None
 
     def memory(self, model: M, method: Method | None) -> int:
         """Roughly the most numbers that `solve` or `evaluate` holds at once, so that a job too large is refused."""

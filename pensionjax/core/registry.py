@@ -1,56 +1,42 @@
-"""The registry of models. Each model's package enters its family, and whatever else it offers, as it is imported."""
+"""The registry of models. Each model's package enters its family as it is imported, and nothing else."""
 
 import functools
 import importlib
 import inspect
 import pkgutil
 from collections.abc import Iterator
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 from pensionjax.core.classes import is_built_in, kinds_below, own_kind
 from pensionjax.core.errors import InputError
 from pensionjax.core.family import Family
 from pensionjax.core.parts import Part
 
-T = TypeVar("T")
-
-
-class ByModel(Generic[T]):
-    """Entries by model class. Each also serves the subclasses that have no entry of their own."""
-
-    def __init__(self) -> None:
-        self._entries: dict[type, T] = {}
-
-    def register(self, model_type: type, entry: T) -> None:
-        """Make `entry` serve `model_type`."""
-        self._entries[model_type] = entry
-
-    def get(self, model_type: type) -> T | None:
-        """The entry of the nearest registered base of `model_type`, or None."""
-        return next((self._entries[base] for base in model_type.__mro__ if base in self._entries), None)
-
-    def __iter__(self) -> Iterator[type]:
-        return iter(self._entries)
-
-
-_FAMILIES: ByModel[Family[Any]] = ByModel()
+_FAMILIES: dict[type, Family[Any]] = {}
 
 
 def register(family: Family[Any]) -> None:
     """Make `family` serve its model's class, and every subclass that has no family of its own."""
-    _FAMILIES.register(family.model_type, family)
+    _FAMILIES[family.model_type] = family
+
+
+def _families(model_type: type) -> Iterator[Family[Any]]:
+    """Those of the bases of `model_type`, the nearest first."""
+    return (_FAMILIES[base] for base in model_type.__mro__ if base in _FAMILIES)
 
 
 def family_for(model_type: type) -> Family[Any]:
     """The family of the nearest registered base of `model_type`."""
-    family = _FAMILIES.get(model_type)
+    family = next(_families(model_type), None)
     if family is None:
         raise InputError(f"Expected a model, such as load_model returns, but got {model_type.__name__}.")
     return family
 
 
 def family_of(model: Any) -> Family[Any]:
-    """The family that serves `model`."""
+    """The family that serves `model`. A user's own solver knows nothing of the terms of a strategy or of a member."""
+    if getattr(model, "_terms", None) is not None:
+        return next(family for family in _families(type(model)) if is_built_in(type(family)))
     return family_for(type(model))
 
 
@@ -62,7 +48,7 @@ def model_name(model_type: type) -> str:
 
 def is_served_by_users(model_type: type) -> bool:
     """Whether this is a model whose family a user wrote."""
-    family = _FAMILIES.get(model_type)
+    family = next(_families(model_type), None)
     return family is not None and not is_built_in(type(family))
 
 

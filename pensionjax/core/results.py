@@ -38,7 +38,7 @@ class Status(enum.IntEnum):
         NOTHING_LEFT: the rule leaves nothing to consume or to bequeath at some age.
         OUT_OF_RANGE: the value is too large or too small for floating point.
         UNDEFINED: a problem or its rule gives NaN, empty limits or a value outside its options.
-        LIMIT_NOT_MET: no rule was found that meets a projection's limits.
+        LIMIT_NOT_MET: no rule was found that meets the limits on probabilities.
     """
 
     OK = 0

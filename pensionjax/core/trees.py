@@ -154,3 +154,14 @@ def trainable(rule: Any) -> Any:
 def frozen(tree: T) -> T:
     """`tree` with no derivative flowing through any of its arrays."""
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+@eqx.filter_custom_jvp
+def slope_of(inputs: Any, *, function: Any) -> Array:
+    """Zero, with the derivative of `function(inputs)`, which is run only if that is asked for."""
+    return real(0.0)
+
+
+@slope_of.def_jvp
+def _(primals: Any, tangents: Any, *, function: Any) -> tuple[Array, Array]:
+    return real(0.0), eqx.filter_jvp(function, primals, tangents)[1]

@@ -18,6 +18,7 @@ class ZeroCurve(Part):
     Nothing is extrapolated: a model refuses a curve that ends before its last cash flow.
     """
 
+    from_file = "zero_curve"
     maturities: Parameter = parameter("Years to maturity, in increasing order.", above=0, ndim=1, fixed=True)
     rates: Parameter = parameter("Continuously compounded zero rates, one per maturity.", rate=True, ndim=1)
 

@@ -183,6 +183,7 @@ class LifeTable(_Tabular):
     """Any rates q at consecutive whole ages. Whoever outlives the table dies in the year after its last age."""
 
     kind = "table"
+    from_file = "life_table"
     first_age: int = setting("The age of the first rate.", at_least=0, at_most=150)
     qx: Parameter = parameter(
         "The probability of dying within a year, at each age.", at_least=0, at_most=1, ndim=1, fixed=True

@@ -14,12 +14,17 @@ from pensionjax.economy.preferences import PowerUtility
 from pensionjax.economy.rates import CIR, AffineRate, GaussianRate
 
 OWN_PROBLEM = "write your own pensionjax.Problem"
-_PROBLEM_METHODS = {"start", "choices", "step", "objective", "utility", "reward"}
+TILTED = (
+    "this model's paths are tilted towards bad outcomes for importance sampling, which leaves only expected utility "
+    f"right: a tail, a variance or a probability of them would be wrong. Use a projection, or {OWN_PROBLEM}"
+)
+_PROBLEM_METHODS = {"start", "choices", "step", "utility", "reward"}
 _DERIVED_IN_MARKET = {"rate_volatility", "rate_direction", "rate_premium", "scaled", "exposure", "weights", "shift"}
 
 
 def fixed_equations(model: Any) -> Iterator[Condition]:
     """The model's class does not try to change its equations, and its utility is the power function."""
+    yield unchanged("model", model, changed_methods(model) & {"objective", "limits"}, TILTED)
     names = overridden_methods(model) | (changed_methods(model) & _PROBLEM_METHODS)
     yield unchanged("model", model, names, f"this model's equations are fixed. To change them, {OWN_PROBLEM}")
     tastes = model.preferences

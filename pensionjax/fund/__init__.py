@@ -1,7 +1,6 @@
 """A pension fund that collects contributions and pays pensions, under mortality and inflation risk."""
 
 from pensionjax.economy.inflation import Inflation
-from pensionjax.fund import story  # noqa: F401 - registers with the engine
 from pensionjax.fund.dynamics import Dynamics, MeanRevertingInflation
 from pensionjax.fund.family import Solution
 from pensionjax.fund.model import Model

@@ -16,8 +16,9 @@ from pensionjax.core.parts import known
 from pensionjax.core.registry import register
 from pensionjax.core.results import Score, Simulation, Status, status_of
 from pensionjax.core.trees import frozen
+from pensionjax.economy.overrides import TILTED
 from pensionjax.economy.rates import AffineRate, ConstantRate
-from pensionjax.fund import explicit, grid, motion, paths, timeline
+from pensionjax.fund import explicit, grid, motion, paths, story, timeline
 from pensionjax.fund.model import Model
 from pensionjax.fund.reserve import contract, initial_surplus
 from pensionjax.fund.rules import ConstantMix, Myopic, NeuralRule, OptimalRule, Slopes, SurplusMix
@@ -127,6 +128,7 @@ class FundFamily(Family[Model]):
     """Menoncin and Scaillet's pension fund."""
 
     name = "fund"
+    without_paths = TILTED
     example = "menoncin_scaillet"
     model_type = Model
     strategy_types = (ConstantMix, Myopic)
@@ -253,6 +255,10 @@ class FundFamily(Family[Model]):
             "reserve_sensitivity_at_entry": state.reserve_sensitivity,
         } | {f"{name}_share_at_entry": share for name, share in zip(model.market.assets, shares, strict=True)}
         return {name: value * jnp.where(solution.ok, 1.0, jnp.nan) for name, value in summary.items()}
+
+    def narrate(self, run: Any) -> Any:
+        """The answer, the glide path and the outcomes."""
+        return story.narrate(run)
 
     def memory(self, model: Model, method: Method | None) -> int:
         """The grid's tables, or the paths of the regression."""

@@ -14,14 +14,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from pensionjax.core.classes import overridden_methods, unchanged
 from pensionjax.core.compiled import compiled
 from pensionjax.core.errors import ParameterError
 from pensionjax.core.parts import Condition, is_valid, known, real, require
-from pensionjax.economy.overrides import OWN_PROBLEM, fixed_equations, market_honoured, mortality_honoured
 from pensionjax.economy.rates import AffineRate, ShortRate
 from pensionjax.fund import motion, reserve
 from pensionjax.fund.dynamics import Dynamics
+from pensionjax.fund.overrides import refusals
 from pensionjax.fund.plan import Preferences
 from pensionjax.fund.primitives import Primitives
 from pensionjax.fund.state import State, state_at
@@ -36,7 +35,7 @@ class Model(Primitives):
     def conditions(self) -> Iterator[Condition]:
         """The parts fit together, every payment has a price, and the fund starts solvent."""
         yield from self._shapes()
-        yield from self._honoured()
+        yield from refusals(self)
         if self.dynamics is not None:
             yield from self._dynamics_fit(self.dynamics)
         plan, last_age = self.plan, self.mortality.last_age
@@ -69,13 +68,6 @@ class Model(Primitives):
             if (loadings := getattr(self.plan, name)) is not None:
                 yield Condition(f"plan.{name}", loadings.shape == (size,), problem)
                 yield Condition(f"plan.{name}", priced, "needs a rate model that is affine or has a constant scale")
-
-    def _honoured(self) -> Iterator[Condition]:
-        yield from fixed_equations(self)
-        yield from market_honoured(self.market, affine_bonds=True)
-        yield from mortality_honoured(self.mortality, needs_hazard=not self.plan.mortality_credit)
-        reason = f"the reserve's formulas assume the plan's own. For another contract, {OWN_PROBLEM}"
-        yield unchanged("plan", self.plan, overridden_methods(self.plan), reason)
 
     def _dynamics_fit(self, dynamics: Dynamics) -> Iterator[Condition]:
         yield Condition("dynamics", hasattr(dynamics, "initial"), "needs a parameter named initial")

@@ -14,13 +14,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pensionjax.core.classes import overridden_methods, unchanged
 from pensionjax.core.errors import InputError
 from pensionjax.core.methods import MonteCarlo
 from pensionjax.core.parts import real, require
 from pensionjax.core.trees import frozen
 from pensionjax.fund import motion, tilting, timeline
 from pensionjax.fund.model import Model
+from pensionjax.fund.overrides import hedge_honoured
 from pensionjax.fund.reserve import contract, initial_surplus
 from pensionjax.fund.rules import HedgedRule
 from pensionjax.fund.state import State, state_at
@@ -162,8 +162,7 @@ def run(
     See `walk` for `merged`.
     """
     if isinstance(rule, HedgedRule):
-        names = overridden_methods(rule) & {"__call__", "amounts"}
-        require(unchanged("rule", rule, names, "override `surplus_weights` instead"))
+        require(hedge_honoured(rule))
     market, plan, power = model.market, model.plan, model.preferences.power
     terms, initial = contract(model), initial_surplus(model)
     ages = timeline.dates(model, sampling.steps)

@@ -179,7 +179,7 @@ class ConstantMix(Strategy):
 
     def describe(self, model: Model) -> str:
         """The mix in words, with the names of `model`'s assets."""
-        mix = mix_in_words(self.weights, model.market.assets)
+        mix = f"Always {mix_in_words(self.weights, model.market.assets)}"
         return f"{mix}, after hedging the reserve" if self.hedge_reserve else mix
 
 

@@ -4,7 +4,6 @@ from typing import Any
 
 from pensionjax.analysis.content import Fact, Fan, Section, number, percent
 from pensionjax.analysis.narrative import (
-    NARRATORS,
     Narrative,
     Simulated,
     chances,
@@ -13,7 +12,6 @@ from pensionjax.analysis.narrative import (
     histogram,
 )
 from pensionjax.analysis.study import Run
-from pensionjax.fund.model import Model
 
 
 def narrate(run: Run) -> Narrative:
@@ -66,6 +64,3 @@ def narrate(run: Run) -> Narrative:
         ],
         "disposable wealth at entry",
     )
-
-
-NARRATORS.register(Model, narrate)

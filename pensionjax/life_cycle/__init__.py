@@ -1,7 +1,7 @@
 """The Epstein-Zin life cycle: consumption, contributions, investment and annuitisation from entry to death."""
 
 from pensionjax.economy.epstein_zin import EpsteinZin
-from pensionjax.life_cycle import family, story  # noqa: F401 - registers with the engine
+from pensionjax.life_cycle import family  # noqa: F401 - registers with the engine
 from pensionjax.life_cycle.annuity import (
     DeferredAnnuitisation,
     FixedAnnuitisation,

@@ -29,6 +29,7 @@ from pensionjax.life_cycle.model import Model
 from pensionjax.life_cycle.utility import LifetimeUtility
 from pensionjax.numerics.special import within
 from pensionjax.problem import Interval, Objective, Problem, Record, Rewards, Weights, dynamics
+from pensionjax.problem.ranges import closed_on
 from pensionjax.problem.utility import ExpectedUtility, RecursiveUtility
 
 _RATIO_POINTS = {1: 49, 2: 33, 3: 25}  # by the number of continuous states
@@ -172,9 +173,7 @@ class Rescaled(Problem):
         def closed(name: str) -> Callable[[Record], Interval | Weights]:
             def span(earlier: Record) -> Interval | Weights:
                 usual, (flag, wanted) = given[name](earlier) if callable(given[name]) else given[name], fixed[name]
-                held = usual.hold(name, wanted).value
-                low, high = (jnp.where(flag > 0, held, real(limit)) for limit in (usual.low, usual.high))
-                return dataclasses.replace(usual, low=low, high=high)
+                return closed_on(usual, name, wanted, flag > 0)
 
             return span
 

@@ -1,8 +1,9 @@
 """The life cycle as the verbs see it: by its own methods where they apply, and else by those of any `Problem`."""
 
+import dataclasses
 from collections.abc import Iterator
 from types import ModuleType
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 from jax import Array
@@ -10,23 +11,25 @@ from jax import Array
 from pensionjax.core import results
 from pensionjax.core.compiled import compiled
 from pensionjax.core.errors import InputError, ParameterError, SolverError
-from pensionjax.core.family import Attempt, Family
+from pensionjax.core.family import Attempt
 from pensionjax.core.methods import GradientAscent, Grid, Method, MonteCarlo
 from pensionjax.core.parts import known
 from pensionjax.core.registry import register
-from pensionjax.core.results import Result, Score, Simulation, Status
+from pensionjax.core.results import Result, Simulation, Status
 from pensionjax.core.trees import parameters
-from pensionjax.life_cycle import fast, general
+from pensionjax.life_cycle import fast, general, story, strategies
 from pensionjax.life_cycle.annuity import FixedAnnuitisation, NoAnnuitisation
+from pensionjax.life_cycle.designer import LifeCycleDesigner
 from pensionjax.life_cycle.general import PROBLEMS
 from pensionjax.life_cycle.joint import JointRule, as_joint, as_seen, scales
-from pensionjax.life_cycle.model import Model
+from pensionjax.life_cycle.model import Model, tabulated, this_years_income
 from pensionjax.life_cycle.overrides import has_fast_solver, is_homogeneous
 from pensionjax.life_cycle.plan import OpenPlan
-from pensionjax.life_cycle.policy import AnyState, Limited, state_in
+from pensionjax.life_cycle.policy import Limited, state_in
 from pensionjax.life_cycle.results import Solution
 from pensionjax.life_cycle.rules import AgeProfile
 from pensionjax.life_cycle.strategies import FixedContribution, FixedInvestment, Lifestyle
+from pensionjax.problem import Path, ProblemFamily
 
 
 @compiled
@@ -41,33 +44,42 @@ def _methods(model: Model, method: Method | None = None, rule: Any = None) -> Mo
     return general if asked or needs_amounts or not has_fast_solver(model) else fast
 
 
-class LifeCycleFamily(Family[Model]):
+def _replacement_ratio(model: Model, path: Path) -> Array:
+    return (
+        path.choice.consumption[model.plan.working_years] / this_years_income(path.state)[model.plan.working_years - 1]
+    )
+
+
+class LifeCycleFamily(ProblemFamily):
     """Consumption, investment and annuitisation over a life."""
 
     name = "life_cycle"
-    model_type = Model
+    model_type = Model  # pyright: ignore[reportAssignmentType]
     strategy_types = (Lifestyle, FixedContribution, FixedInvestment)
     example = "blake_wright_zhang"
     rule_forms = ("age_profile", "neural")
     outcome = "consumption in the first year of retirement, as a share of the last salary"
+    designer = LifeCycleDesigner()
+    named_outcomes: ClassVar = {"replacement_ratio": _replacement_ratio}
 
-    def unused_settings(self, model: Model) -> tuple[str, ...]:
+    def unused_settings(self, model: Any) -> tuple[str, ...]:
         """It has yearly steps and one rate."""
         return ("grid.steps", "grid.rate_points", "monte_carlo.steps")
 
-    def choose(self, model: Model, method: Method | None) -> Method | None:
+    def choose(self, model: Any, method: Method | None) -> Method | None:
         """A grid, or gradient ascent if the model has more states than a grid can hold."""
         if not isinstance(method, Grid | None):
             raise ParameterError("solver.method", f"must be 'grid' or 'gradient_ascent' here (got {method.kind!r})")
         if _methods(model, method) is fast:
             return self.choose_valuation(model, None, method)
-        chosen = PROBLEMS.choose(general.problem_of(model), method)
-        return GradientAscent(rule="neural") if isinstance(chosen, GradientAscent) else chosen
+        chosen = PROBLEMS.choose(model if self.is_held_out(model) else general.problem_of(model), method)
+        return dataclasses.replace(chosen, rule="neural") if isinstance(chosen, GradientAscent) else chosen
 
-    def choose_valuation(self, model: Model, rule: Any, method: Grid | MonteCarlo | None) -> Grid | MonteCarlo:
+    def choose_valuation(self, model: Any, rule: Any, method: Grid | MonteCarlo | None) -> Grid | MonteCarlo:
         """A grid, unless sampling is asked for and the preferences allow it."""
         if _methods(model, method, rule) is general:
-            return PROBLEMS.choose_valuation(general.problem_of(model, rule), rule, method)
+            problem = model if self.is_held_out(model) else general.problem_of(model, rule)
+            return PROBLEMS.choose_valuation(problem, rule, method)
         for name in ("other_points", "nodes", "scan"):
             if getattr(method, name, None) is not None:
                 raise ParameterError(
@@ -78,17 +90,17 @@ class LifeCycleFamily(Family[Model]):
             raise InputError("Sampling values a rule only under expected utility (eis = 1/risk_aversion). Use Grid().")
         return method or Grid()
 
-    def with_traced_setting(self, model: Model, method: Method | None, key: str) -> Model:
+    def with_traced_setting(self, model: Any, method: Method | None, key: str) -> Any:
         """The fast solver can trace the retirement age, since its dates do not depend on that."""
         if key != "plan.retirement_age" or not isinstance(method, Grid | None) or _methods(model, method) is general:
             return model
         return eqx.tree_at(lambda m: m.plan, model, OpenPlan.of(model.plan))
 
-    def warnings(self, model: Model, method: Method | None) -> Iterator[str]:
+    def warnings(self, model: Any, method: Method | None) -> Iterator[str]:
         """Where death inside the risk aggregator, and not the preferences as usually meant, drives the policy."""
         return model.preferences.warnings(lambda: _deaths(model))
 
-    def without_derivative(self, model: Model) -> dict[str, str]:
+    def without_derivative(self, model: Any) -> dict[str, str]:
         """The values at which the recursion or the grid is singular."""
 
         def equals(value: Array | None, number: float) -> bool:
@@ -120,30 +132,30 @@ class LifeCycleFamily(Family[Model]):
             reasons["plan.min_contribution_rate"] = "it must be zero when savings can be drawn"
         return {key: reason for key, reason in reasons.items() if key in parameters(model)}
 
-    def blank_state(self, model: Model) -> AnyState:
+    def blank_state(self, model: Any) -> Any:
         """A state with the right shapes."""
         if has_fast_solver(model):
             return state_in(model, 1.0, 1.0, 1.0, 1.0)
         start = PROBLEMS.blank_state(model)
         return as_seen(model, start.date, start)
 
-    def solve(self, model: Model, method: Method | None, key: Array) -> Solution:
+    def solve(self, model: Any, method: Method | None, key: Array) -> Solution:
         """Backward induction."""
         return _methods(model, method).solve(model, method, key)
 
-    def evaluate(self, model: Model, rule: Any, method: Grid | MonteCarlo, key: Array) -> Score:
+    def evaluate(self, model: Any, rule: Any, method: Grid | MonteCarlo, key: Array) -> Any:
         """V at entry under `rule`."""
         return _methods(model, method, rule).evaluate(model, rule, method, key)
 
-    def simulate(self, model: Model, rule: Any, sampling: MonteCarlo, key: Array, history: bool) -> Simulation:
+    def simulate(self, model: Any, rule: Any, sampling: MonteCarlo, key: Array, history: bool) -> Simulation:
         """Lives under `rule`."""
         return _methods(model, None, rule).simulate(model, rule, sampling, key, history)
 
-    def objective(self, model: Model, rule: Any, sampling: MonteCarlo, key: Array) -> Array:
+    def objective(self, model: Any, rule: Any, sampling: MonteCarlo, key: Array) -> Array:
         """An estimate of log V."""
         return _methods(model, None, rule).objective(model, rule, sampling, key)
 
-    def review(self, model: Model, result: Result, attempt: Attempt) -> None:
+    def review(self, model: Any, result: Result, attempt: Attempt) -> None:
         """What the general grid can say of a result, or that it could value a rule which the fast one cannot."""
         if _methods(model, attempt.method, attempt.rule) is general:
             return general.review(model, result, attempt)
@@ -151,31 +163,59 @@ class LifeCycleFamily(Family[Model]):
             raise SolverError(f"{Status.NOT_SCALE_FREE.message} Grid(general=True) values any rule, more slowly.")
         return None
 
-    def starting_rule(self, model: Model, form: str, key: Array) -> Any:
+    def starting_rule(self, model: Any, form: str, key: Array) -> Any:
         """A neutral profile by age, or a neutral network."""
         if form == "age_profile":
             return AgeProfile.neutral(model)
         return JointRule(model=model, rule=PROBLEMS.starting_rule(model, form, key))
 
-    def limited(self, model: Model, rule: Any) -> Any:
+    def limited(self, model: Any, rule: Any) -> Any:
         """`rule` within the model's limits."""
         if _methods(model, None, rule) is fast:
             return Limited.to(model, rule)
         return JointRule(model=model, rule=PROBLEMS.limited(model, as_joint(model, rule)))
 
-    def enriched(self, model: Model, factor: Array) -> Model:
-        """The model with every salary, and so the state pension, multiplied by `factor`."""
-        return model.enriched(factor)
+    def is_held_out(self, model: Any) -> bool:
+        """Whether a subclass has limits, or a statistic as its objective."""
+        return not has_fast_solver(model) and super().is_held_out(model)
 
-    def cost_basis(self, model: Model) -> Literal["logs", "levels", "value"]:
+    def on_paths(self, model: Any, rule: Any) -> tuple[Model, Any]:
+        """With the decisions of a year made jointly."""
+        model = tabulated(model)
+        return model, as_joint(model, rule)
+
+    def path_figures(self, model: Any, path: Path) -> dict[str, Array]:
+        """What a design's target is about."""
+        return {"replacement_ratio": _replacement_ratio(model, path)}
+
+    def frontier(self, model: Any, method: Any, points: int, key: Array, progress: Any) -> Any:
+        """Among networks, unless `method` names a form."""
+        method = method or self.usual_ascent(model)
+        return super().frontier(model, dataclasses.replace(method, rule=method.rule or "neural"), points, key, progress)
+
+    def assets(self, model: Any) -> tuple[str, ...]:
+        """The market's, and then cash."""
+        return (*model.market.assets, "cash")
+
+    def investing(self, model: Any, path: Any) -> Any:
+        """The best rule under a mandate to hold the path's weights at every age."""
+        if self.is_held_out(model):
+            return super().investing(model, path)
+        return strategies.best_rule(strategies.holding(model, path))
+
+    def narrate(self, run: Any) -> Any:
+        """The answer, the glide path, the outcomes and the parts of costs."""
+        return story.narrate(run)
+
+    def cost_basis(self, model: Any) -> Literal["logs", "levels", "value"]:
         """In logs, unless a subclass has an objective that is no utility."""
         return "logs" if is_homogeneous(model) and model.resource else PROBLEMS.cost_basis(model)
 
-    def maximises(self, model: Model) -> bool:
+    def maximises(self, model: Any) -> bool:
         """As the objective says."""
         return is_homogeneous(model) or PROBLEMS.maximises(model)
 
-    def summary(self, model: Model, solution: results.Solution) -> dict[str, Array]:
+    def summary(self, model: Any, solution: results.Solution) -> dict[str, Array]:
         """The value, the annuitisation ratio, and any figures of a subclass's own."""
         if isinstance(solution, Solution):
             ratio = solution.annuitisation_ratio
@@ -184,7 +224,7 @@ class LifeCycleFamily(Family[Model]):
         figures = {} if has_fast_solver(model) else general.figures(model, solution)
         return {"value": solution.certainty_equivalent, "annuitisation_ratio": ratio} | figures
 
-    def memory(self, model: Model, method: Method | None) -> int:
+    def memory(self, model: Any, method: Method | None) -> int:
         """The grid's tables."""
         return _methods(model, method).memory(model, method)
 

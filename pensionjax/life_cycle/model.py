@@ -32,6 +32,7 @@ from pensionjax.life_cycle.salary import Salary
 from pensionjax.life_cycle.utility import LifetimeUtility
 from pensionjax.numerics.special import dot, within
 from pensionjax.problem import Interval, Objective, Problem, Record, Weights
+from pensionjax.problem.member import MemberView
 
 
 class Offers(NamedTuple):
@@ -286,6 +287,13 @@ class Model(Problem):
         if self.annuity.deferred:
             later["deferred_income"] = jnp.where(age + 1 < self.plan.retirement_age, state.deferred_income, 0.0)
         return later
+
+    def member(self) -> MemberView:
+        """The view through which the usual strategies see her."""
+        portfolio, assets = "weights" if self.market.several else "equity_share", (*self.market.assets, "cash")
+        return MemberView(
+            retirement_age=self.plan.retirement_age, portfolio=portfolio, assets=assets, keys={"fee": "plan.fee"}
+        )
 
     def objective(self) -> Objective:
         """Epstein-Zin utility of consumption and of the bequest."""

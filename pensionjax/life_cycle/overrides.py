@@ -9,6 +9,7 @@ from typing import Any
 
 from pensionjax.core.classes import changed_methods, overridden_methods, unchanged
 from pensionjax.core.parts import Condition
+from pensionjax.problem.dynamics import limits_of
 
 _SECTIONS = ("preferences", "market", "salary", "plan", "annuity")  # a mortality or a career is used only as a whole
 _FAST = {
@@ -19,6 +20,7 @@ _FAST = {
     "enriched",
     "resource",
     "state",
+    "member",
     "market.equity_return",
     "market.correlations",
     "market.assets",
@@ -49,7 +51,13 @@ def _overridden(model: Any) -> set[str]:
 
 def has_fast_solver(model: Any) -> bool:
     """Whether wealth over income is the only state, and the fast solver honours every override."""
-    return not model.annuity.deferred and _overridden(model) <= _FAST
+    has_terms = model._terms is not None or limits_of(model) is not None
+    return not model.annuity.deferred and not has_terms and _overridden(model) <= _FAST
+
+
+def shares_solver(strategy: Any, model: Any) -> bool:
+    """Whether the fast solver finds a strategy's rule, from its mandate alone."""
+    return has_fast_solver(model) and not overridden_methods(strategy) and model.plan.mandate is None
 
 
 def is_homogeneous(model: Any) -> bool:

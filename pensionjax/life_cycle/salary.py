@@ -60,6 +60,7 @@ class TabulatedCareer(Career):
     """A salary at some ages, which grows at a steady rate between them."""
 
     kind = "table"
+    from_file = "career"
     ages: Parameter = parameter("Rising ages that span the working years.", at_least=0, ndim=1, fixed=True)
     salaries: Parameter = parameter("The salary at each of those ages, in any unit.", above=0, ndim=1, fixed=True)
 

@@ -7,13 +7,12 @@ import equinox as eqx
 import numpy as np
 
 from pensionjax.analysis.content import Bars, Chart, Fact, Lines, Listing, Section, number, percent
-from pensionjax.analysis.narrative import NARRATORS, Narrative, Simulated, chances, dated, histogram, percentiles
+from pensionjax.analysis.narrative import Narrative, Simulated, chances, dated, histogram, percentiles
 from pensionjax.analysis.study import Run
 from pensionjax.analysis.words import label
 from pensionjax.life_cycle.coordinates import RescaledRule
 from pensionjax.life_cycle.joint import JointRule
-from pensionjax.life_cycle.model import Model
-from pensionjax.problem.story import coverage_checks, policy_section
+from pensionjax.problem.story import coverage_checks, held_out_sections, own_figures, policy_section
 
 _OUTCOME = "Spending over last salary"
 _USUAL_SERIES = {
@@ -106,10 +105,14 @@ def narrate(run: Run) -> Narrative:
     annuity = f"spends {percent(ratio, 0)} of the fund on an annuity" if ratio > 0 else "buys no annuity"
     saving = f"saves {percent(paid, 0)} of salary" if paid >= 0 else f"spends {percent(-paid, 0)} more than the salary"
     residuals = getattr(run.solution, "euler_residuals", None)
-    own = {
-        k: x for k, x in run.summary.items() if k not in ("value", "annuitisation_ratio") and not isinstance(x, dict)
-    }
-    sections = _glide_path(run, life, work), _policies(run), _outcomes(run, life), _cost_parts(run)
+    own = own_figures(run, "value", "annuitisation_ratio")
+    sections = (
+        _glide_path(run, life, work),
+        _policies(run),
+        _outcomes(run, life),
+        _cost_parts(run),
+        *held_out_sections(run),
+    )
     return Narrative(
         f"Under the best plan, the typical member {saving} in an average year and {annuity} at {retirement}. "
         f"Spending in retirement then starts at {percent(median, 0)} of the last salary.",
@@ -130,6 +133,3 @@ def _coverage(run: Run) -> list[tuple[str, str]]:
     rule = getattr(run.solution.rule, "rule", None)
     in_ratios = isinstance(rule, RescaledRule) and not rule.problem.literal
     return coverage_checks(run, ("wealth", "deferred_income") if in_ratios else ())
-
-
-NARRATORS.register(Model, narrate)

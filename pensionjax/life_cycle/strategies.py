@@ -9,13 +9,14 @@ from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from pensionjax.analysis.strategies import along
 from pensionjax.analysis.verbs import as_key, checked_core
-from pensionjax.core.classes import overridden_methods
 from pensionjax.core.compiled import compiled
 from pensionjax.core.family import Strategy
 from pensionjax.core.methods import Grid
@@ -23,9 +24,10 @@ from pensionjax.core.parts import Condition, Parameter, parameter, real, require
 from pensionjax.core.registry import family_of
 from pensionjax.life_cycle import general
 from pensionjax.life_cycle.model import Model
-from pensionjax.life_cycle.overrides import has_fast_solver
+from pensionjax.life_cycle.overrides import has_fast_solver, shares_solver
 from pensionjax.life_cycle.plan import Mandate
 from pensionjax.life_cycle.salary import in_numpy
+from pensionjax.problem import Weights
 
 _RATE = "The share of salary that the member pays in."
 
@@ -53,6 +55,20 @@ def _general_rule(mandated: Model) -> Any:
     return general.best_rule(mandated)
 
 
+def best_rule(mandated: Model) -> Any:
+    """The optimal rule of a model under a mandate."""
+    if not has_fast_solver(mandated):
+        return _general_rule(mandated)
+    return checked_core(family_of(mandated).solve, mandated, Grid(), as_key(0)).rule  # the program of `solve`
+
+
+def holding(model: Model, path: Any) -> Model:
+    """`model` under the mandate to hold the weights of a glide `path`, as far as they are long-only."""
+    wanted = path.at(model.plan.retirement_age - model.ages)
+    shares = jax.vmap(lambda row: Weights(len(row)).hold("weights", row).value[:-1])(wanted)
+    return _under(model, _mandate(model, None, shares if model.market.several else shares[:, 0], True))
+
+
 class _Mandated(Strategy):
     compiles_itself = True
 
@@ -62,14 +78,11 @@ class _Mandated(Strategy):
 
     def rule(self, model: Model) -> Any:
         """The best rule for `model` that keeps to the strategy. This solves the model."""
-        mandated = _under(model, _mandate_of(self, model))
-        if not has_fast_solver(model):
-            return _general_rule(mandated)
-        return checked_core(family_of(model).solve, mandated, Grid(), as_key(0)).rule  # the program of `solve`
+        return best_rule(_under(model, _mandate_of(self, model)))
 
     def restricted(self, model: Model, binding: bool = True) -> Model | None:
         """`model` under the mandate or, if not `binding`, under an empty one. None unless the fast solver serves."""
-        if not has_fast_solver(model) or overridden_methods(self) or model.plan.mandate is not None:
+        if not shares_solver(self, model):
             return None
         return _under(model, _mandate_of(self, model) if binding else _no_mandate(model))
 
@@ -165,9 +178,8 @@ class Lifestyle(_Mandated):
 
     def mandate(self, model: Model) -> Mandate:
         """The contribution rate, and the equity share in each working year."""
-        years_left = jnp.maximum(model.plan.retirement_age - model.ages, 1)
-        remaining = years_left / jnp.maximum(self.switch_years, years_left)
-        shares = self.final_share + (self.initial_share - self.final_share) * remaining
+        years, ends = real([0, jnp.maximum(self.switch_years, 1)]), real([[self.final_share], [self.initial_share]])
+        shares = along(years, ends, model.plan.retirement_age - model.ages)[:, 0]
         return _mandate(model, self.contribution_rate, shares, model.ages < model.plan.retirement_age)
 
     def parts(self, model: Model) -> dict[str, Strategy]:

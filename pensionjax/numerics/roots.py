@@ -12,18 +12,29 @@ from jax import Array
 
 T = TypeVar("T")
 
-_LONGEST_STEP = 3.0
-_LEAST_SLOPE = 1e-9
+_LONGEST_STEP, _PROBE = 3.0, 0.1
+_MOST_TRIALS = 40
 _MOST_LOG = 40  # an inverse is looked for from e⁻⁴⁰ to e⁴⁰
 _HALVINGS = 64
 
 
-class _Search(NamedTuple):
+class Root(NamedTuple):
+    """Where a search ended, the function's `slope` there, and whether that is a root."""
+
     x: Array
-    last_x: Array
+    slope: Array
+    found: Array
+
+
+class _Search(NamedTuple):
+    trial: Array  # the next x to try
+    last: Array  # the one before
     last_y: Array
-    steps: Array
-    at_guess: Any
+    slope: Array
+    low: Array  # the bracket
+    high: Array
+    trials: Array
+    at_zero: Any  # y, and what else the function gave
 
 
 def divide_by_slope(linearised: Callable[[Array], Array], y: Array) -> Array:
@@ -32,36 +43,52 @@ def divide_by_slope(linearised: Callable[[Array], Array], y: Array) -> Array:
 
 
 def secant_search(
-    function: Callable[[Array], tuple[Array, T]], guess: Array, like: T, max_steps: int = 30
-) -> tuple[Array, Array, T]:
-    """`secant_root` with no derivative. Also returns what else `function` gives at `guess`, shaped as `like`."""
-    tolerance = jnp.finfo(guess.dtype).eps ** 0.6
+    function: Callable[[Array], tuple[Array, T]], at_zero: tuple[Array, T], known: bool, scaled: bool, reach: float
+) -> tuple[Root, T]:
+    """The root of a rising function, by the secant method from zero, kept within the bracket that it has found.
 
-    def step(now: _Search) -> _Search:
-        y, other = function(now.x)
-        is_first = now.steps == 0
-        slope = jnp.where(is_first | (now.x == now.last_x), 1.0, (y - now.last_y) / (now.x - now.last_x))
-        x = now.x - jnp.clip(y / jnp.maximum(slope, _LEAST_SLOPE), -_LONGEST_STEP, _LONGEST_STEP)
-        at_guess = jax.tree.map(lambda new, old: jnp.where(is_first, new, old), other, now.at_guess)
-        return _Search(x=x, last_x=now.x, last_y=y, steps=now.steps + 1, at_guess=at_guess)
+    Args:
+        function: gives y and anything else, of which that at zero is returned.
+        at_zero: what it gives at zero if that is `known`, and else something of the same shapes.
+        scaled: whether its slope is about one, so that y itself says how far off the root is.
+        reach: how far from zero to look.
+    """
+    zero = jnp.zeros_like(at_zero[0])
+    precision = jnp.finfo(zero.dtype).eps
+    least_step, least_y = precision**0.4, scaled * precision**0.6
+
+    def after(now: _Search, found: tuple[Array, T]) -> _Search:
+        y, is_first = found[0], now.trials == 0
+        slope = jnp.where(is_first, 1.0, (y - now.last_y) / (now.trial - now.last))
+        low, high = jnp.where(y < 0, now.trial, now.low), jnp.where(y < 0, now.high, now.trial)
+        secant = now.trial - jnp.where(is_first & (not scaled), _PROBE * jnp.sign(y), y / slope)
+        secant = jnp.clip(secant, now.trial - _LONGEST_STEP, now.trial + _LONGEST_STEP)
+        trusted = (jnp.abs(y) <= least_y) | ((slope > 0) & (secant >= low) & (secant <= high))
+        trial = jnp.where(trusted, jnp.nan_to_num(secant, nan=now.trial), (low + high) / 2)
+        first = jax.tree.map(lambda new, old: jnp.where(is_first, new, old), found, now.at_zero)
+        return _Search(trial, now.trial, y, slope, low, high, now.trials + 1, first)
 
     def unfinished(now: _Search) -> Array:
-        return (jnp.abs(now.last_y) > tolerance) & (now.steps < max_steps)
+        moving = (now.trials < 2) | (jnp.abs(now.trial - now.last) > least_step)
+        return moving & (jnp.abs(now.last_y) > least_y) & (now.trials < _MOST_TRIALS)
 
-    start = _Search(x=guess, last_x=guess, last_y=jnp.ones_like(guess), steps=jnp.array(0), at_guess=like)
-    end = jax.lax.while_loop(unfinished, step, start)
-    return end.x, jnp.abs(end.last_y) <= tolerance, end.at_guess
+    start = _Search(zero, zero, zero + 1, zero, zero - reach, zero + reach, jnp.int32(0), at_zero)
+    start = after(start, at_zero) if known else start
+    end = jax.lax.while_loop(unfinished, lambda now: after(now, function(now.trial)), start)
+    is_root = jnp.abs(end.last_y) <= 1e-3 * jnp.abs(end.at_zero[0]) + 8 * least_step * jnp.abs(end.slope)
+    return Root(end.trial, end.slope, is_root & (jnp.abs(end.trial) < 0.99 * reach)), end.at_zero[1]
 
 
-def secant_root(function: Callable[[Array], Array], guess: Array, max_steps: int = 30) -> tuple[Array, Array]:
-    """A root of a smooth increasing function whose slope is at most about one, and whether it was found."""
+def secant_root(function: Callable[[Array], Array], at_zero: Array, scaled: bool, reach: float) -> Root:
+    """`secant_search` for a function whose value `at_zero` is known, with the root's implicit derivative."""
+    at_zero = jax.lax.stop_gradient(at_zero)
 
-    def search(f: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
-        root, found, _ = secant_search(lambda x: (f(x), None), start, None, max_steps)
-        return root, found.astype(root.dtype)
+    def search(f: Callable[[Array], Array], start: Array) -> tuple[Array, tuple[Array, Array]]:
+        root, _ = secant_search(lambda x: (f(x), None), (at_zero, None), True, scaled, reach)
+        return root.x, (root.slope, root.found.astype(start.dtype))
 
-    root, found = jax.lax.custom_root(function, guess, search, divide_by_slope, has_aux=True)
-    return root, found > 0
+    x, (slope, found) = jax.lax.custom_root(function, jnp.zeros_like(at_zero), search, divide_by_slope, has_aux=True)
+    return Root(x, jax.lax.stop_gradient(slope), found > 0)
 
 
 def increasing_inverse(function: Callable[[Array], Array], target: Array) -> Array:

@@ -59,3 +59,21 @@ def dot(a: Array | Sequence[Array], b: Array | Sequence[Array]) -> Array:
     for i in range(1, len(a)):
         total = total + a[i] * b[i]
     return total
+
+
+@jax.custom_vjp
+def clip_without_sticking(values: Array, low: Array, high: Array) -> Array:
+    """`clip`, through which a loss's gradient still passes where it leads back inside, so that no entry is stuck."""
+    return jnp.clip(values, low, high)
+
+
+def _clip_forward(values: Array, low: Array, high: Array) -> tuple[Array, tuple[Array, Array]]:
+    return jnp.clip(values, low, high), (values < low, values > high)
+
+
+def _clip_backward(outside: tuple[Array, Array], slope: Array) -> tuple[Array, None, None]:
+    below, above = outside
+    return jnp.where((below & (slope > 0)) | (above & (slope < 0)), 0.0, slope), None, None
+
+
+clip_without_sticking.defvjp(_clip_forward, _clip_backward)

@@ -1,6 +1,5 @@
 """A user's own model: the class `Problem`, with its general grid, its paths and its trainable rules."""
 
-from pensionjax.problem import story  # noqa: F401 - registers with the engine
 from pensionjax.problem.family import ProblemFamily
 from pensionjax.problem.model import Problem
 from pensionjax.problem.objectives import Estimate, Objective, Path, standard_error

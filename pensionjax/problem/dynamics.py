@@ -11,14 +11,15 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
+from pensionjax.analysis.limits import Limits
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import real
 from pensionjax.economy.shocks import Draws, Quadrature, Shock
 from pensionjax.numerics.dependence import dependence, downstream
 from pensionjax.numerics.walk import on_every_path
 from pensionjax.problem.model import Problem
-from pensionjax.problem.objectives import Objective, Path, one_number
-from pensionjax.problem.ranges import Fraction, Held, Interval, Options, Pick, Range, Weights
+from pensionjax.problem.objectives import Objective, Path, one_number, takes
+from pensionjax.problem.ranges import Fraction, Held, Interval, Options, Pick, Range, Weights, closed_on
 from pensionjax.problem.record import Record
 from pensionjax.problem.utility import Utility
 
@@ -67,7 +68,7 @@ def dates_of(problem: Problem) -> np.ndarray:
     dates = np.asarray(given)
     if dates.ndim != 1 or not dates.size or dates.dtype.kind not in "iuf" or not np.all(np.diff(dates) > 0):
         raise InputError(f"dates must be one or more numbers in rising order (got {given!r:.60}).")
-    return dates
+    return dates if problem._terms is None else dates[problem._terms.first_row :]
 
 
 def first_date(problem: Problem) -> Array:
@@ -130,23 +131,32 @@ def advance(
     return as_state(problem, problem.step(date, state, choice, shock), "step", state)
 
 
+def stated(problem: Problem, name: str) -> Any:
+    """What the problem gives as a field, a property or a method of no arguments, or None."""
+    given = getattr(problem, name, None)
+    return given() if callable(given) and not hasattr(given, "of") and takes(given) else given
+
+
 def stated_objective(problem: Problem) -> Objective:
     """The objective as the problem gives it."""
-    given: Any = getattr(problem, "objective", None)
+    given = stated(problem, "objective")
     if given is None:
         raise InputError(f"{type(problem).__name__} needs a method `objective`, which returns pj.Rewards(...), say.")
-    if hasattr(given, "of"):  # a section
-        objective = given.of(problem)
-    elif callable(given):
-        objective = given()
-    else:
-        objective = given
+    objective = given.of(problem) if hasattr(given, "of") else given
     if not isinstance(objective, Objective):
         raise InputError(
-            f"objective must return Rewards, ExpectedUtility, RecursiveUtility or PathObjective, "
-            f"not {type(objective).__name__}."
+            "objective must return Rewards, ExpectedUtility, RecursiveUtility, PathObjective or a statistic such as "
+            f"MeanCVaR, not {type(objective).__name__}."
         )
     return objective
+
+
+def limits_of(problem: Problem) -> Limits | None:
+    """The limits on probabilities. Anything else that a problem calls `limits` is its own affair."""
+    given = stated(problem, "limits")
+    if isinstance(given, list | tuple) and any(isinstance(each, Limits) for each in given):
+        raise InputError("limits must give one Limits. For several, give it lists: Limits(outcome=[...], ...).")
+    return given if isinstance(given, Limits) and (problem._terms is None or problem._terms.limited) else None
 
 
 def objective_of(problem: Problem) -> Objective:
@@ -237,6 +247,8 @@ def _choose(problem: Problem, date: Array, state: Record, wanted: Callable[[str,
             raise InputError(
                 f"choices must give an Interval, Weights or Options for {name}, not {type(span).__name__}."
             )
+        if (terms := problem._terms) is not None and terms.weights is not None and name == terms.portfolio:
+            span = closed_on(span, name, terms.weights[jnp.argmin(jnp.abs(dates_of(problem) - date))])
         if name in state:
             raise InputError(f"{name!r} is the name of both a state and a decision. Rename one.")
         chosen.ranges[name], chosen.held[name] = span, span.hold(name, wanted(name, span))

@@ -1,32 +1,41 @@
 """Any `Problem`, as the verbs see it."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any, Literal
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.core import Tracer
 
+from pensionjax.analysis.limits import LimitError
+from pensionjax.analysis.optimise import solve
+from pensionjax.analysis.verbs import require_used
 from pensionjax.core.errors import InputError, ParameterError, SolverError
-from pensionjax.core.family import Attempt, Family
+from pensionjax.core.family import Attempt, Family, Strategy
 from pensionjax.core.methods import GradientAscent, Grid, Method, MonteCarlo
 from pensionjax.core.parts import known
 from pensionjax.core.registry import register
 from pensionjax.core.results import Result, Simulation, Status, status_of
 from pensionjax.core.results import Solution as AnySolution
 from pensionjax.core.tracing import in_users_terms
-from pensionjax.core.trees import frozen, parameters, with_values
+from pensionjax.core.trees import frozen, parameters, slope_of, trainable, with_values
 from pensionjax.numerics.dependence import dependence
 from pensionjax.numerics.means import is_collapsed
 from pensionjax.numerics.paths import KEPT_PATHS
-from pensionjax.problem import diagnosis, dynamics, grid, rollout, training
+from pensionjax.problem import diagnosis, dynamics, frontiers, grid, held_out, rollout, story, training
+from pensionjax.problem.criteria import Utility
+from pensionjax.problem.designer import ProblemDesigner
+from pensionjax.problem.member import Holding, holding, only_invests, view_of
 from pensionjax.problem.mesh import numbers_held, size_of
 from pensionjax.problem.model import Problem
-from pensionjax.problem.outline import Outline, outline_of
+from pensionjax.problem.outline import outline_of
 from pensionjax.problem.record import Record
 from pensionjax.problem.results import Coverage, Score, Solution, coverage_of, mostly_outside, report_coverage
 from pensionjax.problem.rules import Limited
+from pensionjax.problem.scores import scoring
 
 _CHECKED_PATHS = 1_024  # followed after a grid's valuation, to see where they go
 _SUMMARY_PATHS = 4_096
@@ -37,11 +46,8 @@ _REFINE = (
     "A normal shock must not make wealth negative."
 )
 _NEXT_TO_NOTHING = 1e-20
-
-
-def _outline(problem: Problem) -> Outline:
-    with in_users_terms():
-        return outline_of(problem)
+_DERIVATIVE_PATHS = 262_144
+_DIFFERENTIABLE = ("objective_by_rule", "difference", "cost_percent", "sustainable_withdrawal")  # beside the value
 
 
 def _status_and_coverage(
@@ -61,6 +67,11 @@ def _status_and_coverage(
     return status, coverage
 
 
+def _on_fewer_paths(given: tuple[Problem, Any, Array]) -> Array:
+    model, rule, key = given
+    return rollout.sample(model, rule, MonteCarlo(paths=_DERIVATIVE_PATHS), key).estimate().value
+
+
 class ProblemFamily(Family[Problem]):
     """The general grid, paths and gradient ascent. Subclass and register it to give a problem a faster solver."""
 
@@ -69,30 +80,44 @@ class ProblemFamily(Family[Problem]):
     strategy_types = ()
     rule_forms = training.FORMS
     outcome = "the objective on each path"
+    designer = ProblemDesigner()
+    without_paths = "the model has no such section. Declare one in its class, or in a subclass"
 
     def unused_settings(self, model: Problem) -> tuple[str, ...]:
         """The settings that are refused: any `model` here has its own dates, and no short rate."""
         return ("grid.steps", "grid.rate_points", "grid.extrapolate", "monte_carlo.steps", "gradient_ascent.steps")
 
     def choose(self, model: Problem, method: Method | None) -> Method | None:
-        """The `method` that was asked for. By default the grid if it can take `model`, and else gradient ascent."""
-        obstacle = _outline(model).obstacle
+        """The `method` that was asked for. By default the grid if it can take `model`, and else gradient ascent.
+
+        A statistic of an outcome has kinks, so it gets the grid only on request.
+        """
+        outline = outline_of(model)
+        obstacle = outline.obstacle
         if not isinstance(method, Grid | None):
             raise ParameterError("solver.method", f"must be 'grid' or 'gradient_ascent' here (got {method.kind!r})")
         if obstacle and method is not None:
             raise InputError(f"The grid cannot take this problem, because {obstacle}. Use gradient ascent.")
+        if outline.held_out:
+            return method or self.usual_ascent(model)
         return GradientAscent() if obstacle else method or Grid()
+
+    def usual_ascent(self, model: Problem) -> GradientAscent:
+        """The method for a `model` with limits, or with a statistic as its objective, when none is given."""
+        return GradientAscent(iterations=1_500, paths=1_024, learning_rate=0.03)
 
     def choose_valuation(self, model: Problem, rule: Any, method: Grid | MonteCarlo | None) -> Grid | MonteCarlo:
         """The `method` for valuing any `rule`. By default the grid if it can take `model`, and else paths.
 
         With no shocks one path is exact.
         """
-        outline = _outline(model)
+        outline = outline_of(model)
         if outline.obstacle and isinstance(method, Grid):
             raise InputError(f"The grid cannot take this problem, because {outline.obstacle}. Use MonteCarlo().")
         if method is not None:
             return method
+        if outline.held_out:
+            return scoring(model)
         if outline.is_certain:
             return MonteCarlo(paths=4)  # the fewest that have a standard error
         return MonteCarlo() if outline.obstacle else Grid()
@@ -102,7 +127,7 @@ class ProblemFamily(Family[Problem]):
 
         They are a bequest of zero, and the probabilities of discrete shocks if the objective is no mean over paths.
         """
-        outline, values = _outline(model), parameters(model)
+        outline, values = outline_of(model), parameters(model)
         reasons = {}
 
         def bequest(values: dict[str, Array]) -> dict[str, Any]:
@@ -122,6 +147,18 @@ class ProblemFamily(Family[Problem]):
 
         reason = "it moves a discrete shock's probabilities, and this objective is no mean over paths"
         return reasons | dict.fromkeys(dependence(likelihood, values)["probabilities"], reason)
+
+    def result_without_derivative(self, model: Problem, name: str) -> str | None:
+        """Of the scores of `model` on held-out paths, only objectives and what follows from them are differentiated.
+
+        Args:
+            model: the problem.
+            name: the result's name in the flattened summary.
+        """
+        result = name.partition(".")[0]
+        if not self.is_held_out(model) or result in (outline_of(model).objective, "value", *_DIFFERENTIABLE):
+            return None
+        return "it is a probability, a date or a check: use sweep"
 
     def blank_state(self, model: Problem) -> Record:
         """The start of `model`, with its date."""
@@ -143,14 +180,21 @@ class ProblemFamily(Family[Problem]):
             found = grid.evaluate(model, rule, size_of(model, method))
             status, coverage = _status_and_coverage(model, rule, found, key)
             return Score(found.value, found.error, status, None, coverage)
-        sampled = rollout.sample(model, rule, method, key)
+        if _DERIVATIVE_PATHS < method.paths == getattr(model, "scored_paths", None):
+            # The derivative of a score on very many paths comes from the first of them.
+            sampled = rollout.sample(*frozen((model, rule)), method, key)
+            slope = slope_of((model, rule, key), function=_on_fewer_paths)
+        else:
+            sampled, slope = rollout.sample(model, rule, method, key), 0.0
         value, error, _, effective = sampled.estimate()
+        is_floored = isinstance(dynamics.stated(model, "objective"), Utility)
         status = status_of(
             (~sampled.sound, Status.UNDEFINED),
             (outline_of(model).is_utility & (value < _NEXT_TO_NOTHING), Status.NOTHING_LEFT),
+            (is_floored & (value < 1e-15), Status.NOTHING_LEFT),
             (effective is not None and is_collapsed(effective, len(sampled.likelihood)), Status.HEAVY_TAILS),
         )
-        return Score(value, error, status, effective)
+        return Score(value + slope, error, status, effective)
 
     @in_users_terms()
     def simulate(self, model: Problem, rule: Any, sampling: MonteCarlo, key: Array, history: bool) -> Simulation:
@@ -182,6 +226,72 @@ class ProblemFamily(Family[Problem]):
         """A neutral rule for `model` of the `form` "neural" or "by_date". `key` draws the network."""
         return training.starting_rule(model, form, key)
 
+    def is_held_out(self, model: Problem) -> bool:
+        """Whether `model` has limits or a statistic as its objective, so that rules are compared on held-out paths."""
+        return outline_of(model).held_out
+
+    def on_paths(self, model: Problem, rule: Any) -> tuple[Problem, Any]:
+        """`model` and one of its family's `rule`s, as `sample` takes them."""
+        return model, rule
+
+    def fit(self, model: Problem, rule: Any, method: GradientAscent, key: Array, **options: Any) -> Any:
+        """Ascent within any limits, where rules are compared on held-out paths."""
+        return training.fit(model, rule, method, key, **options) if self.is_held_out(model) else None
+
+    def through_limits(self, model: Problem, rule: Any, prices: Array, key: Array) -> Array:
+        """Each limit's price times the derivative of its slack."""
+        return training.through_limits(model, rule, prices, key)
+
+    def compares_on_paths(self, model: Problem) -> bool:
+        """Whether rules are compared on held-out paths, or a subclass has its own way."""
+        return self.is_held_out(model) or type(self).compare is not ProblemFamily.compare
+
+    def compare(
+        self,
+        model: Problem,
+        solution: AnySolution,
+        strategies: Mapping[str, Strategy],
+        sampling: MonteCarlo,
+        key: Array,
+    ) -> tuple[dict[str, Any], Array] | None:
+        """The fitted rule and every strategy, on the same held-out paths."""
+        if not self.is_held_out(model):
+            return None
+        return held_out.summary_of(model, solution, held_out.rules_of(model, solution, strategies), key)
+
+    def extreme_rules(self, model: Problem, start: Any) -> list[Any]:
+        """Rules for `model` in the form of `start`, whose rewards and risks span those of a frontier."""
+        free, rest = eqx.partition(start, trainable(start))
+        # The last layer of a network starts at zero, so only the terms for each date need be moved.
+        moved = lambda by: jax.tree.map_with_path(lambda key, x: x + by * ("network" not in str(key)), free)  # noqa: E731
+        return [eqx.combine(moved(by), rest) for by in (-5, 0, 5)]
+
+    def frontier(self, model: Problem, method: Any, points: int, key: Array, progress: Any) -> Any:
+        """The frontier, if the objective has an outcome and a measure of its risk."""
+        if not outline_of(model).criterion:
+            raise InputError(
+                "A frontier sets the mean of one outcome against its risk, and this objective has neither. Give "
+                "MeanVariance, MeanCVaR, Shortfall, LossAversion or Utility as the objective."
+            )
+        require_used(model, method)
+        return frontiers.frontier(model, method or self.usual_ascent(model), points, key, progress)
+
+    def assets(self, model: Problem) -> tuple[str, ...]:
+        """Those in the view of the member of `model`."""
+        return tuple(view_of(model).assets or ())
+
+    def investing(self, model: Problem, path: Any) -> Any:
+        """The optimum of `model` with no choice of portfolio. If that cannot meet the limits, the nearest to them."""
+        held = holding(model, path)
+        try:
+            return Holding(held) if only_invests(model) else solve(held).rule
+        except LimitError as error:
+            return error.rule
+
+    def narrate(self, run: Any) -> Any:
+        """The value, the policies and the paths."""
+        return story.narrate(run)
+
     def limited(self, model: Problem, rule: Any) -> Any:
         """`rule` within the limits of `model`."""
         return Limited(rule, model)
@@ -194,7 +304,11 @@ class ProblemFamily(Family[Problem]):
         """The resource of `model` if it has one, and else its value."""
         if model.resource is None and type(model).enriched is Problem.enriched:
             return "value"
-        return "logs" if outline_of(model).is_utility else "levels"
+        return (
+            "logs"
+            if outline_of(model).is_utility or isinstance(dynamics.stated(model, "objective"), Utility)
+            else "levels"
+        )
 
     def maximises(self, model: Problem) -> bool:
         """Whether the objective of `model` is maximised."""
@@ -204,6 +318,7 @@ class ProblemFamily(Family[Problem]):
     def summary(self, model: Problem, solution: AnySolution) -> dict[str, Array]:
         """The value of the `solution`, and the means of the figures of `model` over the same paths every time."""
         summary = {outline_of(model).objective: solution.certainty_equivalent}
+        summary |= {"objective_error": solution.error} if self.is_held_out(model) else {}
         if type(model).summary is Problem.summary:
             return summary
         figures = rollout.mean_summary(model, solution.rule, _SUMMARY_PATHS, jax.random.key(0))
@@ -213,7 +328,7 @@ class ProblemFamily(Family[Problem]):
 
     def memory(self, model: Problem, method: Method | None) -> int:
         """How many numbers the tables of `model` hold, if `method` is a grid."""
-        if not isinstance(method, Grid) or _outline(model).obstacle:
+        if not isinstance(method, Grid) or outline_of(model).obstacle:
             return 0
         return numbers_held(model, outline_of(model), size_of(model, method))
 

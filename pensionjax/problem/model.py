@@ -1,9 +1,11 @@
 """The class that users subclass to state a model of their own."""
 
 import abc
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Self
 
+import equinox as eqx
 from jax import Array
 
 from pensionjax.core.errors import InputError
@@ -14,6 +16,21 @@ from pensionjax.problem.ranges import Range
 from pensionjax.problem.record import Record
 
 
+class Terms(eqx.Module):
+    """What a strategy or a design lays on a problem.
+
+    Attributes:
+        weights: the value at which each date fixes the decision named `portfolio`, if any.
+        first_row: the number of the date on which the member joins.
+        limited: whether the problem's limits on probabilities still hold.
+    """
+
+    weights: Array | None = None
+    portfolio: str = eqx.field(static=True, default="")
+    first_row: int = eqx.field(static=True, default=0)
+    limited: bool = eqx.field(static=True, default=True)
+
+
 class Problem(Part):
     """A decision problem in discrete time. Subclass it, and every verb works on the result.
 
@@ -21,8 +38,9 @@ class Problem(Part):
     state. Methods are written with `jax.numpy` for one state at one date, and the library vectorises them.
 
     Define `start`, `choices` and `step`, and a method `objective` that returns `Rewards`, `ExpectedUtility`,
-    `RecursiveUtility` or `PathObjective`. To choose it in a config, make `objective` a `section` instead, whose parts
-    have a method `of(problem)` that returns one.
+    `RecursiveUtility`, `PathObjective` or a statistic such as `MeanCVaR`. A method `limits` may return `Limits`. To
+    choose either in a config, make it a `section` instead. A method `member` that returns a `MemberView` gives the
+    problem the usual strategies and `design`.
 
     Declare numbers with `parameter`, and set these as class attributes or, to use parameters in them, as properties.
 
@@ -34,6 +52,8 @@ class Problem(Part):
         resource: the key of the parameter whose rise `cost` reports, such as "initial_wealth". Without one, a cost is
             the percentage by which the rule's own value would have to improve.
     """
+
+    _terms: Terms | None = eqx.field(default=None, kw_only=True, repr=False)
 
     if TYPE_CHECKING:
 
@@ -126,3 +146,9 @@ class Problem(Part):
         if self.resource is None:
             raise InputError(f"{type(self).__name__} names no resource.")
         return with_values(self, {self.resource: factor * field_at(self, self.resource)[1]})
+
+
+def on_terms(problem: Problem, **changes: Any) -> Any:
+    """`problem` with these changes to its `Terms`."""
+    terms = dataclasses.replace(problem._terms or Terms(), **changes)
+    return eqx.tree_at(lambda whole: whole._terms, problem, terms, is_leaf=lambda node: node is None)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pensionjax.core.errors import InputError
@@ -81,18 +82,36 @@ def one_number(value: Any, source: str) -> Array:
     return real(value)
 
 
+def batch_influence(statistic: Callable[[Any], Array], outcomes: Any) -> Array:
+    """A stand-in for each path's influence on any statistic, which is good for standard errors and nothing else.
+
+    Each batch's own value is put on its first pair of paths, scaled so that `standard_error` gives the deviation of
+    those values over √batches.
+    """
+    paths = len(jax.tree.leaves(outcomes)[0])
+    batches = min(_BATCHES, paths // 2)
+    pairs = paths // 2 // batches  # in each
+    batched = jax.tree.map(lambda x: x[: 2 * batches * pairs].reshape(batches, 2 * pairs, *x.shape[1:]), outcomes)
+    values = jax.vmap(statistic)(batched)
+    of_pair = (values - jnp.mean(values)) * pairs * safe_sqrt((batches - 1 / pairs) / (batches - 1.0))
+    return jnp.zeros(paths).at[2 * pairs * np.arange(batches)].set(2 * of_pair)
+
+
+def takes(function: Any, *arguments: str) -> bool:
+    """Whether `function` can be called with so many arguments, as far as it says."""
+    try:
+        inspect.signature(function).bind(*arguments)
+    except (TypeError, ValueError) as error:
+        return isinstance(error, ValueError)  # a built-in that does not say
+    return True
+
+
 def require_arguments(function: Any, name: str, *arguments: str) -> None:
     """Raise if `function` is one, but cannot be called with these arguments."""
-    if not callable(function):
-        return
-    try:
-        signature = inspect.signature(function)
-    except ValueError:  # a built-in that does not say
-        return
-    try:
-        signature.bind(*arguments)
-    except TypeError:
-        raise InputError(f"{name} must be a function of ({', '.join(arguments)}), not of {signature}.") from None
+    if callable(function) and not takes(function, *arguments):
+        raise InputError(
+            f"{name} must be a function of ({', '.join(arguments)}), not of {inspect.signature(function)}."
+        )
 
 
 class Objective(abc.ABC):
@@ -102,13 +121,15 @@ class Objective(abc.ABC):
         name: its key in a run's summary.
         maximise: false for a loss, which is minimised.
         pilot: whether it wants to see some paths, in `informed`, before it scores others.
-        has_influence: false if its `Estimate` has no `influence`.
+        has_influence: false if its `Estimate` has no `influence`, or one that serves only for errors.
+        smoothing: the width, as a share of an outcome's size, over which `merit` may round kinks. Ascent narrows it.
     """
 
     name: str = "value"
     maximise: bool = True
     pilot: bool = False
     has_influence: bool = True
+    smoothing: Any = 0.0
 
     def changed(self, **attributes: Any) -> Self:
         """A copy with other attributes.
@@ -168,7 +189,7 @@ class Objective(abc.ABC):
         Args:
             outcomes: every path's `outcome`, with the paths along the first axis.
         """
-        influence = self.estimate(outcomes).influence
+        influence = self.estimate(outcomes).influence if self.has_influence else None
         if influence is None:
             return None
         return influence if self.maximise else -influence
@@ -199,9 +220,8 @@ class PathObjective(Objective):
         """The statistic of the `outcomes`, with an error from its spread over batches of paths."""
         if self.statistic is None:
             return sample_mean(outcomes)
-        value = one_number(self.statistic(outcomes), "The statistic")
-        pairs = len(jax.tree.leaves(outcomes)[0]) // 2
-        batches = min(_BATCHES, pairs)
-        size = 2 * (pairs // batches)
-        batched = jax.tree.map(lambda x: x[: batches * size].reshape(batches, size, *x.shape[1:]), outcomes)
-        return Estimate(value, safe_sqrt(jnp.var(jax.vmap(self.statistic)(batched), ddof=1) / batches))
+        value, influence = (
+            one_number(self.statistic(outcomes), "The statistic"),
+            batch_influence(self.statistic, outcomes),
+        )
+        return Estimate(value, standard_error(influence), influence)

@@ -13,8 +13,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from pensionjax.core.tracing import in_users_terms
 from pensionjax.numerics.dependence import dependence, downstream
 from pensionjax.problem import dynamics
+from pensionjax.problem.criteria import OnPaths
 from pensionjax.problem.model import Problem
 from pensionjax.problem.ranges import Interval, Options
 from pensionjax.problem.record import Record
@@ -43,6 +45,8 @@ class Outline(NamedTuple):
         is_utility: whether that is a certainty equivalent of consumption.
         has_influence: whether its estimate says how each path bears on it.
         is_certain: whether there are no shocks.
+        criterion: whether the objective is a `Criterion`.
+        limits: how many limits on probabilities there are.
         obstacle: why the grid cannot take it, or "" if it can. The rest is empty unless it can.
         exogenous, endogenous: the names of the states of each kind.
         outer, inner: the names of the shocks of each kind.
@@ -61,6 +65,8 @@ class Outline(NamedTuple):
     is_utility: bool
     has_influence: bool
     is_certain: bool
+    criterion: bool
+    limits: int
     obstacle: str
     exogenous: tuple[str, ...] = ()
     endogenous: tuple[str, ...] = ()
@@ -70,11 +76,17 @@ class Outline(NamedTuple):
     inner_factors: int = 0
     has_terminal: bool = False
 
+    @property
+    def held_out(self) -> bool:
+        """Whether its rules are fitted to some paths, and compared with each other on others."""
+        return self.criterion or self.limits > 0
+
 
 def outline_of(problem: Problem) -> Outline:
     """The outline. Finding it also raises for most mistakes in the problem's methods."""
     leaves, structure = jax.tree.flatten(problem)
-    return _outline(structure, tuple(jnp.shape(leaf) for leaf in leaves))
+    with in_users_terms():
+        return _outline(structure, tuple(jnp.shape(leaf) for leaf in leaves))
 
 
 @functools.lru_cache(maxsize=256)
@@ -91,6 +103,8 @@ def _is_infinite(end: Any) -> bool:
 
 def _obstacle(problem: Problem, date: jax.Array, state: Record, fractions: int) -> str:
     spans = {name: span for name, span in dynamics.states_of(problem).items() if isinstance(span, Interval)}
+    if dynamics.limits_of(problem) is not None:
+        return "a limit on a probability has no Bellman equation"
     if not isinstance(dynamics.objective_of(problem), Recursive):
         return "its objective is a function of whole paths"
     if len(spans) > MOST_STATES or any(state[name].ndim for name in spans):
@@ -113,7 +127,7 @@ def _traced(problem: Problem) -> Outline:
     discrete = {name: len(span.axis.nodes) for name, span in chosen.ranges.items() if isinstance(span, Options)}
     fractions = len(chosen.place[0])
     obstacle = _obstacle(problem, date, state, fractions)
-    objective = dynamics.objective_of(problem)
+    objective, limits = dynamics.objective_of(problem), dynamics.limits_of(problem)
     outline = Outline(
         dates=len(dynamics.dates_of(problem)),
         fractions=fractions,
@@ -125,6 +139,8 @@ def _traced(problem: Problem) -> Outline:
         is_utility=isinstance(objective, Utility),
         has_influence=objective.has_influence,
         is_certain=not dynamics.shocks_of(problem),
+        criterion=isinstance(objective, OnPaths),
+        limits=0 if limits is None else len(limits.outcomes),
         obstacle=obstacle,
     )
     return outline if obstacle else _separated(outline, problem, date, state, chosen.choice)

@@ -5,12 +5,13 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import real
 from pensionjax.numerics.interpolation import DiscreteAxis
-from pensionjax.numerics.special import within
+from pensionjax.numerics.special import clip_without_sticking, within
 
 SUM_TOLERANCE = 1e-6  # by which the limits on weights may miss a sum of one
 
@@ -206,6 +207,21 @@ class Options:
 
 
 Range = Interval | Weights | Options
+
+
+def free_weights(allowed: Weights, free: Array) -> Array:
+    """Weights within their limits, from free numbers of shape (..., assets − 1). Zeros give equal weights."""
+    equal_weights = 1 / np.arange(len(allowed.labels), 1, -1)  # as shares of what the assets before have left
+    shares = clip_without_sticking(equal_weights + free, real(0.0), real(1.0))
+    return jnp.vectorize(lambda share: allowed.hold("weights", Fraction(share)).value, signature="(n)->(m)")(shares)
+
+
+def closed_on(span: Any, name: str, wanted: Any, when: Any = True) -> Interval | Weights:
+    """An `Interval` or `Weights` that, `when` it is to, leaves no choice but the nearest to what is `wanted`."""
+    held = span.hold(name, wanted).value
+    return dataclasses.replace(
+        span, low=jnp.where(when, held, real(span.low)), high=jnp.where(when, held, real(span.high))
+    )
 
 
 def entry_names(name: str, span: Range | None, shape: tuple[int, ...]) -> list[str]:

@@ -9,13 +9,14 @@ from jax import Array
 
 from pensionjax.core.errors import InputError
 from pensionjax.core.methods import MonteCarlo
+from pensionjax.core.registry import family_of
 from pensionjax.core.trees import frozen
 from pensionjax.economy.shocks import Draws
 from pensionjax.numerics.paths import Paths, Series, run_paths
 from pensionjax.numerics.walk import on_every_path, walk
 from pensionjax.problem import dynamics
 from pensionjax.problem.model import Problem
-from pensionjax.problem.objectives import Estimate, Objective, Path
+from pensionjax.problem.objectives import Estimate, Objective, Path, one_number, require_arguments
 from pensionjax.problem.ranges import entry_names
 from pensionjax.problem.record import Record
 
@@ -139,20 +140,46 @@ def series_of(problem: Problem, paths: Path) -> Series:
 
 
 class Sampled(NamedTuple):
-    """A rule's outcomes on all paths, which run along the first axis, and the `objective` that is to judge them."""
+    """A rule's outcomes on all paths, which run along the first axis, and the `objective` that is to judge them.
+
+    Attributes:
+        limited: the outcome of each of the problem's limits, shape (paths, limits), or None.
+        figures: whatever else the problem's family keeps of each path, by name.
+    """
 
     objective: Objective
     outcomes: Any
     sound: Array
     likelihood: Array
     paths: Paths
+    limited: Any = None
+    figures: Any = None
 
     def estimate(self) -> Estimate:
         """The objective's value. Its derivative includes that through the probabilities of discrete shocks."""
         found = self.objective.estimate(self.outcomes)
-        if found.influence is None:
+        if found.influence is None or not self.objective.has_influence:
             return found
         return found._replace(value=found.value + jnp.mean(self.likelihood * frozen(found.influence)))
+
+
+def outcome_of(problem: Problem, outcome: Any, path: Path) -> Array:
+    """One path's `outcome`: a function of it, or the name of a last state or of one of the problem's figures."""
+    if callable(outcome):
+        require_arguments(outcome, "An outcome", "path")
+        return one_number(outcome(path), "An outcome")
+    named = {name: lambda problem, path, name=name: path.final[name] for name in path.final} | dict(
+        family_of(problem).named_outcomes
+    )
+    if outcome in named:
+        return one_number(named[outcome](problem, path), f"The outcome {outcome!r}")
+    figures = ({"fund": path.final.wealth} if "wealth" in named else {}) | dynamics.figures(problem, path)
+    if outcome not in figures:
+        raise InputError(
+            f"There is no outcome {outcome!r}. Choose from {', '.join(named | figures)}, add one to the problem's "
+            "`summary`, or give a function of the path."
+        )
+    return figures[outcome]
 
 
 def sample(
@@ -177,15 +204,22 @@ def sample(
         trial = pilot(*frozen((problem, rule)), count, jax.random.fold_in(key, _PILOT_STREAM), training)
         objective = objective.informed(trial.each(lambda path: path, out_axes=0))
 
+    limits = dynamics.limits_of(problem)
+
+    def kept(path: Path) -> tuple[Any, ...]:
+        limited = limits and jnp.stack([outcome_of(problem, outcome, path) for outcome in limits.outcomes])
+        return objective.outcome(path), limited, family_of(problem).path_figures(problem, path)
+
     def simulator(pairs: Array) -> tuple[Any, Series]:
         found = rollout(problem, rule, key, pairs, training=training)
         series = {} if keep is None else series_of(problem, found.paths)
         series = {name: _with_likelihood_ratio(x, found.likelihood) for name, x in series.items()}
-        return (found.each(objective.outcome), found.sound, found.likelihood), series
+        return (found.each(kept), found.sound, found.likelihood), series
 
     paths = run_paths(simulator, sampling, keep or 2)
-    outcomes, sound, likelihood = paths.finals
-    return Sampled(objective, outcomes, jnp.all(sound), likelihood, paths)
+    (outcomes, limited, figures), sound, likelihood = paths.finals
+    sound = jnp.all(sound) & (limited is None or ~jnp.any(jnp.isnan(limited)))
+    return Sampled(objective, outcomes, sound, likelihood, paths, limited, figures)
 
 
 def mean_summary(problem: Problem, rule: Any, paths: int, key: Array) -> dict[str, Array]:

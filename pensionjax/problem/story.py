@@ -5,17 +5,20 @@ from typing import Any
 import numpy as np
 
 from pensionjax.analysis.content import Chart, Curves, Fact, Lines, Listing, Section, number, percent
-from pensionjax.analysis.narrative import NARRATORS, Narrative, Simulated, chances, histogram
+from pensionjax.analysis.frontier import reward_and_risk
+from pensionjax.analysis.narrative import Narrative, Simulated, chances, histogram
 from pensionjax.analysis.optimise import Fit
 from pensionjax.analysis.study import Run
 from pensionjax.analysis.words import label
 from pensionjax.problem import dynamics
+from pensionjax.problem.held_out import doubts, scores_section
 from pensionjax.problem.model import Problem
 from pensionjax.problem.outline import Outline, outline_of
 from pensionjax.problem.policies import policies
 
 _MOST_SERIES = 24  # that are drawn
 _MOST_COLUMNS = 5
+FRONTIER_NOTE = "The command “pensionjax frontier” fits the best rule at each level of risk."
 
 
 def _title(series: str) -> str:
@@ -120,6 +123,26 @@ def _accuracy(run: Run, outline: Outline) -> str:
     return text + " Simulating the rule checks it, with a standard error."
 
 
+def resource_in_words(problem: Problem) -> str:
+    """What a cost is a rise in."""
+    own = "resources" if type(problem).enriched is not Problem.enriched else "value"
+    return own if problem.resource is None else problem.resource.replace("_", " ").replace(".", " ")
+
+
+def held_out_sections(run: Run) -> list[Section]:
+    """The scores of a run whose rules were compared on paths, and each one's reward against its risk."""
+    if "objective_by_rule" not in run.summary:
+        return []
+    words = getattr(dynamics.stated(run.study.model, "objective"), "risk_words", None)  # pyright: ignore[reportArgumentType]
+    return [scores_section(run), *([reward_and_risk(run, {}, words, FRONTIER_NOTE)] if words else [])]
+
+
+def own_figures(run: Run, *usual: str) -> dict[str, Any]:
+    """The means of the problem's own figures: what is in the summary but for scores and the `usual` names."""
+    usual += ("objective_error", "training_objective", "training_objective_error")
+    return {name: x for name, x in run.summary.items() if name not in usual and not isinstance(x, dict)}
+
+
 def narrate(run: Run) -> Narrative:
     """The value, the policies and the paths."""
     problem: Any = run.study.model
@@ -129,23 +152,21 @@ def narrate(run: Run) -> Narrative:
     if outline.objective == "certainty_equivalent":
         answer, meaning = f"is as good as a sure {number(value)} at every date", "The level amount of equal worth"
     else:
-        answer = f"has a {measure.lower()} of {number(value)}"
+        answer = f"has a {getattr(dynamics.stated(problem, 'objective'), 'words', measure.lower())} of {number(value)}"
         meaning = f"The objective, which is {'maximised' if outline.maximise else 'minimised'}"
-    others = {name: x for name, x in run.summary.items() if name != outline.objective and not isinstance(x, dict)}
+    others = own_figures(run, outline.objective)
     facts = [Fact(measure, number(value, 6), meaning)]
     facts += [Fact(label(name), number(x, trim=True), "The mean over paths") for name, x in others.items()]
-    sections = (policy_section(run), paths_section(run, outline), _outcomes(run, outline))
-    own_resource = "resources" if type(problem).enriched is not Problem.enriched else "value"
+    sections = (policy_section(run), paths_section(run, outline), _outcomes(run, outline), *held_out_sections(run))
     return Narrative(
-        f"{rule} for the dates {_date(dates[0])} to {_date(dates[-1])} {answer}.",
+        " ".join(
+            [f"{rule} for the dates {_date(dates[0])} to {_date(dates[-1])} {answer}.", *doubts(problem, run.summary)]
+        ),
         facts,
         [section for section in sections if section is not None],
-        own_resource if problem.resource is None else problem.resource.replace("_", " ").replace(".", " "),
+        resource_in_words(problem),
         measure,
         coverage_checks(run),
         _accuracy(run, outline),
         simulation_checks=True,
     )
-
-
-NARRATORS.register(Problem, narrate)

@@ -1,4 +1,4 @@
-"""Gradient ascent on any problem: the rule that it starts from, and what it climbs."""
+"""Gradient ascent on any problem: the rule that it starts from, what it climbs, and its limits."""
 
 import math
 from typing import Any
@@ -6,22 +6,32 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from pensionjax.analysis.ascent import Ascent, Batch, ascend, ascend_within
+from pensionjax.analysis.content import number, percent
+from pensionjax.analysis.limits import LimitError
 from pensionjax.core.errors import InputError
-from pensionjax.core.methods import MonteCarlo
-from pensionjax.core.trees import frozen
+from pensionjax.core.methods import GradientAscent, MonteCarlo
+from pensionjax.core.parts import known
+from pensionjax.core.registry import family_of
+from pensionjax.core.trees import frozen, slope_of
 from pensionjax.numerics.network import Network
+from pensionjax.numerics.tails import smooth_quantile
 from pensionjax.problem import dynamics, rollout
 from pensionjax.problem.model import Problem
 from pensionjax.problem.outline import outline_of
 from pensionjax.problem.ranges import Interval, Weights
 from pensionjax.problem.rules import NeuralRule, flattened
+from pensionjax.problem.scores import USUAL_PATHS, appraise, sampled, scoring
+from pensionjax.problem.utility import Utility
 
 FORMS = ("neural", "by_date")
 _WIDTH = 24
 _PILOT_PATHS = 128
 _LEAST_SIZE = 1e-3  # of a merit whose gradient is left unscaled
+_CHECKING_STREAM = 2**30  # folded into the key, beyond the number of any iteration
 
 
 @eqx.filter_jit
@@ -65,13 +75,75 @@ def starting_rule(problem: Problem, form: str, key: Array) -> NeuralRule:
     )
 
 
+def _through_chances(given: tuple[Array, Array]) -> Array:
+    likelihood, influence = given
+    return jnp.mean(likelihood * influence)
+
+
+def batch_of(found: rollout.Sampled, smoothing: Array | float) -> Batch:
+    """The objective's merit. Its gradient counts what the rule does, through the state, to discrete shocks' chances."""
+    objective = found.objective.changed(smoothing=smoothing)
+    value = objective.merit(found.outcomes) + jnp.where(found.sound, 0.0, jnp.nan)
+    if (influence := objective.merit_influence(frozen(found.outcomes))) is not None:
+        value += slope_of((found.likelihood, frozen(influence)), function=_through_chances)
+    size = None if isinstance(objective, Utility) else jnp.mean(jnp.abs(jax.tree.leaves(found.outcomes)[0]))
+    return Batch(value, size, found.limited, 1 + found.likelihood)
+
+
 def merit(problem: Problem, rule: Any, sampling: MonteCarlo, key: Array) -> Array:
     """The objective's merit on training paths. Its gradient is scaled up if the merit is tiny, as utilities can be."""
     found = rollout.sample(problem, rule, sampling, key, training=True)
-    value = found.objective.merit(found.outcomes)
-    size, influence = frozen((jnp.abs(value), found.objective.merit_influence(found.outcomes)))
-    if influence is not None:
-        value += jnp.mean(found.likelihood * influence)  # the rule may move discrete shocks' chances, through the state
-        size += jnp.mean(jnp.abs(influence))
+    value, influence = batch_of(found, 0.0).merit, found.objective.merit_influence(found.outcomes)
+    size = frozen(jnp.abs(value) + (0.0 if influence is None else jnp.mean(jnp.abs(influence))))
     scale = jnp.where((size > 0) & (size < _LEAST_SIZE), _LEAST_SIZE / size, 1.0)
-    return frozen(value) + scale * (value - frozen(value)) + jnp.where(found.sound, 0.0, jnp.nan)
+    return frozen(value) + scale * (value - frozen(value))
+
+
+def _on_training_paths(rule: Any, data: tuple[Problem, MonteCarlo], smoothing: Array, key: Array) -> Batch:
+    model, sampling = data
+    return batch_of(sampled(model, rule, sampling, key, training=True), smoothing)
+
+
+def fit(model: Problem, start: Any, method: GradientAscent, key: Array, **options: Any) -> Ascent:
+    """Ascent within any limits, which are checked on fresh paths. Those known not to be met raise `LimitError`."""
+    arguments = _on_training_paths, start, (model, MonteCarlo(paths=method.paths)), method, key
+    if (limits := dynamics.limits_of(model)) is None:
+        return ascend(*arguments, **options)
+
+    def checked(rule: Any) -> Any:
+        return appraise(frozen(model), rule, jax.random.fold_in(key, _CHECKING_STREAM), training=True)
+
+    paths = scoring(model, USUAL_PATHS, training=True).paths
+    found, chances = ascend_within(limits.bounds, lambda rule: checked(rule).chances, paths, *arguments, **options)
+    if found.unmet is not True or not (last := checked(found.rule)).sound:
+        return found
+    wanted = np.asarray(known(limits.bounds.probability))
+    index = int(np.argmax(chances < wanted))
+    reached = np.quantile(last.limited[:, index], 1 - wanted[index])
+    raise LimitError(
+        f"No rule was found with {limits.in_words(index)}. The best found has a chance of "
+        f"{percent(chances[index], 2)}, and reaches {number(reached)} with the chance asked for. Lower "
+        "limits.probability or limits.at_least; or if it is close, try another solver.rule or more iterations.",
+        family_of(model).limited(model, found.rule),
+        np.asarray(chances),
+    )
+
+
+def _priced_slack(given: tuple[Problem, Any, Array, Array]) -> Array:
+    """Σ price × (quantile − bound), in the units of the value: the limits' part of the Lagrangian."""
+    model, rule, prices, key = given
+    found, limits = sampled(model, rule, scoring(model, USUAL_PATHS), key), dynamics.limits_of(model)
+    assert limits is not None
+    at_least, probability = limits.bounds
+    quantiles = jax.vmap(smooth_quantile, (1, 0, None))(found.limited, 1 - probability, 1 + found.likelihood)
+    # A path bears on the value and on the merit in the same proportion as the one moves with the other.
+    on_value, on_merit = frozen((found.estimate().influence, found.objective.merit_influence(found.outcomes)))
+    worth = 1 if found.objective.maximise else -1
+    if on_value is not None and on_merit is not None:
+        worth = jnp.nan_to_num(jnp.mean(on_value * on_merit) / jnp.mean(on_merit**2), nan=worth)
+    return worth * jnp.sum(prices * (quantiles - at_least))
+
+
+def through_limits(model: Problem, rule: Any, prices: Array, key: Array) -> Array:
+    """Zero, with the derivative that the optimum gets from its limits (the envelope theorem for a Lagrangian)."""
+    return slope_of((model, frozen(rule), frozen(prices), key), function=_priced_slack)

@@ -1,25 +1,16 @@
 """A member's account on the user's own scenarios, for the user's own objective."""
 
+from pensionjax.analysis.frontier import Frontier, frontier
+from pensionjax.analysis.limits import LimitError, Limits
 from pensionjax.economy.scenarios import VAR, History, Lognormal, ScenarioFunction, Scenarios, ScenarioSet
-from pensionjax.projection import story  # noqa: F401 - it registers itself
-from pensionjax.projection.chance_constraints import LimitError
-from pensionjax.projection.default_fund import Design
-from pensionjax.projection.frontiers import Frontier, frontier
-from pensionjax.projection.limits import Limits
+from pensionjax.problem.criteria import Criterion, Custom, LossAversion, MeanCVaR, MeanVariance, Shortfall, Utility
+from pensionjax.problem.scores import Comparison, compare
+from pensionjax.projection import family  # noqa: F401 - registers with the engine
+from pensionjax.projection.designer import Design
 from pensionjax.projection.model import Model
-from pensionjax.projection.objectives import (
-    Criterion,
-    Custom,
-    LifetimeUtility,
-    LossAversion,
-    MeanCVaR,
-    MeanVariance,
-    Shortfall,
-    Utility,
-)
+from pensionjax.projection.objectives import LifetimeUtility
 from pensionjax.projection.plan import Annuity, Constraints, Plan, Salary
 from pensionjax.projection.rules import Table
-from pensionjax.projection.scores import Comparison, compare
 from pensionjax.projection.strategies import (
     ConstantMix,
     GlidePath,
@@ -27,6 +18,7 @@ from pensionjax.projection.strategies import (
     Level,
     LifeExpectancy,
     Lifestyle,
+    Optimal,
     Share,
 )
 
@@ -54,6 +46,7 @@ __all__ = [
     "MeanCVaR",
     "MeanVariance",
     "Model",
+    "Optimal",
     "Plan",
     "Salary",
     "ScenarioFunction",

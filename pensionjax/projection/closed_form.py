@@ -19,9 +19,9 @@ from pensionjax.core.results import Solution, status_of
 from pensionjax.economy.scenarios import Lognormal
 from pensionjax.economy.scenarios.base import INFLATION
 from pensionjax.problem import Record
+from pensionjax.problem.criteria import MeanVariance
 from pensionjax.projection.funding import Calendar
 from pensionjax.projection.model import Model
-from pensionjax.projection.objectives import MeanVariance
 
 
 class MeanVarianceRule(eqx.Module):
@@ -63,7 +63,7 @@ def obstacle(model: Model) -> str:
             model.salary.volatility is None and (INFLATION not in source.series or source.money == model.plan.money)
         ),
         "a plan that ends at retirement, without an annuity": not model.plan.has_drawdown and model.annuity is None,
-        "the model as it comes, without a subclass": type(model) is Model,
+        "the model as it comes, without a subclass": type(model) is Model and model._terms is None,
     }
     return next((need for need, met in needs.items() if not met), "")
 

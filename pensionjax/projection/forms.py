@@ -10,11 +10,12 @@ from jax import Array
 
 from pensionjax.core.parts import OptionalParameter, Parameter, Part, parameter, real, section, setting
 from pensionjax.numerics.network import Network
-from pensionjax.problem import Fraction, Weights
+from pensionjax.numerics.special import clip_without_sticking
+from pensionjax.problem.ranges import Weights, free_weights
 from pensionjax.projection.funding import Calendar, Funding, funding_of
 from pensionjax.projection.model import Model
 from pensionjax.projection.plan import Constraints
-from pensionjax.projection.rules import Table, at_points
+from pensionjax.projection.rules import Table
 
 FORMS = ("network", "table", "glide_path", "constant_mix")
 TABLE_LEVELS = (0.25, 0.5, 0.625, 0.75, 0.875, 1.0, 1.25, 1.5, 2.0, 3.0)
@@ -25,24 +26,6 @@ _NETWORK_INPUTS = 5
 _NETWORK_WIDTH = 16  # for one output, and 4 more for each other
 _LEVEL_SCALE = 6.0  # of the network's input, so that its first units are sharp enough to follow a kink
 _TABLE_PACE = 0.5  # a table's entries move this much for each unit of their free numbers
-
-
-@jax.custom_vjp
-def _clip_without_sticking(values: Array, low: Array, high: Array) -> Array:
-    """`clip`, through which a loss's gradient still passes where it leads back inside, so that no entry is stuck."""
-    return jnp.clip(values, low, high)
-
-
-def _clip_forward(values: Array, low: Array, high: Array) -> tuple[Array, tuple[Array, Array]]:
-    return jnp.clip(values, low, high), (values < low, values > high)
-
-
-def _clip_backward(outside: tuple[Array, Array], slope: Array) -> tuple[Array, None, None]:
-    below, above = outside
-    return jnp.where((below & (slope > 0)) | (above & (slope < 0)), 0.0, slope), None, None
-
-
-_clip_without_sticking.defvjp(_clip_forward, _clip_backward)
 
 
 def node_ages(model: Model, years: int = _NODE_YEARS) -> np.ndarray:
@@ -135,18 +118,15 @@ class Form(Part):
         investing, spending = self._free()
         size = len(self.assets)
         if self.constraints.active:
-            equal_weights = 1 / np.arange(size, 1, -1)  # as shares of what the assets before have left
-            shares = _clip_without_sticking(equal_weights + investing, real(0.0), real(1.0))
-            allowed = Weights(self.assets, *self.constraints.bounds(size))
-            weights = jax.vmap(jax.vmap(lambda share: allowed.hold("weights", Fraction(share)).value))(shares)
+            weights = free_weights(Weights(self.assets, *self.constraints.bounds(size)), investing)
         else:
             risky = 1 / size + investing
             weights = jnp.concatenate([risky, 1 - risky.sum(axis=-1, keepdims=True)], axis=-1)
         years = None
         if spending is not None:
-            level_spending = at_points(real(self.calendar.ages), self.funding.annuity, self.ages)
+            level_spending = jnp.interp(self.ages, real(self.calendar.ages), self.funding.annuity)
             years = level_spending[:, None] * jnp.exp(spending)
-            years = _clip_without_sticking(years, real(self.calendar.step_years), real(1e6))
+            years = clip_without_sticking(years, real(self.calendar.step_years), real(1e6))
         in_amounts = self.network is not None and not self.constraints.active
         return Table(
             assets=self.assets,
@@ -162,8 +142,3 @@ class Form(Part):
     def __call__(self, state: Any) -> dict[str, Array]:
         """The decisions."""
         return self.table()(state)
-
-
-def as_rule(candidate: Any) -> Any:
-    """The rule that a candidate of gradient ascent stands for."""
-    return candidate.table() if isinstance(candidate, Form) else candidate

@@ -101,7 +101,10 @@ def funding_of(model: Model) -> Funding:
     kept = jnp.where(plan.has_reached(ages, model.annuity_age), 1 - annuitised, 1.0)
     # What is needed is `amount` times the price of a yearly withdrawal of 1 or, with no drawdown, of 1 at entry.
     price = kept * present_value(one_a_year / kept) if plan.has_drawdown else 1 / discounts
-    amount = (plan.initial_wealth * kept[0] + to_come[0]) / price[0]
+    first_fund = plan.initial_wealth * jnp.exp(
+        -log_growth * (model.joining_age - plan.entry_age)
+    )  # as of the first date
+    amount = (first_fund * kept[0] + to_come[0]) / price[0]
     if plan.withdrawal is not None:
         amount = jnp.where(plan.withdrawal > 0, plan.withdrawal, amount)
     alive = jnp.maximum(model.survival(ages), 1e-12)

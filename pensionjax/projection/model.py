@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 
+from pensionjax.analysis.limits import Limits
 from pensionjax.core.methods import MAX_PATHS
 from pensionjax.core.parts import Condition, section, setting
+from pensionjax.problem.criteria import Criterion
+from pensionjax.problem.member import MemberView
 from pensionjax.projection.account import Account
-from pensionjax.projection.limits import Limits
-from pensionjax.projection.objectives import Criterion
 from pensionjax.projection.outcomes import obstacle
 
 
@@ -33,3 +34,7 @@ class Model(Account):
             problem = obstacle(self, outcome)
             yield Condition(f"{key}.outcome", not problem, problem)
         yield from self.objective.fit(self)
+
+    def member(self) -> MemberView:
+        """The view through which the usual strategies see the account."""
+        return MemberView(retirement_age=self.plan.retirement_age)

@@ -1,7 +1,6 @@
 """The outcomes of one path that objectives and limits are stated on."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -64,31 +63,27 @@ def _surplus(model: Account, path: Path) -> Array:
     return jnp.where(unpaid > 0, jnp.minimum(path.final.wealth, 0.0) - unpaid, path.final.wealth)
 
 
-class Outcome(NamedTuple):
-    """How an outcome is found, what it is in words, and whether it needs an income in retirement."""
-
-    of: Callable[[Account, Path], Array]
-    words: str
-    needs_income: bool = False
-
-
 OUTCOMES = {
-    "fund": Outcome(_fund, "the fund at the end"),
-    "retirement_fund": Outcome(_retirement_fund, "the fund at retirement"),
-    "money_back": Outcome(_money_back, "the fund at retirement over all that was paid in"),
-    "income": Outcome(_income, "the mean yearly income in retirement", True),
-    "lowest_income": Outcome(_lowest_income, "the lowest yearly income in retirement", True),
-    "replacement_ratio": Outcome(_replacement_ratio, "the mean income in retirement over the last salary", True),
-    "surplus": Outcome(_surplus, "the fund at the end less unpaid withdrawals"),
+    "fund": _fund,
+    "retirement_fund": _retirement_fund,
+    "money_back": _money_back,
+    "income": _income,
+    "lowest_income": _lowest_income,
+    "replacement_ratio": _replacement_ratio,
+    "surplus": _surplus,
 }
 
 
-def obstacle(model: Account, name: str) -> str:
+def obstacle(model: Account, name: Any) -> str:
     """Why `model` cannot have this outcome, or "" if it can."""
-    plan, annuity = model.plan, model.annuity
-    if name in OUTCOMES and OUTCOMES[name].needs_income and not plan.has_drawdown and annuity is None:
+    if (
+        name in ("income", "lowest_income", "replacement_ratio")
+        and not model.plan.has_drawdown
+        and model.annuity is None
+    ):
         return "needs an income: add an annuity, or set plan.final_age above plan.retirement_age"
-    return ""
+    is_known = callable(name) or name in (*OUTCOMES, "wealth") or type(model).summary is not Account.summary
+    return "" if is_known else f"must be one of {', '.join(OUTCOMES)}"
 
 
 def success(model: Account, path: Path) -> Array:

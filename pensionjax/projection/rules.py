@@ -15,17 +15,6 @@ from pensionjax.problem import Record
 from pensionjax.projection.funding import Calendar, Funding
 
 
-def interpolation(nodes: Array, points: Any) -> Array:
-    """The matrix, of shape (points, nodes), that interpolates linearly between rising `nodes` and is flat beyond."""
-    places = jnp.interp(real(points), nodes, real(np.arange(len(nodes))))
-    return jnp.maximum(1 - jnp.abs(places[..., None] - np.arange(len(nodes))), 0)
-
-
-def at_points(nodes: Array, values: Array, points: Any) -> Array:
-    """`values`, whose first axis runs over `nodes`, interpolated at `points`."""
-    return jnp.tensordot(interpolation(nodes, points), values, 1, precision="highest")
-
-
 class Withdrawals(NamedTuple):
     """Every usual way of drawing down, in one form so that all share one compilation. Amounts are yearly.
 

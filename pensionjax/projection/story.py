@@ -18,17 +18,20 @@ from pensionjax.analysis.content import (
     number,
     percent,
 )
-from pensionjax.analysis.narrative import NARRATORS, TABLES, Narrative, Simulated, chances, histogram
+from pensionjax.analysis.frontier import reward_and_risk
+from pensionjax.analysis.narrative import Narrative, Simulated, chances, histogram
 from pensionjax.analysis.study import Run
 from pensionjax.analysis.verbs import as_rule
 from pensionjax.analysis.words import label
 from pensionjax.core.errors import InputError
 from pensionjax.economy.scenarios import History
-from pensionjax.projection.family import FITTED, limit_key, score_warnings
+from pensionjax.problem.held_out import FITTED, doubts, plus_minus, rules_of, scores_section
+from pensionjax.problem.scores import appraise
+from pensionjax.problem.story import FRONTIER_NOTE
 from pensionjax.projection.forms import TABLE_LEVELS, node_ages
+from pensionjax.projection.history import sustainable_withdrawals, window_starts
 from pensionjax.projection.model import Model
 from pensionjax.projection.rules import Table
-from pensionjax.projection.scores import appraise, sustainable_withdrawals, window_starts
 from pensionjax.projection.strategies import ConstantMix
 
 _MAP_LEVELS = np.linspace(0.2, 2.5, 47)
@@ -36,8 +39,7 @@ _WORST_SHOWN = 5
 
 
 def _rules(run: Run) -> dict[str, Any]:
-    strategies = run.study.strategies.items()
-    return {FITTED: run.solution.rule} | {name: as_rule(run.study.model, strategy) for name, strategy in strategies}
+    return rules_of(run.study.model, run.solution, run.study.strategies)  # pyright: ignore[reportArgumentType]
 
 
 def _key(run: Run) -> Any:
@@ -108,7 +110,7 @@ def _ruin_chart(run: Run, model: Model) -> list[Curves]:
     ages = model.dates[model.dates >= model.plan.retirement_age]
     years = ages - model.plan.retirement_age + model.plan.step_years / 2
     try:
-        paid = {name: appraise(model, rule, _key(run)).figures.paid_years for name, rule in _rules(run).items()}
+        paid = {name: appraise(model, rule, _key(run)).figures["paid_years"] for name, rule in _rules(run).items()}
         curves = {name: (ages, np.searchsorted(np.sort(x), years) / len(x)) for name, x in paid.items()}
     except InputError:  # the run's file of scenarios has gone
         curves = {FITTED: (ages, np.asarray(run.simulation.means["ruined"])[-len(ages) :])}
@@ -130,38 +132,10 @@ def _outcome_section(run: Run, model: Model, paths: Simulated) -> Section:
     return Section("Outcomes", text, charts, chances(run, "Outcome", lambda value: number(value, 3)))
 
 
-def _plus_minus(value: Any, error: Any) -> str:
-    return f"{number(value)} ± {number(error, 2)}"
-
-
-def _comparison_section(run: Run, model: Model) -> Section:
-    summary, limits = run.summary, range(len(model.limits.outcomes) if model.limits else 0)
-    shares = {"Success": "success_rate"} if model.plan.has_drawdown else {}
-    shares |= {f"Limit {index + 1}": limit_key(index) for index in limits}
-    rows = [
-        [
-            name,
-            _plus_minus(summary["objective_by_rule"][name], summary["objective_error_by_rule"][name]),
-            "" if name == FITTED else _plus_minus(summary["difference"][name], summary["difference_error"][name]),
-            *(percent(summary[key][name]) for key in shares.values()),
-        ]
-        for name in (FITTED, *run.study.strategies)
-    ]
-    text = (
-        f"All rules meet the same paths, none of which the rule was fitted to. The objective is the "
-        f"{model.objective.words}, and {'more' if model.objective.maximise else 'less'} is better. Differences from "
-        "the fitted rule are paired, and ± gives one standard error."
-    )
-    if model.plan.has_drawdown:
-        text += " Success is never living to see a withdrawal cut."
-    text += "".join(f" Limit {index + 1} asks for {model.limits.in_words(index)}." for index in limits if model.limits)
-    return Section("Held-out scores", text, (), Listing(["Rule", "Objective", "Difference", *shares], rows))
-
-
 def _mixes(run: Run, model: Model) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """The risks and means of constant mixes of the first two assets, if those can be scored."""
     spending = getattr(next(iter(run.study.strategies.values()), None), "spending", None)
-    if len(model.held) < 2:
+    if len(model.held) < 2 or getattr(spending, "kind", "") == "optimal":
         return {}
     try:
         mixes = [ConstantMix(weights=[share, 1 - share], spending=spending) for share in np.linspace(0, 1, 6)]
@@ -172,21 +146,11 @@ def _mixes(run: Run, model: Model) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     return {name: (np.array([each.risk for each in found]), np.array([each.mean for each in found]))}
 
 
-def reward_and_risk(run: Run, frontier: tuple[np.ndarray, np.ndarray] | None = None) -> Section:
-    """Each rule's mean outcome against its risk, beside any `frontier` of (risks, means)."""
-    model: Any = run.study.model
-    curves = _mixes(run, model) if frontier is None else {"frontier": frontier}
-    text = "Higher and further left is better. "
-    if frontier is None:
-        if curves and model.plan.decides_withdrawals:
-            text += "The line joins constant mixes, which draw down as the first strategy does. "
-        text += "The command “pensionjax frontier” fits the best rule at each level of risk."
-    else:
-        text += "Each point of the frontier is a rule of its own."
-    for name in (FITTED, *run.study.strategies):
-        curves[name] = np.array([run.summary["risk"][name]]), np.array([run.summary["mean_outcome"][name]])
-    axes: dict[str, Any] = {"x_label": model.objective.risk_words, "y_label": "Mean outcome"}
-    return Section("Reward against risk", text, [Curves("frontier", "The mean outcome against risk", curves, **axes)])
+def _reward_and_risk(run: Run, model: Model) -> Section:
+    mixes = _mixes(run, model)
+    note = "The line joins constant mixes, which draw down as the first strategy does. "
+    note *= bool(mixes) and model.plan.decides_withdrawals
+    return reward_and_risk(run, mixes, model.objective.risk_words, note + FRONTIER_NOTE)
 
 
 def _history_sections(run: Run, model: Model) -> list[Section]:
@@ -198,16 +162,16 @@ def _history_sections(run: Run, model: Model) -> list[Section]:
     starts, heading = window_starts(model), "The worst starting years"
     if starts is None or len(starts) < 4:
         return [Section(heading, "The history is too short to hold several whole runs of this plan.")]
-    found = {name: appraise(model, rule, _key(run)).figures for name, rule in rules.items()}
+    found = {name: appraise(model, rule, _key(run)) for name, rule in rules.items()}
     rows, retirement = [], model.plan.retirement_age
-    for name, figures in found.items():
-        outcomes, most = np.asarray(figures.outcome), sustainable_withdrawals(model, rules[name], _key(run))
+    for name, each in found.items():
+        outcomes, most = np.asarray(each.outcomes), sustainable_withdrawals(model, rules[name], _key(run))
         order = np.argsort(outcomes, kind="stable")
         _, worst_of_each_year = np.unique(np.floor(starts[order]), return_index=True)
         for path in order[np.sort(worst_of_each_year)][:_WORST_SHOWN]:
             row = [name, f"{np.floor(starts[path]):.0f}", number(outcomes[path])]
             if model.plan.has_drawdown:
-                ruin = retirement + float(figures.paid_years[path])
+                ruin = retirement + float(each.figures["paid_years"][path])
                 row.append(f"{ruin:.4g}" if ruin < model.plan.end_age - 1e-3 else "never")
             if model.plan.withdrawal is not None:
                 row.append("" if most is None else number(most[path]))
@@ -217,7 +181,7 @@ def _history_sections(run: Run, model: Model) -> list[Section]:
         header.append("Age of ruin")
     if model.plan.withdrawal is not None:
         header.append("Sustainable withdrawal")
-    series = {name: np.asarray(figures.outcome) for name, figures in found.items()}
+    series = {name: np.asarray(each.outcomes) for name, each in found.items()}
     text = (
         f"The plan is run from each of {len(starts):,} starts, at age {model.plan.entry_age}. The runs overlap, and "
         "they include the years that the rule was fitted to."
@@ -243,21 +207,10 @@ def narrate(run: Run) -> Narrative:
     sections = [
         _rule_section(run, model, paths),
         _outcome_section(run, model, paths),
-        _comparison_section(run, model),
-        reward_and_risk(run),
+        scores_section(run),
+        _reward_and_risk(run, model),
         *_history_sections(run, model),
     ]
-    trained = _plus_minus(summary["training_objective"], summary["training_objective_error"])
+    trained = plus_minus(summary["training_objective"], summary["training_objective_error"])
     checks = [("The same on paths of the kind fitted to", trained)]
-    return Narrative(
-        " ".join([answer, *score_warnings(model, summary)]), facts, sections, "saving", "Objective", checks
-    )
-
-
-def _tables(run: Run) -> dict[str, Columns]:
-    model: Any = run.study.model
-    return {"rule": rule_columns(model, run.solution.rule)} if isinstance(run.solution.rule, Table) else {}
-
-
-NARRATORS.register(Model, narrate)
-TABLES.register(Model, _tables)
+    return Narrative(" ".join([answer, *doubts(model, summary)]), facts, sections, "saving", "Objective", checks)

@@ -8,8 +8,8 @@ import numpy as np
 from jax.core import Tracer
 
 from pensionjax.analysis.content import Chart, Curves, Fan, Histogram
-from pensionjax.analysis.design import DesignResult
-from pensionjax.analysis.frontier import FrontierResult
+from pensionjax.analysis.designs import DesignResult
+from pensionjax.analysis.frontier import Frontier
 from pensionjax.analysis.narrative import percentiles
 from pensionjax.analysis.optimise import Fit
 from pensionjax.analysis.sensitivities import Sensitivities
@@ -89,8 +89,8 @@ def _charts(result: Any, model: Study | Part | None) -> Sequence[Chart]:
         case Sensitivities():
             return sensitivity_charts(result)
         case DesignResult():
-            return result.story("", dict.fromkeys(("target", "max_shortfall", "provider_fee", "iterations"))).charts
-        case FrontierResult():
+            return result.story("", {}).charts
+        case Frontier():
             return [result.chart()]
     if is_table(result):
         return sweep_charts(result)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from pensionjax.analysis.content import Bars, Fact, Listing, Section, Story, number, percent
-from pensionjax.analysis.narrative import NARRATORS, Narrative, chances, histogram
+from pensionjax.analysis.narrative import Narrative, chances, histogram
 from pensionjax.analysis.optimise import Fit
 from pensionjax.analysis.study import Run
 from pensionjax.analysis.words import assumptions, label
@@ -90,7 +90,7 @@ def _plain_narrative(run: Run) -> Narrative:
 def story_of(run: Run, about: Mapping[str, Any]) -> Story:
     """The story of `run`. `about` is its provenance, as a manifest holds it."""
     model = run.study.model
-    narrative = (NARRATORS.get(type(model)) or _plain_narrative)(run)
+    narrative = family_of(model).narrate(run) or _plain_narrative(run)
     facts, costs = list(narrative.facts), run.summary.get("cost_percent", {})
     costs = {name: cost for name, cost in costs.items() if math.isfinite(cost)}
     if costs:

@@ -3,7 +3,7 @@ import pytest
 
 import pensionjax as pj
 from pensionjax.accumulation import GlidePath
-from pensionjax.accumulation.scheme import member_model
+from pensionjax.accumulation.designer import AccumulationDesigner
 
 MEMBERS = pj.Members(
     years_to_retirement=[0.1, 10, 20],
@@ -73,7 +73,7 @@ def test_a_limit_on_shortfall_is_met_at_a_price_or_refused(model, free):
 
 def test_members_join_the_salary_profile_at_their_own_age(model):
     model = pj.replace(model, {"salary.growth_premium": [0.04, 0], "salary.premium_times": [0, 20]})
-    older = member_model(model, {"plan.horizon": 5.0}).salary
+    older = AccumulationDesigner().member(model, {"plan.horizon": 5.0}).salary
     assert older.premium_integral(5.0) - older.premium_integral(0.0) == pytest.approx(0.005 * 5)
 
 

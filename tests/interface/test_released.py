@@ -6,6 +6,9 @@ from pathlib import Path
 FOLDER = Path(__file__).parent
 # Its default is now None, which each model resolves, and the accumulation model still to 200.
 MOVED = {"pensionjax.design has iterations = 200"}
+# An outcome may be any that a problem names, so the key lists no choices. test_objectives.py loads each of these.
+OUTCOMES = ("fund", "retirement_fund", "money_back", "lowest_income", "replacement_ratio", "surplus")
+MOVED |= {f'model = "projection": objective.outcome = "{name}"' for name in OUTCOMES}
 
 
 def test_every_released_name_argument_option_and_key_remains():

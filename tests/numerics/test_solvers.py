@@ -59,7 +59,7 @@ def test_riccati_knows_when_the_tangent_has_blown_up():
 
 def test_roots_have_implicit_derivatives_and_admit_failure():
     def root(y):
-        return secant_root(lambda x: jnp.tanh(x) - y, jnp.zeros(()))
+        return secant_root(lambda x: jnp.tanh(x) - y, -jnp.asarray(y), True, 30.0)[::2]
 
     (value, found), slope = jax.value_and_grad(root, has_aux=True)(0.6)
     np.testing.assert_allclose([value, slope], [np.arctanh(0.6), 1 / 0.64], rtol=1e-9)

@@ -12,9 +12,8 @@ import pytest
 
 import pensionjax as pj
 from pensionjax.io.saved.frames import write_csv
-from pensionjax.projection.default_fund import Design
+from pensionjax.projection.designer import Design
 from pensionjax.projection.forms import Form
-from pensionjax.projection.frontiers import Frontier
 from pensionjax.report.sweeps import sweep_charts
 
 SAVED = Path(__file__).parents[1] / "io" / "format_1"
@@ -64,7 +63,7 @@ def test_sensitivities_are_ranked_by_elasticity():
 def test_a_projections_frontier_and_design_show_and_plot():
     model, ones = pj.load_model("target_date"), np.ones(2)
     rule = Form.neutral(model, "glide_path", jax.random.key(0)).table()
-    frontier = Frontier(
+    frontier = pj.Frontier(
         model, [rule, rule], np.array([50.0, 60]), ones, np.array([7.0, 9]), ones, ones, np.ones((2, 0))
     )
     assert pj.plot(frontier).axes[0].lines[0].get_xydata().tolist() == [[7, 50], [9, 60]]

@@ -10,7 +10,7 @@ from pensionjax.analysis.study import Study
 from pensionjax.core.classes import is_built_in
 from pensionjax.core.methods import MonteCarlo
 from pensionjax.core.parts import Part
-from pensionjax.core.registry import family_for, family_of, model_name, model_types
+from pensionjax.core.registry import family_of, model_name, model_types
 from pensionjax.io.config.schema import NONE, Field, fields
 from pensionjax.io.config.sections import Kinds, plain
 from pensionjax.io.config.sources import source_of
@@ -86,7 +86,7 @@ def study_keys(users: bool = False) -> list[Key]:
 
 def model_keys(model_type: type[Part], users: bool = False) -> list[Key]:
     """The keys of one model and its strategies. With `users`, those of imported classes too."""
-    strategies = _shown(strategy_kinds(family_for(model_type)), users)
+    strategies = _shown(strategy_kinds(model_type), users)
     kind = Key("strategies.NAME.kind", "", _choices(strategies), "required", "A strategy to cost against the optimum.")
     named = [kind, *_section_keys(strategies, "strategies.NAME.", users=users)] if strategies else []
     return [*_section_keys({"": model_type}, "", users=users), *named]

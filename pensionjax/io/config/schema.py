@@ -5,6 +5,7 @@ Pydantic checks the type of each value in one table. Ranges are left to the part
 
 import dataclasses
 import functools
+import importlib
 import inspect
 import sys
 import types
@@ -17,7 +18,7 @@ import pydantic
 from pensionjax.core.classes import is_built_in, kinds_below, named_parts, own_kind
 from pensionjax.core.errors import ParameterError
 from pensionjax.core.parts import Part, Spec, specs
-from pensionjax.io.config.sources import import_sources
+from pensionjax.economy.scenarios import Scenarios
 
 NONE = "none"  # TOML has no null
 _SHAPES = ("a number", "a list of numbers", "a list of rows of numbers")
@@ -99,8 +100,9 @@ def fields(part: type[Part]) -> dict[str, Field]:
 
 def alternatives(bases: tuple[Any, ...]) -> dict[str, type[Part]]:
     """The parts at or below `bases` by kind. One that needs no kind is under the empty name."""
-    import_sources()
     roots = [base for base in bases if isinstance(base, type) and issubclass(base, Part)]
+    if any(issubclass(Scenarios, root) for root in roots):
+        importlib.import_module("pensionjax.io.market_data.scenarios")  # for the kind that only a file can give
     plain = next((root for root in roots if _stands_alone(root)), None)
     return ({} if plain is None else {"": plain}) | kinds_below(*roots)
 

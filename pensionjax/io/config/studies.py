@@ -9,10 +9,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from pensionjax.analysis.strategies import USUAL
 from pensionjax.analysis.study import Study
 from pensionjax.core.classes import is_built_in, named_parts
 from pensionjax.core.errors import InputError, ParameterError
-from pensionjax.core.family import Family, Strategy
+from pensionjax.core.family import Strategy
 from pensionjax.core.methods import Grid, Method, MonteCarlo
 from pensionjax.core.parts import Part
 from pensionjax.core.registry import family_for, model_name, model_types
@@ -25,6 +26,7 @@ MAX_CONFIG_BYTES = 4 * 2**20
 MAX_SEED = 2**31 - 1
 AUTO = "auto"
 METHODS: Kinds = {method.kind: method for method in typing.get_args(Method)}
+_USUAL: Kinds = {f"usual_{part.kind}": part for part in USUAL}  # for a model whose own strategies hide their kinds
 _STUDY_KEYS = ("model", "title", "seed", "solver", "simulation", "strategies")
 
 
@@ -141,7 +143,9 @@ def to_config(study: Study) -> dict[str, Any]:
         "seed": study.seed,
         "solver": {"method": AUTO} if study.method is None else to_table(study.method, "method"),
         "simulation": simulation,
-        "strategies": {name: to_table(strategy) for name, strategy in study.strategies.items()},
+        "strategies": {
+            name: _strategy_table(strategy, type(study.model)) for name, strategy in study.strategies.items()
+        },
     }
 
 
@@ -160,10 +164,16 @@ def example_of(name: str) -> str | None:
     return preferred if preferred in configs else next(iter(configs), None)
 
 
-def strategy_kinds(family: Family[Any]) -> Kinds:
-    """The family's strategies by kind, and any that a user has defined."""
+def strategy_kinds(model_type: type[Part]) -> Kinds:
+    """By kind: the usual strategies if the model has a member, any that a user has defined, and the family's own."""
+    usual = {part.kind: part for part in USUAL if hasattr(model_type, "member")}
     users = {part.kind: part for part in named_parts(Strategy) if not is_built_in(part)}
-    return {**users, **{part.kind: part for part in family.strategy_types}}
+    return usual | users | {part.kind: part for part in family_for(model_type).strategy_types}
+
+
+def _strategy_table(strategy: Strategy, model_type: type[Part]) -> dict[str, Any]:
+    is_hidden = type(strategy) in USUAL and strategy_kinds(model_type).get(strategy.kind) is not type(strategy)
+    return to_table(strategy) | ({"kind": f"usual_{strategy.kind}"} if is_hidden else {})
 
 
 def _override(tables: dict[str, Any], key: str, value: Any) -> Any:
@@ -182,11 +192,13 @@ def _override(tables: dict[str, Any], key: str, value: Any) -> Any:
 
 def _study(tables: dict[str, Any], folder: Path, replaced: Mapping[str, Any]) -> Study:
     model_type = model_named(tables.get("model"))
-    kinds = strategy_kinds(family_for(model_type))
+    kinds = strategy_kinds(model_type)
     for name in fields(model_type).keys() & _STUDY_KEYS:
         raise InputError(
             f"{model_type.__name__} has a field named {name}, a key that every config keeps for itself. Rename it."
         )
+    for name in ({"objective", "limits"} & tables.keys()) - fields(model_type).keys():
+        raise ParameterError(name, f"cannot be set, because {family_for(model_type).without_paths}")
     keys = [*_STUDY_KEYS, *all_keys(model_type), *all_keys(MonteCarlo, "simulation.")]
     builder = Builder(folder, replaced, keys + section_keys(METHODS, "solver.", "method"))
     title, seed, named = tables.get("title", ""), tables.get("seed", 0), tables.get("strategies", {})
@@ -200,7 +212,11 @@ def _study(tables: dict[str, Any], folder: Path, replaced: Mapping[str, Any]) ->
     with recording() as records:
         builder.model = model = builder.part(own, model_type, "")
         strategies: dict[str, Any] = {
-            name: builder.section(table, kinds, f"strategies.{name}.")
+            name: builder.section(
+                table,
+                _USUAL if isinstance(table, dict) and str(table.get("kind")) in _USUAL else kinds,
+                f"strategies.{name}.",
+            )
             for name, table in named.items()
             if table not in ("none", None)
         }

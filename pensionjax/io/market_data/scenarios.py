@@ -228,6 +228,7 @@ class ScenarioFile(FiniteScenarios):
     """
 
     kind = "file"
+    from_file = "scenarios"
     names: tuple[str, ...] = eqx.field(static=True, kw_only=True)
     step: str = eqx.field(static=True, default="yearly", kw_only=True)
     file: str = setting("The file, or a folder with a file for each series.")

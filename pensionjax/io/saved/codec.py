@@ -186,7 +186,11 @@ class Decoder:
 def _imported(label: str, node: dict[str, Any]) -> type | None:
     """The newest imported part of a user's that `node` can stand for: by name and kind, or by kind and fields."""
     users = [part for part in named_parts(Part) if not is_built_in(part) and node.get("kind", part.kind) == part.kind]
-    renamed = [part for part in users if "kind" in node and set(field_names(part) or ()) == set(node["fields"])]
+    renamed = [
+        part
+        for part in users
+        if "kind" in node and {"_terms", *(field_names(part) or ())} == {"_terms", *node["fields"]}
+    ]
     return next(reversed([part for part in users if part.__name__ == label] or renamed), None)
 
 

@@ -11,12 +11,14 @@ import equinox as eqx
 import numpy as np
 
 from pensionjax.analysis.content import Columns
-from pensionjax.analysis.design import DesignResult
-from pensionjax.analysis.narrative import PERCENTILES, TABLES, percentiles
+from pensionjax.analysis.designs import DesignResult
+from pensionjax.analysis.frontier import Frontier
+from pensionjax.analysis.narrative import PERCENTILES, percentiles
 from pensionjax.analysis.sensitivities import Sensitivities
 from pensionjax.analysis.study import Run, flat
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import Part
+from pensionjax.core.registry import family_of
 from pensionjax.core.results import Result, Simulation
 from pensionjax.core.trees import parameters
 
@@ -56,13 +58,13 @@ def _parameters(model: Part) -> Columns:
 
 def run_tables(run: Run) -> dict[str, Columns]:
     """The tables of a run, by name."""
-    summary, own = flat(run.summary), TABLES.get(type(run.study.model))
+    summary, rule = flat(run.summary), family_of(run.study.model).rule_table(run.study.model, run.solution.rule)
     return {
         "summary": {"result": list(summary), "value": [float(value) for value in summary.values()]},
         "series": _series(run.simulation, run.percentiles),
         "outcomes": _outcomes(run.simulation),
         "parameters": _parameters(run.study.model),
-        **({} if own is None else own(run)),
+        **({} if rule is None else {"rule": rule}),
     }
 
 
@@ -77,6 +79,8 @@ def _tables(result: Any) -> dict[str, Columns]:
         return {"summary": {name: np.ravel(value) for name, value in alike.items()}}
     if isinstance(result, Sensitivities | DesignResult):
         return {"summary": dict(result.to_frame())}
+    if isinstance(result, Frontier):
+        return result.tables()
     if isinstance(result, Part):
         return {"parameters": _parameters(result)}
     raise InputError(f"to_frame takes a result or a model, not a {type(result).__name__}.")
@@ -86,7 +90,7 @@ def to_frame(result: Any, table: str | None = None) -> "pd.DataFrame":
     """A result as a tidy pandas table.
 
     Args:
-        result: a run, a simulation, any other result (a row for each case under `vmap`), or a model.
+        result: a run, a simulation, a frontier, any other result (a row for each case under `vmap`), or a model.
         table: which of its tables, by default the first. A run has "summary", "series", "outcomes" and "parameters".
     """
     import pandas as pd

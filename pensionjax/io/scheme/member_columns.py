@@ -1,5 +1,6 @@
 """The columns of a list of members: what their headings mean, and their values with defaults filled in."""
 
+import copy
 import dataclasses
 import datetime
 import difflib
@@ -12,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pensionjax.core.errors import InputError
 from pensionjax.io.records import report
 from pensionjax.io.tables.cells import Cell, as_text, is_missing, name_of, parse_number, unit_of, words_of
 from pensionjax.io.tables.choices import Columns, columns_named
@@ -49,7 +51,8 @@ _HINTS = {
 }
 ADDED_UP = ("fund", "salary", "contribution_rate")
 _DATES = ("date_of_birth", "retirement_date", "valuation_date")
-MEANINGS = [name for name in _NAMES if name not in ("employee_rate", "employer_rate", "count")]
+MEANINGS = [name for name in _NAMES if name not in ("employee_rate", "employer_rate", "count")] + ["id"]
+_ID = "(?:member|employee|staff|policy|participant|scheme|account)?(?:id|ref|reference|no|num|number|identifier)|group"
 _EXCEL_EPOCH = datetime.date(1899, 12, 30)
 _DAYS_A_YEAR = 365.25
 
@@ -59,6 +62,9 @@ class Rule(NamedTuple):
 
     holds: Callable[[np.ndarray], np.ndarray]
     problem: str
+
+
+_RETIREMENT_AGE = Rule(lambda age: (age > 0) & (age < 130), "must be an age in years")
 
 
 @functools.lru_cache(maxsize=4096)
@@ -262,16 +268,34 @@ class MemberTable:
                     "or a column of them (--column retirement_age=NAME).",
                     self.table.header,
                 )
-            years = (
-                self.numbers("retirement_age", Rule(lambda age: (age > 0) & (age < 130), "must be an age in years"))
-                - ages
-            )
+            years = self.numbers("retirement_age", _RETIREMENT_AGE) - ages
         retired = (
             f"that is at or past retirement, as it is for {np.sum(years <= 0):,} in all. List only those yet to retire"
         )
         self.require(meaning, years > 0, retired)
         self.require(meaning, years <= 100, "that is more than 100 years from retirement")
         return years
+
+    def retirement_ages(self, years: np.ndarray) -> np.ndarray | None:
+        """Those given, or else ages plus the `years` to go. If the years do not rest on them, they may be faulty."""
+        reading = copy.deepcopy((self.used, self.notes))
+        try:
+            if self.columns("retirement_age") or "retirement_age" in self.defaults:
+                return self.numbers("retirement_age", _RETIREMENT_AGE)
+            is_aged = any(map(self.columns, ("age", "date_of_birth", "year_of_birth")))
+            return self.ages()[1] + years if is_aged else None
+        except InputError as error:
+            self.used, self.notes = reading
+            self.notes.append(f"Retirement ages could not be read, so the model's will be used. {error}")
+            warnings.warn(self.notes[-1], stacklevel=3)
+            return None
+
+    def ids(self) -> tuple[str, ...] | None:
+        """Each member's number as it is written, from the column named or else the first that is headed so."""
+        headed = [column for column in self.free if re.fullmatch(_ID, name_of(self.table.heading(column)))]
+        if columns := (self.columns("id") if "id" in self.given else headed[:1]):
+            self.used["id"] = columns
+        return tuple(as_text(row.at(columns[0])) for row in self.table.rows) if columns else None
 
     def weights(self) -> np.ndarray:
         """How much each row counts."""
@@ -320,7 +344,7 @@ class MemberTable:
         self.notes += [f"The default {name} was not needed." for name in sorted(self.unused_defaults)]
         if self.today is not None and not {*_DATES, "year_of_birth"} & set(self.used):
             self.notes.append("The valuation date was not needed.")
-        report(table.record("members", self.used, units=self.units, notes=self.notes))
+        report(table.record("members", self.used, units=self.units, notes=list(dict.fromkeys(self.notes))))
 
 
 def _day(cell: Cell, order: str | None, latest_year: int) -> float:

@@ -32,7 +32,8 @@ def read_members(
 
     A row needs a fund, a salary, a contribution rate, a risk aversion and the time to retirement. That comes from
     years_to_retirement, from an age or a date of birth with a retirement age, or from a retirement date. Without a
-    column weight, all rows count equally. Other columns, such as names, are skipped.
+    column weight, all rows count equally. A column headed like "member id" or "group" is kept as text. Other columns,
+    such as names, are skipped.
 
     Args:
         path: a CSV, TSV, text, xlsx or xls file.
@@ -63,6 +64,7 @@ def read_members(
     aversion = listing.numbers("risk_aversion", Rule(lambda value: value > 0, "must be above 0"))
     listing.require("fund", (fund > 0) | (paid > 0), "this member pays nothing in either. Remove the row")
     weight = listing.weights()
+    ids, retirement = listing.ids(), listing.retirement_ages(years)
     listing.warn_of_totals(fund, salary)
     listing.report()
     return Members(
@@ -72,6 +74,8 @@ def read_members(
         contribution_rate=paid,
         risk_aversion=aversion,
         weight=weight,
+        retirement_age=retirement,
+        id=ids,
     )
 
 
@@ -93,7 +97,7 @@ def _checked(defaults: Mapping[str, float | str] | None, retirement_age: float |
 
 
 def _table(path: PathLike, sheet: str | None, chosen: Columns, defaults: Collection[str]) -> Table:
-    named = [name for meaning, names in chosen.meanings.items() if meaning != "ignore" for name in names]
+    named = [name for meaning, names in chosen.meanings.items() if meaning not in ("ignore", "id") for name in names]
 
     def known(cells: Sequence[Cell]) -> list[int]:
         ignored = [column for name in chosen.meanings.get("ignore", ()) for column in columns_named(name, cells)]
