@@ -1,3 +1,4 @@
+import json
 import re
 from pathlib import Path
 
@@ -25,6 +26,13 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     for example in examples(page):
         exec(compile(example, page, "exec"), names)
     assert "pj" in names
+
+
+def test_the_retiree_is_the_same_on_every_page():
+    cells = json.loads((ROOT / "docs" / "tutorials" / "own-model.ipynb").read_text(encoding="utf-8"))["cells"]
+    texts = ["".join(cell["source"]) + "\n" for cell in cells] + [text for page in PAGES for text in examples(page)]
+    found = [match[0] for text in texts if (match := re.search(r"class Retiree.*?\nmodel = .*?\n", text, re.DOTALL))]
+    assert (len(found), len(set(found))) == (3, 1)
 
 
 @pytest.mark.parametrize("page", PAGES)

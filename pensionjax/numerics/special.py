@@ -77,3 +77,17 @@ def _clip_backward(outside: tuple[Array, Array], slope: Array) -> tuple[Array, N
 
 
 clip_without_sticking.defvjp(_clip_forward, _clip_backward)
+
+
+@jax.custom_vjp
+def logistic_with_barrier(logits: Array, barrier: Array) -> Array:
+    """The logistic. A loss's gradient gains a pull to the middle, `barrier` times its size, so that it cannot stick."""
+    return jax.nn.sigmoid(logits)
+
+
+def _logistic_backward(kept: tuple[Array, Array], slope: Array) -> tuple[Array, None]:
+    share, barrier = kept
+    return slope * share * (1 - share) + barrier * jnp.abs(slope) * (2 * share - 1), None
+
+
+logistic_with_barrier.defvjp(lambda x, barrier: (jax.nn.sigmoid(x), (jax.nn.sigmoid(x), barrier)), _logistic_backward)

@@ -34,7 +34,7 @@ from pensionjax.problem.model import Problem
 from pensionjax.problem.outline import outline_of
 from pensionjax.problem.record import Record
 from pensionjax.problem.results import Coverage, Score, Solution, coverage_of, mostly_outside, report_coverage
-from pensionjax.problem.rules import Limited
+from pensionjax.problem.rules import Limited, Tabulating, flattened
 from pensionjax.problem.scores import scoring
 
 _CHECKED_PATHS = 1_024  # followed after a grid's valuation, to see where they go
@@ -104,6 +104,10 @@ class ProblemFamily(Family[Problem]):
 
     def usual_ascent(self, model: Problem) -> GradientAscent:
         """The method for a `model` with limits, or with a statistic as its objective, when none is given."""
+        with in_users_terms():
+            has_one_state = len(flattened(dynamics.start_of(model)[0])) == 1
+        if has_one_state and only_invests(model):
+            return GradientAscent(rule="tabulated", iterations=2_500, paths=4_096, learning_rate=0.03)
         return GradientAscent(iterations=1_500, paths=1_024, learning_rate=0.03)
 
     def choose_valuation(self, model: Problem, rule: Any, method: Grid | MonteCarlo | None) -> Grid | MonteCarlo:
@@ -223,7 +227,7 @@ class ProblemFamily(Family[Problem]):
 
     @in_users_terms()
     def starting_rule(self, model: Problem, form: str, key: Array) -> Any:
-        """A neutral rule for `model` of the `form` "neural" or "by_date". `key` draws the network."""
+        """A neutral rule for `model` of the `form` "neural", "by_date" or "tabulated". `key` draws the network."""
         return training.starting_rule(model, form, key)
 
     def is_held_out(self, model: Problem) -> bool:
@@ -232,7 +236,7 @@ class ProblemFamily(Family[Problem]):
 
     def on_paths(self, model: Problem, rule: Any) -> tuple[Problem, Any]:
         """`model` and one of its family's `rule`s, as `sample` takes them."""
-        return model, rule
+        return model, rule.table() if isinstance(rule, Tabulating) else rule
 
     def fit(self, model: Problem, rule: Any, method: GradientAscent, key: Array, **options: Any) -> Any:
         """Ascent within any limits, where rules are compared on held-out paths."""
@@ -294,7 +298,7 @@ class ProblemFamily(Family[Problem]):
 
     def limited(self, model: Problem, rule: Any) -> Any:
         """`rule` within the limits of `model`."""
-        return Limited(rule, model)
+        return Limited(self.on_paths(model, rule)[1], model)
 
     def enriched(self, model: Problem, factor: Array) -> Problem:
         """`model` with its resource multiplied by `factor`."""

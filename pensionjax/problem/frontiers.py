@@ -37,7 +37,7 @@ def _refuse_chances(likelihood: Array) -> Array:
 
 def _on_trade_off(rule: Any, data: tuple[Problem, MonteCarlo, Array], smoothing: Array, key: Array) -> Batch:
     model, sampling, trade_off = data
-    found = sampled(model, rule, sampling, key, training=True)
+    found = sampled(model, rule, sampling, key, True, smoothing)
     outcomes, penalty = found.outcomes, dynamics.stated(model, "objective").penalty
     merit = trade_off * jnp.mean(outcomes) - penalty(outcomes, smoothing)
     merit += slope_of(found.likelihood, function=_refuse_chances)  # which is called only if the rule moves them

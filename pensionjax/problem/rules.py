@@ -1,5 +1,6 @@
 """Rules of a `Problem`. Each is called on a state that also holds the `date`, and gives a dict of decisions."""
 
+import abc
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -12,14 +13,19 @@ from jax import Array
 
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import Parameter, Part, known, parameter, real, section
-from pensionjax.numerics.interpolation import Stencil, exactly, read
+from pensionjax.numerics.interpolation import Stencil, exactly, gather, read
 from pensionjax.numerics.network import Network
+from pensionjax.numerics.special import clip_without_sticking, logistic_with_barrier
 from pensionjax.problem import dynamics
 from pensionjax.problem.mesh import Mesh
 from pensionjax.problem.model import Problem
 from pensionjax.problem.ranges import Fraction
 from pensionjax.problem.record import Record
 from pensionjax.problem.straightening import Straightening
+
+Shapes = tuple[tuple[str, tuple[int, ...]], ...]
+_NODES = 129  # of a `StateTable`
+_SHARPNESS = 6.0  # of a tabulated network's input, so that its first units can follow a kink
 
 
 def row_of(dates: np.ndarray, date: Any) -> tuple[Array, Array]:
@@ -138,6 +144,11 @@ def flattened(state: Mapping[str, Any]) -> Array:
     return jnp.concatenate([jnp.ravel(real(value)) for name, value in state.items() if name != "date"])
 
 
+def _by_name(shares: Array, shapes: Shapes) -> dict[str, Fraction]:
+    each = jnp.split(shares, np.cumsum([math.prod(shape) for _, shape in shapes])[:-1])
+    return {name: Fraction(share.reshape(shape)) for (name, shape), share in zip(shapes, each, strict=True)}
+
+
 class NeuralRule(Part):
     """Each continuous decision as a `Fraction` of its limits: the logistic of a term for the date, plus a network.
 
@@ -153,7 +164,8 @@ class NeuralRule(Part):
     centre: Parameter = parameter("The states' typical values.", ndim=1, fixed=True)
     spread: Parameter = parameter("How far they typically stray.", ndim=1, fixed=True)
     network: Network | None = section("The network.", default=None)
-    shapes: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True, kw_only=True)
+    shapes: Shapes = eqx.field(static=True, kw_only=True)
+    _barrier: Array | None = eqx.field(default=None, kw_only=True, repr=False)  # set only within an ascent
 
     def __call__(self, state: Mapping[str, Any]) -> dict[str, Fraction]:
         """The decisions in one state.
@@ -161,15 +173,60 @@ class NeuralRule(Part):
         Args:
             state: the `date` and each state's value, as `Problem.state` gives them.
         """
-        count = len(self.dates)
         row = jnp.argmin(jnp.abs(self.dates - state["date"]))
-        logits = self.by_date[row]
-        if self.network is not None:
-            # Over the dates, each of these has a mean near 0 and a variance near 1.
-            time_passed = 3.4 * (row + 0.5) / count - 1.7
-            log_time_left = jnp.log((count - row) / count) + 1
-            standardised = jnp.arcsinh((flattened(state) - self.centre) / self.spread)
-            logits += self.network(jnp.append(jnp.stack([time_passed, log_time_left]), standardised))
-        ends = np.cumsum([math.prod(shape) for _, shape in self.shapes])
-        shares = jnp.split(jax.nn.sigmoid(logits), ends[:-1])
-        return {name: Fraction(share.reshape(shape)) for (name, shape), share in zip(self.shapes, shares, strict=True)}
+        standardised = None if self.network is None else jnp.arcsinh((flattened(state) - self.centre) / self.spread)
+        logits = self._logits(row, standardised)
+        shares = jax.nn.sigmoid(logits) if self._barrier is None else logistic_with_barrier(logits, self._barrier)
+        return _by_name(shares, self.shapes)
+
+    def _logits(self, row: Array, standardised: Any) -> Array:
+        if self.network is None:
+            return self.by_date[row]
+        # Over the dates, each of these has a mean near 0 and a variance near 1.
+        count = len(self.dates)
+        time_passed = 3.4 * (row + 0.5) / count - 1.7
+        log_time_left = jnp.log((count - row) / count) + 1
+        return self.by_date[row] + self.network(jnp.append(jnp.stack([time_passed, log_time_left]), standardised))
+
+
+class Tabulating(Part):
+    """Free numbers that make a table, once for all paths. The table is then the rule."""
+
+    @abc.abstractmethod
+    def table(self) -> Any:
+        """The rule."""
+
+    def __call__(self, state: Any) -> Any:
+        """The table's decisions."""
+        return self.table()(state)
+
+
+class StateTable(eqx.Module):
+    """Fractions of shape (dates, nodes, decisions), at even nodes in z/(2 + |z|), with z = (state − centre)/spread."""
+
+    dates: Array
+    centre: Array
+    spread: Array
+    fractions: Array
+    shapes: Shapes = eqx.field(static=True)
+
+    def __call__(self, state: Mapping[str, Any]) -> dict[str, Fraction]:
+        row = jnp.argmin(jnp.abs(self.dates - state["date"]))
+        gap = flattened(state)[0] - self.centre[row]
+        place = (gap / (2 * self.spread[row] + jnp.abs(gap)) + 1) * ((_NODES - 1) / 2)
+        node = jnp.clip(place.astype(jnp.int32), 0, _NODES - 2)
+        shares = [gather(each, node) + (place - node) * gather(jnp.diff(each), node) for each in self.fractions[row].T]
+        return _by_name(jnp.stack(shares), self.shapes)
+
+
+class TabulatedNetwork(NeuralRule, Tabulating):
+    """A network of the date and one state, whose `centre` and `spread` are by date. It can sit on a limit."""
+
+    def table(self) -> StateTable:
+        """The network at every date and node."""
+        nodes = _SHARPNESS * jnp.linspace(-1, 1, _NODES)
+        logits = jax.vmap(jax.vmap(self._logits, (None, 0)), (0, None))(jnp.arange(len(self.dates)), nodes)
+        fractions = clip_without_sticking(0.5 + logits / 4, real(0.0), real(1.0))  # the logistic's tangent at zero
+        return StateTable(self.dates, self.centre, self.spread, fractions, self.shapes)
+
+    __call__ = Tabulating.__call__  # pyright: ignore[reportAssignmentType]

@@ -1,5 +1,6 @@
 """Scoring rules on paths that they were not fitted to, and comparing them on the same paths."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -25,9 +26,11 @@ from pensionjax.problem import dynamics, rollout
 from pensionjax.problem.criteria import OnPaths
 from pensionjax.problem.model import Problem
 from pensionjax.problem.objectives import standard_error
+from pensionjax.problem.rules import NeuralRule
 
 USUAL_PATHS = 131_072
 _MOST_LOG_FACTOR = 4.0  # no cost is looked for beyond 55 times the resource, or a 55th of it
+_BARRIER = 5.0  # times the square of the smoothing: from 0.05 to next to nothing
 _TRAINING_STREAM = 2**21  # folded into the key
 _DRAWN_ALIKE = (Normal, Discrete, Markov, Lognormal, VAR, ScenarioFunction)  # for fitting and for scoring
 
@@ -42,10 +45,18 @@ def scoring(problem: Problem, most: int | None = None, training: bool = False) -
 
 
 @in_users_terms()
-def sampled(model: Problem, rule: Any, sampling: MonteCarlo, key: Array, training: bool = False) -> rollout.Sampled:
-    """`sample`, for a rule in whatever form the model's family gives it."""
+def sampled(
+    model: Problem, rule: Any, sampling: MonteCarlo, key: Array, training: bool = False, smoothing: Array | None = None
+) -> rollout.Sampled:
+    """`sample`, for a rule in whatever form the model's family gives it.
+
+    Until a limit's multiplier has settled, it can drive a network so far that no gradient brings it back. So while
+    ascent's `smoothing` lasts, a barrier keeps the network's decisions off their ends.
+    """
     family: Any = family_of(model)
     problem, rule = family.on_paths(model, rule)
+    if smoothing is not None and type(rule) is NeuralRule and dynamics.limits_of(model) is not None:
+        rule = dataclasses.replace(rule, _barrier=_BARRIER * smoothing**2)
     return rollout.sample(problem, rule, sampling, key, training=training)
 
 

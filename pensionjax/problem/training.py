@@ -1,5 +1,6 @@
 """Gradient ascent on any problem: the rule that it starts from, what it climbs, and its limits."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -12,7 +13,7 @@ from jax import Array
 from pensionjax.analysis.ascent import Ascent, Batch, ascend, ascend_within
 from pensionjax.analysis.content import number, percent
 from pensionjax.analysis.limits import LimitError
-from pensionjax.core.errors import InputError
+from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.methods import GradientAscent, MonteCarlo
 from pensionjax.core.parts import known
 from pensionjax.core.registry import family_of
@@ -23,11 +24,11 @@ from pensionjax.problem import dynamics, rollout
 from pensionjax.problem.model import Problem
 from pensionjax.problem.outline import outline_of
 from pensionjax.problem.ranges import Interval, Weights
-from pensionjax.problem.rules import NeuralRule, flattened
+from pensionjax.problem.rules import NeuralRule, TabulatedNetwork, flattened
 from pensionjax.problem.scores import USUAL_PATHS, appraise, sampled, scoring
 from pensionjax.problem.utility import Utility
 
-FORMS = ("neural", "by_date")
+FORMS = ("neural", "by_date", "tabulated")
 _WIDTH = 24
 _PILOT_PATHS = 128
 _LEAST_SIZE = 1e-3  # of a merit whose gradient is left unscaled
@@ -51,6 +52,8 @@ def starting_rule(problem: Problem, form: str, key: Array) -> NeuralRule:
         shapes.append((name, span.fraction_shape))
         # An asset with n after it takes 1/(n + 1) of what is left, and the logit of that is −log n.
         logits.append(-jnp.log(jnp.arange(size, 0.0, -1)) if isinstance(span, Weights) else jnp.zeros(size))
+    if form == "tabulated" and len(flattened(start)) > 1:
+        raise ParameterError("solver.rule", "can be 'tabulated' only for a problem with one state: use 'neural'")
     rule = NeuralRule(
         by_date=jnp.tile(jnp.concatenate(logits), (len(dates), 1)),
         dates=dates,
@@ -67,6 +70,10 @@ def starting_rule(problem: Problem, form: str, key: Array) -> NeuralRule:
     deviation = jnp.mean(jnp.abs(states - centre), axis=(0, 1)) * 1.25  # √(π/2), as for a normal variable
     spread = jnp.maximum(deviation, jnp.abs(centre) / 100)
     network = Network(len(centre) + 2, outline.fractions, key=network_key, width=_WIDTH)
+    if form == "tabulated":  # each date has its own scale
+        centre = jnp.mean(states, axis=(0, 2))
+        spread = jnp.maximum(jnp.std(states, axis=(0, 2)), jnp.where(spread > 0, spread, 1.0) / 10)
+        rule = TabulatedNetwork(**{field.name: getattr(rule, field.name) for field in dataclasses.fields(rule)})
     return eqx.tree_at(
         lambda rule: (rule.centre, rule.spread, rule.network),
         rule,
@@ -101,7 +108,7 @@ def merit(problem: Problem, rule: Any, sampling: MonteCarlo, key: Array) -> Arra
 
 def _on_training_paths(rule: Any, data: tuple[Problem, MonteCarlo], smoothing: Array, key: Array) -> Batch:
     model, sampling = data
-    return batch_of(sampled(model, rule, sampling, key, training=True), smoothing)
+    return batch_of(sampled(model, rule, sampling, key, True, smoothing), smoothing)
 
 
 def fit(model: Problem, start: Any, method: GradientAscent, key: Array, **options: Any) -> Ascent:

@@ -76,10 +76,6 @@ class ProjectionFamily(ProblemFamily):
             raise ParameterError("solver.rule", f"cannot be {form!r} unless plan.withdrawal is set: use 'network'")
         return Form.neutral(model, form, key) if form in FORMS else super().starting_rule(model, form, key)
 
-    def on_paths(self, model: Problem, rule: Any) -> tuple[Problem, Any]:
-        """A form that is being fitted makes its table once, for all paths."""
-        return model, rule.table() if isinstance(rule, Form) else rule
-
     def limited(self, model: Problem, rule: Any) -> Any:
         """A fitted table keeps to the limits already, unless a strategy has taken its weights over."""
         _, rule = self.on_paths(model, rule)

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pensionjax.core.parts import OptionalParameter, Parameter, Part, parameter, real, section, setting
+from pensionjax.core.parts import OptionalParameter, Parameter, parameter, real, section, setting
 from pensionjax.numerics.network import Network
 from pensionjax.numerics.special import clip_without_sticking
 from pensionjax.problem.ranges import Weights, free_weights
+from pensionjax.problem.rules import Tabulating
 from pensionjax.projection.funding import Calendar, Funding, funding_of
 from pensionjax.projection.model import Model
 from pensionjax.projection.plan import Constraints
@@ -41,7 +42,7 @@ def _network_ages(model: Model) -> np.ndarray:
     return np.union1d(ages, model.dates[max(plan.row(plan.retirement_age) - 1, 0)])
 
 
-class Form(Part):
+class Form(Tabulating):
     """Free numbers, and what turns them into a rule that keeps to the limits.
 
     The network is a function of age and funding level. It is evaluated on a fine table, once for all paths, so that a
@@ -138,7 +139,3 @@ class Form(Part):
             spending_years=years,
             in_amounts=in_amounts,
         )
-
-    def __call__(self, state: Any) -> dict[str, Array]:
-        """The decisions."""
-        return self.table()(state)

@@ -150,9 +150,10 @@ class Optimal(Spending):
         return "the best withdrawals"
 
 
-class _Drawing(usual.Investing):
+class Investing(usual.Investing):
     """A way of investing, and of drawing down where the plan leaves that open."""
 
+    _stored_as = "projection.Investing"
     compiles_itself = False
     spending: Spending | None = section("How the fund is drawn, unless plan.withdrawal says.", default=None)
 
@@ -180,21 +181,21 @@ class _Drawing(usual.Investing):
         return super().describe(model) + ("" if self.spending is None else f"; {self.spending.describe()}")
 
 
-class ConstantMix(_Drawing, usual.ConstantMix):
+class ConstantMix(Investing, usual.ConstantMix):
     """The same weights on every date, and a way of drawing down."""
 
     _stored_as = "projection.ConstantMix"
     kind = "constant_mix"
 
 
-class GlidePath(_Drawing, usual.GlidePath):
+class GlidePath(Investing, usual.GlidePath):
     """Weights by years to retirement, which are negative after it, and a way of drawing down."""
 
     _stored_as = "projection.GlidePath"
     kind = "glide_path"
 
 
-class Lifestyle(_Drawing, usual.Lifestyle):
+class Lifestyle(Investing, usual.Lifestyle):
     """A steady switch from one asset into another over the last years before retirement, and a way of drawing down."""
 
     _stored_as = "projection.Lifestyle"
