@@ -45,14 +45,12 @@ class Periods(NamedTuple):
         first: the first period, counted in periods from the start of year 0.
         frequency: "yearly", "quarterly" or "monthly".
         opening: whether the dates are the first days of their periods.
-        first_month: the month of the first date, or 0 if only years are written.
     """
 
     order: np.ndarray
     first: int
     frequency: str
     opening: bool
-    first_month: int
 
 
 def parse_date(cell: Cell, day_first: bool = True) -> Date | None:
@@ -98,7 +96,7 @@ def _consecutive(dates: Sequence[Date], cells: Sequence[Cell]) -> Periods:
             raise InputError(f"has two rows for one period, {before} and {after}. Keep one.")
         raise InputError(f"has a gap between {before} and {after}. Fill it, or choose the years on one side of it.")
     opening = all(0 < date.day <= 4 and (date.month - 1) % usual == 0 for date in dates)
-    return Periods(order, int(months.min()) // usual, _FREQUENCIES[usual], opening, dates[order[0]].month)
+    return Periods(order, int(months.min()) // usual, _FREQUENCIES[usual], opening)
 
 
 def read_periods(cells: Sequence[Cell]) -> Periods:

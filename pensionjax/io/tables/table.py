@@ -18,7 +18,6 @@ from pensionjax.io.tables.cells import (
     divided,
     is_error,
     letter_of,
-    name_of,
     parse_number,
     unit_name,
     unit_of,
@@ -63,22 +62,6 @@ class Table:
     def heading(self, column: int) -> str:
         """A column's name as the file has it."""
         return as_text(self.header.at(column))
-
-    def find(self, names: Collection[str]) -> int | None:
-        """The one column that has any of `names`, or None."""
-        found = [column for column, cell in enumerate(self.header.cells) if name_of(cell) in names]
-        if len(found) > 1:
-            both = " and ".join(repr(self.heading(column)) for column in found)
-            raise self.error(f"the columns {both} mean the same. Keep one.", self.header)
-        return found[0] if found else None
-
-    def column(self, what: str, names: Collection[str]) -> int:
-        """The one column that has any of `names`. `what` is its usual name."""
-        column = self.find(names)
-        if column is None:
-            present = ", ".join(as_text(cell) for cell in self.header.cells if cell != "")
-            raise self.error(f"needs a column named {what}. The columns are: {present:.300}.", self.header)
-        return column
 
     def numbers(self, column: int, *, amounts: bool = False) -> np.ndarray:
         """A column's numbers, with percentages as decimals. `amounts` are expected to run into thousands."""
