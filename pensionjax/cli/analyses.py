@@ -13,7 +13,6 @@ from pensionjax.analysis.content import Listing, Section, Story, number
 from pensionjax.analysis.design import design as find_design
 from pensionjax.analysis.design import designer_of
 from pensionjax.analysis.strategies import risky_assets
-from pensionjax.analysis.study import Study
 from pensionjax.cli import console
 from pensionjax.cli.files import (
     Column,
@@ -26,7 +25,6 @@ from pensionjax.cli.files import (
     ValuationDate,
     read_scheme,
 )
-from pensionjax.cli.imports import imported
 from pensionjax.cli.options import (
     Changes,
     Config,
@@ -39,26 +37,15 @@ from pensionjax.cli.options import (
     prepare,
     start,
 )
+from pensionjax.cli.saving import reported_folder
 from pensionjax.core.errors import InputError
 from pensionjax.core.registry import model_types
 from pensionjax.core.trees import replace
 from pensionjax.io.config.studies import example_of, load_config
-from pensionjax.io.saved.frames import Columns, write_csv
-from pensionjax.io.saved.runs import REPORT, provenance, require_room, result_folder, to_json
+from pensionjax.io.saved.frames import write_tables
+from pensionjax.io.saved.runs import provenance, require_room, write_json
 from pensionjax.report import terminal
 from pensionjax.report.analyses import sensitivity_story
-from pensionjax.report.files import write_story
-
-
-def _save(
-    out: Path, overwrite: bool, kind: str, study: Study, summary: Any, tables: dict[str, Columns], story: Story
-) -> None:
-    with result_folder(out, kind, study, overwrite, **imported()) as draft:
-        (draft / "summary.json").write_text(to_json(summary), "utf-8")
-        for name, columns in tables.items():
-            write_csv(draft / f"{name}.csv", columns)
-        write_story(story, provenance(), draft)
-    console.tell(f"\nSaved in {out}. Open {out / REPORT} to read it.")
 
 
 def sensitivity(
@@ -89,8 +76,9 @@ def sensitivity(
     else:
         console.show(terminal.summary(sensitivity_story(found, study, top), bars=True))
     if out is not None:
-        tables: dict[str, Columns] = {"sensitivities": dict(found.to_frame())}
-        _save(out, overwrite, "sensitivity", study, found.derivatives, tables, sensitivity_story(found, study))
+        with reported_folder(out, "sensitivity", study, overwrite, sensitivity_story(found, study)) as draft:
+            write_json(draft / "summary.json", found.derivatives)
+            write_tables(draft, {"sensitivities": dict(found.to_frame())})
 
 
 def design(
@@ -158,7 +146,9 @@ def design(
     else:
         console.show(terminal.summary(story))
     if out is not None:
-        _save(out, overwrite, "design", study, summary, found.tables(), story)
+        with reported_folder(out, "design", study, overwrite, story) as draft:
+            write_json(draft / "summary.json", summary)
+            write_tables(draft, found.tables())
 
 
 def benchmark(

@@ -8,12 +8,11 @@ import typer
 from pensionjax.analysis import study as studies
 from pensionjax.analysis.frontier import frontier as find
 from pensionjax.cli import console
-from pensionjax.cli.imports import imported
 from pensionjax.cli.options import Changes, Config, Imports, Json, Out, Overwrite, Precision, PrecisionOption, start
-from pensionjax.io.saved.frames import write_csv
-from pensionjax.io.saved.runs import REPORT, provenance, require_room, result_folder, write_run
+from pensionjax.cli.saving import reported_folder
+from pensionjax.io.saved.frames import write_tables
+from pensionjax.io.saved.runs import provenance, require_room, write_run
 from pensionjax.report import terminal
-from pensionjax.report.files import write_story
 from pensionjax.report.story import story_of
 
 
@@ -39,16 +38,13 @@ def frontier(
         console.show_json({name: np.asarray(values).tolist() for name, values in found.columns().items()})
     if run is None:
         return
-    about, own = provenance(), found.section(run)
-    story = story_of(run, about)
+    own = found.section(run)
+    story = story_of(run, provenance())
     others = [section for section in story.sections if section.heading != own.heading]
     story = story._replace(sections=[own, *others])
     if not as_json:
         console.show(terminal.summary(story))
     if out is not None:
-        with result_folder(out, "run", study, overwrite, **imported()) as draft:
+        with reported_folder(out, "run", study, overwrite, story) as draft:
             write_run(run, draft)
-            for name, columns in found.tables().items():
-                write_csv(draft / f"{name}.csv", columns)
-            write_story(story, about, draft)
-        console.tell(f"\nSaved in {out}. Open {out / REPORT} to read it.")
+            write_tables(draft, found.tables())

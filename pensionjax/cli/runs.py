@@ -7,7 +7,7 @@ import typer
 
 from pensionjax.analysis import study as studies
 from pensionjax.cli import console
-from pensionjax.cli.imports import imported, warn_of_changes
+from pensionjax.cli.imports import warn_of_changes
 from pensionjax.cli.options import (
     Changes,
     Config,
@@ -20,11 +20,10 @@ from pensionjax.cli.options import (
     prepare,
     start,
 )
-from pensionjax.cli.resume import checkpoint_in, job_name
+from pensionjax.cli.saving import checkpoint_in, job_name, reported_folder
 from pensionjax.io.saved.folders import write_text
-from pensionjax.io.saved.runs import REPORT, load_run, provenance, read_manifest, result_folder, thinned, write_run
+from pensionjax.io.saved.runs import REPORT, load_run, provenance, read_manifest, thinned, write_run
 from pensionjax.report import terminal
-from pensionjax.report.files import write_story
 from pensionjax.report.page import page
 from pensionjax.report.story import story_of
 
@@ -51,16 +50,14 @@ def run(
     checkpoint = None if out is None else checkpoint_in(out, job_name(study), overwrite)
     with console.progress() as progress:
         result = studies.run(study, progress, checkpoint)
-    about = provenance()
+    story = story_of(result, provenance())
     if as_json:
         console.show_json(result.summary)
     else:
-        console.show(terminal.summary(story_of(result, about)))
+        console.show(terminal.summary(story))
     if out is not None:
-        with result_folder(out, "run", study, overwrite, **imported()) as draft:
+        with reported_folder(out, "run", study, overwrite, story) as draft:
             write_run(result if all_paths else thinned(result), draft)
-            write_story(story_of(result, about), about, draft)
-        console.tell(f"\nSaved in {out}. Open {out / REPORT} to read it.")
 
 
 def report(

@@ -27,7 +27,7 @@ from pensionjax.cli.options import (
     split_assignment,
     start,
 )
-from pensionjax.cli.resume import checkpoint_in, job_name
+from pensionjax.cli.saving import checkpoint_in, job_name
 from pensionjax.core.errors import InputError, SolverError
 from pensionjax.io.config.schema import NONE
 from pensionjax.io.saved.frames import write_csv

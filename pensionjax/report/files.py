@@ -30,17 +30,12 @@ def write_report(run: Run, path: PathLike, overwrite: bool = False) -> None:
     write_text(path, page(story_of(run, about), about), overwrite)
 
 
-def write_figures(story: Story, draft: Path) -> None:
-    """Put the figures of `story` in a draft folder."""
+def write_story(story: Story, about: Mapping[str, Any], draft: Path) -> None:
+    """Put the figures and the page of `story` in a draft folder."""
     from pensionjax.report.charts import png
 
     (draft / "figures").mkdir()
     for position, chart in enumerate(story.charts, 1):
         path = draft / "figures" / f"{file_stem(chart.name)}.png"
         (path.with_stem(f"{path.stem}_{position}") if path.exists() else path).write_bytes(png(chart))
-
-
-def write_story(story: Story, about: Mapping[str, Any], draft: Path) -> None:
-    """Put the figures and the page of `story` in a draft folder."""
-    write_figures(story, draft)
     (draft / REPORT).write_text(page(story, about), "utf-8")

@@ -117,3 +117,9 @@ def write_csv(path: Path, columns: Columns) -> None:
         writer.writerow(map(_cell, columns))
         rows = zip(*(np.asarray(column).tolist() for column in columns.values()), strict=True)
         writer.writerows(map(_cell, row) for row in rows)
+
+
+def write_tables(folder: Path, tables: Mapping[str, Columns]) -> None:
+    """Write each table as a CSV file of its name."""
+    for name, columns in tables.items():
+        write_csv(folder / f"{name}.csv", columns)

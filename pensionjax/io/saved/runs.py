@@ -22,7 +22,7 @@ from pensionjax.io.config.sections import plain
 from pensionjax.io.config.studies import to_config
 from pensionjax.io.saved.codec import Decoder, encode
 from pensionjax.io.saved.folders import MANIFEST, read_arrays, replacing, require_free, settled, write_arrays
-from pensionjax.io.saved.frames import run_tables, write_csv
+from pensionjax.io.saved.frames import run_tables, write_tables
 from pensionjax.io.text import PathLike, decode, read_bytes
 
 FORMAT_VERSION = 1
@@ -41,6 +41,11 @@ def to_json(value: Any) -> str:
         return None if isinstance(entry, float) and not math.isfinite(entry) else entry
 
     return json.dumps(finite(plain(value)), indent=2, allow_nan=False) + "\n"
+
+
+def write_json(path: Path, value: Any) -> None:
+    """Write `value` as `to_json` gives it."""
+    path.write_text(to_json(value), "utf-8")
 
 
 def provenance(dtype: Any = None) -> dict[str, Any]:
@@ -107,11 +112,11 @@ def result_folder(folder: PathLike, kind: str, study: Study, overwrite: bool, **
         yield draft
         (draft / "config.toml").write_bytes(tomli_w.dumps(to_config(study)).encode(errors="replace"))
         if study.readings:
-            (draft / "inputs.json").write_text(to_json(list(map(json.loads, study.readings))), "utf-8")
+            write_json(draft / "inputs.json", list(map(json.loads, study.readings)))
         files = sorted(file.relative_to(draft).as_posix() for file in draft.rglob("*") if file.is_file())
         header = {"format": "pensionjax", "format_version": FORMAT_VERSION, "kind": kind, "seed": study.seed}
         dtype = jnp.result_type(*jax.tree.leaves(study.model))
-        (draft / MANIFEST).write_text(to_json(header | provenance(dtype) | about | {"files": files}), "utf-8")
+        write_json(draft / MANIFEST, header | provenance(dtype) | about | {"files": files})
         require_room(folder, overwrite)
 
 
@@ -131,10 +136,9 @@ def write_run(run: Run, draft: Path) -> None:
     arrays = {}
     (draft / "structure.json").write_text(json.dumps(encode(run, arrays)) + "\n", "utf-8")
     write_arrays(draft / "arrays.npz", arrays)
-    (draft / "summary.json").write_text(to_json(run.summary), "utf-8")
+    write_json(draft / "summary.json", run.summary)
     (draft / "tables").mkdir()
-    for name, columns in run_tables(run).items():
-        write_csv(draft / "tables" / f"{name}.csv", columns)
+    write_tables(draft / "tables", run_tables(run))
 
 
 def save(run: Run, folder: PathLike, overwrite: bool = False) -> None:

@@ -1,11 +1,14 @@
-"""Where a command keeps finished work until its result is written."""
+"""A command's output folder, which keeps finished work until the result is written there."""
 
+import contextlib
 import hashlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
 
+from pensionjax.analysis.content import Story
 from pensionjax.analysis.study import Study
 from pensionjax.cli.console import tell
 from pensionjax.cli.imports import imported
@@ -13,7 +16,8 @@ from pensionjax.core.code import code_digest
 from pensionjax.core.errors import InputError
 from pensionjax.io.config.studies import to_config
 from pensionjax.io.saved.folders import CHECKPOINT, Checkpoint
-from pensionjax.io.saved.runs import require_room, to_json
+from pensionjax.io.saved.runs import REPORT, provenance, require_room, result_folder, to_json
+from pensionjax.report.files import write_story
 
 
 def job_name(study: Study, *arguments: Any) -> str:
@@ -36,3 +40,12 @@ def checkpoint_in(out: Path, job: str, overwrite: bool) -> Checkpoint:
             "Repeat that command, choose another folder, or discard the work with --overwrite."
         )
     return Checkpoint(out / CHECKPOINT / job)
+
+
+@contextlib.contextmanager
+def reported_folder(out: Path, kind: str, study: Study, overwrite: bool, story: Story) -> Iterator[Path]:
+    """A draft to fill, which then gains the figures and the page of `story` and takes the place of `out`."""
+    with result_folder(out, kind, study, overwrite, **imported()) as draft:
+        yield draft
+        write_story(story, provenance(), draft)
+    tell(f"\nSaved in {out}. Open {out / REPORT} to read it.")
