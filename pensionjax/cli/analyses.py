@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from pensionjax import io
 from pensionjax.analysis import sensitivities
 from pensionjax.analysis.benchmark import benchmark as time_jobs
 from pensionjax.analysis.benchmark import is_fitted
@@ -23,7 +24,8 @@ from pensionjax.cli.files import (
     RetirementAge,
     Sheet,
     ValuationDate,
-    read_scheme,
+    parse_defaults,
+    tell,
 )
 from pensionjax.cli.options import (
     Changes,
@@ -42,6 +44,7 @@ from pensionjax.core.errors import InputError
 from pensionjax.core.registry import model_types
 from pensionjax.core.trees import replace
 from pensionjax.io.config.studies import example_of, load_config
+from pensionjax.io.records import recording
 from pensionjax.io.saved.frames import write_tables
 from pensionjax.io.saved.runs import provenance, require_room, write_json
 from pensionjax.report import terminal
@@ -118,20 +121,26 @@ def design(
         study = dataclasses.replace(study, model=replace(study.model, {designer.fee_key(study.model): fee}))
     if provider is None and provider_fee is not None:
         raise InputError("--provider-fee needs --provider.")
-    people, rival, readings = read_scheme(
-        members,
-        provider,
-        risky_assets(study.model),
-        column=column,
-        sheet=sheet,
-        defaults=defaults,
-        retirement_age=retirement_age,
-        valuation_date=valuation_date,
-        date_order=date_order,
-        provider_column=provider_column,
-        provider_sheet=provider_sheet,
-    )
-    study = dataclasses.replace(study, readings=study.readings + readings)
+    assets, rival = risky_assets(study.model), None
+    if provider is None and (provider_column or provider_sheet):
+        raise InputError("--provider-column and --provider-sheet need --provider.")
+    with recording() as records:
+        people = io.read_members(
+            members,
+            sheet=sheet,
+            column=column,
+            defaults=parse_defaults(defaults),
+            retirement_age=retirement_age,
+            valuation_date=valuation_date,
+            date_order=date_order,
+        )
+        if provider is not None:
+            rival = io.read_glide_path(
+                provider, assets, sheet=provider_sheet, column=provider_column, retirement_age=retirement_age
+            )
+    for record in records:
+        tell(record)
+    study = dataclasses.replace(study, readings=(*study.readings, *(record.to_json() for record in records)))
     if out is not None:
         require_room(out, overwrite)
     options: dict[str, Any] = {"target": target, "max_shortfall": max_shortfall, "provider_fee": provider_fee}
