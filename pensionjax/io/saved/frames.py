@@ -20,16 +20,10 @@ from pensionjax.core.errors import InputError
 from pensionjax.core.parts import Part
 from pensionjax.core.registry import family_of
 from pensionjax.core.results import Result, Simulation
-from pensionjax.core.trees import parameters
+from pensionjax.core.trees import parameters, scalars
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-def entries(key: str, value: Any) -> dict[str, float]:
-    """The numbers of an array by name: `key`, or `key[0]`, `key[1]` and so on."""
-    array = np.asarray(value)
-    return {key + "".join(f"[{i}]" for i in index): float(array[index]) for index in np.ndindex(array.shape)}
 
 
 def _series(simulation: Simulation, stored: Mapping[str, Any] | None = None) -> Columns:
@@ -52,8 +46,8 @@ def _outcomes(simulation: Simulation) -> Columns:
 
 
 def _parameters(model: Part) -> Columns:
-    values = {name: number for key, value in parameters(model).items() for name, number in entries(key, value).items()}
-    return {"key": list(values), "value": list(values.values())}
+    values = scalars(parameters(model))
+    return {"key": list(values), "value": [float(value) for value in values.values()]}
 
 
 def run_tables(run: Run) -> dict[str, Columns]:
