@@ -66,8 +66,8 @@ def _join(reads: list[Callable[[], Column]]) -> Column:
     }
     skipped = [what for what in records[0].skipped if not what.startswith("columns")]
     rows = " then ".join(record.rows for record in records)
-    record = dataclasses.replace(records[0], columns=names, rows=rows, skipped=skipped)
-    return dataclasses.replace(joined(columns), record=record).noted(f"The table runs on through {len(reads)} panels.")
+    whole = joined(columns).recorded(columns=names, rows=rows, skipped=skipped)
+    return whole.noted(f"The table runs on through {len(reads)} panels.")
 
 
 def _panel_labels(panel: Panel) -> dict[str, str]:
@@ -177,9 +177,7 @@ def _read(
     ragged = bool(group or table.turned) or any(not one.passed_over for one in others if one != found)
     column = dataclasses.replace(_values(panel, table, found, ragged, request), by_birth_year=by_birth)
     labelled = {label: table.describe(place) for label, place in named.items()}
-    column = dataclasses.replace(
-        column, record=dataclasses.replace(column.record, columns=column.record.columns | labelled)
-    )
+    column = column.recorded(columns=column.record.columns | labelled)
     if group and group[0].column == found.column:
         return _with_select(panel, table, column, group, request)
     if request.select_age is not None:
@@ -214,4 +212,4 @@ def _with_select(
     }
     life = selected(ultimate, Select(reads, not by_select_age), request.select_age)
     columns = life.record.columns | {"select": ", ".join(table.describe(one.column) for one in group[1].values())}
-    return dataclasses.replace(life, record=dataclasses.replace(life.record, columns=columns))
+    return life.recorded(columns=columns)

@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -47,9 +48,13 @@ class Column:
         places = [self.places[i] for i in index]
         return dataclasses.replace(self, places=places, ages=self.ages[index], values=self.values[index])
 
+    def recorded(self, **details: Any) -> "Column":
+        """The column with other `details` in its record."""
+        return dataclasses.replace(self, record=dataclasses.replace(self.record, **details))
+
     def noted(self, *notes: str) -> "Column":
         """The column with more for the user to read."""
-        return dataclasses.replace(self, record=dataclasses.replace(self.record, notes=[*self.record.notes, *notes]))
+        return self.recorded(notes=[*self.record.notes, *notes])
 
     def converted(self, values: np.ndarray, note: str) -> "Column":
         """Rates q at the first `len(values)` ages."""
@@ -57,9 +62,9 @@ class Column:
 
     def per(self, divisor: float, note: str) -> "Column":
         """The values over a power of ten."""
-        record = dataclasses.replace(self.record, units=dict.fromkeys(self.record.units, unit_name(divisor)))
+        units = dict.fromkeys(self.record.units, unit_name(divisor))
         values = np.array([divided(value, divisor) for value in self.values])
-        return dataclasses.replace(self, values=values, record=record).noted(note)
+        return dataclasses.replace(self, values=values).recorded(units=units).noted(note)
 
 
 def joined(columns: Sequence[Column]) -> Column:
@@ -189,9 +194,8 @@ def sharpened(rates: Column, survivors: Column) -> Column:
     if differences.max() > 2 * error:
         return rates.noted("The survivors lx do not agree with qx, which was used. Choose the column to use them.")
     note = f"The rates are rounded to {error:g}, so those at {finer.sum()} ages were worked out from the survivors lx."
-    columns = survivors.record.columns | rates.record.columns
-    record = dataclasses.replace(rates.record, columns=columns)
-    return dataclasses.replace(rates, values=np.where(finer, implied, rates.values), record=record).noted(note)
+    rates = rates.recorded(columns=survivors.record.columns | rates.record.columns)
+    return dataclasses.replace(rates, values=np.where(finer, implied, rates.values)).noted(note)
 
 
 def _until_certain_death(column: Column) -> Column:

@@ -42,6 +42,5 @@ def selected(ultimate: Column, select: Select, select_age: int) -> Column:
     early = dataclasses.replace(ultimate, places=places, ages=np.array(ages), values=np.array(values))
     life = joined([early, ultimate.at(np.flatnonzero(ultimate.ages > ages[-1]))])
     layout = "each row being an attained age" if select.by_attained_age else "each row being an age at selection"
-    record = dataclasses.replace(life.record, choices={"select_age": str(select_age)})
     note = f"Select rates from age {select_age} for {len(years)} years, {layout}, then the ultimate ones."
-    return dataclasses.replace(life, record=record).noted(note)
+    return life.recorded(choices={"select_age": str(select_age)}).noted(note)
