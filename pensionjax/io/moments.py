@@ -11,8 +11,8 @@ from pensionjax.core.errors import InputError
 from pensionjax.io.records import report, spans
 from pensionjax.io.tables.blocks import about_sheet, read_table
 from pensionjax.io.tables.cells import Cell, as_text, is_missing, letter_of, name_of, parse_number, words_of
-from pensionjax.io.tables.choices import ColumnChoice, Columns, columns_named, parse_columns
-from pensionjax.io.tables.named import named_columns, one_of, require_used
+from pensionjax.io.tables.choices import ColumnChoice, Columns, parse_columns
+from pensionjax.io.tables.named import headed, named_columns, one_of, require_used
 from pensionjax.io.tables.notes import TOTAL, is_comment
 from pensionjax.io.tables.sheets import Row, split_sheets
 from pensionjax.io.tables.table import Table, some_of
@@ -56,14 +56,13 @@ def read_moments(
     chosen = parse_columns(column, [*_NAMES, "ignore"])
 
     def is_header(cells: Sequence[Cell]) -> bool:
-        given = any(columns_named(name, cells) for key in ("moment", "date") for name in chosen.meanings.get(key, ()))
+        given = chosen.given_as("moment", cells) or chosen.given_as("date", cells)
         names = set(map(name_of, cells))
         is_long = names & _NAMES["moment"] and names & _NAMES["value"]
         return len(cells) > 1 and bool(given or is_long or names & _NAMES["date"]) and not any(map(parse_number, cells))
 
     def needed(cells: Sequence[Cell]) -> list[int]:
-        values = [number for number, cell in enumerate(cells) if name_of(cell) in _NAMES["value"]]
-        return values or [number for number, cell in enumerate(cells) if name_of(cell) in _NAMES["date"]]
+        return headed(cells, _NAMES["value"]) or headed(cells, _NAMES["date"])
 
     table = read_table(path, is_header, "moment and value, or age and the names of series", sheet, needed=needed)
     columns = _columns(table, chosen)
@@ -168,7 +167,7 @@ def _by_moment(table: Table, columns: dict[str, int]) -> Moments:
 def _by_date(table: Table, columns: dict[str, int], chosen: Columns) -> Moments:
     date, cells = one_of(table, "date", [columns["date"]] if "date" in columns else [], chosen), table.header.cells
     skipped = {date, *named_columns(table, chosen).get("ignore", ())}
-    picked = [number for name in chosen.names for number in columns_named(name, cells)]
+    picked = chosen.picked(cells)
     skipped |= {
         number
         for number, cell in enumerate(cells)

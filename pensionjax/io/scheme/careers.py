@@ -7,9 +7,9 @@ import numpy as np
 
 from pensionjax.io.records import report
 from pensionjax.io.tables.blocks import read_table
-from pensionjax.io.tables.cells import Cell, as_text, name_of, parse_number, words_of
-from pensionjax.io.tables.choices import ColumnChoice, Columns, columns_named, parse_columns
-from pensionjax.io.tables.named import named_columns, one_of, require_used
+from pensionjax.io.tables.cells import Cell, as_text, parse_number, words_of
+from pensionjax.io.tables.choices import ColumnChoice, Columns, parse_columns
+from pensionjax.io.tables.named import headed, named_columns, one_of, require_used
 from pensionjax.io.tables.table import Table
 from pensionjax.io.text import PathLike
 from pensionjax.life_cycle import TabulatedCareer
@@ -34,13 +34,11 @@ def read_career(path: PathLike, *, sheet: str | None = None, column: ColumnChoic
     chosen = parse_columns(column, ["age", "salary"])
 
     def is_header(cells: Sequence[Cell]) -> bool:
-        named = any(columns_named(name, cells) for name in chosen.meanings.get("age", ()))
-        return len(cells) > 1 and (named or any(name_of(cell) in _AGES for cell in cells))
+        return len(cells) > 1 and bool(chosen.given_as("age", cells) or headed(cells, _AGES))
 
     table = read_table(path, is_header, "age and salary", sheet)
     given = named_columns(table, chosen)
-    by_name = [number for number, cell in enumerate(table.header.cells) if name_of(cell) in _AGES]
-    age = one_of(table, "age", given.get("age", by_name), chosen)
+    age = one_of(table, "age", given.get("age", headed(table.header.cells, _AGES)), chosen)
     pay = one_of(table, "salary", given.get("salary") or _salary_columns(table, age, chosen), chosen)
     require_used(table, chosen, [age, pay])
     if (words := set(words_of(table.heading(pay)))) & _CHANGES:
@@ -62,14 +60,14 @@ def read_career(path: PathLike, *, sheet: str | None = None, column: ColumnChoic
 def heads_a_career(cells: Sequence[Cell]) -> bool:
     """Whether a row names ages and some kind of pay. A bare "scale" or "profile" could be of anything."""
     has_pay = any(set(words_of(cell)) & (_PAY - {"profile", "scale"}) for cell in cells)
-    return has_pay and any(name_of(cell) in _AGES for cell in cells)
+    return has_pay and bool(headed(cells, _AGES))
 
 
 def _salary_columns(table: Table, age: int, chosen: Columns) -> list[int]:
     """The columns that may hold the salary: those that were chosen, else those named so, else all with numbers."""
     cells = table.header.cells
     others = [number for number, cell in enumerate(cells) if number != age and cell != ""]
-    picked = [number for name in chosen.names for number in columns_named(name, cells) if number in others]
+    picked = [number for number in chosen.picked(cells) if number in others]
     named = [n for n in others if set(words_of(cells[n])) & _PAY and not set(words_of(cells[n])) & _CHANGES]
     return picked or named or [n for n in others if any(parse_number(row.at(n)) for row in table.rows)]
 

@@ -13,7 +13,7 @@ from pensionjax.io.records import report
 from pensionjax.io.scheme.glide_dates import SIGNED_YEARS, parse_band, until_retirement, years_to_go
 from pensionjax.io.tables.blocks import NoTableError, read_table
 from pensionjax.io.tables.cells import Cell, as_text, name_of, parse_number, words_of
-from pensionjax.io.tables.choices import ColumnChoice, Columns, columns_named, parse_columns
+from pensionjax.io.tables.choices import ColumnChoice, Columns, parse_columns
 from pensionjax.io.tables.named import YEARS_TO_RETIREMENT, in_plain_units, named_columns, one_of, require_used
 from pensionjax.io.tables.sheets import transposed
 from pensionjax.io.tables.table import Table
@@ -115,8 +115,8 @@ def heads_a_glide_path(cells: Sequence[Cell]) -> bool:
 
 
 def _is_a_date_heading(cell: Cell, chosen: Columns) -> bool:
-    named = [*chosen.meanings.get("age", ()), *chosen.meanings.get("years_to_retirement", ())]
-    return name_of(cell) in YEARS_TO_RETIREMENT | SIGNED_YEARS | _AGES or any(columns_named(n, [cell]) for n in named)
+    is_given = chosen.given_as("age", [cell]) or chosen.given_as("years_to_retirement", [cell])
+    return name_of(cell) in YEARS_TO_RETIREMENT | SIGNED_YEARS | _AGES or bool(is_given)
 
 
 def _table(path: PathLike, assets: Sequence[str] | None, sheet: str | None, chosen: Columns) -> Table:
@@ -151,7 +151,7 @@ def _date_column(table: Table, chosen: Columns, given: dict[str, list[int]]) -> 
     free = [c for c in range(len(table.header.cells)) if not any(c in columns for columns in given.values())]
     by_years = [c for c in free if name_of(table.heading(c)) in YEARS_TO_RETIREMENT | SIGNED_YEARS]
     by_age = [c for c in free if name_of(table.heading(c)) in _AGES]
-    picked = [c for name in chosen.names for c in columns_named(name, table.header.cells) if c in by_years + by_age]
+    picked = [c for c in chosen.picked(table.header.cells) if c in by_years + by_age]
     options = given.get("years_to_retirement") or given.get("age") or picked or by_years or by_age
     column = one_of(table, "years_to_retirement", options, chosen)
     return in_plain_units(table, column), column in given.get("age", by_age)

@@ -30,6 +30,14 @@ class Columns(NamedTuple):
             raise InputError(f"Choose one column, not {' and '.join(map(repr, self.names))}.")
         return self.names[0] if self.names else None
 
+    def picked(self, cells: Sequence[Cell]) -> list[int]:
+        """The columns of a header that were chosen by a bare name."""
+        return [column for name in self.names for column in columns_named(name, cells)]
+
+    def given_as(self, meaning: str, cells: Sequence[Cell]) -> list[int]:
+        """The columns of a header that were given `meaning`."""
+        return [column for name in self.meanings.get(meaning, ()) for column in columns_named(name, cells)]
+
 
 def parse_columns(column: ColumnChoice, meanings: Collection[str]) -> Columns:
     """Names such as "Euro", and pairs such as "salary=Pay" or {"salary": "Pay"} that give one of `meanings`."""

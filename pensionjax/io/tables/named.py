@@ -1,9 +1,9 @@
 """Finding the column of each quantity in a table whose reader knows its headings, or is told them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
-from pensionjax.io.tables.cells import as_text
+from pensionjax.io.tables.cells import Cell, as_text, name_of
 from pensionjax.io.tables.choices import Columns, columns_named
 from pensionjax.io.tables.table import Table, some_of
 
@@ -13,6 +13,11 @@ YEARS_TO_RETIREMENT = {
     for to in ("to", "until", "till", "before")
     for retirement in ("retirement", "retire", "retirementdate", "retirementage", "target", "targetdate", "nra", "go")
 } | {"yearsleft", "yearsremaining", "ytr", "horizon"}
+
+
+def headed(cells: Sequence[Cell], names: Collection[str]) -> list[int]:
+    """The columns of a header that have any of `names`."""
+    return [column for column, cell in enumerate(cells) if name_of(cell) in names]
 
 
 def _headings(table: Table) -> str:
@@ -41,10 +46,7 @@ def named_columns(table: Table, chosen: Columns) -> dict[str, list[int]]:
 
 def one_of(table: Table, meaning: str, columns: Sequence[int], chosen: Columns) -> int:
     """The one of `columns` that has `meaning`: the only one, or the one that the user named."""
-    picked = [
-        column for name in chosen.names for column in columns_named(name, table.header.cells) if column in columns
-    ]
-    found = picked or columns
+    found = [column for column in chosen.picked(table.header.cells) if column in columns] or columns
     if not found:
         advice = f"Give its column as {meaning}=NAME. The columns are: {_headings(table)}."
         raise table.error(f"needs a column named {meaning}. {advice}", table.header)
