@@ -146,6 +146,11 @@ def numbers(frame: "pd.DataFrame", delimiter: str) -> tuple[np.ndarray, bool]:
             else:
                 found[row, place] = number.value
                 signs |= {number.divisor == 100} if number.value else set()
+    return found, units_shown(signs) == "percent"
+
+
+def units_shown(signs: set[bool]) -> str | None:
+    """The units of numbers that all have a percent sign, or None if none has."""
     if len(signs) > 1:
         raise InputError("has numbers both with and without a % sign. Use one form.")
-    return found, signs == {True}
+    return "percent" if signs == {True} else None

@@ -16,7 +16,7 @@ from pensionjax.core.errors import InputError
 from pensionjax.economy.scenarios.base import PERIODS
 from pensionjax.io.market_data.columns import Columns, choose, pairs, with_units
 from pensionjax.io.market_data.conventions import Conventions
-from pensionjax.io.market_data.frames import Frames, numbers
+from pensionjax.io.market_data.frames import Frames, numbers, units_shown
 from pensionjax.io.market_data.periods import is_date, read_periods
 from pensionjax.io.market_data.spool import BLOCK, Spool
 from pensionjax.io.tables.cells import Cell, as_text, name_of, parse_number
@@ -153,14 +153,8 @@ def read_long(
         what = f" of {list(chosen)[series[0]]}" if stacked else ""
         where = f"period {periods[order[period]]}{what} in scenario {list(places[0])[scenario]}"
         raise InputError(f"has a gap: there is no row for {where}. Every scenario must cover the same periods.")
-    conventions = Conventions(units=_units(signs), frequency=frequency)
+    conventions = Conventions(units=units_shown(signs), frequency=frequency)
     return Raw(spool, list(chosen), [headings[place] for place in chosen.values()], conventions)
-
-
-def _units(signs: set[bool]) -> str | None:
-    if len(signs) > 1:
-        raise InputError("has numbers both with and without a % sign. Use one form.")
-    return "percent" if signs == {True} else None
 
 
 def _are_labels(cells: Sequence[Cell]) -> bool:
@@ -241,7 +235,7 @@ def read_grids(tables: Mapping[str, Callable[[], Frames]], columns: Columns | No
     if len(frequencies - {None}) > 1:
         raise InputError(f"has {what}s with periods of different lengths.")
     assert spool is not None
-    found = Conventions(units=_units(signs), frequency=next(iter(frequencies - {None}), None))
+    found = Conventions(units=units_shown(signs), frequency=next(iter(frequencies - {None}), None))
     return Raw(spool, list(chosen), [headings[place] for place in chosen.values()], found)
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from pensionjax.core.errors import InputError
 from pensionjax.io.tables.cells import Cell, as_text
+from pensionjax.io.tables.dates import MONTHS
 
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _FREQUENCIES = {1: "monthly", 3: "quarterly", 12: "yearly"}
 _YEAR = r"(?P<year>[12]\d{3})"
 _TIME = r"(?:[ t]\d\d?:\d\d.*)?"
@@ -68,7 +68,7 @@ def parse_date(cell: Cell, day_first: bool = True) -> Date | None:
     elif "quarter" in parts:
         month = 3 * int(parts["quarter"])
     elif "name" in parts:
-        month = _MONTHS.index(parts["name"]) + 1 if parts["name"] in _MONTHS else 0
+        month = MONTHS.index(parts["name"]) + 1 if parts["name"] in MONTHS else 0
     return Date(int(parts["year"]), month, day) if len(parts) == 1 or (1 <= month <= 12 and day <= 31) else None
 
 

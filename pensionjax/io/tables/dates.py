@@ -9,7 +9,7 @@ from pensionjax.io.tables.cells import Cell, as_text
 
 DATE_ORDERS = ("dmy", "mdy")
 
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _TIME = r"(?:[ T]\d\d?:\d\d.*)?"
 _YEAR_FIRST = re.compile(r"(\d{4})([-/.]?)(\d\d|(?<!\d)\d)\2(\d\d|(?<!\d)\d)" + _TIME, re.ASCII)
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)" + _TIME, re.ASCII)
@@ -42,10 +42,8 @@ def parse_date(cell: Cell, order: str | None = None, latest_year: int = 2068) ->
         year, month, day = parts[1], int(parts[3]), int(parts[4])
     elif (parts := _YEAR_LAST.fullmatch(text)) and (order or int(parts[1]) == int(parts[3])):
         year, month, day = parts[4], int(parts[3 if order == "dmy" else 1]), int(parts[1 if order == "dmy" else 3])
-    elif (parts := _DAY_AND_NAME.fullmatch(text) or _NAME_AND_DAY.fullmatch(text)) and parts["m"][
-        :3
-    ].lower() in _MONTHS:
-        year, month, day = parts["y"], _MONTHS.index(parts["m"][:3].lower()) + 1, int(parts["d"])
+    elif (parts := _DAY_AND_NAME.fullmatch(text) or _NAME_AND_DAY.fullmatch(text)) and parts["m"][:3].lower() in MONTHS:
+        year, month, day = parts["y"], MONTHS.index(parts["m"][:3].lower()) + 1, int(parts["d"])
     else:
         return None
     try:
