@@ -11,7 +11,7 @@ from pensionjax.core.classes import is_built_in
 from pensionjax.core.methods import MonteCarlo
 from pensionjax.core.parts import Part
 from pensionjax.core.registry import family_of, model_name, model_types
-from pensionjax.io.config.schema import NONE, Field, fields
+from pensionjax.io.config.schema import NONE, Field, fields, listed
 from pensionjax.io.config.sections import Kinds, plain
 from pensionjax.io.config.sources import source_of
 from pensionjax.io.config.studies import AUTO, METHODS, strategy_kinds
@@ -44,10 +44,6 @@ def _shown(kinds: Kinds, users: bool) -> Kinds:
     return {kind: part for kind, part in kinds.items() if users or is_built_in(part)}
 
 
-def _choices(names: Any) -> str:
-    return "one of " + ", ".join(f'"{name}"' for name in names if name)
-
-
 def _field_keys(field: Field, prefix: str, outer: Part | None, users: bool) -> Iterator[Key]:
     key, default = prefix + field.name, field.default if outer is None else getattr(outer, field.name)
     required = field.required and outer is None
@@ -59,7 +55,7 @@ def _field_keys(field: Field, prefix: str, outer: Part | None, users: bool) -> I
     if any(kinds):
         named = default is not None and default.kind
         shown = literal(named) if named else "required" if required and "" not in kinds else ""
-        yield Key(f"{key}.kind", "", _choices(kinds), shown, field.spec.doc)
+        yield Key(f"{key}.kind", "", listed(kinds), shown, field.spec.doc)
     yield from _section_keys(kinds, f"{key}.", default, users)
 
 
@@ -79,15 +75,15 @@ def _section_keys(kinds: Kinds, prefix: str, default: Part | None = None, users:
 
 def study_keys(users: bool = False) -> list[Key]:
     """The keys that every config has."""
-    method = Key("solver.method", "", _choices([AUTO, *METHODS]), f'"{AUTO}"', "How the optimum is found.")
-    model = Key("model", "", _choices(_shown(model_types(), users)), "required", "The model.")
+    method = Key("solver.method", "", listed([AUTO, *METHODS]), f'"{AUTO}"', "How the optimum is found.")
+    model = Key("model", "", listed(_shown(model_types(), users)), "required", "The model.")
     return [model, *_STUDY, method, *_section_keys(METHODS, "solver."), *_section_keys({"": MonteCarlo}, "simulation.")]
 
 
 def model_keys(model_type: type[Part], users: bool = False) -> list[Key]:
     """The keys of one model and its strategies. With `users`, those of imported classes too."""
     strategies = _shown(strategy_kinds(model_type), users)
-    kind = Key("strategies.NAME.kind", "", _choices(strategies), "required", "A strategy to cost against the optimum.")
+    kind = Key("strategies.NAME.kind", "", listed(strategies), "required", "A strategy to cost against the optimum.")
     named = [kind, *_section_keys(strategies, "strategies.NAME.", users=users)] if strategies else []
     return [*_section_keys({"": model_type}, "", users=users), *named]
 

@@ -10,7 +10,7 @@ import inspect
 import sys
 import types
 import typing
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import pydantic
@@ -55,7 +55,7 @@ class Field:
         if self.spec.role == "parameter":
             return " or ".join(_SHAPES[min(n, 2)] for n in self.spec.ndim)
         if self.spec.choices:
-            return "one of " + ", ".join(f'"{choice}"' for choice in self.spec.choices)
+            return listed(self.spec.choices)
         return " or ".join(_WORDS.get(member, "a list") for member in self.types)
 
     @property
@@ -73,6 +73,11 @@ class Field:
     def alternatives(self) -> dict[str, type[Part]]:
         """For a section, the parts that it can hold."""
         return alternatives(self.types)
+
+
+def listed(choices: Iterable[Any]) -> str:
+    """The names that a key may have, in words. The empty name is that of a part which needs no kind."""
+    return "one of " + ", ".join(f'"{choice}"' for choice in choices if choice != "")
 
 
 def _annotation(owner: type, field: dataclasses.Field[Any]) -> Any:

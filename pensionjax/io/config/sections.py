@@ -12,7 +12,7 @@ from jax import Array
 from pensionjax.core.classes import IMPORT_ADVICE, is_built_in, own_kind
 from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.parts import Part
-from pensionjax.io.config.schema import NONE, Field, all_keys, fields, typed
+from pensionjax.io.config.schema import NONE, all_keys, fields, listed, typed
 from pensionjax.io.config.sources import Source, source_of
 
 Kinds = Mapping[str, type[Part]]
@@ -25,10 +25,9 @@ def nearest(word: str, words: Iterable[str]) -> str:
 
 def one_of(key: str, value: Any, choices: Iterable[str], extensible: bool = False) -> ParameterError:
     """The error for a name that is missing or is not among `choices`, to which users can add if it is `extensible`."""
-    listed = ", ".join(f'"{choice}"' for choice in choices if choice)
     if value is None:
-        return ParameterError(key, f"is missing: expected one of {listed}")
-    return ParameterError(key, f"must be one of {listed} (got {value!r:.60})" + f". {IMPORT_ADVICE}" * extensible)
+        return ParameterError(key, f"is missing: expected {listed(choices)}")
+    return ParameterError(key, f"must be {listed(choices)} (got {value!r:.60})" + f". {IMPORT_ADVICE}" * extensible)
 
 
 def _most_general(parts: Iterable[type[Part]]) -> list[type[Part]]:
@@ -66,10 +65,9 @@ class Builder:
         table = dict(table)
         source = source_of(kinds.values())
         if source and "file" in table:
-            if self.overridden(prefix + "file") or table.get(tag, source.part.kind) == source.part.kind:
+            is_other_kind = table.get(tag, source.part.kind) != source.part.kind
+            if self.overridden(prefix + "file") or not (is_other_kind and self.overridden(prefix + tag)):
                 return self._from_file(table, source, prefix, tag)
-            if not self.overridden(prefix + tag):
-                raise ParameterError(prefix + "file", f'needs {tag} = "{source.part.kind}", or no {tag} at all')
             table = self._without(table, prefix, ["file", *source.options])
         part = self._kind(table, kinds, prefix, default, tag)
         if self.overridden(prefix + tag):
@@ -198,10 +196,6 @@ def to_table(part: Part, tag: str = "kind", declared: tuple[Any, ...] = ()) -> d
         value = getattr(part, name)
         if value is not None:
             table[name] = to_table(value, declared=field.types) if isinstance(value, Part) else plain(value)
-        elif _has_default_value(field):
+        elif field.required or field.default is not None:
             table[name] = NONE
     return table
-
-
-def _has_default_value(field: Field) -> bool:
-    return field.required or field.default is not None
