@@ -10,13 +10,14 @@ from jax import Array
 from pensionjax.accumulation.account import Account
 from pensionjax.accumulation.dynamics import Date, Dynamics, Product, is_separable
 from pensionjax.accumulation.equation import Equation
-from pensionjax.accumulation.mesh import GridRule, cubic, wealth_nodes, wealth_position, wealth_scale
+from pensionjax.accumulation.mesh import GridRule, wealth_nodes, wealth_position, wealth_scale
 from pensionjax.accumulation.model import Model
 from pensionjax.accumulation.rules import is_table
 from pensionjax.core.methods import Grid
 from pensionjax.core.results import Score, Solution, Status, status_of
 from pensionjax.core.trees import frozen
 from pensionjax.economy.rates import ConstantRate
+from pensionjax.numerics.interpolation import cubic
 from pensionjax.numerics.special import dot
 
 _POINTS = 201

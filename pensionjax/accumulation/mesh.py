@@ -6,11 +6,11 @@ Points are uniform in asinh(2√(x/scale)): near zero the amount at risk goes li
 import math
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from pensionjax.accumulation.model import Plan, State
+from pensionjax.numerics.interpolation import cell, cubic, lookup
 from pensionjax.numerics.special import quick_log
 
 _LAST_COORDINATE = math.asinh(2 * math.sqrt(1000))  # the last point is at 1,000 scales
@@ -31,37 +31,6 @@ def wealth_position(scale: Array, points: int, wealth: Array) -> Array:
     x = 4 * jnp.clip(wealth / scale, 1e-14, 1e30)
     coordinate = quick_log(jnp.sqrt(x) + jnp.sqrt(1 + x))  # asinh √x
     return coordinate * ((points - 1) / _LAST_COORDINATE)
-
-
-def cell(position: Array, points: int) -> tuple[Array, Array]:
-    """The node below a fractional index, and the share of the way to the next. Beyond the ends, the end."""
-    # Not `clip`, which halves the derivative at its ends.
-    position = jnp.where(position > points - 1, points - 1, position)
-    position = jnp.where(position < 0, 0, position)
-    index = jnp.minimum(position.astype(jnp.int32), points - 2)
-    return index, position - index
-
-
-def lookup(table: Array, position: Array) -> Array:
-    """Linear interpolation along the first axis of `table`."""
-    if len(table) == 1:
-        return table[0]
-    index, share = cell(position, len(table))
-    below, above = (table.at[i].get(mode="promise_in_bounds", wrap_negative_indices=False) for i in (index, index + 1))
-    return below + share * (above - below)
-
-
-def cubic(nodes: Array, values: Array, position: Array, point: Array) -> Array:
-    """The cubic through the four nodes around `position`, at `point`. Values run along the last axis."""
-    first = jnp.clip(jax.lax.stop_gradient(position).astype(jnp.int32) - 1, 0, len(nodes) - 4)
-    nodes = jax.lax.dynamic_slice_in_dim(nodes, first, 4, axis=-1)
-    values = jax.lax.dynamic_slice_in_dim(values, first, 4, axis=-1)
-    # Lagrange's basis: Π (point − x_j)/(x_i − x_j) over j ≠ i.
-    diagonal = jnp.eye(4, dtype=bool)
-    gaps = jnp.where(diagonal, 1.0, nodes[:, None] - nodes)
-    ratios = jnp.where(diagonal, 1.0, (point - nodes) / gaps)
-    basis = ratios[:, 0] * ratios[:, 1] * ratios[:, 2] * ratios[:, 3]
-    return jnp.sum(values * basis, axis=-1)
 
 
 class GridRule(eqx.Module):

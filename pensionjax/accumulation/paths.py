@@ -18,13 +18,13 @@ from jax import Array
 from pensionjax.accumulation.account import Account
 from pensionjax.accumulation.dynamics import Date, Dynamics
 from pensionjax.accumulation.grid import Size, induct
-from pensionjax.accumulation.mesh import lookup
 from pensionjax.accumulation.model import Model
 from pensionjax.accumulation.step import Member, advance
 from pensionjax.core.methods import MonteCarlo
 from pensionjax.core.results import Score, Simulation, Status, status_of
 from pensionjax.core.trees import frozen
 from pensionjax.numerics.bias import comparison_steps, with_step_bias
+from pensionjax.numerics.interpolation import lookup
 from pensionjax.numerics.means import is_collapsed, power_mean
 from pensionjax.numerics.paths import KEPT_PATHS, Series, run_paths
 from pensionjax.numerics.stencils import apply

@@ -19,8 +19,9 @@ from jax import Array
 
 from pensionjax.accumulation.account import Account
 from pensionjax.accumulation.dynamics import Date
-from pensionjax.accumulation.mesh import lookup, wealth_position, wealth_scale
+from pensionjax.accumulation.mesh import wealth_position, wealth_scale
 from pensionjax.economy.rates import GaussianRate
+from pensionjax.numerics.interpolation import lookup
 from pensionjax.numerics.special import dot
 
 _TINY = 1e-24

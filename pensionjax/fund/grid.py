@@ -20,6 +20,7 @@ from jax import Array
 from pensionjax.core.methods import Grid
 from pensionjax.fund import motion, timeline
 from pensionjax.fund.model import Model
+from pensionjax.numerics.interpolation import cubic
 from pensionjax.numerics.special import exprel, log1prel
 
 DEFAULT_POINTS = 81
@@ -131,16 +132,8 @@ def _induct(model: Model, ages: Array, factors: Array, used: Array, constant_sta
 
     due = _shares_due(model, ages) if model.plan.horizon is None else None
     value, slopes = jax.lax.scan(step, jnp.zeros(len(factors)), (ages[:-1], ages[1:], due), reverse=True)
-    return _cubic(value, (rate.start - factors[0]) / spacing, used), slopes
-
-
-def _cubic(values: Array, position: Array, used: Array) -> Array:
-    """Newton's forward-difference formula through the four values around a fractional index."""
-    index = jnp.clip(jnp.floor(position).astype(int) - 1, 0, used - 4)
-    near = jax.lax.dynamic_slice_in_dim(values, index, 4)
-    first, second, third = (jnp.diff(near, n=order)[0] for order in (1, 2, 3))
-    u = position - index
-    return near[0] + u * (first + (u - 1) / 2 * (second + (u - 2) / 3 * third))
+    position = jnp.minimum((rate.start - factors[0]) / spacing, used - 3)  # so that all four nodes are in use
+    return cubic(factors, value, position, rate.start), slopes
 
 
 def _with_midpoints(rows: Array) -> Array:

@@ -15,8 +15,9 @@ from jax import Array
 
 from pensionjax.core.trees import frozen
 from pensionjax.life_cycle.expectation import Year, income_before_purchase
-from pensionjax.life_cycle.grid import DEFAULT_POINTS, FLOOR, RatioGrid, gather
+from pensionjax.life_cycle.grid import DEFAULT_POINTS, FLOOR, RatioGrid
 from pensionjax.life_cycle.model import Model
+from pensionjax.numerics.interpolation import lookup
 
 _SPREAD = 4 / DEFAULT_POINTS  # the deviation of the average, as a share of the grid
 _HUMAN_CAPITAL = 30.0  # roughly, in years of income
@@ -80,9 +81,8 @@ def relative_error(
 
     def earlier(later: Array, year: tuple[Array, Array, Array]) -> tuple[Array, None]:
         local, place, log_elasticity = year
-        spread, node = jnp.matmul(average, later[:-1] + local), place.astype(jnp.int32)
-        below, above = gather(spread, node), gather(spread, node + 1)
-        return jnp.exp(log_elasticity) * (below + (place - node) * (above - below)), None
+        spread = jnp.matmul(average, later[:-1] + local)
+        return jnp.exp(log_elasticity) * lookup(spread, place), None
 
     dated = local.astype(jnp.float32), places, log_elasticity.astype(jnp.float32)
     first = jax.lax.scan(earlier, jnp.zeros(len(kept), jnp.float32), dated, reverse=True)[0][-1].astype(local.dtype)

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pensionjax.life_cycle.grid import RatioGrid, gather
+from pensionjax.life_cycle.grid import RatioGrid
+from pensionjax.numerics.interpolation import gather
 from pensionjax.numerics.special import within
 
 _ENDLESS = 1e18  # the width of the cells beyond the ends, so that the slopes at the ends are secants

@@ -17,16 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pensionjax.numerics.interpolation import gather
+
 DEFAULT_POINTS = 96
 REACH = 20.0
 FLOOR = float(np.exp(-REACH))
 _SCALE = 4.5
 _EDGE = REACH / float(np.hypot(1, REACH / _SCALE))
-
-
-def gather(table: Array, rows: Array) -> Array:
-    """`table[rows]`, for rows that are known to exist."""
-    return table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class _Stencils(NamedTuple):

@@ -30,6 +30,35 @@ def gather(table: Array, rows: Array) -> Array:
     return table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def cell(position: Array, points: int) -> tuple[Array, Array]:
+    """The node below a fractional index, and the share of the way to the next. Beyond the ends, the end."""
+    position = within(position, 0, points - 1)  # not `clip`, which halves the derivative at its ends
+    index = jnp.minimum(position.astype(jnp.int32), points - 2)
+    return index, position - index
+
+
+def lookup(table: Array, position: Array) -> Array:
+    """Linear interpolation along the first axis of `table`."""
+    if len(table) == 1:
+        return table[0]
+    index, share = cell(position, len(table))
+    below, above = gather(table, index), gather(table, index + 1)
+    return below + share * (above - below)
+
+
+def cubic(nodes: Array, values: Array, position: Array, point: Array) -> Array:
+    """The cubic through the four nodes around `position`, at `point`. Values run along the last axis."""
+    first = jnp.clip(jax.lax.stop_gradient(position).astype(jnp.int32) - 1, 0, len(nodes) - 4)
+    nodes = jax.lax.dynamic_slice_in_dim(nodes, first, 4, axis=-1)
+    values = jax.lax.dynamic_slice_in_dim(values, first, 4, axis=-1)
+    # Lagrange's basis: Π (point − x_j)/(x_i − x_j) over j ≠ i.
+    diagonal = jnp.eye(4, dtype=bool)
+    gaps = jnp.where(diagonal, 1.0, nodes[:, None] - nodes)
+    ratios = jnp.where(diagonal, 1.0, (point - nodes) / gaps)
+    basis = ratios[:, 0] * ratios[:, 1] * ratios[:, 2] * ratios[:, 3]
+    return jnp.sum(values * basis, axis=-1)
+
+
 def _pair_at(first: Array, second: Array, rows: Array) -> tuple[Array, ...]:
     """`first[rows]` and `second[rows]`, by one look-up."""
     return jnp.unstack(gather(jnp.stack([first, second], axis=1), rows), axis=-1)
