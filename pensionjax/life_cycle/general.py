@@ -13,7 +13,6 @@ from pensionjax.core.family import Attempt
 from pensionjax.core.methods import Grid, Method, MonteCarlo
 from pensionjax.core.results import Result, Score, Simulation, Status, status_of
 from pensionjax.core.tracing import in_users_terms
-from pensionjax.core.trees import frozen
 from pensionjax.life_cycle import lives
 from pensionjax.life_cycle.coordinates import Rescaled, RescaledRule
 from pensionjax.life_cycle.joint import JointRule, as_joint, scales
@@ -21,6 +20,7 @@ from pensionjax.life_cycle.model import Model, tabulated, this_years_income
 from pensionjax.life_cycle.overrides import is_homogeneous
 from pensionjax.life_cycle.policy import Decision
 from pensionjax.life_cycle.results import Solution
+from pensionjax.numerics.means import with_likelihood_ratio
 from pensionjax.numerics.paths import Series
 from pensionjax.problem import Path, ProblemFamily, Record, rollout
 
@@ -112,7 +112,7 @@ def _live(model: Model, rule: Any, key: Array, pairs: Array) -> tuple[Series, Ar
     series |= {
         name: x for name, x in rollout.series_of(model, found.paths).items() if name.partition(".")[0] not in _USUAL
     }
-    series = {name: x + found.likelihood * frozen(x - jnp.mean(x, axis=1, keepdims=True)) for name, x in series.items()}
+    series = {name: with_likelihood_ratio(x, found.likelihood) for name, x in series.items()}
     return series, ratios[model.plan.working_years], found.sound
 
 

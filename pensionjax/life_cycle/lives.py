@@ -17,10 +17,9 @@ from pensionjax.life_cycle.grid import FLOOR
 from pensionjax.life_cycle.market import FURTHER_NODES, NODES, clipped
 from pensionjax.life_cycle.model import Model, Offers
 from pensionjax.life_cycle.policy import Decision, decide, state_in
-from pensionjax.numerics.means import NEVER, log_mean, log_power_mean
+from pensionjax.numerics.means import NEVER, log_influence, log_mean, log_power_mean, with_likelihood_ratio
 from pensionjax.numerics.paths import KEPT_PATHS, Paths, Series, run_paths
 from pensionjax.numerics.quadrature import normal_nodes
-from pensionjax.numerics.special import exprel
 from pensionjax.numerics.walk import on_every_path, walk
 
 ANNUITY_PAIRS = 1_024  # of lives, over which an annuitisation ratio is averaged
@@ -177,7 +176,7 @@ def with_likelihood_ratios(model: Model, series: Series, others: Series) -> Seri
     """The same series, whose means over lives have a derivative in the probability of unemployment."""
     if (ratios := _likelihood_ratios(model, others)) is None:
         return series
-    return {name: x + ratios[:-1] * frozen(x - jnp.mean(x, axis=1, keepdims=True)) for name, x in series.items()}
+    return {name: with_likelihood_ratio(x, ratios[:-1]) for name, x in series.items()}
 
 
 def replacement_ratios(model: Model, series: Series) -> Array:
@@ -199,7 +198,7 @@ def log_utilities(model: Model, series: Series, others: Series, floor: float = F
     if (ratios := _likelihood_ratios(model, others)) is None:
         return lives
     gaps = frozen(lives - log_power_mean(lives, power))
-    return lives + ratios[-1] * gaps * exprel(-frozen(power) * gaps)
+    return lives + ratios[-1] * log_influence(gaps, -frozen(power))
 
 
 def mean_annuitisation_ratio(model: Model, rule: Any, pairs: int) -> Array:

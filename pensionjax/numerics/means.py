@@ -88,13 +88,28 @@ def log_influence(gaps: Array, power: Array) -> Array:
     return gaps * exprel(power * gaps)
 
 
+def standard_error(influence: Array) -> Array:
+    """The standard error of a mean over paths.
+
+    Args:
+        influence: each path's term, shape (paths,). Neighbours 2k and 2k + 1 may be an antithetic pair, so each such
+            pair counts as one observation.
+    """
+    pairs = jnp.mean(influence[: len(influence) // 2 * 2].reshape(-1, 2), axis=1)
+    return safe_sqrt(jnp.var(pairs, ddof=1) / len(pairs))
+
+
+def with_likelihood_ratio(values: Array, likelihood: Array) -> Array:
+    """`values`, whose mean over paths then has the likelihood-ratio term  E[(X − E[X]) ∂ log p]  in its derivative."""
+    return values + likelihood * jax.lax.stop_gradient(values - jnp.mean(values, axis=-1, keepdims=True))
+
+
 def power_mean(logs: Array, power: Array) -> PowerMean:
     """The power mean of exp(logs), in which neighbours 2k and 2k + 1 are an antithetic pair."""
     logs = logs[: len(logs) // 2 * 2]
     log_value = log_power_mean(logs, power)
     gaps = logs - log_value
-    influence = jnp.mean(log_influence(gaps, power).reshape(-1, 2), axis=1)  # of each pair
-    relative_error = safe_sqrt(jnp.var(influence, ddof=1) / len(influence))
+    relative_error = standard_error(log_influence(gaps, power))
     effective_sample_size = len(logs) / jnp.mean(jnp.exp(2 * power * gaps))  # Kish's (Σ xᵖ)²/Σ x²ᵖ
     value = jnp.exp(log_value)
     return PowerMean(value, value * relative_error, effective_sample_size)

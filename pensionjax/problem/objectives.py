@@ -13,6 +13,7 @@ from jax import Array
 
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import real
+from pensionjax.numerics.means import standard_error
 from pensionjax.numerics.special import safe_sqrt
 from pensionjax.problem.record import Record
 
@@ -56,17 +57,6 @@ class Estimate(NamedTuple):
     error: Array
     influence: Array | None = None
     effective_sample_size: Array | None = None
-
-
-def standard_error(influence: Array) -> Array:
-    """The standard error of a mean over paths.
-
-    Args:
-        influence: each path's term, shape (paths,). Neighbours 2k and 2k + 1 may be an antithetic pair, so each such
-            pair counts as one observation.
-    """
-    pairs = jnp.mean(influence[: len(influence) // 2 * 2].reshape(-1, 2), axis=1)
-    return safe_sqrt(jnp.var(pairs, ddof=1) / len(pairs))
 
 
 def sample_mean(values: Array) -> Estimate:

@@ -12,6 +12,7 @@ from pensionjax.core.methods import MonteCarlo
 from pensionjax.core.registry import family_of
 from pensionjax.core.trees import frozen
 from pensionjax.economy.shocks import Draws
+from pensionjax.numerics.means import with_likelihood_ratio
 from pensionjax.numerics.paths import Paths, Series, run_paths
 from pensionjax.numerics.walk import on_every_path, walk
 from pensionjax.problem import dynamics
@@ -94,11 +95,6 @@ def rollout(problem: Problem, rule: Any, key: Array, pairs: Array, *, training: 
     likelihood = last.log_probability - jax.lax.stop_gradient(last.log_probability)
     paths = Path(dates, by_date.state, by_date.choice, by_date.observed, by_date.shock, by_date.next_state, last.state)
     return Rollout(paths, last.sound, by_date.sound, likelihood)
-
-
-def _with_likelihood_ratio(values: Array, likelihood: Array) -> Array:
-    """`values`, whose mean over paths then has the likelihood-ratio term  E[(X − E[X]) ∂ log p]  in its derivative."""
-    return values + likelihood * frozen(values - jnp.mean(values, axis=-1, keepdims=True))
 
 
 def within_reach(problem: Problem, sampling: MonteCarlo, training: bool = False) -> MonteCarlo:
@@ -213,7 +209,7 @@ def sample(
     def simulator(pairs: Array) -> tuple[Any, Series]:
         found = rollout(problem, rule, key, pairs, training=training)
         series = {} if keep is None else series_of(problem, found.paths)
-        series = {name: _with_likelihood_ratio(x, found.likelihood) for name, x in series.items()}
+        series = {name: with_likelihood_ratio(x, found.likelihood) for name, x in series.items()}
         return (found.each(kept), found.sound, found.likelihood), series
 
     paths = run_paths(simulator, sampling, keep or 2)
@@ -226,4 +222,4 @@ def mean_summary(problem: Problem, rule: Any, paths: int, key: Array) -> dict[st
     """The means of the problem's own figures."""
     found = pilot(problem, rule, paths, key)
     figures = found.each(lambda path: dynamics.figures(problem, path))
-    return {name: jnp.mean(_with_likelihood_ratio(x, found.likelihood)) for name, x in figures.items()}
+    return {name: jnp.mean(with_likelihood_ratio(x, found.likelihood)) for name, x in figures.items()}
