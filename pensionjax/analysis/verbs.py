@@ -79,12 +79,6 @@ def reviewed(model: Part, result: R, attempt: Attempt | None) -> R:
     return result
 
 
-def _require_room(model: Part, method: Method | None) -> None:
-    numbers = family_of(model).memory(model, method)
-    if numbers > 1e7:  # below that, asking the system takes longer than some solves
-        require_memory(numbers, "Lower solver.points, or the other sizes under solver.")
-
-
 def require_used(model: Part, method: Method | None) -> None:
     """Raise if `method` has a setting that the model would ignore."""
     unused = family_of(model).unused_settings(model)
@@ -100,9 +94,11 @@ def warn_of(model: Part, method: Method | None) -> None:
 
 
 def require_solvable(model: Part, method: Method | None) -> None:
-    """The checks that come before a solve is compiled."""
+    """The checks that come before a solve or a valuation is compiled."""
     require_used(model, method)
-    _require_room(model, method)
+    numbers = family_of(model).memory(model, method)
+    if numbers > 1e7:  # below that, asking the system takes longer than some solves
+        require_memory(numbers, "Lower solver.points, or the other sizes under solver.")
 
 
 def solve_exactly(model: Part, method: Method | None, key: Array) -> Solution:
@@ -147,8 +143,7 @@ def valuation(model: Part, rule: Any, method: Grid | MonteCarlo | None) -> tuple
         raise InputError(f"A rule is valued by Grid or MonteCarlo, not by {type(method).__name__}.")
     rule = as_rule(model, rule)
     method = family_of(model).choose_valuation(model, rule, method)
-    require_used(model, method)
-    _require_room(model, method)
+    require_solvable(model, method)
     return rule, method
 
 

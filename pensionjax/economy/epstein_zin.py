@@ -26,14 +26,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pensionjax.core.parts import Condition, OptionalParameter, Parameter, Part, known, parameter, setting
-from pensionjax.numerics.means import NEVER, log_mean_of_two
+from pensionjax.numerics.means import log_mean_of_two, log_weight
 
 _NEAR_ONE = 0.75  # from here on, ψ or 1/R is near enough to a jump in the policy for a warning
 _OUTSIDE = "set preferences.survival to 'outside'"
-
-
-def _log(x: Array) -> Array:
-    return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1.0)), NEVER)
 
 
 def _nonzero(power: Array) -> Array:
@@ -49,7 +45,7 @@ class _Terms(NamedTuple):
 
 def _terms(first: Array, second: Array) -> _Terms:
     log_total = jnp.log(first + second)
-    return _Terms(_log(jnp.stack([first, second], axis=-1)) - log_total[..., None], log_total)
+    return _Terms(log_weight(jnp.stack([first, second], axis=-1)) - log_total[..., None], log_total)
 
 
 def _normalised(log_pairs: Array) -> Array:
@@ -211,7 +207,7 @@ class EpsteinZin(Part):
         Returns:
             The logs of the weights, and log L at the first age, which is given as zero where `omits_level`.
         """
-        on_bequest = deaths * jnp.exp((1 - self.survival_power) * _log(self.bequest))  # (1 − p) b^(1−s)
+        on_bequest = deaths * jnp.exp((1 - self.survival_power) * log_weight(self.bequest))  # (1 − p) b^(1−s)
         on_consumption = 1 - self.discount + self.discount * deaths * (self.weighting == "survival")  # w
         # Where death is certain and nothing is bequeathed, the future has no weight, and any weights serve within it.
         no_future = (deaths >= 1) & (on_bequest <= 0)

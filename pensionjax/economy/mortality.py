@@ -19,6 +19,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pensionjax.core.parts import Condition, Parameter, Part, parameter, real, require, setting
+from pensionjax.numerics.special import within
 
 _LAST_AGE = "The age by which everyone has died."
 _MULTIPLIER = "A factor on the force of mortality at every age: 0.9 is 10% lighter."
@@ -75,8 +76,7 @@ class Mortality(Part):
         return 1 - self.survival(age, real(age) + 1)
 
     def _within(self, age: Array) -> Array:
-        # Not `clip`, which halves the derivative at its ends.
-        return jnp.where(age < self.first_age, self.first_age, jnp.where(age > self.last_age, self.last_age, age))
+        return within(age, self.first_age, self.last_age)  # not `clip`, which halves the derivative at its ends
 
     def _checked(self, age: Array, value: Array) -> Array:
         problem = f"must be at least {self.first_age}, the first age that the mortality covers"
