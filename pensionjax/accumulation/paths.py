@@ -164,14 +164,4 @@ def simulate(model: Model, rule: Any, sampling: MonteCarlo, key: Array, history:
     valuation_paths = max(sampling.paths // 16, min(sampling.paths, _LEAST_VALUATION_PATHS))
     valuation = MonteCarlo(paths=valuation_paths, steps=steps, chunk_size=sampling.chunk_size)
     score = evaluate(model, rule, valuation, jax.random.fold_in(key, 1))
-    return Simulation(
-        certainty_equivalent=score.certainty_equivalent,
-        error=score.error,
-        status=score.status,
-        effective_sample_size=score.effective_sample_size,
-        outcomes=paths.finals,
-        times=dates.time,
-        means=paths.means,
-        mean_errors=paths.mean_errors,
-        history=paths.history,
-    )
+    return paths.simulation(score, paths.finals, dates.time)

@@ -208,17 +208,10 @@ class FundFamily(Family[Model]):
         mean = _real_world_mean(outcome, power)
         # At R ≥ 1, any chance of nothing makes the whole prospect worth nothing.
         scale = jnp.where(jnp.any(outcome.ruined) & (power <= 0), 0.0, initial)
-        return Simulation(
-            certainty_equivalent=scale * mean.value,
-            error=scale * _real_world_error(model, rule, sampling, key, outcome),
-            status=status_of(_outside_rule(outcome)),
-            effective_sample_size=mean.effective_sample_size,
-            outcomes=jnp.where(outcome.ruined, 0.0, initial * jnp.exp(outcome.log_gain)),
-            times=ages,
-            means=found.means,
-            mean_errors=found.mean_errors,
-            history=found.history,
-        )
+        error = scale * _real_world_error(model, rule, sampling, key, outcome)
+        score = Score(scale * mean.value, error, status_of(_outside_rule(outcome)), mean.effective_sample_size)
+        outcomes = jnp.where(outcome.ruined, 0.0, initial * jnp.exp(outcome.log_gain))
+        return found.simulation(score, outcomes, ages)
 
     def objective(self, model: Model, rule: Any, sampling: MonteCarlo, key: Array) -> Array:
         """The log certainty equivalent on tilted paths."""

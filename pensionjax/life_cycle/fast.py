@@ -102,8 +102,7 @@ def simulate(model: Model, rule: Any, sampling: MonteCarlo, key: Array, history:
         sample, unfit = _sampled(model, utilities), score.status == Status.NOT_SCALE_FREE.value
         other = sample.certainty_equivalent, sample.error, sample.status
         worth = jax.tree.map(lambda sampled, exact: jnp.where(unfit, sampled, exact), other, worth)
-    (value, error, status), ages = worth, jnp.asarray(model.ages, dtype=float)
-    return Simulation(value, error, status, None, outcomes, ages, paths.means, paths.mean_errors, paths.history)
+    return paths.simulation(Score(*worth), outcomes, jnp.asarray(model.ages, dtype=float))
 
 
 def objective(model: Model, rule: Any, sampling: MonteCarlo, key: Array) -> Array:

@@ -134,9 +134,7 @@ def simulate(model: Model, rule: Any, sampling: MonteCarlo, key: Array, history:
     score = evaluate(model, rule, PROBLEMS.choose_valuation(problem_of(model, rule), rule, None), key)
     (outcomes, sound), ages = paths.finals, jnp.asarray(model.ages, dtype=float)
     status = status_of((~jnp.all(sound), Status.UNDEFINED), (True, score.status))
-    return Simulation(
-        score.value, score.error, status, None, outcomes, ages, paths.means, paths.mean_errors, paths.history
-    )
+    return paths.simulation(Score(score.value, score.error, status), outcomes, ages)
 
 
 def objective(model: Model, rule: Any, sampling: MonteCarlo, key: Array) -> Array:

@@ -11,6 +11,7 @@ from jax import Array
 from pensionjax.core.devices import platform
 from pensionjax.core.memory import available_bytes, bytes_of, require_memory
 from pensionjax.core.methods import MonteCarlo
+from pensionjax.core.results import Score, Simulation
 from pensionjax.numerics import sharding
 from pensionjax.numerics.special import safe_sqrt
 
@@ -28,6 +29,11 @@ class Paths(NamedTuple):
     means: Series  # shape (dates,)
     mean_errors: Series
     history: Series  # shape (kept paths, dates)
+
+    def simulation(self, score: Score, outcomes: Array, times: Array) -> Simulation:
+        """The result of `simulate`, with these series and the worth of the rule as its `score` gives that."""
+        worth = score.certainty_equivalent, score.error, score.status, score.effective_sample_size
+        return Simulation(*worth, outcomes, times, self.means, self.mean_errors, self.history)
 
 
 def default_chunk_size() -> int:
