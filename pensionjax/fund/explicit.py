@@ -8,8 +8,6 @@ At a fixed horizon, e^((1−R) w/R) is the mean of exp((1 − R)/R ∫c) with (1
 (Proposition 2). With an affine rate c is linear in its factor, and that mean is exponential-affine.
 """
 
-from functools import partial
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -69,19 +67,10 @@ def horizon_exponent(model: Model, age: Array) -> Affine:
     """
     rate, plan, preferences = model.market.rate, model.plan, model.preferences
     assert isinstance(rate, AffineRate)
-    transform = partial(
-        rate.transform, tilt=motion.rate_tilt(model), power=preferences.power / preferences.risk_aversion
-    )
+    power = preferences.power / preferences.risk_aversion
     premium_slope = 0.0 if isinstance(rate, GaussianRate) else rate.loading[1] * _premium_along_rate(model)
-    slope_working, slope_retired = (
-        retained - model.inflation.pass_through + premium_slope for retained in plan.retained_by_phase
-    )
-    if plan.share_before_retirement:  # the two slopes are the same
-        return transform(model.final_age - age, running=slope_retired)
-    switch = plan.switch(age, model.final_age)
-    retired = transform(model.final_age - switch, running=slope_retired)
-    working = transform(switch - age, running=slope_working, final=retired.slope)
-    return Affine(retired.level + working.level, working.slope, retired.finite & working.finite)
+    slopes = [retained - model.inflation.pass_through + premium_slope for retained in plan.retained_by_phase]
+    return motion.transform(model, age, model.final_age, slopes, tilt=motion.rate_tilt(model), power=power)
 
 
 def horizon_value(model: Model) -> Array:

@@ -9,12 +9,14 @@ of real disposable wealth grows, under the myopic portfolio, at
 `economy.rates`. The three solvers and the simulator all use these functions.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from pensionjax.economy.rates import GaussianRate
+from pensionjax.economy.rates import Affine, AffineRate, GaussianRate
 from pensionjax.fund.primitives import Primitives
 from pensionjax.numerics.special import dot, safe_sqrt
 
@@ -113,6 +115,20 @@ def interest(model: Primitives, age: Array, later_age: Array, factor: Array) -> 
         return after * rate_integral(model, age, later_age, factor)
     switch = model.plan.switch(age, later_age)
     return before * rate_integral(model, age, switch, factor) + after * rate_integral(model, switch, later_age, factor)
+
+
+def transform(
+    model: Primitives, age: Array, later_age: Array, running: Sequence[Array], final: ArrayLike = 0.0, **measure: Array
+) -> Affine:
+    """`AffineRate.transform` over a stretch of life, with one `running` weight before retirement and one after it."""
+    rate, (before, after) = model.market.rate, running
+    assert isinstance(rate, AffineRate)
+    if model.plan.share_before_retirement:  # the two weights are the same
+        return rate.transform(later_age - age, running=after, final=final, **measure)
+    switch = model.plan.switch(age, later_age)
+    retired = rate.transform(later_age - switch, running=after, final=final, **measure)
+    working = rate.transform(switch - age, running=before, final=retired.slope, **measure)
+    return Affine(retired.level + working.level, working.slope, retired.finite & working.finite)
 
 
 def inflation(model: Primitives, age: Array, later_age: Array, point: Array) -> Array:

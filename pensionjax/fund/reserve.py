@@ -6,7 +6,6 @@ is the nominal value of future contributions less future benefits, so it is nega
 Each phase is integrated by Gauss-Legendre between its own ends, which makes Δ smooth in the retirement age.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -103,18 +102,12 @@ def _discount(model: Primitives, age: Array, later_age: Array, factor: Array) ->
     market, plan, rate = model.market, model.plan, model.market.rate
     if not isinstance(rate, AffineRate):  # then φ = 0, and flows with a volatility have a constant scale
         return _Discount(jnp.exp(market.log_bond_price(age - plan.entry_age, factor, later_age - age)), jnp.ones(()))
-    retained_working, retained_retired = plan.retained_by_phase
-    risk_neutral = partial(rate.transform, tilt=-market.rate_premium)
+    running = [-retained for retained in plan.retained_by_phase]
 
     def log_transform(final: Array) -> Array:
         """log E^Q exp(−∫ z/(1 + φ) + final × z(later_age))."""
-        if plan.share_before_retirement:
-            whole = risk_neutral(later_age - age, running=-retained_retired, final=final)
-            return whole.level + whole.slope * factor
-        switch = plan.switch(age, later_age)
-        retired = risk_neutral(later_age - switch, running=-retained_retired, final=final)
-        working = risk_neutral(switch - age, running=-retained_working, final=retired.slope)
-        return retired.level + working.level + working.slope * factor
+        line = motion.transform(model, age, later_age, running, final, tilt=-market.rate_premium)
+        return line.level + line.slope * factor
 
     zero = jnp.zeros(())
     shift_interest = motion.interest(model, age, later_age, zero)  # ∫ (r − z)/(1 + φ)
