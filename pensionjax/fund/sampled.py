@@ -146,30 +146,28 @@ def _fit_slopes(model: Model, ages: Array, starts: Array, key: Array, pairs: Arr
     )
 
 
-def _with_bias(model: Model, sampling: MonteCarlo, key: Array, mean: PowerMean) -> PowerMean:
-    """`mean`, with the bias of time steps in its error."""
-    other, step_ratio = timeline.comparison(sampling)
-    ages = timeline.dates(model, other.steps)
-
-    def simulator(pairs: Array) -> tuple[Array, dict[str, Array]]:
-        steps = _tilted_paths(model, ages, on_every_path(motion.start(model), pairs), key, pairs, merged=True)
-        return jnp.sum(steps.growth, axis=0), {}
-
-    other_value = power_mean(run_paths(simulator, other, keep=2).finals, _power(model)).value
-    return mean._replace(error=with_step_bias(mean.error, mean.value, other_value, step_ratio))
-
-
-def solve_sampled(model: Model, sampling: MonteCarlo, key: Array) -> tuple[PowerMean, FittedSlopes]:
-    """e^w at entry, and the fit that the rule needs."""
-    ages, start = timeline.dates(model, sampling.steps), motion.start(model)[:, None]
-    value_key, fit_key = jax.random.split(key)
+def _value_and_ends(
+    model: Model, sampling: MonteCarlo, key: Array, merged: bool = False
+) -> tuple[PowerMean, tuple[Array, ...]]:
+    """e^w at entry, and each entry of the point from which every path took its last step."""
+    ages = timeline.dates(model, sampling.steps)
 
     def simulator(pairs: Array) -> tuple[tuple[Array, tuple[Array, ...]], dict[str, Array]]:
-        steps = _tilted_paths(model, ages, jnp.tile(start, 2 * len(pairs)), value_key, pairs)
+        steps = _tilted_paths(model, ages, on_every_path(motion.start(model), pairs), key, pairs, merged=merged)
         return (jnp.sum(steps.growth, axis=0), tuple(steps.points[-1])), {}
 
     growth, ends = run_paths(simulator, sampling, keep=2).finals
-    mean = _with_bias(frozen(model), sampling, value_key, power_mean(growth, _power(model)))
+    return power_mean(growth, _power(model)), ends
+
+
+def solve_sampled(model: Model, sampling: MonteCarlo, key: Array) -> tuple[PowerMean, FittedSlopes]:
+    """e^w at entry, with the bias of time steps in its error, and the fit that the rule needs."""
+    ages, start = timeline.dates(model, sampling.steps), motion.start(model)[:, None]
+    value_key, fit_key = jax.random.split(key)
+    mean, ends = _value_and_ends(model, sampling, value_key)
+    other, step_ratio = timeline.comparison(sampling)
+    again, _ = _value_and_ends(frozen(model), other, value_key, merged=True)
+    mean = mean._replace(error=with_step_bias(mean.error, mean.value, again.value, step_ratio))
 
     # Paths for the fit start between the starting point and where others ended, so that the first dates have a spread.
     pairs = jnp.arange(min(sampling.paths, REGRESSION_PATHS) // 2)
