@@ -125,13 +125,8 @@ def _undefined(problem: Problem, rule: Any, size: Size, stage: Stage) -> Array:
         trials = _trials(outline.fractions, size.scan)[..., None] + jnp.zeros(options.size)
         sound = jnp.array(True)
     else:
-
-        def decided(state: Record) -> tuple[Array, Array, Array]:
-            chosen = dynamics.choose(problem, bellman.dates[stage.row], state, rule)
-            return *chosen.place, chosen.sound
-
-        fractions, options, sound = jax.vmap(decided)(bellman.mesh.inside(states))
-        trials = fractions.T[:, None]
+        (fractions, options), sound = induction.decisions_of(rule, bellman, stage)
+        trials = fractions[:, None]
     scores = induction.stage_scores(bellman, stage, jnp.ones(count), states, bellman.points(states, options), trials)
     return (jnp.isnan(scores) | ~sound).reshape(len(scores), -1, count)
 

@@ -17,10 +17,9 @@ from pensionjax.numerics.interpolation import ContinuousAxis
 from pensionjax.problem import dynamics, induction
 from pensionjax.problem.bellman import Bellman
 from pensionjax.problem.derivatives import with_derivatives
-from pensionjax.problem.induction import START, Policy, Stage
+from pensionjax.problem.induction import START, Policy
 from pensionjax.problem.mesh import Mesh, Size
 from pensionjax.problem.model import Problem
-from pensionjax.problem.record import Record
 from pensionjax.problem.recursive import Recursive
 from pensionjax.problem.rules import GridRule
 from pensionjax.problem.straightening import Straightening
@@ -129,24 +128,12 @@ def solve(problem: Problem, size: Size) -> tuple[GridRule, Valuation]:
     return rule, _valuation(problem, bellman, size, policy, score, best.undefined)
 
 
-def _tabulated(bellman: Bellman, rule: Any) -> tuple[Policy, Array]:
-    """The decisions of `rule` at every stage and node, and whether they could all be made."""
-
-    def on(stage: Stage) -> tuple[Policy, Array]:
-        def at(state: Record) -> tuple[Policy, Array]:
-            chosen = dynamics.choose(bellman.problem, bellman.dates[stage.row], state, rule)
-            return Policy(*chosen.place), chosen.sound
-
-        return jax.vmap(at, out_axes=-1)(bellman.mesh.inside(induction.states_at(bellman, stage)))
-
-    policy, sound = jax.lax.map(jax.checkpoint(on), induction.stages(bellman.outline.dates))
-    return policy, jnp.all(sound)
-
-
 def evaluate(problem: Problem, rule: Any, size: Size) -> Valuation:
     """The value of `rule`."""
-    policy, sound = _tabulated(bellman_of(problem, size), rule)
+    bellman = bellman_of(problem, size)
+    decisions_at = jax.checkpoint(partial(induction.decisions_of, rule, bellman))
+    policy, sound = jax.lax.map(decisions_at, induction.stages(bellman.outline.dates))
     fixed = bellman_of(frozen(problem), size)
     scores = induction.scores_under(fixed, frozen(policy))
     score, _ = with_derivatives(partial(bellman_of, size=size), False, problem, *policy, scores)
-    return _valuation(problem, fixed, size, policy, score, ~sound | jnp.any(jnp.isnan(scores)))
+    return _valuation(problem, fixed, size, policy, score, ~jnp.all(sound) | jnp.any(jnp.isnan(scores)))

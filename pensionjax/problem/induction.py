@@ -7,7 +7,7 @@ node, so that the value at the start is never interpolated.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jax import Array
 
 from pensionjax.numerics import newton, search
 from pensionjax.numerics.blocks import in_blocks
+from pensionjax.problem import dynamics
 from pensionjax.problem.bellman import Bellman, Points
 from pensionjax.problem.record import Record
 
@@ -51,6 +52,16 @@ class Policy(NamedTuple):
 
     fractions: Array
     option: Array
+
+
+def decisions_of(rule: Any, bellman: Bellman, stage: Stage) -> tuple[Policy, Array]:
+    """The decisions of `rule` at each node of one stage, and whether they could be made there."""
+
+    def at(state: Record) -> tuple[Policy, Array]:
+        chosen = dynamics.choose(bellman.problem, bellman.dates[stage.row], state, rule)
+        return Policy(*chosen.place), chosen.sound
+
+    return jax.vmap(at, out_axes=-1)(bellman.mesh.inside(states_at(bellman, stage)))
 
 
 class Optimum(NamedTuple):
