@@ -18,13 +18,13 @@ from jax import Array
 from pensionjax.accumulation.account import Account
 from pensionjax.accumulation.dynamics import Date, Dynamics
 from pensionjax.accumulation.grid import Size, induct
-from pensionjax.accumulation.mesh import lookup
 from pensionjax.accumulation.model import Model
 from pensionjax.accumulation.step import Member, advance
 from pensionjax.core.methods import MonteCarlo
 from pensionjax.core.results import Score, Simulation, Status, status_of
 from pensionjax.core.trees import frozen
 from pensionjax.numerics.bias import comparison_steps, with_step_bias
+from pensionjax.numerics.interpolation import lookup
 from pensionjax.numerics.means import is_collapsed, power_mean
 from pensionjax.numerics.paths import KEPT_PATHS, Series, run_paths
 from pensionjax.numerics.stencils import apply
@@ -164,14 +164,4 @@ def simulate(model: Model, rule: Any, sampling: MonteCarlo, key: Array, history:
     valuation_paths = max(sampling.paths // 16, min(sampling.paths, _LEAST_VALUATION_PATHS))
     valuation = MonteCarlo(paths=valuation_paths, steps=steps, chunk_size=sampling.chunk_size)
     score = evaluate(model, rule, valuation, jax.random.fold_in(key, 1))
-    return Simulation(
-        certainty_equivalent=score.certainty_equivalent,
-        error=score.error,
-        status=score.status,
-        effective_sample_size=score.effective_sample_size,
-        outcomes=paths.finals,
-        times=dates.time,
-        means=paths.means,
-        mean_errors=paths.mean_errors,
-        history=paths.history,
-    )
+    return paths.simulation(score, paths.finals, dates.time)
