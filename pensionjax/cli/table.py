@@ -17,7 +17,6 @@ from pensionjax.cli import console, files
 from pensionjax.cli.files import Column, DateOrder, Defaults, RetirementAge, Sheet, ValuationDate
 from pensionjax.cli.options import Json, Precision, parse_value, set_up_jax, split_assignment
 from pensionjax.core.errors import InputError
-from pensionjax.core.parts import specs
 from pensionjax.io.kinds import kind_of
 from pensionjax.io.life_tables.reader import read_rates
 from pensionjax.io.market_data.curves import read_quotes
@@ -113,10 +112,12 @@ def _glide_path(file: Path, **options: Any) -> View:
 
 def _members(file: Path, **options: Any) -> View:
     members = io.read_members(file, **options)
-    values = {name: np.asarray(getattr(members, name)) for name in specs(members)}
+    values = {name: np.asarray(column) for name, column in members.columns().items()}
     shown = sorted({*range(min(len(members), _MOST_MEMBERS - 1)), len(members) - 1})
-    rows = [[f"{index + 1:,}", *(number(column[index], trim=True) for column in values.values())] for index in shown]
-    listing = Listing(["", "Years to go", "Fund", "Salary", "Contribution", "Risk aversion", "Weight"], rows, 0)
+    numbers = [column for name, column in values.items() if name != "id"]
+    rows = [[members.id[i] if members.id else f"{i + 1:,}", *(number(x[i], trim=True) for x in numbers)] for i in shown]
+    header = ["", "Years to go", "Fund", "Salary", "Contribution", "Risk aversion", "Weight", "Retires at"]
+    listing = Listing(header[: len(numbers) + 1], rows, 0)
     answer = f"{len(members):,} members, with a total weight of {number(values['weight'].sum(), trim=True)}."
     return View(
         answer, [Section("Members", "The first, and the last." * (len(shown) < len(members)), (), listing)], values

@@ -135,7 +135,7 @@ def test_benchmark_reports_the_timings_with_the_device(cli, monkeypatch):
         ("sweep ma --vary plan.horizon=1:40:5000 --vary plan.fee=0:0.01:5000", "the limit is 10,000,000"),
         ("sweep ma --vary plan.horizon=1:a:3", "FIRST:LAST:COUNT"),
         ("sensitivity ma --parameter plan.horizn", "the nearest is plan.horizon"),
-        ("design liquid_saver members.csv", 'needs model = "accumulation"'),
+        ("design menoncin_scaillet members.csv", "no one date of retirement"),
         ("design ma members.csv --fee 1.5", "plan.fee must be a decimal"),
     ],
 )
