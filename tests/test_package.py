@@ -1,6 +1,7 @@
 import ast
 import graphlib
 import importlib.metadata
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -57,6 +58,13 @@ def test_the_outer_layers_name_no_model(folder):
     for path in (PACKAGE / folder).rglob("*.py"):
         named = [name for name in imports(ast.parse(path.read_text("utf-8"))) if name.startswith("pensionjax.")]
         assert not {name.split(".")[1] for name in named} & MODELS, path.name
+
+
+def test_only_each_models_own_statement_looks_for_overridden_methods():
+    looking = [
+        path for path in PACKAGE.rglob("*.py") if re.search(r"(overridden|changed)_methods", path.read_text("utf-8"))
+    ]
+    assert {path.name for path in looking} == {"overrides.py", "classes.py"}
 
 
 def test_no_modules_import_each_other_even_for_types():

@@ -29,6 +29,7 @@ class AccumulationDesigner(Designer):
     """Values come from a coarse grid, and chances from paths that are not tilted."""
 
     members_a_step = 48
+    targets = (0, 100)  # times salary
 
     def cohorts(self, model: Model, members: Members) -> list[Cohort]:
         """A member's retirement age matters only to the price of a life annuity."""

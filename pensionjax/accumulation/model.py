@@ -136,13 +136,7 @@ class ExponentialAnnuity(Annuity):
     duration: Parameter = parameter("d1: the fall in the log price per unit of short rate.", at_least=0)
 
     def log_price(self, model: "Model", time: Array, factor: Array) -> Array:
-        """The log price d0 − d1 r.
-
-        Args:
-            model: the model that holds this annuity.
-            time: years from now, a scalar.
-            factor: the short rate less `model.market.shift(time)`, a scalar.
-        """
+        """The log price d0 − d1 r."""
         return self.level - self.duration * (factor + model.market.shift(time))
 
 
@@ -154,13 +148,7 @@ class LifeAnnuity(Annuity):
     timing: str = setting("When in each year the pension is paid.", default="due", choices=TIMINGS)
 
     def log_price(self, model: "Model", time: Array, factor: Array) -> Array:
-        """The log price, log Σ survival × bond price.
-
-        Args:
-            model: the model that holds this annuity.
-            time: years from now, a scalar.
-            factor: the short rate less `model.market.shift(time)`, a scalar.
-        """
+        """The log price, log Σ survival × bond price."""
         assert model.mortality is not None
         terms, weights = annuity_payments(model.mortality, self.age, self.timing)
         log_prices = jax.vmap(model.market.log_bond_price, (None, None, 0))(time, factor, terms)

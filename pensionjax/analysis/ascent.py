@@ -217,6 +217,7 @@ def ascend_within(
         attempts.append((found._replace(unmet=bool(jnp.any(chances < wanted))), chances))
         if not (short > 0).any() or np.any(short > (1 - wanted) / 4):
             break
-        aim = aim._replace(probability=aim.probability + real(short + 0.3 * margin * (short > 0)))
+        higher = aim.probability + real(short + 0.3 * margin * (short > 0))
+        aim = aim._replace(probability=jnp.minimum(higher, 1 - (1 - wanted) / 10))
         options["checkpoint"] = None  # it holds the first attempt
     return max(attempts, key=lambda attempt: float(jnp.min(attempt[1] - wanted)))

@@ -203,6 +203,7 @@ def design(
     Returns:
         A `Design`, or for a projection a `projection.Design`.
     """
+    require(Condition("members", isinstance(members, Members), "must be Members, such as io.read_members gives"))
     designer, model, members = designer_of(model), checked(model), checked(members)
     for name in others:
         raise ParameterError(name, f'does not apply to a design in model "{model_name(type(model))}": leave it out')
@@ -214,7 +215,10 @@ def design(
         )
     )
     require(Condition("target", target is not None or max_shortfall is None, "is needed with max_shortfall"))
-    require(Condition("provider_fee", provider is not None or provider_fee is None, "needs a provider"))
+    low, high = designer.targets
+    require(Condition("target", target is None or low < target < high, f"must be between {low} and {high}, as 0.5"))
+    if provider is None and provider_fee is not None:
+        warnings.warn("provider_fee is not used, as there is no provider.", stacklevel=2)
     require(Condition("assets", len(family_of(model).assets(model)) > 1, "must be two or more, for a glide path"))
     require(Condition("optima", optima is not False or not designer.is_exact(model), "are always found in this model"))
     method = GradientAscent(iterations=designer.iterations if iterations is None else iterations)
@@ -266,8 +270,11 @@ def design(
     for row in np.flatnonzero(status := results.pop("status"))[:1]:
         name = members.id[row] if members.id else row + 1
         raise SolverError(f"Member {name} could not be valued. {Status(status[row]).message}")
-    if any(np.isnan(x).any() for name, x in results.items() if name.endswith("cost_percent") and ascent is not None):
-        warnings.warn("For some members no rise in resources makes up for a path, so it has no cost.", stacklevel=2)
+    costs = [results.get("provider_cost_percent", 0.0), 0.0 if ascent is None else results["cost_percent"]]
+    if any(np.isnan(each).any() for each in costs):
+        warnings.warn(
+            "Some members have no cost: no rise in resources would do, or no optimum was found.", stacklevel=2
+        )
 
     errors, sign = {}, 1 if family_of(model).maximises(model) else -1
     for prefix, offer in offers(draft).items():

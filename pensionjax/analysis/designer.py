@@ -47,11 +47,13 @@ class Designer(abc.ABC):
         iterations: the gradient steps, by default.
         members_a_step: how many members each of them meets.
         meets_all: whether a membership of no more than that is met whole, and not sampled.
+        targets: the range within which a target must lie.
     """
 
     iterations: ClassVar[int] = 200
     members_a_step: ClassVar[int] = 16
     meets_all: ClassVar[bool] = True
+    targets: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
 
     def resource(self, model: Any) -> str:
         """What a cost is a rise in."""
@@ -128,7 +130,7 @@ class Designer(abc.ABC):
         """The design, from the glide `paths` by prefix, the members' `results`, and the `errors` of mean shortfalls."""
 
         def mean(name: str) -> Array:
-            return jnp.average(results[name], weights=members.weight)
+            return members.mean(results[name])
 
         def appraised(prefix: str) -> Appraised:
             value: Any = results.get(f"{prefix}objective", results.get(f"{prefix}certainty_equivalent"))

@@ -48,7 +48,7 @@ class DesignResult(Shown):
         """Plain results, for JSON."""
 
     def _mean(self, name: str) -> float:
-        return float(np.average(self.results[name], weights=self.members.weight))
+        return float(self.members.mean(self.results[name]))
 
     def _columns(self, name: str) -> dict[str, np.ndarray]:
         path, assets = as_glide_path(self.model, self._paths()[name]), family_of(self.model).assets(self.model)

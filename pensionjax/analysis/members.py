@@ -3,7 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from pensionjax.core.parts import Condition, OptionalParameter, Parameter, Part, parameter, setting, specs
 
@@ -42,6 +44,10 @@ class Members(Part):
     def retirement_ages(self, usual: int) -> np.ndarray:
         """Each member's in whole years, or the `usual` one if none are given."""
         return np.full(len(self), usual) if self.retirement_age is None else np.round(self.retirement_age).astype(int)
+
+    def mean(self, values: Array) -> Array:
+        """The weighted mean of `values`, one for each member. Those of no weight may be NaN."""
+        return jnp.average(jnp.where(self.weight > 0, values, 0.0), weights=self.weight)
 
     def __len__(self) -> int:
         return len(self.fund)

@@ -53,7 +53,8 @@ def _sums_to_one(weights: Array) -> Condition:
 
 def _all_in(name: str, assets: Sequence[str], key: str) -> np.ndarray:
     if name not in assets:
-        raise ParameterError(key, f"of a strategy must be one of {', '.join(assets)} (got {name!r})")
+        listed = ", ".join(sorted(assets, key=lambda asset: asset != "cash"))
+        raise ParameterError(key, f"of a strategy must be one of {listed} (got {name!r})")
     return np.array([asset == name for asset in assets], float)
 
 

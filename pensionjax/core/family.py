@@ -205,6 +205,10 @@ class Family(abc.ABC, Generic[M]):
         """What else is kept of each `path` of `model` on which a rule is scored."""
         return {}
 
+    def as_outcomes(self, outcomes: Any, limited: Any, figures: dict[str, Array]) -> Any:
+        """What `sample` gives as `outcomes`, from the objective's own, those that are `limited`, and the `figures`."""
+        return outcomes
+
     def frontier(self, model: M, method: Any, points: int, key: Array, progress: Any) -> Any:
         """What `pensionjax.frontier` gives for its `model`, `method`, `points`, `key` and `progress`."""
         raise InputError(f"A frontier is a statistic of paths, but {self.without_paths}.")

@@ -30,6 +30,7 @@ from pensionjax.life_cycle.results import Solution
 from pensionjax.life_cycle.rules import AgeProfile
 from pensionjax.life_cycle.strategies import FixedContribution, FixedInvestment, Lifestyle
 from pensionjax.problem import Path, ProblemFamily
+from pensionjax.problem.outline import outline_of
 
 
 @compiled
@@ -199,7 +200,7 @@ class LifeCycleFamily(ProblemFamily):
 
     def investing(self, model: Any, path: Any) -> Any:
         """The best rule under a mandate to hold the path's weights at every age."""
-        if self.is_held_out(model):
+        if self.is_held_out(model) and outline_of(model).criterion:
             return super().investing(model, path)
         return strategies.best_rule(strategies.holding(model, path))
 

@@ -14,6 +14,7 @@ T = TypeVar("T")
 
 _LONGEST_STEP, _PROBE = 3.0, 0.1
 _MOST_TRIALS = 40
+_NEAR = 1e-3  # the share of y at zero that may be left at a root
 _MOST_LOG = 40  # an inverse is looked for from e⁻⁴⁰ to e⁴⁰
 _HALVINGS = 64
 
@@ -63,9 +64,12 @@ def secant_search(
         low, high = jnp.where(y < 0, now.trial, now.low), jnp.where(y < 0, now.high, now.trial)
         secant = now.trial - jnp.where(is_first & (not scaled), _PROBE * jnp.sign(y), y / slope)
         secant = jnp.clip(secant, now.trial - _LONGEST_STEP, now.trial + _LONGEST_STEP)
-        trusted = (jnp.abs(y) <= least_y) | ((slope > 0) & (secant >= low) & (secant <= high))
-        trial = jnp.where(trusted, jnp.nan_to_num(secant, nan=now.trial), (low + high) / 2)
         first = jax.tree.map(lambda new, old: jnp.where(is_first, new, old), found, now.at_zero)
+        # A slope from a far point can be so steep that the step is short while the root is still far off.
+        is_far = (jnp.abs(now.trial - now.last) > 2 * _PROBE) & (jnp.abs(y) > _NEAR * jnp.abs(first[0]))
+        stalled = is_far & (jnp.abs(secant - now.trial) <= least_step)
+        trusted = (jnp.abs(y) <= least_y) | ((slope > 0) & (secant >= low) & (secant <= high) & ~stalled)
+        trial = jnp.where(trusted, jnp.nan_to_num(secant, nan=now.trial), (low + high) / 2)
         return _Search(trial, now.trial, y, slope, low, high, now.trials + 1, first)
 
     def unfinished(now: _Search) -> Array:
@@ -75,7 +79,7 @@ def secant_search(
     start = _Search(zero, zero, zero + 1, zero, zero - reach, zero + reach, jnp.int32(0), at_zero)
     start = after(start, at_zero) if known else start
     end = jax.lax.while_loop(unfinished, lambda now: after(now, function(now.trial)), start)
-    is_root = jnp.abs(end.last_y) <= 1e-3 * jnp.abs(end.at_zero[0]) + 8 * least_step * jnp.abs(end.slope)
+    is_root = jnp.abs(end.last_y) <= _NEAR * jnp.abs(end.at_zero[0]) + 8 * least_step * jnp.abs(end.slope)
     return Root(end.trial, end.slope, is_root & (jnp.abs(end.trial) < 0.99 * reach)), end.at_zero[1]
 
 

@@ -133,10 +133,16 @@ class Criterion(Part):
         return OnPaths(self, model)
 
 
+def _judged(outcomes: Any) -> Array:
+    """X, which comes first where a family keeps other figures beside it."""
+    return jax.tree.leaves(outcomes)[0]
+
+
 class OnPaths(Objective):
-    """A `criterion` on the paths of one problem."""
+    """A `criterion` on the paths of one problem. Ascent sets the `smoothing` of its merit."""
 
     name = "objective"
+    smoothing: Any = 0.0
 
     def __init__(self, criterion: Criterion, problem: Problem) -> None:
         for condition in criterion.fit(problem):
@@ -150,13 +156,14 @@ class OnPaths(Objective):
 
     def estimate(self, outcomes: Array) -> Estimate:
         """The statistic of the `outcomes`. It is NaN if `jit` hid a parameter that is out of range."""
+        outcomes = _judged(outcomes)
         influence = self.criterion.influence(jax.lax.stop_gradient(outcomes))
         value = self.criterion.value(outcomes) * jnp.where(is_valid(self.criterion), 1.0, jnp.nan)
         return Estimate(value, standard_error(influence), influence)
 
     def merit(self, outcomes: Array) -> Array:
         """The criterion's own, of these `outcomes`."""
-        return self.criterion.merit(outcomes, real(self.smoothing))
+        return self.criterion.merit(_judged(outcomes), real(self.smoothing))
 
 
 class _OnGrid(OnPaths, Rewards):

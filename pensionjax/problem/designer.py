@@ -27,7 +27,7 @@ from pensionjax.core.results import Status, status_of
 from pensionjax.core.trees import replace
 from pensionjax.problem import dynamics, training
 from pensionjax.problem.criteria import Utility
-from pensionjax.problem.member import holding, only_invests, view_of
+from pensionjax.problem.member import holding, long_only_bounds, only_invests, view_of
 from pensionjax.problem.model import on_terms
 from pensionjax.problem.outline import outline_of
 from pensionjax.problem.ranges import Weights, free_weights
@@ -45,6 +45,7 @@ class Draft(Part):
 
     years: Parameter = parameter("The years to retirement at which the path bends.", ndim=1, fixed=True)
     investing: Parameter = parameter("A row of free numbers for each.", ndim=2)
+    bounds: Parameter = parameter("Each asset's least weight, and its greatest.", ndim=2, fixed=True)
     others: Any = section("The rule.", default=None)
 
 
@@ -116,11 +117,16 @@ class ProblemDesigner(Designer):
             if self.is_exact(model) or only_invests(model)
             else starting_rule(model, GradientAscent(rule="neural"), key)
         )
-        return Draft(years=years, investing=np.zeros((len(years), len(view.assets or ()) - 1)), others=others)
+        return Draft(
+            years=years,
+            investing=np.zeros((len(years), len(view.assets or ()) - 1)),
+            bounds=long_only_bounds(model),
+            others=others,
+        )
 
     def path(self, model: Any, draft: Any) -> Any:
-        """Long-only weights."""
-        weights = free_weights(Weights(family_of(model).assets(model)), draft.investing)
+        """Weights within the draft's bounds."""
+        weights = free_weights(Weights(draft.bounds.shape[1], *draft.bounds), draft.investing)
         return GlidePath(years_to_retirement=draft.years, weights=weights)
 
     def rule(self, member: Any, draft: Any, path: Any) -> Any:
@@ -178,8 +184,9 @@ class ProblemDesigner(Designer):
             free, method = on_terms(member, limited=False), dataclasses.replace(ascent, **_OWN_ASCENT)
             start_key, training_key = jax.random.split(jax.random.fold_in(key, 2**29))
             own = training.fit(free, starting_rule(free, method, start_key), method, training_key).rule
+            fitted = appraise_on(member, own, sampling, key, False)
             # She could hold the default too, should the fit fall short of that.
-            best = sign * jnp.fmax(sign * appraise_on(member, own, sampling, key, False).value, sign * found[""].value)
+            best = sign * jnp.maximum(sign * jnp.where(fitted.sound, fitted.value, jnp.nan), sign * found[""].value)
         failed = ~jnp.all(jnp.array([each.sound & jnp.isfinite(each.value) for each in found.values()]))
         results = {
             "optimum": best,

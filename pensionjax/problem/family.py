@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.core import Tracer
 
-from pensionjax.analysis.limits import LimitError
 from pensionjax.analysis.optimise import solve
 from pensionjax.analysis.verbs import require_used
 from pensionjax.core.errors import InputError, ParameterError, SolverError
@@ -30,7 +29,7 @@ from pensionjax.problem.criteria import Utility
 from pensionjax.problem.designer import ProblemDesigner
 from pensionjax.problem.member import Holding, holding, only_invests, view_of
 from pensionjax.problem.mesh import numbers_held, size_of
-from pensionjax.problem.model import Problem
+from pensionjax.problem.model import Problem, on_terms
 from pensionjax.problem.outline import outline_of
 from pensionjax.problem.record import Record
 from pensionjax.problem.results import Coverage, Score, Solution, coverage_of, mostly_outside, report_coverage
@@ -214,11 +213,8 @@ class ProblemFamily(Family[Problem]):
         sampled = rollout.sample(model, rule, sampling, key, keep=sampling.paths if history else KEPT_PATHS)
         value, error, _, effective = sampled.estimate()
         status = status_of((~sampled.sound, Status.UNDEFINED))
-        outcomes = jax.tree.leaves(sampled.outcomes)[0]
-        dates, paths = jnp.asarray(dynamics.dates_of(model), float), sampled.paths
-        return Simulation(
-            value, error, status, effective, outcomes, dates, paths.means, paths.mean_errors, paths.history
-        )
+        outcomes, dates = jax.tree.leaves(sampled.outcomes)[0], jnp.asarray(dynamics.dates_of(model), float)
+        return sampled.paths.simulation(Score(value, error, status, effective), outcomes, dates)
 
     @in_users_terms()
     def objective(self, model: Problem, rule: Any, sampling: MonteCarlo, key: Array) -> Array:
@@ -285,12 +281,9 @@ class ProblemFamily(Family[Problem]):
         return tuple(view_of(model).assets or ())
 
     def investing(self, model: Problem, path: Any) -> Any:
-        """The optimum of `model` with no choice of portfolio. If that cannot meet the limits, the nearest to them."""
-        held = holding(model, path)
-        try:
-            return Holding(held) if only_invests(model) else solve(held).rule
-        except LimitError as error:
-            return error.rule
+        """The optimum of `model` with no choice of portfolio, and free of limits on probabilities."""
+        held = on_terms(holding(model, path), limited=False)
+        return Holding(held) if only_invests(model) else solve(held).rule
 
     def narrate(self, run: Any) -> Any:
         """The value, the policies and the paths."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -99,6 +100,9 @@ def frontier(model: Problem, method: GradientAscent, points: int, key: Array, re
     def each(field: str) -> Array:
         return jnp.stack([getattr(appraisal, field) for appraisal in found])
 
+    if (limits := dynamics.limits_of(model)) is not None:
+        for point, index in np.argwhere(np.asarray(each("chances")) < limits.bounds.probability)[:1]:
+            warnings.warn(f"Point {point + 1} of the frontier does not give {limits.in_words(index)}.", stacklevel=4)
     return Frontier(
         model=model,
         rules=rules,

@@ -1,14 +1,18 @@
 """The view of a problem's member, through which the usual strategies and `design` reach any problem."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from pensionjax.core.errors import InputError
+from pensionjax.core.parts import known, real
 from pensionjax.problem import dynamics
 from pensionjax.problem.model import Problem, on_terms
 from pensionjax.problem.ranges import Interval, Weights
@@ -61,9 +65,25 @@ def view_of(problem: Problem) -> MemberView:
 def holding(problem: Problem, path: Any) -> Any:
     """`problem`, with no choice of portfolio but that of a glide `path`."""
     view, dates = view_of(problem), dynamics.dates_of(problem)
+    if (age := known(view.retirement_age)) is not None and age > 2 * dates[-1] - dates[0] + 1:
+        warnings.warn(f"The member retires at {age:g}, long after the last date, {dates[-1]:g}.", stacklevel=2)
     weights = path.at(view.retirement_age - np.asarray(dates, float))
     is_share = isinstance(dynamics.first_decisions(problem).ranges[view.portfolio or ""], Interval)
     return on_terms(problem, portfolio=view.portfolio, weights=weights[:, 0] if is_share else weights)
+
+
+def long_only_bounds(problem: Problem) -> Array:
+    """The least weights that any date allows in the first state and the greatest, from 0 to 1. Shape (2, assets)."""
+    view, start = view_of(problem), dynamics.start_of(problem)[0]
+
+    def bounds(date: Array) -> Array:
+        span: Any = dynamics.choose_at(problem, date, start, fractions=None, option=0).ranges[view.portfolio or ""]
+        if isinstance(span, Interval):
+            return real([[span.low, 1 - span.high], [span.high, 1 - span.low]])
+        return jnp.stack([jnp.broadcast_to(real(end), len(span.labels)) for end in (span.low, span.high)])
+
+    by_date = jnp.clip(jax.vmap(bounds)(jnp.asarray(dynamics.dates_of(problem))), 0, 1)
+    return jnp.stack([by_date[:, 0].min(axis=0), by_date[:, 1].max(axis=0)])
 
 
 def only_invests(problem: Problem) -> bool:

@@ -112,14 +112,12 @@ class Objective(abc.ABC):
         maximise: false for a loss, which is minimised.
         pilot: whether it wants to see some paths, in `informed`, before it scores others.
         has_influence: false if its `Estimate` has no `influence`, or one that serves only for errors.
-        smoothing: the width, as a share of an outcome's size, over which `merit` may round kinks. Ascent narrows it.
     """
 
     name: str = "value"
     maximise: bool = True
     pilot: bool = False
     has_influence: bool = True
-    smoothing: Any = 0.0
 
     def changed(self, **attributes: Any) -> Self:
         """A copy with other attributes.

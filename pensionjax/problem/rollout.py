@@ -215,6 +215,7 @@ def sample(
     paths = run_paths(simulator, sampling, keep or 2)
     (outcomes, limited, figures), sound, likelihood = paths.finals
     sound = jnp.all(sound) & (limited is None or ~jnp.any(jnp.isnan(limited)))
+    outcomes = family_of(problem).as_outcomes(outcomes, limited, figures)
     return Sampled(objective, outcomes, sound, likelihood, paths, limited, figures)
 
 

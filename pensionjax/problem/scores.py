@@ -57,7 +57,10 @@ def sampled(
     problem, rule = family.on_paths(model, rule)
     if smoothing is not None and type(rule) is NeuralRule and dynamics.limits_of(model) is not None:
         rule = dataclasses.replace(rule, _barrier=_BARRIER * smoothing**2)
-    return rollout.sample(problem, rule, sampling, key, training=training)
+    found = rollout.sample(problem, rule, sampling, key, training=training)
+    return (
+        found._replace(outcomes=jax.tree.leaves(found.outcomes)[0]) if isinstance(found.objective, OnPaths) else found
+    )
 
 
 class Appraisal(NamedTuple):

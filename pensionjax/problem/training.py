@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from pensionjax.analysis.ascent import Ascent, Batch, ascend, ascend_within
 from pensionjax.analysis.content import number, percent
@@ -21,6 +22,7 @@ from pensionjax.core.trees import frozen, slope_of
 from pensionjax.numerics.network import Network
 from pensionjax.numerics.tails import smooth_quantile
 from pensionjax.problem import dynamics, rollout
+from pensionjax.problem.criteria import OnPaths
 from pensionjax.problem.model import Problem
 from pensionjax.problem.outline import outline_of
 from pensionjax.problem.ranges import Interval, Weights
@@ -89,7 +91,9 @@ def _through_chances(given: tuple[Array, Array]) -> Array:
 
 def batch_of(found: rollout.Sampled, smoothing: Array | float) -> Batch:
     """The objective's merit. Its gradient counts what the rule does, through the state, to discrete shocks' chances."""
-    objective = found.objective.changed(smoothing=smoothing)
+    objective = (
+        found.objective.changed(smoothing=smoothing) if isinstance(found.objective, OnPaths) else found.objective
+    )
     value = objective.merit(found.outcomes) + jnp.where(found.sound, 0.0, jnp.nan)
     if (influence := objective.merit_influence(frozen(found.outcomes))) is not None:
         value += slope_of((found.likelihood, frozen(influence)), function=_through_chances)
@@ -128,9 +132,10 @@ def fit(model: Problem, start: Any, method: GradientAscent, key: Array, **option
     index = int(np.argmax(chances < wanted))
     reached = np.quantile(last.limited[:, index], 1 - wanted[index])
     raise LimitError(
-        f"No rule was found with {limits.in_words(index)}. The best found has a chance of "
-        f"{percent(chances[index], 2)}, and reaches {number(reached)} with the chance asked for. Lower "
-        "limits.probability or limits.at_least; or if it is close, try another solver.rule or more iterations.",
+        f"No rule was found with {limits.in_words(index)}. Ascent raises that percentile, which must move with the "
+        f"decisions. The best found has a chance of {percent(chances[index], 2)}, and reaches {number(reached)} with "
+        "the chance asked for. Lower limits.probability or limits.at_least; or if it is close, try another "
+        "solver.rule or more iterations.",
         family_of(model).limited(model, found.rule),
         np.asarray(chances),
     )
@@ -143,11 +148,11 @@ def _priced_slack(given: tuple[Problem, Any, Array, Array]) -> Array:
     assert limits is not None
     at_least, probability = limits.bounds
     quantiles = jax.vmap(smooth_quantile, (1, 0, None))(found.limited, 1 - probability, 1 + found.likelihood)
-    # A path bears on the value and on the merit in the same proportion as the one moves with the other.
-    on_value, on_merit = frozen((found.estimate().influence, found.objective.merit_influence(found.outcomes)))
-    worth = 1 if found.objective.maximise else -1
-    if on_value is not None and on_merit is not None:
-        worth = jnp.nan_to_num(jnp.mean(on_value * on_merit) / jnp.mean(on_merit**2), nan=worth)
+    # Prices are in merit, which moves with the outcomes in some proportion to the value.
+    objective, outcomes = found.objective, frozen(found.outcomes)
+    functions = lambda outcomes: objective.estimate(outcomes).value, objective.merit
+    on_value, on_merit = (ravel_pytree(jax.grad(function)(outcomes))[0] for function in functions)
+    worth = frozen(jnp.nan_to_num(on_value @ on_merit / (on_merit @ on_merit), nan=1 if objective.maximise else -1))
     return worth * jnp.sum(prices * (quantiles - at_least))
 
 

@@ -141,11 +141,10 @@ def _retiring_at(model: Model, age: int, longest: int) -> Model:
     require(Condition("plan.retirement_age", age >= longest, f"must be at least the longest horizon, {longest}"))
     changes = {"plan.entry_age": age - longest, "plan.retirement_age": age, "constraints.long_only": True}
     changes["plan.final_age"] = model.plan.final_age if model.plan.has_drawdown else None
-    starts = {
-        "plan.state_pension_age": model.plan.state_pension_age,
-        "annuity.age": model.annuity and model.annuity.age,
-    }
-    changes |= {key: max(start, age) if model.plan.has_drawdown else age for key, start in starts.items() if start}
+    if model.plan.state_pension_age is not None:
+        changes["plan.state_pension_age"] = max(model.plan.state_pension_age, age)
+    if model.annuity is not None and model.annuity.age is not None:
+        changes["annuity.age"] = max(model.annuity.age, age) if model.plan.has_drawdown else age
     require(
         Condition(
             "retirement_age", not model.plan.has_drawdown or age < model.plan.end_age, "must be below plan.final_age"

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +23,16 @@ from pensionjax.projection.history import sustainable_withdrawals, window_starts
 from pensionjax.projection.model import Model
 from pensionjax.projection.rules import Schedule, Table
 from pensionjax.projection.strategies import ConstantMix, GlidePath, Lifestyle
+
+
+class Figures(NamedTuple):
+    """What `sample` gives of a projection's paths: X, each limit's outcome, and those of `outcomes` by these names."""
+
+    outcome: Array
+    limited: Array | None
+    success: Array
+    paid_years: Array
+    sustainable: Array
 
 
 class ProjectionFamily(ProblemFamily):
@@ -91,6 +101,11 @@ class ProjectionFamily(ProblemFamily):
         if not outcomes.obstacle(model, "replacement_ratio"):
             figures["replacement_ratio"] = outcomes.OUTCOMES["replacement_ratio"](model, path)
         return figures
+
+    def as_outcomes(self, outcomes: Any, limited: Any, figures: dict[str, Array]) -> Figures:
+        """With no drawdown, nothing is paid or sustained."""
+        drawdown = (figures.get(name, jnp.zeros_like(outcomes)) for name in ("paid_years", "sustainable"))
+        return Figures(outcomes, limited, figures["success"], *drawdown)
 
     def extreme_rules(self, model: Any, start: Any) -> list[Any]:
         """Each asset alone, and the equal mix."""

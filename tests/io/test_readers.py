@@ -1,5 +1,6 @@
 import contextlib
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
@@ -137,4 +138,4 @@ def test_any_cell_gives_finite_numbers_or_a_refusal(file, case, data):
         row[data.draw(st.integers(0, len(row) - 1))] = data.draw(st.text(max_size=6) | st.floats().map(repr))
         with contextlib.suppress(InputError):
             part = read(file("\n".join(map(",".join, changed))))
-            assert all(np.isfinite(value).all() for value in vars(part).values() if not isinstance(value, str))
+            assert all(np.isfinite(value).all() for value in jax.tree.leaves(part))

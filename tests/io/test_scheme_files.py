@@ -106,7 +106,8 @@ def test_defaults_fill_missing_columns_and_empty_cells_and_are_recorded(file):
         members = read_members(
             file("name,age,salary,rra\nAl,35,30,6\nSum,45,20,\nTotal,,50,"), defaults=defaults, retirement_age=65
         )
-    assert np.array([*vars(members).values()]).T.tolist() == [[30, 0, 30, 0.08, 6, 2], [20, 0, 20, 0.08, 4, 2]]
+    rows = np.array([*members.columns().values()]).T.tolist()
+    assert rows == [[30, 0, 30, 0.08, 6, 2, 65], [20, 0, 20, 0.08, 4, 2, 65]]
     assert "risk_aversion is the default of 4 for 1 with no value." in records[0].notes
     assert "The default salary was not needed." in records[0].notes
     assert records[0].skipped == ["row 4: 'Total 50'", "columns: name (column A)"]

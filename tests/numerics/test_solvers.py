@@ -1,3 +1,5 @@
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -65,6 +67,16 @@ def test_roots_have_implicit_derivatives_and_admit_failure():
     np.testing.assert_allclose([value, slope], [np.arctanh(0.6), 1 / 0.64], rtol=1e-9)
     assert found
     assert not root(2.0)[1]
+
+
+@pytest.mark.parametrize(("power", "root"), [(-4, -0.7), (-7, -0.4), (-7, -0.5), (-9, -0.4), (-9, 0.8), (3, 1.5)])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_steep_overshoot_is_not_taken_for_a_root(power, root, dtype):
+    def excess(x):
+        return (math.exp(power * root) - jnp.exp(power * x)) * (-1 if power > 0 else 1)
+
+    found = secant_root(excess, excess(jnp.zeros((), dtype)), False, 4.0)
+    assert (found.x, found.found) == (pytest.approx(root, abs=2e-3), True)
 
 
 def test_the_quick_logarithm_is_the_logarithm():

@@ -103,6 +103,7 @@ def test_a_design_for_members_of_one_risk_aversion_and_no_contributions_is_their
     frame, horizons = found.to_frame(), np.array([2, 6])
     np.testing.assert_allclose(frame.objective, [2, 3] * growths.max() ** horizons, rtol=2e-3)
     np.testing.assert_allclose(frame.provider_cost_percent, 100 * ((growths.max() / 1.01) ** horizons - 1), atol=0.2)
+    np.testing.assert_allclose(frame.optimum, frame.objective, rtol=1e-3)  # her own optimum is that mix too
     assert frame.provider_shortfall.tolist() == [0, 0] and frame.shortfall[0] > 0.1
     assert "provider's" in found.story("", {}).answer
     with pytest.raises(pr.LimitError, match="The best found gives"):

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import pensionjax as pj
 from pensionjax import projection as pr
 from pensionjax.problem import standard_error
 
@@ -32,3 +33,12 @@ def test_cvar_splits_an_atom_and_has_its_derivatives():
     assert value == pytest.approx(2 / 3)
     np.testing.assert_allclose(slopes, np.array([1, 0.5, 0.5, 0.5, 0.5, 0, 0, 0, 0, 0]) / 3, atol=1e-9)
     assert jax.grad(lambda level: pr.MeanCVaR(level=level).value(outcomes))(0.3) == pytest.approx(0.1 / 0.09)
+
+
+@pytest.mark.parametrize(
+    "name", ["fund", "retirement_fund", "money_back", "lowest_income", "replacement_ratio", "surplus"]
+)
+def test_a_config_can_name_each_outcome_and_no_other(name):
+    assert pj.load_model("drawdown", {"objective.outcome": name}).objective.outcome == name
+    with pytest.raises(pj.InputError, match=r"objective\.outcome must be one of fund"):
+        pj.load_model("drawdown", {"objective.outcome": name + "s"})
