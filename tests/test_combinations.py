@@ -110,7 +110,7 @@ def fits_its_objective(name, model, outcome, series):
 
 
 def meets_its_limit(name, model, outcome, series):
-    at_least = 3.05 if outcome is wealth_at_65 else 2.9
+    at_least = 2.99 if outcome is wealth_at_65 else 2.9
     limited = having(model, "limits", pj.Limits(outcome=outcome or "fund", at_least=at_least, **LIMITS[name]))
     fit = pj.solve(limited, dataclasses.replace(QUICK, iterations=300))
     assert 0.89 < np.mean(outcomes(model, fit.rule, outcome, 1) >= at_least) < 0.95  # so it binds

@@ -31,6 +31,7 @@ class _Search(NamedTuple):
     trial: Array  # the next x to try
     last: Array  # the one before
     last_y: Array
+    nearest_y: Array  # the least in size so far
     slope: Array
     low: Array  # the bracket
     high: Array
@@ -65,18 +66,20 @@ def secant_search(
         secant = now.trial - jnp.where(is_first & (not scaled), _PROBE * jnp.sign(y), y / slope)
         secant = jnp.clip(secant, now.trial - _LONGEST_STEP, now.trial + _LONGEST_STEP)
         first = jax.tree.map(lambda new, old: jnp.where(is_first, new, old), found, now.at_zero)
-        # A slope from a far point can be so steep that the step is short while the root is still far off.
-        is_far = (jnp.abs(now.trial - now.last) > 2 * _PROBE) & (jnp.abs(y) > _NEAR * jnp.abs(first[0]))
-        stalled = is_far & (jnp.abs(secant - now.trial) <= least_step)
+        # A slope from a far point can be so steep that steps are short, or cycle, while the root is still far off.
+        is_short = (jnp.abs(now.trial - now.last) > 2 * _PROBE) & (jnp.abs(secant - now.trial) <= least_step)
+        is_slow = (jnp.abs(y) > now.nearest_y / 2) & (low > -reach) & (high < reach)
+        stalled = (is_short | is_slow) & (jnp.abs(y) > _NEAR * jnp.abs(first[0]))
         trusted = (jnp.abs(y) <= least_y) | ((slope > 0) & (secant >= low) & (secant <= high) & ~stalled)
         trial = jnp.where(trusted, jnp.nan_to_num(secant, nan=now.trial), (low + high) / 2)
-        return _Search(trial, now.trial, y, slope, low, high, now.trials + 1, first)
+        nearest_y = jnp.fmin(jnp.abs(y), now.nearest_y)
+        return _Search(trial, now.trial, y, nearest_y, slope, low, high, now.trials + 1, first)
 
     def unfinished(now: _Search) -> Array:
         moving = (now.trials < 2) | (jnp.abs(now.trial - now.last) > least_step)
         return moving & (jnp.abs(now.last_y) > least_y) & (now.trials < _MOST_TRIALS)
 
-    start = _Search(zero, zero, zero + 1, zero, zero - reach, zero + reach, jnp.int32(0), at_zero)
+    start = _Search(zero, zero, zero + 1, zero + jnp.inf, zero, zero - reach, zero + reach, jnp.int32(0), at_zero)
     start = after(start, at_zero) if known else start
     end = jax.lax.while_loop(unfinished, lambda now: after(now, function(now.trial)), start)
     is_root = jnp.abs(end.last_y) <= _NEAR * jnp.abs(end.at_zero[0]) + 8 * least_step * jnp.abs(end.slope)
