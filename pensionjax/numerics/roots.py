@@ -68,7 +68,7 @@ def secant_search(
         first = jax.tree.map(lambda new, old: jnp.where(is_first, new, old), found, now.at_zero)
         # A slope from a far point can be so steep that steps are short, or cycle, while the root is still far off.
         is_short = (jnp.abs(now.trial - now.last) > 2 * _PROBE) & (jnp.abs(secant - now.trial) <= least_step)
-        is_slow = (jnp.abs(y) > now.nearest_y / 2) & (low > -reach) & (high < reach)
+        is_slow = (now.trials > 1) & (jnp.abs(y) > now.nearest_y / 2) & (low > -reach) & (high < reach)
         stalled = (is_short | is_slow) & (jnp.abs(y) > _NEAR * jnp.abs(first[0]))
         trusted = (jnp.abs(y) <= least_y) | ((slope > 0) & (secant >= low) & (secant <= high) & ~stalled)
         trial = jnp.where(trusted, jnp.nan_to_num(secant, nan=now.trial), (low + high) / 2)
