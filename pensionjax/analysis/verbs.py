@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from pensionjax.core.compiled import compiled
+from pensionjax.core.compiled import compiled, is_transformed
 from pensionjax.core.devices import chosen_device
 from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.family import Attempt, Strategy
@@ -23,7 +23,7 @@ from pensionjax.core.programs import pinned
 from pensionjax.core.registry import family_of
 from pensionjax.core.results import Result, Score, Simulation, Solution, Status, flagged, raise_for
 from pensionjax.core.tracing import in_users_terms
-from pensionjax.core.trees import normalised
+from pensionjax.core.trees import concrete, normalised
 
 R = TypeVar("R", bound=Result)
 
@@ -101,11 +101,46 @@ def require_solvable(model: Part, method: Method | None) -> None:
         require_memory(numbers, "Lower solver.points, or the other sizes under solver.")
 
 
+def _attempted(model: Part, attempt: Attempt) -> Any:
+    """The compiled solve of `model`, or its valuation of the attempt's rule."""
+    family = family_of(model)
+    if attempt.rule is None:
+        return checked_core(family.solve, model, attempt.method, attempt.key)
+    return checked_core(family.evaluate, model, *attempt)
+
+
+def refined(model: Part, attempt: Attempt) -> tuple[Attempt, Any]:
+    """The attempt with its sizes chosen, and its result without derivatives. That is None if nothing could be chosen."""
+    seen_model, seen = concrete((model, attempt))
+    if (rounds := family_of(model).refinement(seen_model, seen.rule, seen.method)) is None:
+        return attempt, None
+    if not is_transformed((seen_model, seen)):
+        result = _attempted(seen_model, seen._replace(method=rounds.method))
+        while not is_transformed(result) and rounds.advance(result):
+            result = _attempted(seen_model, seen._replace(method=rounds.method))
+        if not is_transformed(result):
+            return attempt._replace(method=rounds.chosen), rounds.finished(result)
+    if getattr(attempt.method, "tolerance", None):
+        warnings.warn(
+            "Under jit or vmap no size can be chosen for a tolerance, so the usual ones are used. Choose them once, "
+            "outside, with grid = pensionjax.sized(model, Grid(tolerance=...)), and pass that.",
+            stacklevel=5,
+        )
+    return attempt, None
+
+
+def _run_refined(model: Part, attempt: Attempt) -> Any:
+    attempt, result = refined(model, attempt)
+    if result is None or is_transformed((model, attempt)):
+        result = _attempted(model, attempt)
+    return reviewed(model, result, attempt)
+
+
 def solve_exactly(model: Part, method: Method | None, key: Array) -> Solution:
     """`solve` for every method but gradient ascent. The family has chosen `method`."""
     require_solvable(model, method)
     warn_of(model, method)
-    return run_core(family_of(model).solve, model, method, key, attempt=Attempt(None, method, key))
+    return _run_refined(model, Attempt(None, method, key))
 
 
 class BoundStrategy(eqx.Module):
@@ -156,10 +191,9 @@ def evaluate(model: Part, rule: Any, method: Grid | MonteCarlo | None = None, *,
         method: `Grid` or `MonteCarlo`. By default a grid wherever the family has one.
         key: a JAX key or a seed, used only by `MonteCarlo`.
     """
-    family = family_of(model)
+    family_of(model)
     model = normalised(model)
-    attempt = Attempt(*valuation(model, rule, method), as_key(key))
-    return run_core(family.evaluate, model, *attempt, attempt=attempt)
+    return _run_refined(model, Attempt(*valuation(model, rule, method), as_key(key)))
 
 
 def simulate(

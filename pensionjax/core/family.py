@@ -78,7 +78,7 @@ class Family(abc.ABC, Generic[M]):
 
     def unused_settings(self, model: M) -> tuple[str, ...]:
         """The settings of methods, such as "grid.nodes", that are refused because they would have no effect."""
-        return ("grid.other_points", "grid.nodes", "grid.scan", "grid.general")
+        return ("grid.other_points", "grid.nodes", "grid.scan", "grid.general", "grid.tolerance")
 
     def warnings(self, model: M, method: Method | None) -> Iterator[str]:
         """What a user should know before trusting a solution of `model` by `method`."""
@@ -95,6 +95,14 @@ class Family(abc.ABC, Generic[M]):
     def choose_valuation(self, model: M, rule: Any, method: Grid | MonteCarlo | None) -> Grid | MonteCarlo:
         """The method that `evaluate` gets, given what the user asked for. Raises if that cannot work."""
         return Grid() if method is None else method
+
+    def refinement(self, model: M, rule: Any, method: Method | None) -> Any:
+        """The rounds that choose the sizes of `method`, to solve `model` or to value `rule`, or None if it has none.
+
+        Each round is run with their `method`, for as long as their `advance(result)` is true. Then `finished(result)`
+        is the result, and `chosen` is the method with those sizes.
+        """
+        return None
 
     def with_traced_setting(self, model: M, method: Method | None, key: str) -> M:
         """`model`, with the whole-number setting at `key` turned into a parameter if `method` can trace it.

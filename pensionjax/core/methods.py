@@ -1,6 +1,11 @@
 """Numerical methods. They hold structure only, and a size left as None takes the model family's default."""
 
-from pensionjax.core.parts import Parameter, Part, parameter, setting
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+
+from pensionjax.core.parts import Condition, Parameter, Part, parameter, setting
 
 MAX_PATHS = 1_000_000_000
 MAX_STEPS = 100_000
@@ -42,6 +47,17 @@ class Grid(Part):
         at_most=10_000,
     )
     general: bool = setting("Use the general grid even where the model has a faster solver.", default=False)
+    tolerance: float | None = setting(
+        "The relative error in the value to which the general grid refines the sizes that are not given.", default=None
+    )
+    _sizes: Any = eqx.field(static=True, default=None, kw_only=True, repr=False)  # those that `sized` has chosen
+    _layout: Any = eqx.field(default=None, kw_only=True, repr=False)  # traced sizes, set only within a refinement
+
+    def conditions(self) -> Iterator[Condition]:
+        """A tolerance is a small share."""
+        if self.tolerance is not None:
+            is_share = isinstance(self.tolerance, float) and 0 < self.tolerance < 1
+            yield Condition("tolerance", is_share, "must be a plain number between 0 and 1, such as 1e-4")
 
 
 class MonteCarlo(Part):

@@ -156,6 +156,16 @@ def frozen(tree: T) -> T:
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
+def concrete(tree: T) -> T:
+    """`tree` without the derivatives that `grad` attaches. What `jit` or `vmap` hides stays hidden."""
+
+    def value(leaf: Any) -> Any:
+        seen = leaf.to_concrete_value() if isinstance(leaf, Tracer) else None
+        return leaf if seen is None else seen
+
+    return jax.tree.map(value, tree)
+
+
 @eqx.filter_custom_jvp
 def slope_of(inputs: Any, *, function: Any) -> Array:
     """Zero, with the derivative of `function(inputs)`, which is run only if that is asked for."""

@@ -142,11 +142,12 @@ class Rescaled(Problem):
         spans |= states
         if "deferred_income" in spans:
             spans["deferred_income"] = Interval(0, 1, points=spans["deferred_income"].points, scale=10.0)
-        continuous = [name for name, span in spans.items() if isinstance(span, Interval)]
-        for name in continuous:
-            usual = (_RATIO_POINTS if name == "wealth" else _OTHER_POINTS).get(len(continuous))
-            spans[name] = dataclasses.replace(spans[name], points=spans[name].points or usual)
         return spans
+
+    @property
+    def _suited_points(self) -> dict[str, int]:
+        continuous = [] if self.literal else [name for name, span in self.states.items() if isinstance(span, Interval)]
+        return {name: (_RATIO_POINTS if name == "wealth" else _OTHER_POINTS)[len(continuous)] for name in continuous}
 
     def start(self) -> Record:
         """The model's start."""

@@ -81,7 +81,7 @@ class LifeCycleFamily(ProblemFamily):
         if _methods(model, method, rule) is general:
             problem = model if self.is_held_out(model) else general.problem_of(model, rule)
             return PROBLEMS.choose_valuation(problem, rule, method)
-        for name in ("other_points", "nodes", "scan"):
+        for name in ("other_points", "nodes", "scan", "tolerance"):
             if getattr(method, name, None) is not None:
                 raise ParameterError(
                     name, "has no meaning for the life cycle's own solver: leave it out, or set general"
@@ -90,6 +90,12 @@ class LifeCycleFamily(ProblemFamily):
         if expected is not None and not expected:
             raise InputError("Sampling values a rule only under expected utility (eis = 1/risk_aversion). Use Grid().")
         return method or Grid()
+
+    def refinement(self, model: Any, rule: Any, method: Method | None) -> Any:
+        """The general grid's."""
+        if not isinstance(method, Grid) or _methods(model, method, rule) is fast:
+            return None
+        return PROBLEMS.refinement(general.problem_of(model, rule), rule, method)
 
     def with_traced_setting(self, model: Any, method: Method | None, key: str) -> Any:
         """The fast solver can trace the retirement age, since its dates do not depend on that."""

@@ -25,7 +25,6 @@ from pensionjax.numerics.paths import Series
 from pensionjax.problem import Path, ProblemFamily, Record, rollout
 
 PROBLEMS = ProblemFamily()
-_SCAN = 12
 _USUAL = {"wealth", "income", "transitory", "consumption", "equity_share", "weights", "annuitisation_ratio"}
 
 
@@ -33,12 +32,6 @@ def problem_of(model: Model, rule: Any = None) -> Rescaled:
     """What the grid works on, to solve `model` or to value `rule` in it."""
     with in_users_terms():
         return Rescaled.of(model, is_homogeneous(model) and (rule is None or scales(rule)))
-
-
-def _sized(problem: Rescaled, method: Method | None) -> Grid:
-    """`method` with the life cycle's own defaults."""
-    grid = method if isinstance(method, Grid) else Grid()
-    return dataclasses.replace(grid, nodes=grid.nodes or (7 if problem.homogeneous else 5), scan=grid.scan or _SCAN)
 
 
 class _OnGrid(eqx.Module):
@@ -55,16 +48,17 @@ class _OnGrid(eqx.Module):
 def solve(model: Model, method: Method | None, key: Array) -> Solution:
     """The optimum on the general grid, with a life-cycle rule."""
     problem = problem_of(tabulated(model))
-    found: Any = PROBLEMS.solve(problem, _sized(problem, method), key)
+    found: Any = PROBLEMS.solve(problem, method or Grid(), key)
     rule = JointRule(model=model, rule=RescaledRule(problem, found.rule))
     ratio = annuitisation_ratio(model, rule)
-    return Solution(found.value, found.error, found.status, rule, found.value, ratio, None, found.coverage)
+    checks = found.coverage, found.error_sources
+    return Solution(found.value, found.error, found.status, rule, found.value, ratio, None, *checks)
 
 
 def best_rule(model: Model) -> JointRule:
     """The optimal rule alone, on the default grid. Valuing it shows any fault."""
     problem = problem_of(tabulated(model))
-    found = PROBLEMS.solve(problem, _sized(problem, PROBLEMS.choose(problem, Grid())), jax.random.key(0))
+    found = PROBLEMS.solve(problem, PROBLEMS.choose(problem, Grid()), jax.random.key(0))
     return JointRule(model=model, rule=RescaledRule(problem, found.rule))
 
 
@@ -74,7 +68,7 @@ def evaluate(model: Model, rule: Any, method: Grid | MonteCarlo, key: Array) -> 
     if isinstance(method, MonteCarlo):
         return PROBLEMS.evaluate(model, as_joint(model, rule), method, key)
     problem = problem_of(model, rule)
-    return PROBLEMS.evaluate(problem, _OnGrid(problem, as_joint(model, rule)), _sized(problem, method), key)
+    return PROBLEMS.evaluate(problem, _OnGrid(problem, as_joint(model, rule)), method, key)
 
 
 def review(model: Model, result: Result, attempt: Attempt) -> None:
@@ -152,5 +146,4 @@ def figures(model: Model, solution: results.Solution) -> dict[str, Array]:
 
 def memory(model: Model, method: Method | None) -> int:
     """The grid's tables."""
-    problem = problem_of(model)
-    return PROBLEMS.memory(problem, _sized(problem, method)) if isinstance(method, Grid) else 0
+    return PROBLEMS.memory(problem_of(model), method)

@@ -18,11 +18,13 @@ class Solution(results.Solution):
             first-order condition gives, at savings of 0.05 to 50 times income that are not on the grid.
             None on the general grid.
         coverage: on the general grid, how simulated lives kept to each axis. That of `wealth` is a ratio to income.
+        error_sources: on the general grid, the parts of `error`, as shares of the value.
     """
 
     _stored_as = "life_cycle.Solution"
-    kept_on_failure: ClassVar[tuple[str, ...]] = ("rule", "coverage")
+    kept_on_failure: ClassVar[tuple[str, ...]] = ("rule", "coverage", "error_sources")
     value: Array  # pyright: ignore[reportIncompatibleMethodOverride]
     annuitisation_ratio: Array
     euler_residuals: Array | None
     coverage: Any = None
+    error_sources: Any = None

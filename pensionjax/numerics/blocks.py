@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,24 +20,30 @@ def block_numbers() -> int:
     return 2**16 if platform() == "cpu" else 2**24
 
 
-def in_blocks(function: Callable[[Any], Any], points: Any, numbers_each: int) -> Any:
+def in_blocks(
+    function: Callable[[Any], Any], points: Any, numbers_each: int, used: Array | None = None, least_used: int = 1
+) -> Any:
     """`function(points)`, where every array given or returned has the points along its last axis.
 
     Args:
         function: one that treats each point by itself.
         points: a pytree of arrays.
         numbers_each: how many numbers the function's largest array holds for each point.
+        used: a traced count, if only the first so many points are wanted. The other results then mean nothing.
+        least_used: about the least that that count will be.
     """
     count, devices = jax.tree.leaves(points)[0].shape[-1], sharding.device_count()
     most_in_block = max(block_numbers() // numbers_each, _LEAST_BLOCK)
-    blocks = devices * math.ceil(count / (devices * most_in_block))
+    wanted = count if used is None else least_used
+    blocks = devices * math.ceil(wanted / (devices * most_in_block))
+    size = math.ceil(wanted / blocks)
+    if used is not None:
+        return _as_far_as_used(function, points, size, used)
     if blocks == 1:
         return function(points)
-    size = math.ceil(count / blocks)
 
     def split(array: Array) -> Array:
-        padded = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, blocks * size - count)], mode="edge")
-        return jnp.moveaxis(padded.reshape(*array.shape[:-1], blocks, size), -2, 0)
+        return jnp.moveaxis(_padded(array, blocks * size).reshape(*array.shape[:-1], blocks, size), -2, 0)
 
     def joined(array: Array) -> Array:
         return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], blocks * size)[..., :count]
@@ -44,6 +51,35 @@ def in_blocks(function: Callable[[Any], Any], points: Any, numbers_each: int) ->
     each = jax.checkpoint(function, prevent_cse=False)
     results = sharding.spread(lambda own: jax.lax.map(each, own))(jax.tree.map(split, points))
     return jax.tree.map(joined, sharding.gathered(results))
+
+
+def _padded(array: Array, length: int) -> Array:
+    return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, length - array.shape[-1])], mode="edge")
+
+
+def _as_far_as_used(function: Callable[[Any], Any], points: Any, size: int, used: Array) -> Any:
+    """`in_blocks` by a loop of traced length, which deals blocks of `size` points to the devices in turn."""
+    count, devices = jax.tree.leaves(points)[0].shape[-1], sharding.device_count()
+    turn = size * devices
+    # On one device a last block that would run over the end is moved back, and needs no padding.
+    length = count if devices == 1 else turn * math.ceil(count / turn)
+    points, function = jax.tree.map(lambda x: _padded(x, length), points), jax.jit(function)  # so it is traced once
+
+    def block(first: Array) -> Any:
+        return function(jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, size, axis=-1), points))
+
+    def on_device(device: Array) -> Any:
+        def fill(number: Array, results: Any) -> Any:
+            first = number * turn + device[0] * size
+            return jax.tree.map(
+                partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=-1), results, block(first)
+            )
+
+        zeros = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], length), x.dtype), jax.eval_shape(block, device[0]))
+        return jax.tree.map(lambda x: x[None], jax.lax.fori_loop(0, (jnp.int32(used) + turn - 1) // turn, fill, zeros))
+
+    results = sharding.gathered(sharding.spread(on_device)(jnp.arange(devices, dtype=jnp.int32)))
+    return jax.tree.map(lambda x: (jnp.sum(x, axis=0).astype(x.dtype) if devices > 1 else x[0])[..., :count], results)
 
 
 def materialised(tree: Any, count: Array) -> Any:

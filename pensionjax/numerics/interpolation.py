@@ -1,7 +1,8 @@
 """Functions of several variables, held as tables and read by one-dimensional interpolation along each axis in turn."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,6 +12,10 @@ from jax import Array
 
 from pensionjax.numerics.special import dot, within
 
+TICKS = 2**14
+_JUMP = 4.0  # a rise of so many times that of both cells beside it is a jump
+_LEAST_JUMP = 1e-4
+
 
 class Stencil(NamedTuple):
     """How points are read along one axis: the `width` entries from the `first` on `blend` into their values."""
@@ -18,11 +23,6 @@ class Stencil(NamedTuple):
     first: Array
     width: int
     blend: Callable[[Sequence[Array]], Array]
-
-
-def exactly(entry: Array) -> Stencil:
-    """The stencil that picks one entry."""
-    return Stencil(entry, 1, lambda values: values[0])
 
 
 def gather(table: Array, rows: Array) -> Array:
@@ -64,27 +64,31 @@ def _pair_at(first: Array, second: Array, rows: Array) -> tuple[Array, ...]:
     return jnp.unstack(gather(jnp.stack([first, second], axis=1), rows), axis=-1)
 
 
-def _blended(window: Array, stencils: Sequence[Stencil]) -> Array:
-    """The values, from a last axis that runs over every combination of the stencils' entries."""
-    values: Sequence[Array] = jnp.unstack(window, axis=-1)
+def blended(values: Sequence[Array], stencils: Sequence[Stencil]) -> Array:
+    """The function at the stencils' points, from its `values` at every combination of their entries."""
     for _, width, blend in reversed(stencils):
         values = [blend(values[first : first + width]) for first in range(0, len(values), width)]
     return values[0]
 
 
-def read(table: Array, stencils: Sequence[Stencil]) -> Array:
-    """The function at the points that `stencils`, one for each axis of `table`, were made for. They broadcast."""
+def entries_of(stencils: Sequence[Stencil], sizes: Sequence[Array | int]) -> Array:
+    """Every combination of the stencils' entries, along a last axis, as places in a flattened table of these sizes."""
     shifts = np.indices([stencil.width for stencil in stencils], np.int32).reshape(len(stencils), -1)
-    entries = jnp.int32(0)  # places in the flattened table
-    for size, stencil, shift in zip(table.shape, stencils, shifts, strict=True):
+    entries = jnp.int32(0)
+    for size, stencil, shift in zip(sizes, stencils, shifts, strict=True):
         entries = entries * size + jnp.clip(stencil.first[..., None] + shift, 0, size - 1)
-    return _blended(gather(table.ravel(), entries), stencils)
+    return entries
 
 
 class DiscreteAxis(eqx.Module):
     """A variable that takes only the values `nodes`. Any other value reads as NaN."""
 
     nodes: Array
+
+    @property
+    def count(self) -> int:
+        """How many nodes there are."""
+        return len(self.nodes)
 
     def nearest(self, x: Array) -> tuple[Array, Array]:
         """The number of the nearest node, and whether `x` is that node."""
@@ -97,11 +101,7 @@ class DiscreteAxis(eqx.Module):
         node, matches = self.nearest(x)
         return Stencil(node, 1, lambda values: values[0] + jnp.where(matches, 0.0, jnp.nan))
 
-    monotone = linear = hermite
-
-    def halved(self) -> "DiscreteAxis":
-        """The axis itself."""
-        return self
+    monotone = linear = unaveraged = hermite
 
 
 def _asinh(x: Array) -> Array:
@@ -110,84 +110,95 @@ def _asinh(x: Array) -> Array:
     return jnp.log(jnp.where(x < 0, 1 / larger, larger))
 
 
+class Spacing(eqx.Module):
+    """Uneven nodes, as some of the `TICKS` + 1 even marks along an axis.
+
+    Attributes:
+        ticks: the nodes' marks, rising from 0 to `TICKS`. The last is repeated if there is room for more nodes.
+        cell_of: for each gap between two marks, the cell that it lies in.
+        used: how many nodes there are, if that is to be traced.
+    """
+
+    ticks: Any
+    cell_of: Any
+    used: Any = None
+
+    @classmethod
+    def of(cls, ticks: Sequence[int], room: int | None = None) -> "Spacing":
+        """These ticks, with `room` for so many."""
+        cell_of = np.repeat(np.arange(len(ticks) - 1, dtype=np.int32), np.diff(ticks))
+        padded = np.pad(np.array(ticks, np.int32), (0, (room or len(ticks)) - len(ticks)), mode="edge")
+        return cls(padded, cell_of, None if room is None else np.int32(len(ticks)))
+
+
 class ContinuousAxis(eqx.Module):
-    """Nodes that are even in asinh(x/scale): evenly spaced well below the scale, and geometric well above it."""
+    """Nodes that are even in asinh(x/scale): evenly spaced well below the scale, and geometric well above it.
+
+    With `cell_of` and `used`, they are those of a `Spacing` in that coordinate.
+    """
 
     nodes: Array
     scale: Array
+    cell_of: Array | None = None
+    used: Array | None = None
 
     @classmethod
-    def spanning(cls, low: Array, high: Array, scale: Array, points: int) -> "ContinuousAxis":
-        """The axis with so many nodes from `low` to `high`."""
+    def spanning(cls, low: Array, high: Array, scale: Array, points: int | Spacing) -> "ContinuousAxis":
+        """The axis from `low` to `high`, with so many nodes or with their spacing."""
         scale = jnp.minimum(scale, 10 * jnp.maximum(jnp.abs(low), jnp.abs(high)))  # as good as even
-        nodes = scale * jnp.sinh(jnp.linspace(jnp.arcsinh(low / scale), jnp.arcsinh(high / scale), points))
-        return cls(nodes.at[0].set(low).at[-1].set(high), scale)
+        share = jnp.linspace(0, 1, points) if isinstance(points, int) else jnp.asarray(points.ticks, float) / TICKS
+        nodes = scale * jnp.sinh((1 - share) * jnp.arcsinh(low / scale) + share * jnp.arcsinh(high / scale))
+        nodes = jnp.where(share == 0, low, jnp.where(share == 1, high, nodes))
+        if isinstance(points, int):
+            return cls(nodes, scale)
+        return cls(nodes, scale, jnp.asarray(points.cell_of), points.used)
 
-    def halved(self) -> "ContinuousAxis":
-        """Every other node. Their number must be odd."""
-        return ContinuousAxis(self.nodes[::2], self.scale)
+    @property
+    def count(self) -> Any:
+        """How many nodes there are, which may be traced."""
+        return len(self.nodes) if self.used is None else self.used
 
-    def _cell(self, x: Array) -> tuple[Array, Array, Array]:
+    def cell(self, x: Array) -> tuple[Array, Array, Array]:
         """The number of the cell nearest to `x`, its width, and the share of it that `x` has crossed."""
 
         # A point that rounding puts in the next cell gets the same answer, so single precision finds the cell.
         def position(x: Array) -> Array:
             return _asinh(jax.lax.stop_gradient(x * (1 / self.scale)).astype(jnp.float32))
 
-        cells = len(self.nodes) - 1
-        first, last = position(self.nodes[::cells])
-        cells_passed = (position(x) - first) * (cells / (last - first))
-        cell = jnp.clip(cells_passed.astype(jnp.int32), 0, cells - 1)
+        gaps = len(self.nodes) - 1 if self.cell_of is None else len(self.cell_of)
+        first, last = position(self.nodes[:: len(self.nodes) - 1])
+        gaps_passed = (position(x) - first) * (gaps / (last - first))
+        gap = jnp.clip(gaps_passed.astype(jnp.int32), 0, gaps - 1)
+        cell = gap if self.cell_of is None else gather(self.cell_of, gap)
         left, right = _pair_at(self.nodes[:-1], self.nodes[1:], cell)
         return cell, right - left, (x - left) / (right - left)
 
-    def _slope_weights(self) -> tuple[np.ndarray, Array]:
-        """For each node i, its five neighbours j, and their weights in the slope of the polynomial through them.
+    def differences(self) -> "Differences":
+        """How the slope at each node follows from the values at five nodes.
 
-        By the barycentric formula, with Pⱼ the product of xⱼ − xₖ over the other neighbours k,
+        It is that of the polynomial through them. By the barycentric formula, with Pⱼ the product of xⱼ − xₖ over the
+        other neighbours k,
 
             slopeᵢ = Σⱼ weightᵢⱼ (yⱼ − yᵢ),   weightᵢⱼ = Pᵢ/(Pⱼ (xᵢ − xⱼ)).
         """
-        points, span = len(self.nodes), self.nodes[-1] - self.nodes[0]
-        size = min(points, 5)
-        first_neighbour = np.clip(np.arange(points) - size // 2, 0, points - size)
-        neighbours = first_neighbour[:, None] + np.arange(size)
-        own = neighbours == np.arange(points)[:, None]
-        x = (self.nodes[neighbours] - self.nodes[:, None]) / span * points  # xⱼ − xᵢ in mean cells, against overflow
-        products = jnp.prod(x[:, :, None] - x[:, None, :] + np.eye(size), axis=-1)
+        numbers = jnp.arange(len(self.nodes), dtype=jnp.int32)
+        inner = jnp.clip(numbers, 1, self.count - 2)
+        first = jnp.clip(inner - 2, 0, self.count - 5)
+        neighbours = first[:, None] + np.arange(5, dtype=np.int32)
+        own, nodes = neighbours == inner[:, None], self.nodes[neighbours]
+        span = nodes[:, -1:] - nodes[:, :1]
+        x = (nodes - self.nodes[inner][:, None]) / span  # xⱼ − xᵢ, scaled against overflow
+        products = jnp.prod(x[:, :, None] - x[:, None, :] + np.eye(5), axis=-1)
         own_product = jnp.sum(products * own, axis=-1, keepdims=True)
-        weights = own_product / (products * jnp.where(own, 1.0, -x))
-        return neighbours, jnp.where(own, 0.0, weights) * points / span
-
-    def slopes(self, values: Array) -> Array:
-        """The slopes at the nodes of functions that are given along the last axis.
-
-        Slopes are of fourth order where the function is smooth. Beside a kink or a jump they are limited, so that the
-        cubics do not ring: a search would find and exploit every bump.
-        """
-        neighbours, weights = self._slope_weights()
-        slopes = jnp.sum(weights * (values[..., neighbours] - values[..., None]), axis=-1)[..., 1:-1]
-        secants = jnp.diff(values) / jnp.diff(self.nodes)
-        before, after = secants[..., :-1], secants[..., 1:]
-        slopes = jnp.clip(slopes, jnp.minimum(before, after), jnp.maximum(before, after))
-
-        # Hyman's limit, relaxed by the least change of secant nearby so that it spares a smooth peak.
-        changes = jnp.pad(jnp.abs(after - before), [(0, 0)] * (values.ndim - 1) + [(1, 1)], mode="edge")
-        least_change = jnp.minimum(changes[..., 1:-1], jnp.minimum(changes[..., :-2], changes[..., 2:]))
-        most = 3 * jnp.minimum(jnp.abs(before), jnp.abs(after)) + least_change
-        slopes = jnp.clip(slopes, -most, most)
-
-        # No curvature at either end, where the function goes on as a line.
-        first = 1.5 * secants[..., :1] - 0.5 * slopes[..., :1]
-        last = 1.5 * secants[..., -1:] - 0.5 * slopes[..., -1:]
-        return jnp.concatenate([first, slopes, last], axis=-1)
+        weights = jnp.where(own, 0.0, own_product / (products * jnp.where(own, 1.0, -x))) / span
+        return Differences(first - numbers, inner - first, numbers - inner, weights, 1 / jnp.diff(nodes))
 
     def hermite(self, x: Array) -> Stencil:
         """The cubic through the value y and the slope s at each end of the cell. Beyond the axis it is a line.
 
         y(t) = (1 − h) y₀ + width t (1 − t)² s₀ + h y₁ + width t² (t − 1) s₁,   h = 3t² − 2t³
         """
-        cell, width, crossed = self._cell(x)
+        cell, width, crossed = self.cell(x)
         t = within(crossed, 0.0, 1.0)
         beyond = crossed - t
         h = t * t * (3 - 2 * t)
@@ -197,67 +208,96 @@ class ContinuousAxis(eqx.Module):
 
     def linear(self, x: Array) -> Stencil:
         """The line between the two nodes around `x`. Beyond the axis it is level."""
-        cell, _, crossed = self._cell(x)
+        cell, _, crossed = self.cell(x)
         return Stencil(cell, 2, lambda y: y[0] + within(crossed, 0.0, 1.0) * (y[1] - y[0]))
 
-    def monotone(self, x: Array) -> Stencil:
-        """A cubic from four values alone, which stays between the two around `x`. Beyond the axis it is level."""
-        cell, width, crossed = self._cell(x)
+    def _four_point(self, x: Array) -> tuple[Array, Array, Callable[[Sequence[Array]], "_Curve"]]:
+        """The cell of `x`, the share of it that `x` has crossed, and the curve there from four values."""
+        cell, width, crossed = self.cell(x)
         t = within(crossed, 0.0, 1.0)
         widths = jnp.pad(jnp.diff(self.nodes), 1)  # zero beyond the axis
         width_before, width_after = _pair_at(widths[:-2], widths[2:], cell)
 
-        def excess_slope(rise: Array, outer_rise: Array, outer_width: Array) -> Array:
-            """The parabola's slope at one end of the cell, less the secant. In units of t the secant is `rise`."""
+        def at_one_end(rise: Array, outer_rise: Array, outer_width: Array) -> tuple[Array, Array]:
+            """The next cell's secant, and the parabola's slope less the secant, which in units of t is `rise`."""
             has_outer = outer_width > 0
             outer_secant = jnp.where(has_outer, outer_rise * width / jnp.where(has_outer, outer_width, 1.0), rise)
             slope = rise + (outer_secant - rise) * width / (width + outer_width)
             # The cubic is monotone if its slopes are from 0 to 3 times the secant (Fritsch and Carlson, 1980).
-            return jnp.clip(slope, jnp.minimum(3 * rise, 0), jnp.maximum(3 * rise, 0)) - rise
+            return outer_secant, jnp.clip(slope, jnp.minimum(3 * rise, 0), jnp.maximum(3 * rise, 0)) - rise
+
+        def curve(y: Sequence[Array]) -> _Curve:
+            rise = y[2] - y[1]
+            before, left_excess = at_one_end(rise, y[1] - y[0], width_before)
+            after, right_excess = at_one_end(rise, y[3] - y[2], width_after)
+            return _Curve(y[1] + t * (rise + (1 - t) * ((1 - t) * left_excess - t * right_excess)), before, rise, after)
+
+        return cell, t, curve
+
+    def monotone(self, x: Array) -> Stencil:
+        """A cubic from four values alone, which stays between the two around `x`. Beyond the axis it is level."""
+        cell, _, curve = self._four_point(x)
+        return Stencil(cell - 1, 4, lambda y: curve(y).value)
+
+    def unaveraged(self, x: Array) -> Stencil:
+        """`monotone`, for a maximum and then its maximisers along a first axis, but never across a maximiser's jump.
+
+        There each side goes on as a line, up to where the maximum's own two lines cross.
+        """
+        cell, t, curve = self._four_point(x)
 
         def blend(y: Sequence[Array]) -> Array:
-            before, left, right, after = y
-            rise = right - left
-            left_excess = excess_slope(rise, left - before, width_before)
-            right_excess = excess_slope(rise, after - right, width_after)
-            return left + t * (rise + (1 - t) * ((1 - t) * left_excess - t * right_excess))
+            value, before, rise, after = curve(y)
+            jumps = jnp.abs(rise) > _JUMP * jnp.maximum(jnp.abs(before), jnp.abs(after)) + _LEAST_JUMP
+            has_kink = (before[0] < rise[0]) & (rise[0] < after[0])
+            crossing = jnp.where(has_kink, (after[0] - rise[0]) / (after[0] - before[0]), 0.5)
+            one_sided = jnp.where(t < crossing, y[1] + t * before, y[2] - (1 - t) * after)
+            return jnp.where(jumps & (np.arange(len(value)) > 0), one_sided, value)
 
         return Stencil(cell - 1, 4, blend)
 
 
+class _Curve(NamedTuple):
+    """A function's value within a cell, and its secants before, in and after that cell, times the cell's width."""
+
+    value: Array
+    before: Array
+    rise: Array
+    after: Array
+
+
+class Differences(NamedTuple):
+    """What gives the slope at each node of an axis. An end node has the five neighbours of the node beside it."""
+
+    first: Array  # how far off the first of the five is
+    centre: Array  # the place among them of the node itself, or of the one beside an end
+    end: Array  # −1 at the first node, 1 at the last and else 0
+    weights: Array
+    reciprocal_widths: Array  # of their four cells
+
+    def slopes(self, values: Sequence[Array]) -> Array:
+        """The slopes, from the `values` at the five neighbours.
+
+        They are of fourth order where the function is smooth. Beside a kink or a jump they are limited, so that the
+        cubics do not ring: a search would find and exploit every bump.
+        """
+
+        def centred(three: Sequence[Array]) -> Array:
+            return jnp.where(self.centre == 1, three[0], jnp.where(self.centre == 2, three[1], three[2]))
+
+        own = centred(values[1:4])
+        slope = dot(self.weights.T, [value - own for value in values])
+        secants = [(values[i + 1] - values[i]) * self.reciprocal_widths[:, i] for i in range(4)]
+        before, after = centred(secants[:3]), centred(secants[1:])
+        slope = jnp.clip(slope, jnp.minimum(before, after), jnp.maximum(before, after))
+
+        # Hyman's limit, relaxed by the least change of secant nearby so that it spares a smooth peak.
+        least_change = reduce(jnp.minimum, [jnp.abs(secants[i + 1] - secants[i]) for i in range(3)])
+        most = 3 * jnp.minimum(jnp.abs(before), jnp.abs(after)) + least_change
+        slope = jnp.clip(slope, -most, most)
+
+        # No curvature at either end, where the function goes on as a line.
+        return jnp.where(self.end == 0, slope, 1.5 * jnp.where(self.end < 0, before, after) - 0.5 * slope)
+
+
 Axis = ContinuousAxis | DiscreteAxis
-
-
-class Cubics(eqx.Module):
-    """Several functions of the same variables, as piecewise cubics that are quick to read many times.
-
-    Each row of `cells` holds all the values and slopes at one cell's corners, so a point costs one look-up.
-    """
-
-    axes: tuple[Axis, ...]
-    cells: Array  # shape (functions, *cells on each axis, *rest, numbers in a cell)
-
-    @classmethod
-    def through(cls, table: Array, axes: Sequence[Axis]) -> "Cubics":
-        """The cubics through a `table` of shape (functions, *nodes on each axis, *rest). The rest is read whole."""
-        continuous = [(number, axis) for number, axis in enumerate(axes, 1) if isinstance(axis, ContinuousAxis)]
-        for number, axis in continuous:
-            values = jnp.moveaxis(table, number, -1)
-            table = jnp.moveaxis(jnp.stack([values, axis.slopes(values)], axis=-1), -2, number)
-        # Each axis now has a pair (value, slope) at the end, which becomes those at both ends of a cell.
-        for pair, (number, _) in enumerate(continuous, -len(continuous)):
-            left = jax.lax.slice_in_dim(table, 0, -1, axis=number)
-            right = jax.lax.slice_in_dim(table, 1, None, axis=number)
-            table = jnp.concatenate([left, right], axis=pair)
-        return cls(tuple(axes), table.reshape(*table.shape[: table.ndim - len(continuous)], -1))
-
-    def at(self, function: Array, point: Sequence[Array]) -> Array:
-        """The values of the functions numbered `function` at `point`, which has an array for each axis."""
-        rest = self.cells.shape[len(self.axes) + 1 : -1]
-        stencils = [
-            axis.hermite(x.reshape(*x.shape, *[1] * len(rest))) for axis, x in zip(self.axes, point, strict=True)
-        ]
-        row = function  # of `cells`, once its functions and cells are flattened
-        for size, stencil, x in zip(self.cells.shape[1:], stencils, point, strict=False):
-            row = row * size + stencil.first.reshape(x.shape)
-        return _blended(gather(self.cells.reshape(-1, *rest, self.cells.shape[-1]), row), stencils)

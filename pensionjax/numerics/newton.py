@@ -69,6 +69,11 @@ def fraction(x: Array) -> Array:
     return x * x * (3 - 2 * x)
 
 
+def coordinates(fractions: Array) -> Array:
+    """The reverse of `fraction`."""
+    return 0.5 - jnp.sin(jnp.arcsin(1 - 2 * jnp.clip(fractions, 0, 1)) / 3)
+
+
 def neighbours(size: int) -> np.ndarray:
     """The centre, a step up each coordinate, one down each, and one up each pair: shape (coordinates, trials, 1)."""
     unit = np.eye(size)

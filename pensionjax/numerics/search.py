@@ -1,9 +1,11 @@
-"""The global maxima of many functions on the unit cube at once, from their values alone.
+"""The global maxima of many functions on the unit cube at once.
 
-1. A coarse scan of the whole cube gives a start, from which Newton's method finds a local maximum.
-2. A fine scan along each coordinate, through that maximum, looks for another peak, and Newton's method climbs that.
+1. A coarse scan of the whole cube gives a start, from which a local maximum is found.
+2. A fine scan along each coordinate, through that maximum, looks for another peak, and that is climbed. The scan may
+   come in any number of sections, each with as many trials.
 3. The same again, close by, separates peaks that the fine scan could not.
 
+A peak is climbed by `bracket` with one coordinate, and by `newton` with more or without autodiff.
 Points are in the coordinates of `newton`, with shape (coordinates, trials, functions). Their values have shape
 (trials, functions).
 """
@@ -17,6 +19,7 @@ import numpy as np
 from jax import Array
 
 from pensionjax.numerics.blocks import materialised
+from pensionjax.numerics.bracket import bracketed_maximum
 from pensionjax.numerics.newton import (
     NEGLIGIBLE_GAIN,
     Functions,
@@ -31,18 +34,26 @@ _NEARBY = 0.04  # how far the last scan reaches
 _FINE_SCAN = 24  # with fewer trials than this, the last scan is left out
 
 
-class _Scan(NamedTuple):
-    is_coarse: Array
-    reach: Array  # on each side of the best point so far
-    trust_radius: Array  # of the first Newton step after it
+class Search(NamedTuple):
+    """How hard to look.
+
+    Attributes:
+        scan: the trials along each coordinate in each section of the fine scan.
+        sections: how many there are, which may be traced.
+        unit: what is added to the size of a value before judging a gain against it, such as 1 for a logarithm.
+        has_slopes: whether the functions have forward derivatives.
+    """
+
+    scan: int
+    sections: Array | int = 1
+    unit: float = 0.0
+    has_slopes: bool = True
 
 
-def _scans(scan: int) -> _Scan:
-    """The scans, in order along the first axis."""
-    rows = [(True, 1.0, 0.1), (False, 1.0, 0.5 / scan)]
-    if scan >= _FINE_SCAN:
-        rows.append((False, _NEARBY, _NEARBY / scan))
-    return _Scan(*map(jnp.array, zip(*rows, strict=True)))
+class _Progress(NamedTuple):
+    best: Maximum
+    found: Array  # by the last scan
+    undefined: Array
 
 
 def coarse_scan(size: int, scan: int) -> np.ndarray:
@@ -64,10 +75,9 @@ def most_trials(size: int, scan: int) -> int:
     return max(coarse_scan(size, scan).shape[1] + 1, size * scan) if size else 1
 
 
-def _lines(best: Maximum, reach: Array, scan: int) -> tuple[Array, Array]:
-    """Evenly spaced values of each coordinate around `best`, and the points on the lines through it that have them."""
+def _lines(best: Maximum, low: Array, high: Array, scan: int) -> tuple[Array, Array]:
+    """Evenly spaced values of each coordinate, and the points on the lines through `best` that have them."""
     size = len(best.point)
-    low, high = jnp.maximum(best.point - reach, 0), jnp.minimum(best.point + reach, 1)
     lines = low[:, None] + (high - low)[:, None] * np.linspace(0, 1, scan)[:, None]
     varies = np.eye(size, dtype=bool)[:, :, None, None]  # coordinate i varies on line i alone
     points = jnp.where(varies, lines, best.point[:, None, None])
@@ -83,7 +93,9 @@ def _other_peak(best: Maximum, lines: Array, points: Array, values: Array, unit:
     noise = max(NEGLIGIBLE_GAIN, 16 * float(jnp.finfo(values.dtype).eps)) * (jnp.abs(values) + unit)
     spacing = lines[:, 1:2] - lines[:, :1]
     is_elsewhere = jnp.abs(lines - best.point[:, None]) > spacing
-    is_peak = is_elsewhere & (values > before + noise) & (values > after + noise)
+    has_both_sides = np.arange(scan)[:, None] % (scan - 1) > 0
+    is_judged = has_both_sides | (lines == 0) | (lines == 1)  # the end of a section is no peak, but a face may be
+    is_peak = is_elsewhere & is_judged & (values > before + noise) & (values > after + noise)
     is_peak |= values > best.value + noise
 
     # Peaks are ranked by the vertex of the parabola through each and its neighbours.
@@ -95,44 +107,65 @@ def _other_peak(best: Maximum, lines: Array, points: Array, values: Array, unit:
     return Maximum(highest.point, jnp.where(highest.value > -np.inf, value, -np.inf))
 
 
-def maximise(functions: Functions, guess: Array, scan: int, unit: float = 0.0) -> tuple[Maximum, Array]:
+def maximise(functions: Functions, guess: Array, search: Search) -> tuple[Maximum, Array]:
     """Each function's maximum, and whether it was NaN anywhere inside the cube on the coarse scan.
 
     Args:
         functions: their values at given fractions. NaN counts as −∞.
         guess: coordinates to try first, shape (coordinates, functions). They stay wherever a function is flat.
-        scan: the trials along each coordinate in the fine scans.
-        unit: what is added to the size of a value before judging a gain against it, such as 1 for a logarithm.
+        search: how hard to look.
     """
-    size = len(guess)
+    size, (scan, sections, unit, has_slopes) = len(guess), search
     if size == 0:
         value = functions(guess[:, None])[0]
         return Maximum(guess, nan_as_lowest(value)), jnp.isnan(value)
 
-    cube = coarse_scan(size, scan)
-    coarse = jnp.concatenate([guess[:, None], cube[:, :, None] + 0 * guess[:, None]], axis=1)  # trial 0 is the guess
-    interior = 1 + np.flatnonzero(is_interior(cube))
+    cube, trials = coarse_scan(size, scan), most_trials(size, scan)
+    coarse = jnp.concatenate([cube[:, :, None] + 0 * guess[:, None], guess[:, None]], axis=1)  # the guess comes last
+    interior, is_bracketed = np.flatnonzero(is_interior(cube)), size == 1 and has_slopes
 
-    def padded_fractions(points: Array) -> Array:
-        spare = most_trials(size, scan) - points.shape[1]
-        return jnp.pad(fraction(points), ((0, 0), (0, spare), (0, 0)))
+    def values_at(points: Array, number: Array) -> Array:
+        return materialised(functions(materialised(fraction(points), number)), number)
+
+    def padded(points: Array) -> Array:
+        return jnp.pad(points, ((0, 0), (0, trials - points.shape[1]), (0, 0)))
+
+    def coarse_start(values: Array) -> Maximum:
+        guessed = values[cube.shape[1]]
+        rounding = 8 * jnp.finfo(values.dtype).eps * jnp.abs(jnp.nan_to_num(guessed))  # no trial beats it by that alone
+        return Maximum(guess, guessed + rounding).or_better(best_trial(coarse, values[: cube.shape[1]]))
 
     # All scans share one call of the functions, which is most of what has to be compiled.
-    def scan_and_climb(best: Maximum, plan: _Scan) -> tuple[Maximum, Array]:
-        lines, fine = _lines(best, plan.reach, scan)
-        trials = jax.lax.cond(plan.is_coarse, lambda: padded_fractions(coarse), lambda: padded_fractions(fine))
-        found = materialised(functions(trials), plan.reach)
-        values = nan_as_lowest(found)
-        rounding = 8 * jnp.finfo(values.dtype).eps * jnp.abs(jnp.nan_to_num(values[0]))
-        guessed = Maximum(guess, values[0] + rounding)  # so that no trial beats it by rounding alone
-        start = jax.lax.cond(
-            plan.is_coarse,
-            lambda: guessed.or_better(best_trial(coarse, values[: coarse.shape[1]])),
-            lambda: _other_peak(best, lines, fine, values[: size * scan], unit),
+    def scan_and_climb(number: Array, now: _Progress) -> _Progress:
+        is_coarse, is_nearby = number == 0, number > sections
+        # Sections overlap by two trials, so that every trial is inside one.
+        spacing = 1 / (sections * (scan - 2) + 1.0)
+        first = (number - 1) * (scan - 2) * spacing
+        low = jnp.where(is_nearby, jnp.maximum(now.best.point - _NEARBY, 0), first)
+        high = jnp.where(number == sections, 1.0, first + (scan - 1) * spacing)
+        high = jnp.where(is_nearby, jnp.minimum(now.best.point + _NEARBY, 1), high)
+        lines, fine = _lines(now.best, low, high, scan)
+        is_known = (size == 1) & (sections == 1) & (number == 1)  # then the fine scan is the coarse one
+        found = jax.lax.cond(
+            is_known, lambda: now.found, lambda: values_at(jnp.where(is_coarse, padded(coarse), padded(fine)), number)
         )
-        peak = local_maximum(functions, start, plan.trust_radius, unit)
-        return best.or_better(peak), jnp.any(jnp.isnan(found[interior]), axis=0)
+        values = nan_as_lowest(found)
+        start = jax.lax.cond(
+            is_coarse,
+            lambda: coarse_start(values),
+            lambda: _other_peak(now.best, lines, fine, values[: size * scan], unit),
+        )
+        reach = jnp.where(is_coarse, 1 / (scan - 1), jnp.where(is_nearby, 2 * _NEARBY / (scan - 1), spacing))
+        if is_bracketed:
+            peak = bracketed_maximum(functions, start, reach, unit)
+        else:
+            peak = local_maximum(functions, start, jnp.where(is_coarse, 0.1, reach / 2), unit)
+        undefined = now.undefined | (is_coarse & jnp.any(jnp.isnan(found[interior]), axis=0))
+        return _Progress(now.best.or_better(peak), found, undefined)
 
-    nothing = Maximum(guess, jnp.full(guess.shape[1], -np.inf, guess.dtype))
-    best, undefined = jax.lax.scan(scan_and_climb, nothing, _scans(scan))
-    return best, undefined[0]
+    count = guess.shape[1]
+    nothing = _Progress(
+        Maximum(guess, jnp.full(count, -np.inf, float)), jnp.zeros((trials, count)), jnp.zeros(count, bool)
+    )
+    best, _, undefined = jax.lax.fori_loop(0, 1 + sections + (scan * sections >= _FINE_SCAN), scan_and_climb, nothing)
+    return best, undefined

@@ -10,195 +10,189 @@ That is the form for `Rewards`. For utility a score is the log of a certainty eq
 of it.
 """
 
-import math
-from operator import itemgetter
+import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from pensionjax.economy.shocks import Quadrature
-from pensionjax.numerics.blocks import in_blocks
-from pensionjax.numerics.interpolation import Cubics
+from pensionjax.numerics.mesh import Cubics, Mesh
 from pensionjax.problem import dynamics
-from pensionjax.problem.mesh import Mesh
 from pensionjax.problem.model import Problem
-from pensionjax.problem.outline import outline_of
+from pensionjax.problem.outline import Outline, outline_of
+from pensionjax.problem.quadratures import Numbers, Quadratures
 from pensionjax.problem.record import Record
 from pensionjax.problem.recursive import Recursive
+from pensionjax.problem.sizes import Layout, mesh_of
 from pensionjax.problem.straightening import Straightening
+from pensionjax.problem.tastes import Tastes
+
+
+class Stage(NamedTuple):
+    """The number of a date, and whether the start stands in the place of every node."""
+
+    row: Array
+    is_start: Array
 
 
 class Points(NamedTuple):
-    """States at which to decide. Each has the `option` that is taken, and the number of its exogenous node."""
+    """States at which to decide. Each has the `option` that is taken and, if it is a node, its `indices`."""
 
     state: Record
     option: Array
-    exogenous_node: Array
+    indices: dict[str, Array]
 
 
-class Continuation(NamedTuple):
-    """The next date's scores, as `cubics` through their `straightening`."""
+class Table(NamedTuple):
+    """Scores, as `cubics` through their `straightening`."""
 
     cubics: Cubics
     straightening: Straightening
 
-
-class _Transition(NamedTuple):
-    next_state: Record
-    sound: dict[str, Array]
-    shock: Record
-    probability: Array
-
-    def coordinates(self, names: tuple[str, ...]) -> list[Array]:
-        """These entries of the next state, with NaN for any that is not sound."""
-        return [jnp.where(self.sound[name], self.next_state[name], jnp.nan) for name in names]
+    def at(self, point: dict[str, Array], indices: dict[str, Array]) -> Array:
+        """The scores at `point`, as in `Cubics.at`."""
+        return self.straightening.back(self.cubics.at(point, indices))
 
 
+def over_trials(function: Callable[..., Any], points: Any, trials: Any) -> Any:
+    """`function(point, trial)`, where the arrays of `points` and `trials` begin with (points,) and (trials, points)."""
+    count = len(jax.tree.leaves(trials)[0])
+    return jax.vmap(jax.vmap(function), in_axes=(None, 0), axis_size=count)(points, trials)
+
+
+@dataclasses.dataclass(frozen=True)
 class Bellman:
-    """One problem on one mesh.
+    """One problem, with its prepared objective, on one mesh."""
 
-    Args:
-        problem: the problem.
-        objective: its objective, prepared.
-        mesh: the nodes.
-        nodes: the outcomes of each normal factor. With two numbers, one compiled program serves both quadratures.
-        use_second: whether the second is in force. It may be traced.
-    """
+    problem: Problem
+    objective: Recursive
+    outline: Outline
+    mesh: Mesh
+    quadratures: Quadratures
+    dates: Array
+    start: Record
 
-    def __init__(
-        self,
-        problem: Problem,
-        objective: Recursive,
-        mesh: Mesh,
-        nodes: tuple[int, ...],
-        use_second: Array | bool = False,
-    ) -> None:
-        self.problem, self.objective, self.mesh = problem, objective, mesh
-        self.nodes, self.use_second = nodes, use_second
-        self.outline = outline_of(problem)
-        self.shocks = dynamics.shocks_of(problem)
-        self.dates = jnp.asarray(dynamics.dates_of(problem))
-        self.start, _ = dynamics.start_of(problem)
-        self.exogenous_axes = len(self.outline.exogenous)
-        self.exogenous_nodes = math.prod(mesh.shape[: self.exogenous_axes])
-        self.outcome_counts = {
-            name: len(self._quadrature(name, self.dates[0], self.start).probabilities) for name in self.shocks
-        }
-        self.inner_outcomes = math.prod(self.outcome_counts[name] for name in self.outline.inner)
+    @classmethod
+    def of(cls, problem: Problem, layout: Layout, *, baseline: bool = False) -> "Bellman":
+        """The Bellman equation of the problem's objective, or of its `baseline`."""
+        objective = dynamics.objective_of(problem)
+        assert isinstance(objective, Recursive)
+        objective = (objective.baseline() or objective) if baseline else objective
+        mesh = mesh_of(problem, layout.points, layout.rooms[0])
+        quadratures = Quadratures(problem, dict(layout.ladders), layout.rungs)
+        dates, (start, _) = jnp.asarray(dynamics.dates_of(problem)), dynamics.start_of(problem)
+        return cls(problem, objective, outline_of(problem), mesh, quadratures, dates, start)
 
-    def _quadrature(self, name: str, date: Array, state: Record) -> Quadrature:
-        """A shock's outcomes. Two quadratures are joined, with no probability on the one that is not in force."""
-        first, *others = (dynamics.quadrature(self.shocks[name], nodes, date, state) for nodes in self.nodes)
-        if not others or len(others[0].probabilities) == len(first.probabilities):
-            return first
-        first = first._replace(probabilities=jnp.where(self.use_second, 0.0, first.probabilities))
-        second = others[0]._replace(probabilities=jnp.where(self.use_second, others[0].probabilities, 0.0))
-        return jax.tree.map(lambda *both: jnp.concatenate(both), first, second)
+    @property
+    def inner_outcomes(self) -> int:
+        """How many outcomes `scores` takes at once."""
+        return self.quadratures.least(self.outline.inner)
 
-    def outcomes(self, names: tuple[str, ...]) -> Array:
-        """Every combination of these shocks' outcomes, by their numbers: shape (combinations, shocks)."""
-        shape = [self.outcome_counts[name] for name in names]
-        return jnp.asarray(np.indices(shape).reshape(len(shape), math.prod(shape)).T, jnp.int32)
+    def states_at(self, stage: Stage, values: dict[str, Array], count: int) -> Record:
+        """`count` states with these `values`, and else as at the start."""
+        own = {name: jnp.where(stage.is_start, x, values.get(name, x)) for name, x in self.start.items()}
+        return Record({name: jnp.broadcast_to(x, count) for name, x in own.items()})
 
-    def _transition(
-        self, date: Array, state: Record, choice: Record, numbers: dict[str, Array], averaged: tuple[str, ...]
-    ) -> _Transition:
-        """One step under the outcomes with these `numbers`, and the probability of those of the shocks `averaged`."""
-        drawn = {
-            name: jax.tree.map(itemgetter(numbers.get(name, 0)), self._quadrature(name, date, state))
-            for name in self.shocks
-        }
-        shock = Record({name: outcome.values for name, outcome in drawn.items()})
-        probability = math.prod((drawn[name].probabilities for name in averaged), start=jnp.ones(()))
-        next_state, sound = dynamics.advance(self.problem, date, state, choice, shock)
-        return _Transition(next_state, sound, shock, probability)
+    def points(self, stage: Stage, nodes: Array, options: Array) -> Points:
+        """The nodes with these numbers, with each row of `options` in turn."""
+        indices = self.mesh.indices(nodes)
+        states = self.states_at(stage, self.mesh.values(indices), len(nodes))
+        shape = len(options), len(nodes)
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), Points(states, options, indices))
 
-    def points(self, states: Record, options: Array) -> Points:
-        """`states`, which has an entry for each node, with one of `options` each, or with each row of them in turn."""
-        endogenous_nodes = self.mesh.count // self.exogenous_nodes
-        exogenous_node = jnp.asarray(np.arange(self.mesh.count, dtype=np.int32) // endogenous_nodes)
-        return jax.tree.map(
-            lambda x: jnp.broadcast_to(x, options.shape).ravel(), Points(states, options, exogenous_node)
-        )
+    def table(self, mesh: Mesh, scores: Array, names: tuple[str, ...]) -> Table:
+        """`scores` at the nodes of `mesh`, to be read along the axes `names`."""
+        straightening = self.objective.straightening(mesh.masked(scores))
+        return Table(Cubics.through(mesh, straightening.forward(scores), names), straightening)
 
-    def continuation(self, date: Array, later: Array, states: Record) -> Continuation:
-        """C(z, x'): a function of the next endogenous states for each present exogenous node.
-
-        `later`, the next date's scores, and `states` have an entry for each node. If `outline.shared`, there is a
-        function for each inner outcome too.
-        """
-        split, mesh = self.exogenous_axes, self.mesh
-        straightening = self.objective.straightening(later)
-        table = straightening.forward(later).reshape(*mesh.shape[:split], -1)
-        if split:
-            exogenous = jax.tree.map(lambda x: x.reshape(self.exogenous_nodes, -1)[:, 0], states)
-            table = self._over_outer_shocks(date, table, straightening, exogenous)
-        cubics = Cubics.through(table.reshape(-1, *mesh.shape[split:]), mesh.axes[split:])
-        return Continuation(cubics, straightening)
-
-    def _over_outer_shocks(self, date: Array, table: Array, straightening: Straightening, states: Record) -> Array:
-        """E_outer[V'(z', x') | z], with a row for each shared outcome and z in `states`, and a column for each x'."""
-        outline, axes = self.outline, self.mesh.axes[: self.exogenous_axes]
-        cubics = Cubics.through(table[None], axes)
-        # Beyond the range a line may fall below zero, where a positive table cannot.
-        floor = jnp.where(straightening.is_positive, jnp.min(table, axis=tuple(range(len(axes)))) / 10, -jnp.inf)
-        shared_shocks = outline.inner if outline.shared else ()
-        outer_outcomes, shared_outcomes = self.outcomes(outline.outer), self.outcomes(shared_shocks)
+    def continuation(self, stage: Stage, later: Array) -> Table:
+        """C(z, x'), from the next date's scores at each node."""
+        outline, mesh, date = self.outline, self.mesh, self.dates[stage.row]
+        if not outline.exogenous:
+            return self.table(mesh, later, outline.endogenous)
+        cubics, straightening = self.table(mesh, later, outline.exogenous)
         choice = dynamics.choose_at(self.problem, date, self.start, None, 0).choice  # no exogenous state reads it
 
-        def next_exogenous(outer_numbers: Array, shared_numbers: Array, state: Record) -> tuple[list[Array], Array]:
-            numbers = dict(zip(outline.outer + shared_shocks, [*outer_numbers, *shared_numbers], strict=True))
-            step = self._transition(date, state, choice, numbers, outline.outer)
-            return step.coordinates(outline.exogenous), step.probability
+        def averaged(nodes: Array) -> Array:
+            states, _, indices = self.points(stage, nodes, jnp.zeros((1, 1), jnp.int32))
 
-        def averaged(block: tuple[Array, Record]) -> Array:
-            over_cases = jax.vmap(next_exogenous, in_axes=(None, 1, 0))
-            exogenous, probabilities = jax.vmap(over_cases, in_axes=(0, None, None))(outer_outcomes, *block)
-            scores = straightening.back(jnp.maximum(cubics.at(jnp.int32(0), exogenous), floor))
-            mean = self.objective.average(scores, probabilities[..., None])
-            return jnp.where(jnp.isnan(mean), jnp.nan, straightening.forward(mean)).T
+            def move(numbers: Numbers, state: Record) -> tuple[dict[str, Array], Array]:
+                shock, probability = self.quadratures.drawn(date, state, numbers)
+                return dynamics.coordinates(self.problem, date, state, choice, shock, outline.exogenous)[0], probability
 
-        # A case is one shared outcome at one exogenous node.
-        case_outcomes = jnp.repeat(shared_outcomes, self.exogenous_nodes, axis=0).T
-        case_states = jax.tree.map(lambda x: jnp.tile(x, len(shared_outcomes)), states)
-        numbers_each = len(outer_outcomes) * table.shape[-1] * 2 ** len(axes)
-        return in_blocks(averaged, (case_outcomes, case_states), numbers_each).T
+            def outcome(numbers: Numbers) -> tuple[Array, Array]:
+                exogenous, probability = jax.vmap(move, (None, 0))(numbers, states)
+                # Beyond the range a line may fall below zero, where a positive table cannot.
+                floor = jnp.where(straightening.is_positive, cubics.least_around(exogenous, indices) / 10, -jnp.inf)
+                return straightening.back(jnp.maximum(cubics.at(exogenous, indices), floor)), probability
 
-    def scores(self, row: Array, continuation: Continuation, points: Points, fractions: Array) -> Array:
-        """The score of each trial at each point, given `fractions` of shape (decisions, trials, points).
+            average = self.objective.average
+            return straightening.forward(self.quadratures.expectation(outline.outer, outcome, average, average))
 
-        It is −∞ for an option that is not allowed, and NaN where the problem is undefined.
+        table = mesh.tabulate(averaged, self.quadratures.least(outline.outer) * 4 ** len(outline.exogenous))
+        return Table(Cubics.through(mesh, table, outline.endogenous), straightening)
+
+    def expected(
+        self, continuation: Table, indices: dict[str, Array], move: Callable[[Numbers], Any], reduce: Callable[..., Any]
+    ) -> Any:
+        """`reduce(C(z, x'), ending, probabilities)` over the inner shocks, for which `move` gives x' and those two."""
+
+        def outcome(numbers: Numbers) -> tuple[tuple[Array, Any], Array]:
+            endogenous, ending, probabilities = move(numbers)
+            later = jnp.broadcast_to(continuation.at(endogenous, indices), probabilities.shape)
+            return (later, ending), probabilities[:1]  # no probability depends on the decisions, so one trial's serve
+
+        average = self.objective.average if self.objective._is_separable else None
+        return self.quadratures.expectation(self.outline.inner, outcome, lambda x, p: reduce(*x, p), average)
+
+    def decided(self, row: Array, points: Points, fractions: Array) -> tuple[Record, Any, Callable[[Array], Array]]:
+        """The decisions at `fractions` of shape (decisions, trials, points), the `current` terms, and a check.
+
+        The check makes scores −∞ for an option that is not allowed, and NaN where no decision can be made.
         """
-        outline, objective, date = self.outline, self.objective, self.dates[row]
 
-        def decide(state: Record, option: Array, fractions: Array) -> tuple[Record, Any, Array, Array]:
-            chosen = dynamics.choose_at(self.problem, date, state, fractions, option)
-            return chosen.choice, objective.current(row, state, chosen.choice), chosen.sound, chosen.allowed
+        def decide(point: Points, fractions: Array) -> tuple[Record, Any, Array, Array]:
+            chosen = dynamics.choose_at(self.problem, self.dates[row], point.state, fractions, point.option)
+            return chosen.choice, self.objective.current(row, point.state, chosen.choice), chosen.sound, chosen.allowed
 
-        def move(numbers: Array, state: Record, choice: Record) -> tuple[list[Array], Any, Array]:
-            step = self._transition(date, state, choice, dict(zip(outline.inner, numbers, strict=True)), outline.inner)
-            ending = objective.ending(row, state, choice, step.shock, step.next_state)
-            return step.coordinates(outline.endogenous), ending, step.probability
+        choice, current, sound, allowed = over_trials(decide, points, jnp.moveaxis(fractions, 0, -1))
+        return choice, current, lambda scores: jnp.where(allowed, jnp.where(sound, scores, jnp.nan), -jnp.inf)
 
-        # The decisions a, and the reward.
-        over_points = jax.vmap(decide, in_axes=(0, 0, 1))
-        over_trials = jax.vmap(over_points, in_axes=(None, None, 1))
-        choice, current, sound, allowed = over_trials(points.state, points.option, fractions)
+    def scores(self, row: Array, continuation: Table, points: Points, fractions: Array, rise: Any = 0.0) -> Array:
+        """The score of each trial at each point, as in `decided`, if every later score were higher by `rise`."""
+        objective, date = self.objective, self.dates[row]
+        choice, current, checked = self.decided(row, points, fractions)
 
-        # x' after each inner outcome.
-        over_points = jax.vmap(move, in_axes=(None, 0, 0))
-        over_trials = jax.vmap(over_points, in_axes=(None, None, 0), axis_size=fractions.shape[1])
-        over_outcomes = jax.vmap(over_trials, in_axes=(0, None, None))
-        endogenous, ending, probabilities = over_outcomes(self.outcomes(outline.inner), points.state, choice)
+        def move(numbers: Numbers) -> Any:
+            def step(state: Record, trial: tuple[Record, Array]) -> tuple[dict[str, Array], Any, Array]:
+                shock, probability = self.quadratures.drawn(date, state, numbers)
+                endogenous, later = dynamics.coordinates(
+                    self.problem, date, state, trial[0], shock, self.outline.endogenous
+                )
+                return endogenous, objective.ending(row, state, trial[0], shock, later), probability
 
-        # C(z, x').
-        shared_outcome = jnp.arange(self.inner_outcomes if outline.shared else 1, dtype=jnp.int32)[:, None, None]
-        function = shared_outcome * self.exogenous_nodes + points.exogenous_node
-        later = continuation.straightening.back(continuation.cubics.at(function, endogenous))
+            return over_trials(step, points.state, (choice, jnp.zeros(fractions.shape[1:])))
 
-        # No probability depends on the decisions, so one trial's serve all.
-        scores = objective.bellman(current, jnp.broadcast_to(later, probabilities.shape), ending, probabilities[:, :1])
-        return jnp.where(allowed, jnp.where(sound, scores, jnp.nan), -jnp.inf)
+        def expected(reduce: Callable[..., Any]) -> Any:
+            return self.expected(continuation, points.indices, move, lambda later, *rest: reduce(later + rise, *rest))
+
+        if not objective._is_separable:
+            return checked(expected(lambda *outcomes: objective.bellman(current, *outcomes)))
+        prospect = objective._prospect(objective._stakes(current), *expected(objective._averages))
+        return checked(objective._total(current, prospect))
+
+    def combined(self, row: Array, states: Record, scores: Array, log_chances: Array | None = None) -> Array:
+        """The score of each state, from `scores` of shape (options, states).
+
+        The options are chosen at their best, or with `log_chances` of shape (decisions, options, states).
+        """
+        if log_chances is None and not self.outline.has_taste:
+            return jnp.max(scores, axis=0)
+
+        def at(state: Record, scores: Array, log_chances: Array | None) -> Array:
+            tastes = Tastes.at(self.problem, self.dates[row], state)
+            return tastes.choose(scores)[0] if log_chances is None else tastes.followed(scores, log_chances)
+
+        return jax.vmap(at, in_axes=-1)(states, scores, log_chances)

@@ -7,7 +7,7 @@ backward pass, which is traced only when a derivative is taken.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,11 @@ import numpy as np
 from jax import Array
 
 from pensionjax.numerics import newton
+from pensionjax.numerics.blocks import in_blocks
+from pensionjax.numerics.mesh import edge_offset
 from pensionjax.numerics.special import within
-from pensionjax.problem.bellman import Bellman
-from pensionjax.problem.induction import START, Stage, stage_scores, stages, states_at
-from pensionjax.problem.mesh import edge_offset
+from pensionjax.problem.bellman import Bellman, Stage
+from pensionjax.problem.induction import START, Policy, stages, states_at
 from pensionjax.problem.model import Problem
 
 Builder = Callable[[Problem], Bellman]
@@ -52,24 +53,33 @@ def _change_at_peak(scores: Array, changes: Array, size: int) -> Array:
     return jnp.take_along_axis(by_coordinate, jnp.argmax(sharpness, axis=0)[None], axis=0)[0]
 
 
-def _linearised(bellman: Bellman, place: Array, option: Array, scores: Array, is_best: bool) -> tuple[Array, Array]:
+class Carried(NamedTuple):
+    """The `score` at the start, and zeros that carry the derivatives of each branch's coordinates and of its score."""
+
+    score: Array
+    moves: Array
+    changes: Array
+
+
+def _linearised(bellman: Bellman, policy: Policy, scores: Array, is_best: bool) -> Carried:
     """What `with_derivatives` gives, by a backward pass that adds each score's change to its known value."""
-    size = bellman.outline.fractions
+    size, mesh = bellman.outline.fractions, bellman.mesh
     spacing = float(jnp.finfo(scores.dtype).eps ** 0.22)  # of second differences, well clear of rounding
+    nodes = jnp.arange(mesh.count, dtype=jnp.int32)
 
     @jax.checkpoint
-    def earlier(later: Array, known: tuple[Stage, Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        stage, place, option, scores = known
-        states = bellman.mesh.inside(states_at(bellman, stage))
+    def earlier(later: Array, known: tuple[Stage, Policy, Array]) -> tuple[Array, Carried]:
+        stage, (place, option, log_chances), scores = known
+        points, shape = bellman.points(stage, nodes, option.astype(jnp.int32)), scores.shape
+        points, place = points._replace(state=mesh.inside(points.state)), place.reshape(size, scores.size)
         # A node with no finite score would give 0 × ∞, so the best node stands in for it, with no derivative.
-        finite = jnp.isfinite(scores)
-        stand_in = jnp.argmax(jnp.where(finite, scores, -jnp.inf))
-        points, place = jax.tree.map(
-            lambda x: jnp.where(finite, x, x[..., stand_in, None]), (bellman.points(states, option), place)
-        )
+        finite = jnp.isfinite(scores).ravel()
+        stand_in = jnp.argmax(jnp.where(finite, scores.ravel(), -jnp.inf))
+        points, place = jax.tree.map(lambda x: jnp.where(finite, x, x[..., stand_in, None]), (points, place))
         trials = newton.fraction(place[:, None] + spacing * _offsets(size)) if is_best else place[:, None]
         trials = within(trials, edge_offset(), 1 - edge_offset())
-        found = stage_scores(bellman, stage, later, states, points, trials)
+        scored = functools.partial(bellman.scores, stage.row, bellman.continuation(stage, later))
+        found = in_blocks(lambda block: scored(*block), (points, trials), 8 * trials.shape[1] * bellman.inner_outcomes)
         changes = jnp.where(finite & jnp.isfinite(found), _change(found), 0.0)
         if is_best and size:
             values = jax.lax.stop_gradient(found)
@@ -78,36 +88,43 @@ def _linearised(bellman: Bellman, place: Array, option: Array, scores: Array, is
             move = spacing * step
         else:
             change, move = changes[0], jnp.zeros_like(place)
-        scores = jnp.where(finite, scores, -jnp.inf) + change
-        return jnp.where(stage.is_start, later, scores), (scores[0], move)
+        change = change.reshape(shape)
+        scores = jnp.where(finite.reshape(shape), scores, -jnp.inf) + change
+        combined = bellman.combined(stage.row, states_at(bellman, stage, nodes), scores, log_chances)
+        return jnp.where(stage.is_start, later, combined), Carried(combined[0], move.reshape(size, *shape), change)
 
-    known = stages(bellman.outline.dates), place, option, scores
-    _, (first_scores, moves) = jax.lax.scan(earlier, jnp.ones(bellman.mesh.count), known, reverse=True)
-    return first_scores[START], moves
+    known = stages(bellman.outline.dates), policy, scores
+    _, carried = jax.lax.scan(earlier, jnp.ones(mesh.count), known, reverse=True)
+    return carried._replace(score=carried.score[START])
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def with_derivatives(
-    build: Builder, is_best: bool, problem: Problem, place: Array, option: Array, scores: Array
-) -> tuple[Array, Array]:
-    """The score at the start, and zeros that carry the derivatives of the best decisions' coordinates.
+    build: Builder, is_best: bool, problem: Problem, policy: Policy, scores: Array, score: Array
+) -> Carried:
+    """The `score` at the start, with its derivatives and those of the best decisions.
 
     Args:
         build: gives the problem's Bellman equation.
-        is_best: whether the policy is the optimum. Then `place` holds the search's coordinates, and else fractions.
+        is_best: whether the policy is the optimum. Then it holds the search's coordinates in the place of fractions.
         problem: the problem.
-        place: the continuous decisions, shape (stages, decisions, nodes).
-        option: the discrete ones, shape (stages, nodes).
-        scores: the policy's scores, of the same shape.
+        policy: the decisions at every stage and node.
+        scores: those of its branches, shape (stages, branches, nodes).
+        score: that at the start.
     """
-    return scores[START, 0], jnp.zeros_like(place)
+    # JAX cannot batch the derivative of a whole number.
+    return _carried(build, is_best, problem, policy._replace(option=policy.option.astype(float)), scores, score)
 
 
-@with_derivatives.defjvp
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _carried(build: Builder, is_best: bool, problem: Problem, policy: Policy, scores: Array, score: Array) -> Carried:
+    return Carried(score, jnp.zeros_like(policy.fractions), jnp.zeros_like(scores))
+
+
+@_carried.defjvp
 def _derivatives(build: Builder, is_best: bool, given: Any, changes: Any) -> tuple[Any, Any]:
-    problem, place, option, scores = given
+    problem, policy, scores, _ = given
 
-    def results(problem: Problem, place: Array) -> tuple[Array, Array]:
-        return _linearised(build(problem), place, option, scores, is_best)
+    def results(problem: Problem, policy: Policy) -> Carried:
+        return _linearised(build(problem), policy, scores, is_best)
 
-    return jax.jvp(results, (problem, place), tuple(changes[:2]))
+    return jax.jvp(results, (problem, policy), tuple(changes[:2]))

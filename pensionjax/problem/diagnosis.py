@@ -20,14 +20,14 @@ from pensionjax.core.errors import InputError
 from pensionjax.core.methods import MonteCarlo
 from pensionjax.numerics import newton, search
 from pensionjax.problem import dynamics, induction, rollout
+from pensionjax.problem.bellman import Bellman, Stage
 from pensionjax.problem.dynamics import Chosen
-from pensionjax.problem.grid import bellman_of
-from pensionjax.problem.induction import Stage
-from pensionjax.problem.mesh import Size
 from pensionjax.problem.model import Problem
+from pensionjax.problem.outline import outline_of
 from pensionjax.problem.ranges import Interval, Options
 from pensionjax.problem.record import Record
 from pensionjax.problem.recursive import Recursive
+from pensionjax.problem.sizes import Layout, Sizes
 
 _CHUNK_PAIRS = 2_048
 
@@ -115,20 +115,23 @@ def _trials(decisions: int, scan: int) -> Array:
 
 
 @eqx.filter_jit
-def _undefined(problem: Problem, rule: Any, size: Size, stage: Stage) -> Array:
-    """Where a stage's score is NaN: by trial, option and node, or under `rule` by node."""
-    bellman = bellman_of(problem, size)
+def _undefined(problem: Problem, rule: Any, sizes: Sizes, stage: Stage) -> Array:
+    """Where a stage's score is NaN: by trial, option and node, or under `rule` by branch and node."""
+    bellman = Bellman.of(problem, Layout.of(outline_of(problem), sizes))
     outline, count = bellman.outline, bellman.mesh.count
-    states = induction.states_at(bellman, stage)
     if rule is None:
         options = jnp.broadcast_to(jnp.arange(outline.options)[:, None], (outline.options, count))
-        trials = _trials(outline.fractions, size.scan)[..., None] + jnp.zeros(options.size)
-        sound = jnp.array(True)
+        trials, sound = _trials(outline.fractions, sizes.scan)[..., None, None] + 0 * options, jnp.array(True)
     else:
-        (fractions, options), sound = induction.decisions_of(rule, bellman, stage)
+        (fractions, options, _), sound = induction.decisions_of(rule, bellman, stage)
         trials = fractions[:, None]
-    scores = induction.stage_scores(bellman, stage, jnp.ones(count), states, bellman.points(states, options), trials)
-    return (jnp.isnan(scores) | ~sound).reshape(len(scores), -1, count)
+    continuation = bellman.continuation(stage, jnp.ones(count))
+
+    def at(nodes: Array, options: Array, trials: Array) -> Array:
+        return induction.scores_at(bellman, stage.row, continuation, bellman.points(stage, nodes, options), trials)
+
+    numbers_each = trials.shape[1] * len(options) * bellman.inner_outcomes
+    return jnp.isnan(bellman.mesh.tabulate(at, numbers_each, options, trials)) | ~sound
 
 
 def _shock_fault(problem: Problem, date: Array, state: Record) -> str | None:
@@ -140,35 +143,35 @@ def _shock_fault(problem: Problem, date: Array, state: Record) -> str | None:
     return None
 
 
-def _every_outcome(problem: Problem, nodes: int, date: Array, state: Record) -> Iterator[Record]:
+def _every_outcome(problem: Problem, nodes: Mapping[str, int], date: Array, state: Record) -> Iterator[Record]:
     shocks, outcomes = dynamics.shocks_of(problem), []
-    for shock in shocks.values():
-        values, chances = jax.device_get(dynamics.quadrature(shock, nodes, date, state))
+    for name, shock in shocks.items():
+        values, chances = jax.device_get(dynamics.quadrature(shock, nodes[name], date, state))
         outcomes.append([jax.tree.map(itemgetter(number), values) for number in np.flatnonzero(chances)])
     for values in itertools.product(*outcomes):
         yield Record(dict(zip(shocks, jax.tree.map(jnp.asarray, values), strict=True)))
 
 
-def on_grid(problem: Problem, rule: Any, size: Size) -> str | None:
+def on_grid(problem: Problem, rule: Any, sizes: Sizes) -> str | None:
     """The first fault at a node, under `rule` or, if that is None, under the search's trial decisions."""
     if fault := _start_fault(problem):
         return fault
-    bellman = bellman_of(problem, size)
+    bellman = Bellman.of(problem, Layout.of(outline_of(problem), sizes))
     stages = induction.stages(bellman.outline.dates)
     for number in [induction.START, 0, *range(2, len(stages.row))]:
         stage = jax.tree.map(itemgetter(number), stages)
-        places = np.argwhere(np.asarray(_undefined(problem, rule, size, stage)))
+        places = np.argwhere(np.asarray(_undefined(problem, rule, sizes, stage)))
         if not len(places):
             continue
         trial, option, node = places[0]
         date = bellman.dates[stage.row]
-        state = jax.tree.map(itemgetter(node), induction.states_at(bellman, stage))
+        state = jax.tree.map(itemgetter(0), induction.states_at(bellman, stage, jnp.int32([node])))
         if rule is None:
-            fractions = _trials(bellman.outline.fractions, size.scan)[:, trial]
+            fractions = _trials(bellman.outline.fractions, sizes.scan)[:, trial]
             chosen = dynamics.choose_at(problem, date, state, fractions, option)
         else:
             chosen = _chosen(problem, date, bellman.mesh.inside(state), rule)
-        outcomes = _every_outcome(problem, size.nodes, date, state)
+        outcomes = _every_outcome(problem, dict(sizes.nodes), date, state)
         fault = _shock_fault(problem, date, state) or _step_fault(problem, int(stage.row), state, chosen, outcomes)
         if fault and number != induction.START:
             fault += " The grid visits every state in the ranges, and not only those that paths reach."

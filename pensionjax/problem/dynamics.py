@@ -131,6 +131,14 @@ def advance(
     return as_state(problem, problem.step(date, state, choice, shock), "step", state)
 
 
+def coordinates(
+    problem: Problem, date: Array, state: Record, choice: Record, shock: Record, names: Iterable[str]
+) -> tuple[dict[str, Array], Record]:
+    """These entries of the next state, with NaN for any that is not sound, and the whole of that state."""
+    later, sound = advance(problem, date, state, choice, shock)
+    return {name: jnp.where(sound[name], later[name], jnp.nan) for name in names}, later
+
+
 def stated(problem: Problem, name: str) -> Any:
     """What the problem gives as a field, a property or a method of no arguments, or None."""
     given = getattr(problem, name, None)
@@ -264,7 +272,7 @@ def choose(problem: Problem, date: Array, state: Record, rule: Any) -> Chosen:
     return _choose(problem, date, state, lambda name, _: wanted[name])
 
 
-def choose_at(problem: Problem, date: Array, state: Record, fractions: Array | None, option: Array | int) -> Chosen:
+def choose_at(problem: Problem, date: Array, state: Record, fractions: Any, option: Array | int) -> Chosen:
     """The decisions at a place among all that are possible.
 
     Args:
@@ -283,11 +291,16 @@ def choose_at(problem: Problem, date: Array, state: Record, fractions: Array | N
             earlier_options *= len(span.axis.nodes)
             return Pick(number)
         size = math.prod(span.fraction_shape)
-        shares = jnp.full(size, 0.5) if fractions is None else fractions[used : used + size]
+        shares = jnp.full(size, 0.5) if fractions is None else jnp.asarray(fractions[used : used + size])
         used += size
         return Fraction(shares.reshape(span.fraction_shape))
 
     return _choose(problem, date, state, wanted)
+
+
+def has_taste(chosen: Chosen) -> bool:
+    """Whether any of these decisions has taste shocks."""
+    return any(isinstance(span, Options) and span.taste is not None for span in chosen.ranges.values())
 
 
 def first_decisions(problem: Problem) -> Chosen:

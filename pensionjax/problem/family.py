@@ -8,7 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.core import Tracer
 
 from pensionjax.analysis.optimise import solve
 from pensionjax.analysis.verbs import require_used
@@ -20,7 +19,7 @@ from pensionjax.core.registry import register
 from pensionjax.core.results import Result, Simulation, Status, status_of
 from pensionjax.core.results import Solution as AnySolution
 from pensionjax.core.tracing import in_users_terms
-from pensionjax.core.trees import frozen, parameters, slope_of, trainable, with_values
+from pensionjax.core.trees import concrete, frozen, parameters, slope_of, trainable, with_values
 from pensionjax.numerics.dependence import dependence
 from pensionjax.numerics.means import is_collapsed
 from pensionjax.numerics.paths import KEPT_PATHS
@@ -28,15 +27,15 @@ from pensionjax.problem import diagnosis, dynamics, frontiers, grid, held_out, r
 from pensionjax.problem.criteria import Utility
 from pensionjax.problem.designer import ProblemDesigner
 from pensionjax.problem.member import Holding, holding, only_invests, view_of
-from pensionjax.problem.mesh import numbers_held, size_of
 from pensionjax.problem.model import Problem, on_terms
 from pensionjax.problem.outline import outline_of
 from pensionjax.problem.record import Record
-from pensionjax.problem.results import Coverage, Score, Solution, coverage_of, mostly_outside, report_coverage
+from pensionjax.problem.refinement import Refinement
+from pensionjax.problem.results import Score, Solution, mostly_outside, report_coverage
 from pensionjax.problem.rules import Limited, Tabulating, flattened
 from pensionjax.problem.scores import scoring
+from pensionjax.problem.sizes import layout_of, node_counts, numbers_held, sizes_of
 
-_CHECKED_PATHS = 1_024  # followed after a grid's valuation, to see where they go
 _SUMMARY_PATHS = 4_096
 _MOST_ERROR = 0.05  # in a certainty equivalent on the grid
 _NOTABLE_ERROR = 0.01  # in any value on the grid
@@ -49,21 +48,15 @@ _DERIVATIVE_PATHS = 262_144
 _DIFFERENTIABLE = ("objective_by_rule", "difference", "cost_percent", "sustainable_withdrawal")  # beside the value
 
 
-def _status_and_coverage(
-    problem: Problem, rule: Any, found: grid.Valuation, key: Array
-) -> tuple[Array, dict[str, Coverage]]:
-    """The status of a value on the grid, and how paths under its rule keep to that."""
-    problem, rule = frozen((problem, rule))
-    paths, outline = rollout.pilot(problem, rule, _CHECKED_PATHS, key), outline_of(problem)
-    coverage = coverage_of(problem, paths)
-    status = status_of(
-        (found.undefined | ~jnp.all(paths.sound), Status.UNDEFINED),
+def _status(problem: Problem, found: grid.Valuation) -> Array:
+    is_utility = outline_of(problem).is_utility
+    return status_of(
+        (found.undefined, Status.UNDEFINED),
         (~jnp.isfinite(found.value), Status.NOT_FINITE),
-        (outline.is_utility & (found.value < _NEXT_TO_NOTHING), Status.NOTHING_LEFT),
-        (mostly_outside(coverage), Status.OUTSIDE_GRID),
-        (outline.is_utility & (found.error > _MOST_ERROR * found.value), Status.NOT_CONVERGED),
+        (is_utility & (found.value < _NEXT_TO_NOTHING), Status.NOTHING_LEFT),
+        (mostly_outside(found.coverage), Status.OUTSIDE_GRID),
+        (is_utility & (found.error > _MOST_ERROR * found.value), Status.NOT_CONVERGED),
     )
-    return status, coverage
 
 
 def _on_fewer_paths(given: tuple[Problem, Any, Array]) -> Array:
@@ -172,17 +165,15 @@ class ProblemFamily(Family[Problem]):
     def solve(self, model: Problem, method: Method | None, key: Array) -> AnySolution:
         """Backward induction on the grid `method`. Paths drawn from `key` check that `model` keeps to its ranges."""
         assert isinstance(method, Grid)
-        rule, found = grid.solve(model, size_of(model, method))
-        status, coverage = _status_and_coverage(model, rule, found, key)
-        return Solution(found.value, found.error, status, rule, coverage)
+        rule, found = grid.solve(model, layout_of(model, method), key)
+        return Solution(found.value, found.error, _status(model, found), rule, found.coverage, found.sources)
 
     @in_users_terms()
     def evaluate(self, model: Problem, rule: Any, method: Grid | MonteCarlo, key: Array) -> Score:
         """The value of `rule` in `model` by `method`, with any paths drawn from `key`."""
         if isinstance(method, Grid):
-            found = grid.evaluate(model, rule, size_of(model, method))
-            status, coverage = _status_and_coverage(model, rule, found, key)
-            return Score(found.value, found.error, status, None, coverage)
+            found = grid.evaluate(model, rule, layout_of(model, method), key)
+            return Score(found.value, found.error, _status(model, found), None, found.coverage, found.sources)
         if _DERIVATIVE_PATHS < method.paths == getattr(model, "scored_paths", None):
             # The derivative of a score on very many paths comes from the first of them.
             sampled = rollout.sample(*frozen((model, rule)), method, key)
@@ -327,7 +318,15 @@ class ProblemFamily(Family[Problem]):
         """How many numbers the tables of `model` hold, if `method` is a grid."""
         if not isinstance(method, Grid) or outline_of(model).obstacle:
             return 0
-        return numbers_held(model, outline_of(model), size_of(model, method))
+        outline = outline_of(model)
+        return numbers_held(outline, node_counts(outline, sizes_of(outline, method).counts())[0])
+
+    def refinement(self, model: Problem, rule: Any, method: Method | None) -> Refinement | None:
+        """The rounds that choose any sizes that the grid `method` leaves open, to solve `model` or to value `rule`."""
+        if not isinstance(method, Grid) or outline_of(model).obstacle:
+            return None
+        rounds = Refinement(outline_of(model), method, is_solve=rule is None)
+        return rounds if rounds.is_needed else None
 
     def review(self, model: Problem, result: Result, attempt: Attempt) -> None:
         """Name the date and the state of a NaN, and say which range to widen.
@@ -342,10 +341,14 @@ class ProblemFamily(Family[Problem]):
         if status is None or status.ndim:
             return
         if int(status) in (Status.UNDEFINED, Status.NOT_FINITE):
-            model, rule, key = jax.tree.map(_concrete, (model, rule, key))
-            fault = diagnosis.on_grid(model, rule, size_of(model, method)) if isinstance(method, Grid) else None
-            sampling = method if isinstance(method, MonteCarlo) else MonteCarlo(paths=_CHECKED_PATHS)
-            rule = jax.tree.map(_concrete, result.rule) if isinstance(result, AnySolution) else rule
+            model, rule, key = concrete((model, rule, key))
+            fault = (
+                diagnosis.on_grid(model, rule, sizes_of(outline_of(model), method))
+                if isinstance(method, Grid)
+                else None
+            )
+            sampling = method if isinstance(method, MonteCarlo) else MonteCarlo(paths=grid.CHECKED_PATHS)
+            rule = concrete(result.rule) if isinstance(result, AnySolution) else rule
             if fault := fault or diagnosis.on_paths(model, rule, sampling, key, isinstance(method, GradientAscent)):
                 raise SolverError(fault)
         if int(status) == Status.NOTHING_LEFT:
@@ -359,11 +362,6 @@ class ProblemFamily(Family[Problem]):
             warnings.warn(f"The grid's value of {value:.6g} may be out by {error:.2g}. {_REFINE}", stacklevel=2)
         if int(status) == Status.NOT_CONVERGED:
             raise SolverError(f"The grid's error is over {_MOST_ERROR:.0%}. {_REFINE}")
-
-
-def _concrete(leaf: Any) -> Any:
-    """`leaf` without the derivative that `grad` attaches."""
-    return leaf.to_concrete_value() if isinstance(leaf, Tracer) else leaf
 
 
 register(ProblemFamily())

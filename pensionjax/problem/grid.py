@@ -1,9 +1,6 @@
-"""The general grid: the best rule of any recursive problem, and the value of a given one.
+"""The general grid: the best rule of any recursive problem, and the value of a given one."""
 
-The error is estimated by valuing the same decisions on every other node, and again with more outcomes of each normal
-shock. By the envelope theorem, solving again would change that only to second order.
-"""
-
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,87 +10,78 @@ from jax import Array
 
 from pensionjax.core.trees import frozen
 from pensionjax.numerics import newton
-from pensionjax.numerics.interpolation import ContinuousAxis
-from pensionjax.problem import dynamics, induction
+from pensionjax.problem import dynamics, induction, residuals, rollout
 from pensionjax.problem.bellman import Bellman
 from pensionjax.problem.derivatives import with_derivatives
+from pensionjax.problem.grid_rule import GridRule
 from pensionjax.problem.induction import START, Policy
-from pensionjax.problem.mesh import Mesh, Size
 from pensionjax.problem.model import Problem
 from pensionjax.problem.recursive import Recursive
-from pensionjax.problem.rules import GridRule
+from pensionjax.problem.results import Coverage, coverage_of
+from pensionjax.problem.sizes import Layout
 from pensionjax.problem.straightening import Straightening
+
+CHECKED_PATHS = 1_024  # followed after a valuation, to see where they go
 
 
 class Valuation(NamedTuple):
-    """A value on the grid, its error, and whether the problem was `undefined` at any node."""
+    """A value on the grid.
+
+    Attributes:
+        value: the value.
+        error: an estimate of its absolute error.
+        undefined: whether the problem was so at any node, or on any path.
+        coverage: how paths kept to the grid.
+        sources: the parts of the error, as shares of the value.
+    """
 
     value: Array
     error: Array
     undefined: Array
+    coverage: dict[str, Coverage]
+    sources: dict[str, Array]
 
 
-def bellman_of(problem: Problem, size: Size, *, baseline: bool = False) -> Bellman:
-    """The Bellman equation of the problem's objective, or of its `baseline`."""
-    objective = dynamics.objective_of(problem)
-    assert isinstance(objective, Recursive)
-    objective = (objective.baseline() or objective) if baseline else objective
-    return Bellman(problem, objective, Mesh.of(problem, size), (size.nodes,))
+class _Induction(NamedTuple):
+    """A `policy`, the `combined` scores under it, and the `score` at the start with its derivatives."""
 
-
-def _around_start(bellman: Bellman) -> Array:
-    """Whether each node is the one nearest to the start, or next to that one."""
-    near = jnp.array(True)
-    for name, axis in zip(bellman.mesh.names, bellman.mesh.axes, strict=True):
-        nearest = jnp.argmin(jnp.abs(axis.nodes.astype(float) - bellman.start[name].astype(float)))
-        reach = isinstance(axis, ContinuousAxis)  # one node, but none along a discrete state
-        near = near[..., None] & (jnp.abs(jnp.arange(len(axis.nodes)) - nearest) <= reach)
-    return near.ravel()
-
-
-def _score_error(bellman: Bellman, policy: Policy, score: Array) -> Array:
-    """How far the score moves on every other node, and then with more outcomes of each normal shock."""
-    (nodes,) = bellman.nodes
-    more_nodes = nodes + 2 if nodes < 11 else 2 * nodes + 1  # evenly spaced outcomes converge slower than Gauss's
-    mesh, policy = bellman.mesh.halved(), jax.tree.map(bellman.mesh.on_halved, policy)
-
-    def on_halved_mesh(with_more_nodes: Array | bool) -> Bellman:
-        return Bellman(bellman.problem, bellman.objective, mesh, (nodes, more_nodes), with_more_nodes)
-
-    def first_scores(with_more_nodes: Array) -> Array:
-        """Those at the first date's nodes, and at the start."""
-        return induction.scores_under(on_halved_mesh(with_more_nodes), policy)[: START + 1]
-
-    halved, with_more = jax.lax.map(first_scores, jnp.array([False, True]))
-    mesh_error = jnp.abs(halved[START, 0] - score)
-    # Across a kink the quadrature's error changes sign from state to state, so it could vanish at the start by chance.
-    gaps = jnp.abs(with_more - halved)
-    nearby = jnp.mean(gaps[0], where=_around_start(on_halved_mesh(False)) & jnp.isfinite(gaps[0]))
-    quadrature_error = jnp.fmax(gaps[START, 0], nearby)
-    return mesh_error + quadrature_error
+    policy: Policy
+    combined: Array
+    score: Array
+    undefined: Array
 
 
 def _valuation(
-    problem: Problem, fixed: Bellman, size: Size, policy: Policy, score: Array, undefined: Array
+    problem: Problem,
+    fixed: Bellman,
+    layout: Layout,
+    found: _Induction,
+    rule: Any,
+    best: Callable[..., Policy] | None,
+    key: Array,
 ) -> Valuation:
-    """The value of `policy`, whose `score` at the start is known. `fixed` is the equation without derivatives."""
-    objective, fixed_policy = dynamics.objective_of(problem), frozen(policy)
+    """The value of `rule`. `fixed` is the equation without derivatives, and `best` the optimum's branches, if it is."""
+    objective, outline = dynamics.objective_of(problem), fixed.outline
     assert isinstance(objective, Recursive)
     baseline = jnp.zeros(())  # its score, which is a log
     if objective.baseline() is not None:
-        build = partial(bellman_of, size=size, baseline=True)
-        scores = induction.scores_under(build(fixed.problem), fixed_policy)
-        baseline, _ = with_derivatives(build, False, problem, policy.fractions, policy.option, scores)
-    value = objective.reported(score - baseline)
+        build = partial(Bellman.of, layout=layout, baseline=True)
+        scores, combined = induction.scores_under(build(fixed.problem), frozen(found.policy))
+        baseline = with_derivatives(build, False, problem, found.policy, scores, combined[START, 0]).score
+    value = objective.reported(found.score - baseline)
 
-    score, baseline = frozen((score, baseline))
-    score_error = _score_error(fixed, fixed_policy, score)
-    above, below = (fixed.objective.reported(score - baseline + sign * score_error) for sign in (1, -1))
-    error = jnp.fmax(jnp.abs(above - value), jnp.abs(below - value))
-    # Next to forbidden states the rougher grid may find no finite value at all.
-    error = jnp.where(jnp.isfinite(error), error, jnp.abs(value))
-    rounding = fixed.outline.dates * jnp.finfo(value.dtype).eps * jnp.abs(value)
-    return Valuation(value, frozen(error + rounding), undefined)
+    paths = rollout.pilot(fixed.problem, rule, 4 if outline.is_certain else CHECKED_PATHS, key)
+    follow = best or (lambda row, state: induction.policy_of(rule, fixed, row, state)[0])
+    errors = residuals.errors_of(fixed, layout, found.combined, follow, best is not None, paths.paths.state)
+    score, size, score_error = *frozen((found.score - baseline, jnp.abs(value))), sum(map(jnp.sum, errors.values()))
+    above, middle, below = (fixed.objective.reported(score + sign * score_error) for sign in (1, 0, -1))
+    error = jnp.fmax(jnp.abs(above - middle), jnp.abs(below - middle))
+    error = jnp.where(jnp.isfinite(error), error, size)
+    per_score = jnp.where(score_error > 0, error / score_error / size, 0.0)
+    sources = {name: per_score * (x if any(layout.rooms) else jnp.sum(x)) for name, x in errors.items()}
+    rounding = outline.dates * jnp.finfo(value.dtype).eps * size
+    undefined = found.undefined | ~jnp.all(paths.sound)
+    return Valuation(value, error + rounding, undefined, coverage_of(fixed.problem, paths), sources)
 
 
 def _option_table(straightening: Straightening, scores: Array) -> Array:
@@ -101,39 +89,44 @@ def _option_table(straightening: Straightening, scores: Array) -> Array:
     table = straightening.forward(scores)
     finite = jnp.isfinite(table)
     worst, best = jnp.min(table, where=finite, initial=jnp.inf), jnp.max(table, where=finite, initial=-jnp.inf)
-    return jnp.where(finite, table, 2 * worst - best - 1e-6 * jnp.abs(worst))
+    return jnp.where(finite, table, jax.lax.stop_gradient(2 * worst - best - 1e-6 * jnp.abs(worst)))
 
 
-def solve(problem: Problem, size: Size) -> tuple[GridRule, Valuation]:
-    """The best rule and its value."""
-    bellman = bellman_of(frozen(problem), size)
-    best = induction.optimum(bellman, size.scan)
-    coordinates, option = best.chosen_coordinates, best.option
-    scores = jnp.max(best.scores, axis=1)
-    # `moves` are zeros, through which the best decisions get their derivatives.
-    score, moves = with_derivatives(partial(bellman_of, size=size), True, problem, coordinates, option, scores)
+def solve(problem: Problem, layout: Layout, key: Array) -> tuple[GridRule, Valuation]:
+    """The best rule and its value. Its error is measured on paths that are drawn from `key`."""
+    bellman = Bellman.of(frozen(problem), layout)
+    best, outline, mesh = induction.optimum(bellman, layout), bellman.outline, bellman.mesh
+    # Without taste shocks only the best option matters to the value.
+    every_option = jnp.arange(outline.options, dtype=jnp.int32)[:, None]
+    if outline.has_taste or outline.options == 1:
+        policy, scores = Policy(best.coordinates, jnp.broadcast_to(every_option, best.scores.shape)), best.scores
+    else:
+        option = jnp.argmax(best.scores, axis=1, keepdims=True).astype(jnp.int32)
+        policy, scores = (
+            Policy(jnp.take_along_axis(best.coordinates, option[:, None], 2), option),
+            best.combined[:, None],
+        )
+    build = partial(Bellman.of, layout=layout)
+    score, moves, changes = with_derivatives(build, True, problem, policy, scores, best.combined[START, 0])
 
-    is_chosen = option[:, None, None] == jnp.arange(bellman.outline.options)[:, None]
-    fractions = induction.by_date(newton.fraction(best.coordinates + is_chosen * moves[:, :, None]))
-    straightening = jax.vmap(bellman.objective.straightening)(induction.by_date(scores))
-    values = jax.vmap(_option_table)(straightening, induction.by_date(best.scores))
-    rule = GridRule(
-        problem=problem,
-        mesh=bellman.mesh,
-        fractions=fractions.reshape(*fractions.shape[:-1], *bellman.mesh.shape),
-        values=values.reshape(*values.shape[:-1], *bellman.mesh.shape),
-        straightening=straightening,
-    )
-    policy = Policy(newton.fraction(coordinates + moves), option)
-    return rule, _valuation(problem, bellman, size, policy, score, best.undefined)
+    is_taken = policy.option == every_option
+    fractions = induction.by_date(newton.fraction(best.coordinates + is_taken[:, None] * moves))
+    straightening = jax.vmap(bellman.objective.straightening)(mesh.masked(induction.by_date(best.combined)))
+    scores = best.scores + changes if outline.has_taste else best.scores
+    values = jax.vmap(_option_table)(straightening, mesh.masked(induction.by_date(scores)))
+    rule = GridRule._of(problem, mesh, fractions, values, straightening)
+    policy = policy._replace(fractions=newton.fraction(policy.fractions + moves))
+    found, fixed_rule = _Induction(policy, best.combined, score, best.undefined), frozen(rule)
+    return rule, _valuation(problem, bellman, layout, found, fixed_rule, fixed_rule._branches, key)
 
 
-def evaluate(problem: Problem, rule: Any, size: Size) -> Valuation:
-    """The value of `rule`."""
-    bellman = bellman_of(problem, size)
+def evaluate(problem: Problem, rule: Any, layout: Layout, key: Array) -> Valuation:
+    """The value of `rule`. Its error is measured on paths that are drawn from `key`."""
+    build = partial(Bellman.of, layout=layout)
+    bellman, fixed = build(problem), build(frozen(problem))
     decisions_at = jax.checkpoint(partial(induction.decisions_of, rule, bellman))
     policy, sound = jax.lax.map(decisions_at, induction.stages(bellman.outline.dates))
-    fixed = bellman_of(frozen(problem), size)
-    scores = induction.scores_under(fixed, frozen(policy))
-    score, _ = with_derivatives(partial(bellman_of, size=size), False, problem, *policy, scores)
-    return _valuation(problem, fixed, size, policy, score, ~jnp.all(sound) | jnp.any(jnp.isnan(scores)))
+    scores, combined = induction.scores_under(fixed, frozen(policy))
+    score = with_derivatives(build, False, problem, policy, scores, combined[START, 0]).score
+    found = _Induction(policy, newton.nan_as_lowest(combined), score, ~jnp.all(sound) | jnp.any(jnp.isnan(combined)))
+    return _valuation(problem, fixed, layout, found, lambda state: frozen(rule(state)), None, key)

@@ -15,53 +15,71 @@ import numpy as np
 from jax import Array
 
 from pensionjax.numerics import newton, search
-from pensionjax.numerics.blocks import in_blocks
-from pensionjax.problem import dynamics
-from pensionjax.problem.bellman import Bellman, Points
+from pensionjax.problem import dynamics, tastes
+from pensionjax.problem.bellman import Bellman, Points, Stage
+from pensionjax.problem.post_decision import PostDecision
 from pensionjax.problem.record import Record
+from pensionjax.problem.sizes import Layout
 
 START = 1
 
 
-class Stage(NamedTuple):
-    """The number of a stage's date, and whether it is the start's."""
-
-    row: Array
-    is_start: Array
-
-
 def stages(dates: int) -> Stage:
     """Every stage."""
-    rows = np.append(0, np.arange(dates))
+    rows = np.append(0, np.arange(dates)).astype(np.int32)
     return Stage(row=jnp.asarray(rows), is_start=jnp.asarray(np.arange(dates + 1) == START))
 
 
 def by_date(array: Array) -> Array:
     """`array`, whose first axis runs over the stages, without the start's."""
-    return jnp.delete(array, START, axis=0)
+    return jnp.concatenate([array[:START], array[START + 1 :]])
 
 
-def states_at(bellman: Bellman, stage: Stage) -> Record:
-    """The nodes, or the start as many times."""
-    nodes = bellman.mesh.nodes(bellman.start)
-    return jax.tree.map(lambda start, node: jnp.where(stage.is_start, start, node), bellman.start, nodes)
+def states_at(bellman: Bellman, stage: Stage, nodes: Array) -> Record:
+    """The nodes with these numbers, or the start as many times."""
+    return bellman.points(stage, nodes, jnp.zeros((1, 1), jnp.int32)).state
 
 
 class Policy(NamedTuple):
-    """Decisions at every stage and node: `fractions` (stages, decisions, nodes) and an `option` (stages, nodes)."""
+    """The branches that may be taken in a state: one, or under taste shocks one for each combination of options.
+
+    On the grid each array has the stages along a first axis too, and the nodes along a last.
+
+    Attributes:
+        fractions: the continuous decisions, shape (decisions, branches).
+        option: the combination of discrete ones, shape (branches,).
+        log_chances: each discrete decision's, shape (discrete decisions, branches). With None the best is taken.
+    """
 
     fractions: Array
     option: Array
+    log_chances: Array | None = None
+
+
+def policy_of(rule: Any, bellman: Bellman, row: Array, state: Record) -> tuple[Policy, Array]:
+    """The decisions of `rule` in one state, and whether they could be made there."""
+    problem, date = bellman.problem, bellman.dates[row]
+    if not bellman.outline.has_taste:
+        chosen = dynamics.choose(problem, date, state, rule)
+        return Policy(*(x[..., None] for x in chosen.place)), chosen.sound
+
+    def branch(option: Array) -> tuple[Policy, Array]:
+        chosen, log_chances = tastes.given_option(problem, date, state, rule, option)
+        return Policy(*chosen.place, log_chances), chosen.sound | jnp.any(log_chances == -jnp.inf)
+
+    policy, sound = jax.vmap(branch, out_axes=-1)(jnp.arange(bellman.outline.options, dtype=jnp.int32))
+    return policy, jnp.all(sound)
 
 
 def decisions_of(rule: Any, bellman: Bellman, stage: Stage) -> tuple[Policy, Array]:
-    """The decisions of `rule` at each node of one stage, and whether they could be made there."""
+    """`policy_of` at each node of one stage."""
 
-    def at(state: Record) -> tuple[Policy, Array]:
-        chosen = dynamics.choose(bellman.problem, bellman.dates[stage.row], state, rule)
-        return Policy(*chosen.place), chosen.sound
+    def at(nodes: Array) -> tuple[Policy, Array]:
+        states = bellman.mesh.inside(states_at(bellman, stage, nodes))
+        return jax.vmap(partial(policy_of, rule, bellman, stage.row), out_axes=-1)(states)
 
-    return jax.vmap(at, out_axes=-1)(bellman.mesh.inside(states_at(bellman, stage)))
+    policy, sound = bellman.mesh.tabulate(at, 1)
+    return policy, bellman.mesh.masked(sound, True)
 
 
 class Optimum(NamedTuple):
@@ -70,77 +88,90 @@ class Optimum(NamedTuple):
     Attributes:
         coordinates: those of `numerics.newton`, shape (stages, decisions, options, nodes).
         scores: shape (stages, options, nodes).
+        combined: the score of each node, shape (stages, nodes).
         undefined: whether the problem gave NaN, or had empty limits, at any node.
     """
 
     coordinates: Array
     scores: Array
+    combined: Array
     undefined: Array
-
-    @property
-    def option(self) -> Array:
-        """The best option, shape (stages, nodes)."""
-        return jnp.argmax(self.scores, axis=1).astype(jnp.int32)
-
-    @property
-    def chosen_coordinates(self) -> Array:
-        """The coordinates under the best option, shape (stages, decisions, nodes)."""
-        return jnp.take_along_axis(self.coordinates, self.option[:, None, None], axis=2)[:, :, 0]
 
 
 class _Later(NamedTuple):
-    """What one date hands to the date before."""
+    """What one date hands to the date before. Its best decisions' coordinates are the first guess."""
 
-    scores: Array  # shape (nodes,)
-    coordinates: Array  # of its best decisions, which are the first guess; shape (decisions, options × nodes)
+    scores: Array
+    coordinates: Array
+    late_coordinates: Array | None
 
 
-def optimum(bellman: Bellman, scan: int) -> Optimum:
+def optimum(bellman: Bellman, layout: Layout) -> Optimum:
     """The best decisions at every stage."""
-    outline, nodes = bellman.outline, bellman.mesh.count
-    every_option = jnp.broadcast_to(jnp.arange(outline.options, dtype=jnp.int32)[:, None], (outline.options, nodes))
-    numbers_each = search.most_trials(outline.fractions, scan) * bellman.inner_outcomes
+    outline, mesh = bellman.outline, bellman.mesh
+    after = PostDecision.of(bellman, layout) if layout.is_split else None
+    effort, late_effort = (
+        search.Search(scan, layout.sections, float(outline.is_utility), outline.has_slopes) for scan in layout.scans
+    )
+    every_option = jnp.arange(outline.options, dtype=jnp.int32)[:, None]
+    trials = search.most_trials(len(after.early) if after else outline.fractions, effort.scan)
+    numbers_each = outline.options * (max if after else np.multiply)(trials, bellman.inner_outcomes)
 
     def earlier(later: _Later, stage: Stage) -> tuple[_Later, Optimum]:
-        states = states_at(bellman, stage)
-        continuation = bellman.continuation(bellman.dates[stage.row], later.scores, states)
+        continuation = bellman.continuation(stage, later.scores)
+        prospects = after and after.prospects(stage, continuation, later.late_coordinates, late_effort)
 
-        def maximise(block: tuple[Points, Array]) -> tuple[newton.Maximum, Array]:
-            points, guess = block
-            scores = partial(bellman.scores, stage.row, continuation, points)
-            return search.maximise(scores, guess, scan, unit=float(outline.is_utility))
+        def maximise(nodes: Array, guess: Array) -> Optimum:
+            points, shape = bellman.points(stage, nodes, every_option), guess.shape
+            scores, guess = (
+                partial(bellman.scores, stage.row, continuation, points),
+                guess.reshape(len(guess), len(points.option)),
+            )
+            if after and prospects:
+                coordinates, undefined = after.maximise(stage.row, prospects, points, guess, effort)
+                best = newton.nan_as_lowest(scores(newton.fraction(coordinates)[:, None])[0])
+            else:
+                (coordinates, best), undefined = search.maximise(scores, guess, effort)
+            best, undefined = best.reshape(shape[1:]), undefined.reshape(shape[1:])
+            combined = bellman.combined(stage.row, states_at(bellman, stage, nodes), best)
+            return Optimum(coordinates.reshape(shape), best, combined, jnp.any(undefined, axis=0) | jnp.isnan(combined))
 
-        guesses = jnp.where(stage.is_start, 0.5, later.coordinates)
-        best, undefined = in_blocks(maximise, (bellman.points(states, every_option), guesses), numbers_each)
-        scores = best.value.reshape(outline.options, nodes)
-        now = _Later(jnp.max(scores, axis=0), best.point)
+        found = mesh.tabulate(maximise, int(numbers_each), jnp.where(stage.is_start, 0.5, later.coordinates))
+        now = _Later(found.combined, found.coordinates, prospects and prospects.coordinates)
         # The start's stage hands on what it got, for the first date's nodes to use too.
         handed_on = jax.tree.map(lambda old, new: jnp.where(stage.is_start, old, new), later, now)
-        return handed_on, Optimum(best.point.reshape(outline.fractions, *scores.shape), scores, jnp.any(undefined))
+        return handed_on, found._replace(undefined=jnp.any(mesh.masked(found.undefined, False)))
 
     # Nobody outlives the last date, so the scores after it get no weight.
-    after_last = _Later(jnp.ones(nodes), jnp.full((outline.fractions, outline.options * nodes), 0.5))
-    _, found = jax.lax.scan(earlier, after_last, stages(outline.dates), reverse=True)
+    guess = jnp.full((outline.fractions, outline.options, mesh.length), 0.5, float)
+    late_guess = after and jnp.full((len(after.split.late), after.mesh.length), 0.5, float)
+    _, found = jax.lax.scan(
+        earlier, _Later(jnp.ones(mesh.length), guess, late_guess), stages(outline.dates), reverse=True
+    )
     return found._replace(undefined=jnp.any(found.undefined))
 
 
-def stage_scores(bellman: Bellman, stage: Stage, later: Array, states: Record, points: Points, trials: Array) -> Array:
-    """The scores of `trials`, of shape (decisions, trials, nodes), given the next date's."""
-    continuation = bellman.continuation(bellman.dates[stage.row], later, states)
-    numbers = 8 * trials.shape[1] * bellman.inner_outcomes
-    return in_blocks(lambda block: bellman.scores(stage.row, continuation, *block), (points, trials), numbers)
+def scores_at(bellman: Bellman, row: Array, continuation: Any, points: Points, trials: Array) -> Array:
+    """`Bellman.scores`, for `trials` of shape (decisions, trials, branches, nodes)."""
+    flat = trials.reshape(*trials.shape[:2], len(points.option))
+    return bellman.scores(row, continuation, points, flat).reshape(trials.shape[1:])
 
 
-def scores_under(bellman: Bellman, policy: Policy) -> Array:
-    """The score of following `policy` from every stage and node."""
+def scores_under(bellman: Bellman, policy: Policy) -> tuple[Array, Array]:
+    """The score of following `policy` from every stage and node: on each branch, and combined."""
+    mesh = bellman.mesh
 
-    def earlier(later: Array, planned: tuple[Stage, Policy]) -> tuple[Array, Array]:
+    def earlier(later: Array, planned: tuple[Stage, Policy]) -> tuple[Array, tuple[Array, Array]]:
         stage, decided = planned
-        states = states_at(bellman, stage)
-        points = bellman.points(states, decided.option)
-        scores = stage_scores(bellman, stage, later, states, points, trials=decided.fractions[:, None])[0]
-        return jnp.where(stage.is_start, later, newton.nan_as_lowest(scores)), scores
+        continuation = bellman.continuation(stage, later)
 
-    after_last = jnp.ones(bellman.mesh.count)
-    _, scores = jax.lax.scan(earlier, after_last, (stages(bellman.outline.dates), policy), reverse=True)
-    return scores
+        def at(nodes: Array, decided: Policy) -> tuple[Array, Array]:
+            points = bellman.points(stage, nodes, decided.option)
+            scores = scores_at(bellman, stage.row, continuation, points, decided.fractions[:, None])[0]
+            return scores, bellman.combined(stage.row, states_at(bellman, stage, nodes), scores, decided.log_chances)
+
+        scores, combined = mesh.tabulate(at, 8 * len(decided.option) * bellman.inner_outcomes, decided)
+        combined = mesh.masked(combined, 0.0)
+        return jnp.where(stage.is_start, later, newton.nan_as_lowest(combined)), (scores, combined)
+
+    return jax.lax.scan(earlier, jnp.ones(mesh.length), (stages(bellman.outline.dates), policy), reverse=True)[1]

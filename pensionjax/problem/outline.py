@@ -2,11 +2,13 @@
 
 A state is *exogenous* if its next value depends on no decision, even through other states. A shock is *outer* if only
 exogenous states depend on it. The grid averages over outer shocks, and interpolates in exogenous states, once for each
-date. Only the rest is repeated for every trial decision.
+date. Only the rest is repeated for every trial decision, or for every post-decision state where there is a `Split`.
 """
 
 import functools
+import itertools
 import math
+import re
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -14,10 +16,12 @@ import jax
 import jax.numpy as jnp
 
 from pensionjax.core.tracing import in_users_terms
+from pensionjax.numerics.cuts import Halves, halves
 from pensionjax.numerics.dependence import dependence, downstream
 from pensionjax.problem import dynamics
 from pensionjax.problem.criteria import OnPaths
 from pensionjax.problem.model import Problem
+from pensionjax.problem.quadratures import is_plain_normal, unfixed
 from pensionjax.problem.ranges import Interval, Options
 from pensionjax.problem.record import Record
 from pensionjax.problem.recursive import Recursive, Rewards
@@ -29,6 +33,31 @@ MOST_DECISIONS = 5
 _Key = tuple[str, str]  # the kind of one of a step's inputs or outputs, and its name
 _CHOICE: _Key = ("choice", "")
 _ENDING: _Key = ("ending", "")
+
+
+class ShockOutline(NamedTuple):
+    """A shock has `outcomes` × nodes^`factors` outcomes. Its `nodes` are None unless it fixes them."""
+
+    name: str
+    factors: int
+    outcomes: int
+    nodes: int | None
+
+
+class Split(NamedTuple):
+    """How decisions act on the future through a post-decision state.
+
+    Attributes:
+        late: the numbers of the fractions that can be chosen once that state is known, such as a portfolio's.
+        axes: a name for each of its continuous parts, such as savings.
+        states: the exogenous and discrete states that it needs too.
+        reads_option: whether it needs the discrete decisions.
+    """
+
+    late: tuple[int, ...]
+    axes: tuple[str, ...]
+    states: tuple[str, ...]
+    reads_option: bool
 
 
 class Outline(NamedTuple):
@@ -47,10 +76,16 @@ class Outline(NamedTuple):
         is_certain: whether there are no shocks.
         criterion: whether the objective is a `Criterion`.
         limits: how many limits on probabilities there are.
+        has_taste: whether a discrete decision has taste shocks.
         obstacle: why the grid cannot take it, or "" if it can. The rest is empty unless it can.
         exogenous, endogenous: the names of the states of each kind.
         outer, inner: the names of the shocks of each kind.
-        shared: whether an exogenous state depends on an inner shock too.
+        shocks: each shock's outline.
+        discrete_states: the name of each, and how many options it has.
+        points: the nodes that each continuous state's range asks for, or None.
+        suited_points: by name, those that suit the states of a built-in model.
+        split: the post-decision state, if there is one.
+        has_slopes: whether the problem's methods have forward derivatives.
         inner_factors: the normal factors among the inner shocks, with any seven other outcomes counted as one.
         has_terminal: whether rewards have a terminal payoff, which is likely to have a kink.
     """
@@ -67,12 +102,18 @@ class Outline(NamedTuple):
     is_certain: bool
     criterion: bool
     limits: int
+    has_taste: bool
     obstacle: str
     exogenous: tuple[str, ...] = ()
     endogenous: tuple[str, ...] = ()
     outer: tuple[str, ...] = ()
     inner: tuple[str, ...] = ()
-    shared: bool = False
+    shocks: tuple[ShockOutline, ...] = ()
+    discrete_states: tuple[tuple[str, int], ...] = ()
+    points: tuple[Any, ...] = ()
+    suited_points: tuple[tuple[str, int], ...] = ()
+    split: Split | None = None
+    has_slopes: bool = True
     inner_factors: int = 0
     has_terminal: bool = False
 
@@ -80,6 +121,17 @@ class Outline(NamedTuple):
     def held_out(self) -> bool:
         """Whether its rules are fitted to some paths, and compared with each other on others."""
         return self.criterion or self.limits > 0
+
+    @property
+    def moved(self) -> tuple[str, ...]:
+        """The states that are both continuous and endogenous."""
+        return tuple(name for name in self.continuous if name in self.endogenous)
+
+    def unseparated(self) -> "Outline":
+        """The outline as if every state were endogenous."""
+        return self._replace(
+            exogenous=(), endogenous=self.exogenous + self.endogenous, outer=(), inner=self.outer + self.inner
+        )
 
 
 def outline_of(problem: Problem) -> Outline:
@@ -128,6 +180,7 @@ def _traced(problem: Problem) -> Outline:
     fractions = len(chosen.place[0])
     obstacle = _obstacle(problem, date, state, fractions)
     objective, limits = dynamics.objective_of(problem), dynamics.limits_of(problem)
+    has_taste = dynamics.has_taste(chosen)
     outline = Outline(
         dates=len(dynamics.dates_of(problem)),
         fractions=fractions,
@@ -138,9 +191,10 @@ def _traced(problem: Problem) -> Outline:
         maximise=objective.maximise,
         is_utility=isinstance(objective, Utility),
         has_influence=objective.has_influence,
-        is_certain=not dynamics.shocks_of(problem),
+        is_certain=not dynamics.shocks_of(problem) and not has_taste,
         criterion=isinstance(objective, OnPaths),
         limits=0 if limits is None else len(limits.outcomes),
+        has_taste=has_taste,
         obstacle=obstacle,
     )
     return outline if obstacle else _separated(outline, problem, date, state, chosen.choice)
@@ -171,32 +225,109 @@ def _step_dependence(
     return dependence(step, states | outcomes | {_CHOICE: choice})
 
 
+def _shock_outline(name: str, shock: Any, date: jax.Array, state: Record) -> ShockOutline:
+    # A second node doubles the outcomes for each normal factor. With one node, only the discrete outcomes are left.
+    one, two = (len(dynamics.quadrature(unfixed(shock), nodes, date, state).probabilities) for nodes in (1, 2))
+    return ShockOutline(name, round(math.log2(two / one)), one, shock.nodes if is_plain_normal(shock) else None)
+
+
 def _separated(outline: Outline, problem: Problem, date: jax.Array, state: Record, choice: Record) -> Outline:
     """`outline`, with its states and shocks taken apart."""
-    shocks, objective = dynamics.shocks_of(problem), dynamics.objective_of(problem)
+    shocks, objective, spans = dynamics.shocks_of(problem), dynamics.objective_of(problem), dynamics.states_of(problem)
     assert isinstance(objective, Recursive)
     reads = _step_dependence(problem, objective, date, state, choice)
     states = {("state", name) for name in state}
-    endogenous = downstream({key: reads[key] for key in states}, _CHOICE)
-    exogenous = states - endogenous
-
-    def shocks_behind(keys: set[_Key]) -> set[str]:
-        return {name for key in keys for kind, name in reads[key] if kind == "shock"}
-
-    inner = shocks_behind(endogenous | {_ENDING})
-    inner |= {name for name in shocks if reads["shock", name] & endogenous}
-
-    def inner_outcomes(nodes: int) -> int:
-        return math.prod(len(dynamics.quadrature(shocks[name], nodes, date, state).probabilities) for name in inner)
-
-    # A second node doubles the outcomes for each normal factor. With one node, only the discrete outcomes are left.
-    normal_factors = math.log2(inner_outcomes(2) / inner_outcomes(1))
-    return outline._replace(
-        exogenous=tuple(name for name in state if ("state", name) in exogenous),
-        endogenous=tuple(name for name in state if ("state", name) in endogenous),
+    # A state that shares a shock with an endogenous one cannot be averaged apart from it, so it counts as one too.
+    shared = {key: {state for state in states if key in reads[state]} for key in reads if key[0] == "shock"}
+    for key in shared.keys() & reads[_ENDING]:
+        shared[key].add(_CHOICE)
+    coupled = downstream({key: reads[key] for key in states} | shared, _CHOICE)
+    inner = {name for name in shocks if ("shock", name) in coupled or reads["shock", name] & coupled & states}
+    outlines = tuple(_shock_outline(name, shock, date, state) for name, shock in shocks.items())
+    outline = outline._replace(
+        exogenous=tuple(name for name in state if ("state", name) not in coupled),
+        endogenous=tuple(name for name in state if ("state", name) in coupled),
         outer=tuple(name for name in shocks if name not in inner),
         inner=tuple(name for name in shocks if name in inner),
-        shared=bool(inner & shocks_behind(exogenous)),
+        shocks=outlines,
+        discrete_states=tuple((name, span.axis.count) for name, span in spans.items() if isinstance(span, Options)),
+        points=tuple(span.points for span in spans.values() if isinstance(span, Interval)),
+        suited_points=tuple(getattr(problem, "_suited_points", {}).items()),
+        has_slopes=_has_slopes(problem, objective, date, state),
         has_terminal=isinstance(objective, Rewards) and objective.terminal is not None,
-        inner_factors=round(normal_factors + math.log(inner_outcomes(1), 7)),
+        inner_factors=round(
+            sum(
+                each.factors + math.log(each.outcomes, 7)
+                if each.nodes is None
+                else each.factors * math.log(each.nodes, 7)
+                for each in outlines
+                if each.name in inner
+            )
+        ),
     )
+    # The states that the shocks' outcomes and the exogenous states' next values depend on.
+    keys = [("shock", name) for name in shocks] + [("state", name) for name in outline.exogenous]
+    behind = {name for key in keys for kind, name in reads[key] if kind == "state"}
+    can_split = inner and objective._is_separable and not behind.intersection(outline.moved)
+    return outline._replace(split=_split(problem, objective, outline, behind)) if can_split else outline
+
+
+def _some_shock(problem: Problem, date: jax.Array, state: Record) -> Record:
+    outcomes = {name: dynamics.quadrature(x, 1, date, state).values for name, x in dynamics.shocks_of(problem).items()}
+    return Record(jax.tree.map(itemgetter(0), outcomes))
+
+
+def _has_slopes(problem: Problem, objective: Recursive, date: jax.Array, state: Record) -> bool:
+    def everything(state: Record) -> Any:
+        choice, shock = dynamics.choose_at(problem, date, state, None, 0).choice, _some_shock(problem, date, state)
+        later, _ = dynamics.advance(problem, date, state, choice, shock)
+        return objective.current(jnp.int32(0), state, choice), objective.ending(
+            jnp.int32(0), state, choice, shock, later
+        )
+
+    return not re.search("custom_vjp|callback|ffi_call", str(jax.make_jaxpr(everything)(state)))
+
+
+def step_in_halves(problem: Problem, objective: Recursive, outline: Outline, late: tuple[int, ...]) -> Halves | None:
+    """One step, cut at a post-decision state that has no more continuous parts than the endogenous state has.
+
+    Its early inputs are the `moved` states and the other fractions. Its late ones are the `late` fractions and the
+    shock. Both halves share the date's number, the option and the other states. It gives the objective's stakes, the
+    next endogenous state and the ending.
+    """
+    dates, (start, _) = jnp.asarray(dynamics.dates_of(problem)), dynamics.start_of(problem)
+
+    def step(early_inputs: tuple[Any, ...], late_inputs: tuple[Any, ...], shared: tuple[Any, ...]) -> tuple[Any, ...]:
+        (moved, early_fractions), (late_fractions, shock), (row, option, others) = early_inputs, late_inputs, shared
+        state, date = start | moved | others, dates[row]
+        given = iter(early_fractions), iter(late_fractions)
+        fractions = [next(given[number in late]) for number in range(outline.fractions)]
+        choice = dynamics.choose_at(problem, date, state, fractions, option).choice
+        endogenous, later = dynamics.coordinates(problem, date, state, choice, shock, outline.endogenous)
+        stakes = objective._stakes(objective.current(row, state, choice))
+        return stakes, endogenous, objective.ending(row, state, choice, shock, later)
+
+    early_inputs = {name: start[name] for name in outline.moved}, [jnp.zeros(())] * (outline.fractions - len(late))
+    late_inputs = [jnp.zeros(())] * len(late), _some_shock(problem, dates[0], start)
+    shared = jnp.int32(0), jnp.int32(0), {name: x for name, x in start.items() if name not in outline.moved}
+    return halves(step, early_inputs, late_inputs, shared, len(outline.moved))
+
+
+def _split(problem: Problem, objective: Recursive, outline: Outline, behind: set[str]) -> Split | None:
+    """The split with every decision late that this date's reward does not depend on, or else with none late."""
+    date, (start, _) = dynamics.first_date(problem), dynamics.start_of(problem)
+
+    def current(fractions: dict[int, Any]) -> dict[str, Any]:
+        chosen = dynamics.choose_at(problem, date, start, [fractions[number] for number in sorted(fractions)], 0)
+        return {"current": objective.current(jnp.int32(0), start, chosen.choice)}
+
+    early = dependence(current, {number: jnp.zeros(()) for number in range(outline.fractions)})["current"]
+    for late in dict.fromkeys([tuple(number for number in range(outline.fractions) if number not in early), ()]):
+        found = step_in_halves(problem, objective, outline, late) if len(late) < outline.fractions else None
+        if found is not None and found.size:
+            _, reads_option, *reads_states = found.reads
+            others = sorted(name for name in start if name not in outline.moved)
+            needed = behind.union(itertools.compress(others, reads_states))
+            axes = tuple(f"(post-decision {number + 1})" for number in range(found.size))
+            return Split(late, axes, tuple(name for name in others if name in needed), reads_option)
+    return None

@@ -169,10 +169,13 @@ class Options:
         values: numbers or flags.
         allowed: for a decision, a flag for each value. A rule that wants one that is not allowed gets the nearest that
             is.
+        taste: for a decision, the scale of a Gumbel shock to the reward of each option, which is seen before choosing.
+            The shocks are independent with a mean of zero, so the options have logit probabilities.
     """
 
     values: Any
     allowed: Any = None
+    taste: Any = dataclasses.field(default=None, kw_only=True)
 
     @property
     def axis(self) -> DiscreteAxis:

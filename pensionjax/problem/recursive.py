@@ -76,6 +76,21 @@ class Recursive(Objective):
         """
 
     @abc.abstractmethod
+    def _averages(self, later: Array, ending: Any, probabilities: Array) -> tuple[Array, Array | None]:
+        """The sure scores of surviving and of dying. The arguments are those of `bellman`."""
+
+    @abc.abstractmethod
+    def _stakes(self, current: Any) -> Any:
+        """The part of `current` that weighs surviving against dying."""
+
+    @abc.abstractmethod
+    def _prospect(self, stakes: Any, alive: Array, dead: Array | None) -> Array:
+        """The score of all that comes after this date."""
+
+    @abc.abstractmethod
+    def _total(self, current: Any, prospect: Array) -> Array:
+        """The score of this date and of its `prospect`."""
+
     def bellman(self, current: Any, later: Array, ending: Any, probabilities: Array) -> Array:
         """The score that a decision is chosen by: the right-hand side of the Bellman equation.
 
@@ -85,6 +100,15 @@ class Recursive(Objective):
             ending: what `ending` gives after each outcome.
             probabilities: those of the outcomes, which broadcast with `later`.
         """
+        return self._total(
+            current, self._prospect(self._stakes(current), *self._averages(later, ending, probabilities))
+        )
+
+    @property
+    def _is_separable(self) -> bool:
+        """Whether the grid may take the steps of `bellman` one by one, since no subclass has its own."""
+        whole = (getattr(type(self), name, Recursive) for name in ("bellman", "aggregate"))
+        return all(method.__module__.startswith("pensionjax.") for method in whole)
 
     def straightening(self, scores: Array) -> Straightening:
         """What to interpolate in the place of the scores.
@@ -170,16 +194,22 @@ class Rewards(Recursive):
         """The expectation over the first axis, of `scores` with these `probabilities`."""
         return jnp.sum(weighted(probabilities, scores), axis=0)
 
-    def bellman(self, current: _Now, later: Array, ending: Array | None, probabilities: Array) -> Array:
-        """reward + discount × E[p V' + (1 − p) terminal].
+    def _averages(self, later: Array, ending: Array | None, probabilities: Array) -> tuple[Array, Array | None]:
+        """E[V'] and E[terminal]."""
+        dead = None if ending is None else self.average(jnp.maximum(ending, forbidden()), probabilities)
+        return self.average(later, probabilities), dead
 
-        The reward, the discount and p are in `current`. V' is `later`, the terminal payoff is `ending`, and E is under
-        `probabilities`.
-        """
-        future = weighted(current.survival, later)
-        if ending is not None:
-            future += weighted(1 - current.survival, jnp.maximum(ending, forbidden()))
-        value = current.reward + current.discount * self.average(future, probabilities)
+    def _stakes(self, current: _Now) -> Array:
+        return current.survival
+
+    def _prospect(self, stakes: Array, alive: Array, dead: Array | None) -> Array:
+        """p E[V'] + (1 − p) E[terminal]."""
+        prospect = weighted(stakes, alive) + (0.0 if dead is None else weighted(1 - stakes, dead))
+        return jnp.where(prospect < forbidden_below(), -jnp.inf, prospect)
+
+    def _total(self, current: _Now, prospect: Array) -> Array:
+        """reward + discount × the prospect."""
+        value = current.reward + current.discount * jnp.maximum(prospect, forbidden())
         return jnp.where(value < forbidden_below(), -jnp.inf, value)
 
     def reported(self, score: Array) -> Array:

@@ -83,16 +83,20 @@ class Solution(results.Solution):
 
     Attributes:
         coverage: how 1,024 paths under the rule kept to each continuous state's range.
+        error_sources: the parts of `error`, as shares of the value: from each state, each shock, the search and the
+            ranges.
     """
 
     _stored_as = "problem.Solution"
-    kept_on_failure: ClassVar[tuple[str, ...]] = ("rule", "coverage")
+    kept_on_failure: ClassVar[tuple[str, ...]] = ("rule", "coverage", "error_sources")
     coverage: dict[str, Coverage]
+    error_sources: Any = None
 
 
 class Score(results.Score):
-    """A rule's value on the general grid, with its `coverage`."""
+    """A rule's value on the general grid, with its `coverage` and `error_sources`."""
 
     _stored_as = "problem.Score"
-    kept_on_failure: ClassVar[tuple[str, ...]] = ("coverage",)
+    kept_on_failure: ClassVar[tuple[str, ...]] = ("coverage", "error_sources")
     coverage: Any = None
+    error_sources: Any = None

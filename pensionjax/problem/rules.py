@@ -13,15 +13,14 @@ from jax import Array
 
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import Parameter, Part, known, parameter, real, section
-from pensionjax.numerics.interpolation import Stencil, exactly, gather, read
+from pensionjax.numerics.interpolation import gather
 from pensionjax.numerics.network import Network
 from pensionjax.numerics.special import clip_without_sticking, logistic_with_barrier
 from pensionjax.problem import dynamics
-from pensionjax.problem.mesh import Mesh
 from pensionjax.problem.model import Problem
 from pensionjax.problem.ranges import Fraction
 from pensionjax.problem.record import Record
-from pensionjax.problem.straightening import Straightening
+from pensionjax.problem.tastes import OPTION
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 _NODES = 129  # of a `StateTable`
@@ -37,7 +36,7 @@ def row_of(dates: np.ndarray, date: Any) -> tuple[Array, Array]:
     return jnp.argmin(gaps).astype(jnp.int32), jnp.where(covered, 1.0, jnp.nan)
 
 
-class _Dated(NamedTuple):
+class Dated(NamedTuple):
     """The state that a rule is called on, taken apart."""
 
     date: Array
@@ -49,82 +48,15 @@ class _Dated(NamedTuple):
         return jax.tree.map(lambda x: x * self.covered if eqx.is_inexact_array(x) else x, choice)
 
 
-def _dated(problem: Problem, state: Mapping[str, Any]) -> _Dated:
+def dated(problem: Problem, state: Mapping[str, Any]) -> Dated:
     dates, given = dynamics.dates_of(problem), Record(state)
     row, covered = row_of(dates, given.date)
-    undated = {name: value for name, value in given.items() if name != "date"}
+    undated = {name: value for name, value in given.items() if name not in ("date", OPTION)}
     own, sound = dynamics.as_state(problem, undated, "The state", like=dynamics.start_of(problem)[0])
     for name, flag in sound.items():
         if (seen := known(flag)) is not None and not seen:
             raise InputError(f"{name} cannot be {given[name]}.")
-    return _Dated(jnp.asarray(dates)[row], row, covered, own)
-
-
-class GridRule(eqx.Module):
-    """The optimum on a grid. Beyond the grid it keeps the fractions of their limits that decisions have at its edge.
-
-    Attributes:
-        problem: the problem that was solved.
-        mesh: the nodes.
-        fractions: the continuous decisions, shape (dates, decisions, options, *nodes).
-        values: the value of each option, shape (dates, options, *nodes).
-        straightening: how each date's values are held.
-    """
-
-    _stored_as = "problem.GridRule"
-    problem: Problem
-    mesh: Mesh
-    fractions: Array
-    values: Array
-    straightening: Straightening
-
-    def _stencils(self, state: Record, kind: str) -> list[Stencil]:
-        """How each axis is read at `state`, by "linear" or "monotone" interpolation."""
-        return [getattr(axis, kind)(state[name]) for name, axis in zip(self.mesh.names, self.mesh.axes, strict=True)]
-
-    def _option_values(self, now: _Dated, interpolation: str) -> Array:
-        def is_allowed(option: Array) -> Array:
-            return dynamics.choose_at(self.problem, now.date, now.state, None, option).allowed
-
-        options = jnp.arange(self.values.shape[1], dtype=jnp.int32)
-        values = read(self.values, [exactly(now.row), exactly(options), *self._stencils(now.state, interpolation)])
-        return jnp.where(jax.vmap(is_allowed)(options), values, -jnp.inf)
-
-    def _require_inside(self, state: Record) -> None:
-        for name, axis in zip(self.mesh.names, self.mesh.axes, strict=True):
-            value, nodes = known(state[name]), known(axis.nodes)
-            if value is not None and nodes is not None and not nodes.min() <= value <= nodes.max():
-                span = f"{nodes[0]:g} to {nodes[-1]:g}"
-                raise InputError(f"{name} = {value:g} is off the grid, which spans {span}. Widen that range.")
-
-    def __call__(self, state: Mapping[str, Any]) -> Record:
-        """The best decisions in one state.
-
-        Args:
-            state: the `date` and each state's value, as `Problem.state` gives them.
-        """
-        now = _dated(self.problem, state)
-        self._require_inside(now.state)
-        decisions, options = self.fractions.shape[1:3]
-        option = jnp.int32(0)
-        if options > 1:
-            option = jnp.argmax(self._option_values(now, "linear")).astype(jnp.int32)
-        fractions = jnp.zeros(0)
-        if decisions:
-            entries = [exactly(now.row), exactly(jnp.arange(decisions, dtype=jnp.int32)), exactly(option)]
-            fractions = read(self.fractions, entries + self._stencils(now.state, "monotone"))
-        return now.nan_unless_covered(dynamics.choose_at(self.problem, now.date, now.state, fractions, option).choice)
-
-    def value(self, state: Mapping[str, Any]) -> Array:
-        """The value from `state` on: the sum of rewards or, for utility, the certainty equivalent.
-
-        Args:
-            state: the `date` and each state's value, as `Problem.state` gives them.
-        """
-        now = _dated(self.problem, state)
-        self._require_inside(now.state)
-        straightening = jax.tree.map(lambda by_date: by_date[now.row], self.straightening)
-        return now.covered * straightening.value(jnp.max(self._option_values(now, "monotone")))
+    return Dated(jnp.asarray(dates)[row], row, covered, own)
 
 
 class Limited(eqx.Module):
@@ -135,7 +67,7 @@ class Limited(eqx.Module):
     problem: Problem
 
     def __call__(self, state: Mapping[str, Any]) -> Record:
-        now = _dated(self.problem, state)
+        now = dated(self.problem, state)
         return now.nan_unless_covered(dynamics.choose(self.problem, now.date, now.state, self.rule).choice)
 
 

@@ -38,9 +38,9 @@ class Exponential(eqx.Module):
         """The scores."""
         return log_amount(table)
 
-    def value(self, table: Array) -> Array:
+    def value(self, scores: Array) -> Array:
         """The certainty equivalent."""
-        return table
+        return jnp.where(scores <= log_amount(jnp.zeros(())), 0.0, jnp.exp(scores))
 
 
 class Reciprocal(eqx.Module):
@@ -55,20 +55,20 @@ class Reciprocal(eqx.Module):
 
     @classmethod
     def of(cls, scores: Array) -> "Reciprocal":
-        """The one that suits these scores."""
+        """The one that suits these scores, of which any that are NaN do not count."""
         scores = jax.lax.stop_gradient(scores)
         finite = jnp.isfinite(scores)
         best = jnp.max(scores, where=finite, initial=forbidden())
         # Sizes beyond the best's own are capped, or those next to a pole would decide the mean.
-        spread = jnp.mean(jnp.where(finite, jnp.minimum(best - scores, 10 + 10 * jnp.abs(best)), 0.0))
+        spread = jnp.mean(jnp.minimum(best - scores, 10 + 10 * jnp.abs(best)), where=finite)
         top = jnp.where(best < 0, 0.0, 2 * best + jnp.where(spread > 0, spread, 1.0))
-        return cls(is_positive=~jnp.all(finite), top=top)
+        return cls(is_positive=jnp.any(jnp.isinf(scores)), top=top)
 
     def forward(self, scores: Array) -> Array:
         """The table."""
         usable = self.is_positive & (scores > forbidden_below())
         root = jax.lax.rsqrt(jnp.sqrt(jnp.where(usable, jnp.maximum(self.top - scores, NOTHING), 1.0)))
-        return jnp.where(self.is_positive, jnp.where(usable, root, 0.0), scores)
+        return jnp.where(self.is_positive & ~jnp.isnan(scores), jnp.where(usable, root, 0.0), scores)
 
     def back(self, table: Array) -> Array:
         """The scores."""
@@ -76,9 +76,8 @@ class Reciprocal(eqx.Module):
         scores = self.top - (1 / jnp.where(self.is_positive & ~is_zero, table, 1.0)) ** 4
         return jnp.where(self.is_positive, jnp.where(is_zero, forbidden(), scores), table)
 
-    def value(self, table: Array) -> Array:
+    def value(self, scores: Array) -> Array:
         """V."""
-        scores = self.back(table)
         return jnp.where(scores <= forbidden(), -jnp.inf, scores)
 
 

@@ -209,26 +209,37 @@ class Utility(Recursive):
             alive: log M_γ(v'), the certainty equivalent of surviving.
             dead: log M_γ(estate), or None if there is no estate.
         """
-        powers, weights = self.powers, now.weights
-        alive = _unless_weightless(alive, weights.survival[0])
-        if dead is not None:
-            dead = _unless_weightless(dead, weights.survival[1])
-            future = log_mean_of_two(alive, dead, weights.survival, powers.survival)
-        elif self.survival_reads:  # M_s of one term, whose weight need not be one
-            future = alive + jnp.clip(weights.survival[0], _LEAST_LOG_SURVIVAL) / powers.survival
-        else:
-            future = alive
-        affordable = now.log_consumption != -jnp.inf
-        value = log_mean_of_two(jnp.where(affordable, now.log_consumption, 0.0), future, weights.time, powers.time)
-        return jnp.where(affordable, value, -jnp.inf)
+        return self._total(now, self._prospect(self._stakes(now), alive, dead))
 
     def bellman(self, current: _Now, later: Array, ending: _Ending, probabilities: Array) -> Array:
         """log v, from `current`, and from the `later` log v and the `ending` of outcomes with these `probabilities`."""
+        return self.aggregate(current, *self._averages(later, ending, probabilities))
+
+    def _averages(self, later: Array, ending: _Ending, probabilities: Array) -> tuple[Array, Array | None]:
+        """log M_γ(v') and log M_γ(estate)."""
         if ending.log_growth is not None:
             later = later + ending.log_growth  # in this date's unit of account
-        alive = self.average(later, probabilities)
         dead = None if ending.log_estate is None else self.average(ending.log_estate, probabilities)
-        return self.aggregate(current, alive, dead)
+        return self.average(later, probabilities), dead
+
+    def _stakes(self, current: _Now) -> Any:
+        return current.weights.survival
+
+    def _prospect(self, stakes: Any, alive: Array, dead: Array | None) -> Array:
+        """log M_s(alive, dead)."""
+        alive = _unless_weightless(alive, stakes[0])
+        if dead is not None:
+            return log_mean_of_two(alive, _unless_weightless(dead, stakes[1]), stakes, self.powers.survival)
+        if self.survival_reads:  # M_s of one term, whose weight need not be one
+            return alive + jnp.clip(stakes[0], _LEAST_LOG_SURVIVAL) / self.powers.survival
+        return alive
+
+    def _total(self, current: _Now, prospect: Array) -> Array:
+        """log M_ρ(c, the prospect)."""
+        affordable = current.log_consumption != -jnp.inf
+        log_consumption = jnp.where(affordable, current.log_consumption, 0.0)
+        value = log_mean_of_two(log_consumption, prospect, current.weights.time, self.powers.time)
+        return jnp.where(affordable, value, -jnp.inf)
 
     def straightening(self, scores: Array) -> Exponential:
         """Whatever the `scores`, the grid holds v."""

@@ -1,0 +1,214 @@
+"""Choosing the general grid's sizes, by refining what its error comes from until that meets a tolerance.
+
+Every round runs the same compiled program, with its sizes as data. The rounds depend on no clock, so a result does not
+depend on the machine.
+"""
+
+import dataclasses
+import math
+import warnings
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from pensionjax.core.methods import Grid
+from pensionjax.core.results import Result, Status
+from pensionjax.numerics.interpolation import TICKS
+from pensionjax.numerics.mesh import GROWTH
+from pensionjax.numerics.search import most_trials
+from pensionjax.problem.grid_rule import GridRule
+from pensionjax.problem.outline import Outline
+from pensionjax.problem.residuals import AFTER, SEARCH, SHOCK
+from pensionjax.problem.sizes import (
+    Layout,
+    Room,
+    Sizes,
+    even_ticks,
+    given_nodes,
+    given_points,
+    node_counts,
+    numbers_held,
+    sizes_of,
+)
+
+R = TypeVar("R", bound=Result)
+
+_TOLERANCES = {0: 1e-4, 1: 1e-4, 2: 3e-4, 3: 5e-4}  # by the number of continuous states
+_WORK = 6e8  # the most in one round, as `_work` counts it; ten times that for a tolerance that was asked for
+_MOST_NUMBERS = 1.2e8  # that a program may hold
+_MOST_ROUNDS = 8
+_NODES = (3, 5, 7, 11, 15, 23, 31, 47, 63, 95, 127, 191, 255, 383)
+_MOST_OUTCOMES = 1_000  # of one shock
+_MOST_POINTS = TICKS // 4 + 1
+_MOST_SECTIONS = 32
+
+
+def _work(outline: Outline, sizes: Sizes, is_solve: bool) -> float:
+    """About how many numbers one round interpolates."""
+    nodes, (states, after) = dict(sizes.nodes), node_counts(outline, sizes.counts())
+    outcomes = {shock.name: shock.outcomes * nodes[shock.name] ** shock.factors for shock in outline.shocks}
+    inner, outer = (math.prod(outcomes[name] for name in names) for names in (outline.inner, outline.outer))
+
+    def trials(decisions: int, scan: int) -> int:
+        climb = 10 if decisions == 1 else 6 * decisions * (decisions + 1)
+        return most_trials(decisions, scan) * (sizes.sections + (decisions > 1)) + climb
+
+    if not is_solve:
+        each_date = states * inner
+    elif outline.split and sizes.is_split:
+        late = len(outline.split.late)
+        early_trials = trials(outline.fractions - late, sizes.scan)
+        each_date = states * outline.options * (early_trials + inner) + after * trials(late, sizes.late_scan) * inner
+    else:
+        each_date = states * outline.options * trials(outline.fractions, sizes.scan) * inner
+    return outline.dates * (each_date + states * outer) * 2 ** len(outline.moved)
+
+
+def _denser(ticks: tuple[int, ...], errors: np.ndarray, factor: float) -> tuple[int, ...]:
+    """Ticks for `factor` times the cells. Most new ones go where the `errors` are, and to the cells beside those."""
+    cells = len(ticks) - 1
+    need = np.convolve(np.sqrt(errors[:cells]), [1, 2, 3, 2, 1])[2:-2]
+    extra = min(factor * cells, _MOST_POINTS - 1) - cells
+    pieces = np.cumsum(np.append(0, 1 + extra * (0.2 / cells + 0.8 * need / need.sum())))
+    finer = np.interp(np.linspace(0, pieces[-1], round(pieces[-1]) + 1), pieces, ticks)
+    return tuple(np.unique(finer.round().astype(int)).tolist())
+
+
+def _ladder(first: int, factors: int) -> tuple[int, ...]:
+    more = [nodes for nodes in _NODES if nodes > first]
+    return (first, *([nodes for nodes in more if nodes**factors <= _MOST_OUTCOMES] or more[:1]))
+
+
+class Refinement:
+    """The rounds of one solve, or of one valuation of a rule.
+
+    Args:
+        outline: the problem's.
+        method: the user's, whose own sizes stay as they are.
+        is_solve: whether there is a search.
+    """
+
+    def __init__(self, outline: Outline, method: Grid, is_solve: bool) -> None:
+        self.outline, self.asked, self.is_solve = outline, method, is_solve
+        self.tolerance = method.tolerance or _TOLERANCES[len(outline.continuous)]
+        self.open_states = [name for name in outline.continuous if name not in given_points(outline, method)]
+        self.open_shocks = [shock for shock in outline.shocks if shock.name not in given_nodes(outline, method)]
+        self.is_search_open = is_solve and method.scan is None and outline.fractions > 0
+        self.errors: list[float] = []
+        self._begin(may_split=is_solve)
+
+    @property
+    def is_needed(self) -> bool:
+        """Whether any size is left to choose."""
+        is_open = self.open_states or self.open_shocks or self.is_search_open
+        return bool(is_open) and self.asked._sizes is None and self.asked._layout is None
+
+    def _begin(self, may_split: bool) -> None:
+        sizes = sizes_of(self.outline, self.asked, to_refine=True, may_split=may_split)
+        is_open = {name: name in self.open_states or name not in self.outline.continuous for name, _ in sizes.points}
+        points = tuple((name, even_ticks(x) if is_open[name] and isinstance(x, int) else x) for name, x in sizes.points)
+        self.sizes = sizes._replace(points=points)
+        self.room = self._room_for(
+            self.sizes, {shock.name: dict(sizes.nodes)[shock.name] for shock in self.open_shocks}
+        )
+
+    def _room_for(self, sizes: Sizes, least_nodes: dict[str, int]) -> Room:
+        counts = sizes.counts()
+        points = {name: min(GROWTH * counts[name], _MOST_POINTS) for name, x in sizes.points if not isinstance(x, int)}
+        states, after = node_counts(self.outline, counts)
+        most = max(int(_MOST_NUMBERS / numbers_held(self.outline, 1)), states)
+        ladders = {shock.name: _ladder(least_nodes[shock.name], shock.factors) for shock in self.open_shocks}
+        return Room(points, min(GROWTH * states, most) if self.open_states else None, GROWTH * after or None, ladders)
+
+    @property
+    def method(self) -> Grid:
+        """That of the next round."""
+        return dataclasses.replace(self.asked, _layout=Layout.of(self.outline, self.sizes, self.room))
+
+    @property
+    def chosen(self) -> Grid:
+        """The method with the last round's sizes, fixed."""
+        return dataclasses.replace(self.asked, _sizes=self.sizes)
+
+    def _finer(self, errors: dict[str, np.ndarray], excess: dict[str, float]) -> Sizes:
+        """Sizes that should divide the error from each source by its `excess`."""
+        points, nodes, sections = dict(self.sizes.points), dict(self.sizes.nodes), self.sizes.sections
+        most = 4.0 if len(self.outline.continuous) == 1 else 2.5
+        for name, ticks in self.sizes.points:
+            source = name if name in self.outline.continuous else AFTER
+            if source in excess:
+                factor = float(np.clip(excess[source] ** 0.4, 1.2, most))
+                points[name] = _denser(ticks, errors[name] if name in errors else np.ones(len(ticks)), factor)
+        for name, ladder in self.room.ladders.items():
+            if SHOCK.format(name) in excess:
+                wanted = nodes[name] * min(excess[SHOCK.format(name)] ** 0.5, 4)
+                nodes[name] = next((count for count in ladder[:-1] if count >= wanted), ladder[-2])
+        if SEARCH in excess:
+            sections = min(math.ceil(sections * min(excess[SEARCH], 3)), _MOST_SECTIONS)
+        return self.sizes._replace(points=tuple(points.items()), nodes=tuple(nodes.items()), sections=sections)
+
+    def _is_affordable(self, sizes: Sizes) -> bool:
+        most_work = _WORK * (10 if self.asked.tolerance else 1)
+        is_held = numbers_held(self.outline, node_counts(self.outline, sizes.counts())[0]) <= _MOST_NUMBERS
+        return is_held and _work(self.outline, sizes, self.is_solve) <= most_work
+
+    def _fits(self, sizes: Sizes) -> bool:
+        counts, room = sizes.counts(), self.room
+        states, after = node_counts(self.outline, counts)
+        on_axes = all(counts[name] <= most for name, most in room.points.items())
+        return on_axes and states <= (room.states or states) and after <= (room.after or after)
+
+    def advance(self, result: Result) -> bool:
+        """Choose the next round's sizes from this one's `result`, or say that there is none."""
+        status, sources = int(result.status), getattr(result, "error_sources", None)
+        if status in (Status.UNDEFINED, Status.NOT_FINITE, Status.NOTHING_LEFT) and self.sizes.is_split:
+            self._begin(may_split=False)  # the post-decision mesh has corners that no decision leads to
+            return True
+        if sources is None or status not in (Status.OK, Status.NOT_CONVERGED):
+            return False
+        errors = {name: np.nan_to_num(x, posinf=1.0) for name, x in jax.device_get(sources).items()}
+        totals = {name: float(x.sum()) for name, x in errors.items()}
+        self.errors.append(sum(totals.values()))
+        is_stuck = len(self.errors) > 2 and min(self.errors[-2:]) > 0.8 * min(self.errors[:-2])
+        is_open = [*self.open_states, *(SHOCK.format(shock.name) for shock in self.open_shocks), AFTER]
+        reducible = {
+            name: x for name, x in totals.items() if name in is_open or (name == SEARCH and self.is_search_open)
+        }
+        # What cannot be brought down sets how far it is worth bringing down the rest.
+        fixed = self.errors[-1] - sum(reducible.values())
+        allowed = max(self.tolerance - fixed, fixed / 2, self.tolerance / 4)
+        if self.errors[-1] <= self.tolerance or sum(reducible.values()) <= allowed:
+            return False
+        if is_stuck or len(self.errors) == _MOST_ROUNDS:
+            return False
+        share = 0.7 * allowed / sum(x > allowed / (2 * len(reducible)) for x in reducible.values())
+        excess = {name: x / share for name, x in reducible.items() if x > max(share, max(reducible.values()) / 10)}
+        # If that is too much work, less is asked of every source, and so nothing of the least.
+        while excess and not self._is_affordable(finer := self._finer(errors, excess)):
+            excess = {name: x / 1.5 for name, x in excess.items() if x > 1.5}
+        if not excess or (finer := self._finer(errors, excess)) == self.sizes:
+            return False
+        if not self._fits(finer):
+            self.room = self._room_for(finer, {name: ladder[0] for name, ladder in self.room.ladders.items()})
+        self.sizes = finer
+        return True
+
+    def finished(self, result: R) -> R:
+        """The last round's `result`, as if its sizes had been fixed."""
+
+        def is_rule(node: Any) -> bool:
+            return isinstance(node, GridRule)
+
+        result = jax.tree.map(lambda x: x._without_room() if is_rule(x) else x, result, is_leaf=is_rule)
+        if (sources := getattr(result, "error_sources", None)) is None:
+            return result
+        totals = {name: np.sum(x) for name, x in jax.device_get(sources).items()}
+        if self.asked.tolerance and self.errors and self.errors[-1] > self.tolerance:
+            worst = max(totals, key=totals.__getitem__)
+            warnings.warn(
+                f"The grid's relative error of {self.errors[-1]:.2g} could not be brought down to {self.tolerance:g}. "
+                f"Most of it comes from {worst.strip('()')}.",
+                stacklevel=5,
+            )
+        return dataclasses.replace(result, error_sources=jax.device_put(totals))
