@@ -16,8 +16,8 @@ class Couple(pj.Problem):
     initial_savings: Array = pj.parameter("The account that is not taxed.", at_least=0)
     thresholds: Array = pj.parameter("The income of one person at which each rate of tax starts.", ndim=1)
     rates: Array = pj.parameter("The marginal rates of tax.", ndim=1, at_least=0, below=1)
-    elder: pj.Mortality = pj.section("The mortality of the one who is 70.")
-    younger: pj.Mortality = pj.section("The mortality of the one who is 67.")
+    elder: pj.GompertzMakeham = pj.section("The mortality of the one who is 70.")
+    younger: pj.GompertzMakeham = pj.section("The mortality of the one who is 67.")
     preferences: pj.PowerUtility = pj.section("Attitude to risk.")
 
     dates = range(34)
