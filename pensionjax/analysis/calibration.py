@@ -70,7 +70,10 @@ def _measured(study: Study, dates: dict[str, Array | None]) -> tuple[dict[str, A
     for name, when in dates.items():
         if name in simulation.means and (when is not None or name not in results):
             results[name] = at(when, simulation.means[name])
-            paths[name] = jax.vmap(at, (None, 0))(when, simulation.history[name])
+            history, alive = simulation.history[name], simulation.alive
+            if alive is not None:  # each path's influence on a weighted mean
+                history = (history - simulation.means[name]) * alive / jnp.mean(alive, axis=0)
+            paths[name] = jax.vmap(at, (None, 0))(when, history)
         elif name not in results:
             raise unknown_key(name, [*results, *simulation.means])
     return results, paths

@@ -38,14 +38,18 @@ class Narrative(NamedTuple):
     simulation_checks: bool = False
 
 
-def percentiles(paths: Any) -> np.ndarray:
-    """`PERCENTILES` over the first axis."""
-    return np.percentile(np.asarray(paths, float), PERCENTILES, axis=0)
+def percentiles(paths: Any, weights: Any = None) -> np.ndarray:
+    """`PERCENTILES` over the first axis. Any `weights` have the shape of `paths`."""
+    if weights is None:
+        return np.percentile(np.asarray(paths, float), PERCENTILES, axis=0)
+    weights = np.asarray(weights, float)
+    return np.percentile(np.asarray(paths, float), PERCENTILES, axis=0, weights=weights, method="inverted_cdf")
 
 
 def series_percentiles(run: Run) -> dict[str, np.ndarray]:
     """`PERCENTILES` of every series, shape (5, dates)."""
-    return run.percentiles or {name: percentiles(paths) for name, paths in run.simulation.history.items()}
+    history, alive = run.simulation.history, run.simulation.alive
+    return run.percentiles or {name: percentiles(paths, alive) for name, paths in history.items()}
 
 
 class Simulated:
@@ -54,6 +58,7 @@ class Simulated:
     def __init__(self, run: Run, x_label: str, last: float = np.inf, first: int = 0) -> None:
         times = np.asarray(run.simulation.times)
         self.history, self.stored, self.x_label = run.simulation.history, run.percentiles, x_label
+        self.alive = run.simulation.alive
         self.shown = slice(first, max(int(np.sum(times <= last)), 1))
         self.x = times[self.shown]
 
@@ -61,7 +66,7 @@ class Simulated:
         """`PERCENTILES` of a series, shape (5, dates)."""
         if self.stored:
             return self.stored[series][:, self.shown]
-        return percentiles(np.asarray(self.history[series])[:, self.shown])
+        return percentiles(self.history[series], self.alive)[:, self.shown]
 
     def median(self, series: str) -> np.ndarray:
         """The median of a series on each date."""

@@ -185,6 +185,16 @@ class Score(Result):
     effective_sample_size: Array | None = None
 
 
+def _weighted_quantiles(values: Array, weights: Array, levels: Array) -> Array:
+    """The least of the `values` at or below which each of the `levels` of the `weights` lies."""
+    order = jnp.argsort(values)
+    values, shares = values[order], jnp.cumsum(weights[order])
+    shares /= shares[-1]
+    found = values[jnp.searchsorted(shares, jnp.maximum(levels, jnp.finfo(shares.dtype).eps))]
+    joined = jnp.interp(levels, shares, values)  # unlike a step, this has a derivative in the weights
+    return jax.lax.stop_gradient(found) + (joined - jax.lax.stop_gradient(joined))
+
+
 class Simulation(Result):
     """Simulated paths under the real-world measure.
 
@@ -195,9 +205,11 @@ class Simulation(Result):
         effective_sample_size: how many equally weighted paths that estimate is worth, shape (), or None.
         outcomes: the final outcome of every path, shape (paths,).
         times: the dates (or ages) of the series, shape (dates,).
-        means: each series' mean over all paths, shape (dates,).
+        means: each series' mean over all paths, shape (dates,). It is that of the living.
         mean_errors: the standard errors of `means`, shape (dates,).
         history: each series along the kept paths, shape (kept paths, dates).
+        alive: where survival depends on the state, each kept path's chance of being alive, in the same shape. Weight
+            any statistic of `history` by it. Otherwise None, and all paths count alike.
     """
 
     effective_sample_size: Array | None
@@ -206,9 +218,10 @@ class Simulation(Result):
     means: dict[str, Array]
     mean_errors: dict[str, Array]
     history: dict[str, Array]
+    alive: Array | None = None
 
     def quantiles(self, series: str, levels: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95)) -> Array:
-        """Quantiles of one series over the kept paths.
+        """Quantiles of one series over the kept paths, among the living.
 
         Args:
             series: its name in `history`, such as "wealth".
@@ -219,7 +232,11 @@ class Simulation(Result):
         """
         if series not in self.history:
             raise InputError(f"There is no series {series!r}. Choose from {', '.join(self.history)}.")
-        return jnp.quantile(self.history[series], jnp.asarray(levels), axis=-2)
+        if self.alive is None:
+            return jnp.quantile(self.history[series], jnp.asarray(levels), axis=-2)
+        by_date = jnp.vectorize(_weighted_quantiles, excluded={2}, signature="(n),(n)->(k)")
+        found = by_date(self.history[series].mT, self.alive.mT, jnp.atleast_1d(jnp.asarray(levels, float)))
+        return jnp.moveaxis(found, -1, 0) if np.ndim(levels) else found[..., 0]
 
     def _view(self) -> View:
         view, times = super()._view(), numbers(self.times)
@@ -227,7 +244,8 @@ class Simulation(Result):
             return view
         fields, *advice = view.blocks
         assert isinstance(fields, Listing)
-        others = fields._replace(rows=[row for row in fields.rows if row[0] not in ("means", "mean_errors", "history")])
+        by_date = ("means", "mean_errors", "history", "alive")
+        others = fields._replace(rows=[row for row in fields.rows if row[0] not in by_date])
         dates = np.unique(np.linspace(0, len(times) - 1, 5).round().astype(int))
         means = np.array([np.asarray(series)[dates] for series in self.means.values()])
         columns = {f"at {times[date]:.6g}": means[:, index] for index, date in enumerate(dates)}

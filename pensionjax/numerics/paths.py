@@ -16,6 +16,7 @@ from pensionjax.numerics import sharding
 from pensionjax.numerics.special import safe_sqrt
 
 KEPT_PATHS = 4_096  # enough for fans of quantiles
+ALIVE = "(alive)"  # the name of a series that is the weight of each path in all the others
 _LEAST_CHUNK = 256  # paths; a chunk that does not fit in memory is cut down as far as this
 
 Series = dict[str, Array]
@@ -29,11 +30,12 @@ class Paths(NamedTuple):
     means: Series  # shape (dates,)
     mean_errors: Series
     history: Series  # shape (kept paths, dates)
+    alive: Array | None = None  # the weights of those, if there are any
 
     def simulation(self, score: Score, outcomes: Array, times: Array) -> Simulation:
         """The result of `simulate`, with these series and the worth of the rule as its `score` gives that."""
         worth = score.certainty_equivalent, score.error, score.status, score.effective_sample_size
-        return Simulation(*worth, outcomes, times, self.means, self.mean_errors, self.history)
+        return Simulation(*worth, outcomes, times, self.means, self.mean_errors, self.history, self.alive)
 
 
 def default_chunk_size() -> int:
@@ -85,12 +87,22 @@ class _Moments(NamedTuple):
     squares: Array  # Σ (observation − mean)²
 
 
+class _WeightedMoments(NamedTuple):
+    """The same with weights. A pair has the mean weight b, and the mean r of weight × (value − `mean`)."""
+
+    mean: Array
+    weight: Array  # Σ b
+    squares: Array  # Σ r²
+    products: Array  # Σ r b
+    weight_squares: Array  # Σ b²
+
+
 class _Chunk(NamedTuple):
     """What is left of every chunk, whether or not its history is kept."""
 
     finals: Any
     whole_pairs: Array
-    moments: dict[str, _Moments]
+    moments: dict[str, _Moments | _WeightedMoments]
 
 
 def _moments(values: Array, counted: Array, count: Array) -> _Moments:
@@ -98,6 +110,28 @@ def _moments(values: Array, counted: Array, count: Array) -> _Moments:
     paired = (values[:, :width] + values[:, width:]) / 2
     mean = jnp.sum(jnp.where(counted, paired, 0), axis=1) / jnp.maximum(count, 1)
     return _Moments(mean, jnp.sum(jnp.where(counted, paired - mean[:, None], 0) ** 2, axis=1))
+
+
+def _weighted_moments(values: Array, weights: Array, counted: Array) -> _WeightedMoments:
+    def paired(x: Array) -> Array:
+        return jnp.where(counted, x[:, : len(counted)] + x[:, len(counted) :], 0) / 2
+
+    pair_weights = paired(weights)
+    weight = jnp.sum(pair_weights, axis=1)
+    mean = jnp.sum(paired(weights * values), axis=1) / jnp.where(weight == 0, 1, weight)
+    gaps = paired(weights * (values - mean[:, None]))
+    return _WeightedMoments(
+        mean, weight, *(jnp.sum(x, axis=1) for x in (gaps**2, gaps * pair_weights, pair_weights**2))
+    )
+
+
+def _pooled_with_weights(moments: _WeightedMoments, pairs: int) -> tuple[Array, Array]:
+    """The weighted mean over devices and chunks, and its standard error as a ratio of two means."""
+    weight = jnp.sum(moments.weight, axis=(0, 1))
+    mean = jnp.sum(moments.weight * moments.mean, axis=(0, 1)) / weight
+    shift = moments.mean - mean
+    squares = jnp.sum(moments.squares + shift * (2 * moments.products + shift * moments.weight_squares), axis=(0, 1))
+    return mean, safe_sqrt(jnp.maximum(squares, 0) * (pairs / (pairs - 1.0))) / weight
 
 
 def _pooled(moments: _Moments, counts: Array, pairs: int) -> tuple[Array, Array]:
@@ -112,7 +146,7 @@ def run_paths(simulator: Simulator, sampling: MonteCarlo, keep: int = KEPT_PATHS
 
     `simulator(pairs)` takes the pair numbers that `shocks.normals` needs. It returns a pytree of per-path results of
     shape (2 × len(pairs),) and a dict of series of shape (dates, 2 × len(pairs)). An odd last path counts in `finals`
-    and `history` only.
+    and `history` only. If one series is named `ALIVE`, the means of the others are weighted by it.
     """
     devices, whole_pairs = sharding.device_count(), sampling.paths // 2
     keep = min(keep, sampling.paths)
@@ -125,7 +159,11 @@ def run_paths(simulator: Simulator, sampling: MonteCarlo, keep: int = KEPT_PATHS
             finals, series = simulator(pairs)
             counted = pairs < whole_pairs
             count = jnp.sum(counted).astype(float)
-            moments = {name: _moments(values, counted, count) for name, values in series.items()}
+            moments = {
+                name: _weighted_moments(x, series[ALIVE], counted) if ALIVE in series else _moments(x, counted, count)
+                for name, x in series.items()
+                if name != ALIVE
+            }
             return series, _Chunk(jax.tree.map(_by_pair, finals), count, moments)
 
         def keep_first(buffer: Series, index: Array) -> tuple[Series, _Chunk]:
@@ -145,10 +183,16 @@ def run_paths(simulator: Simulator, sampling: MonteCarlo, keep: int = KEPT_PATHS
     kept, every_chunk = sharding.gathered(sharding.spread(on_device)(jnp.arange(devices)))
     means, errors = {}, {}
     for name, moments in every_chunk.moments.items():
-        means[name], errors[name] = _pooled(moments, every_chunk.whole_pairs, whole_pairs)
+        if isinstance(moments, _WeightedMoments):
+            means[name], errors[name] = _pooled_with_weights(moments, whole_pairs)
+        else:
+            means[name], errors[name] = _pooled(moments, every_chunk.whole_pairs, whole_pairs)
+    history = {name: _in_order(values)[:keep] for name, values in kept.items()}
+    alive = history.pop(ALIVE, None)
     return Paths(
         finals=jax.tree.map(lambda values: _in_order(values)[: sampling.paths], every_chunk.finals),
         means=means,
         mean_errors=errors,
-        history={name: _in_order(values)[:keep] for name, values in kept.items()},
+        history=history,
+        alive=alive,
     )

@@ -1,6 +1,5 @@
 """A rule's decisions against one state, for plotting."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -49,12 +48,15 @@ def _decisions(problem: Problem, rule: Any, dates: Array, states: dict[str, Arra
     return jax.vmap(jax.vmap(decide, (None, 0)))(dates, states)
 
 
-def _medians(history: Mapping[str, Any], start: Record, rows: np.ndarray) -> dict[str, np.ndarray]:
+def _medians(simulation: Simulation, start: Record, rows: np.ndarray) -> dict[str, np.ndarray]:
     """Each state's median on these dates. It is a value that some path has, so a discrete one is an option."""
-    found = {}
+    found, history = {}, simulation.history
+    how: dict[str, Any] = {"method": "lower"}
+    if simulation.alive is not None:
+        how = {"method": "inverted_cdf", "weights": np.asarray(simulation.alive)[:, rows]}
     for name, value in start.items():
         series = entry_names(name, None, value.shape)
-        medians = [np.quantile(np.asarray(history[each])[:, rows], 0.5, axis=0, method="lower") for each in series]
+        medians = [np.quantile(np.asarray(history[each])[:, rows], 0.5, axis=0, **how) for each in series]
         found[name] = np.stack(medians, axis=-1).reshape(len(rows), *value.shape)
     return found
 
@@ -84,8 +86,6 @@ def policies(problem: Problem, rule: Any, simulation: Simulation) -> Policies | 
     rows = np.unique(np.linspace(first, last, _DATES).round().astype(int))
     low, high = _span(np.asarray(simulation.history[name]), rows, span, on_grid)
     points = np.linspace(low, high, _POINTS, axis=1)
-    states = {
-        key: np.repeat(x[:, None], _POINTS, axis=1) for key, x in _medians(simulation.history, start, rows).items()
-    }
+    states = {key: np.repeat(x[:, None], _POINTS, axis=1) for key, x in _medians(simulation, start, rows).items()}
     found = _decisions(problem, rule, jnp.asarray(dates[rows]), jax.tree.map(jnp.asarray, states | {name: points}))
     return Policies(name, dates[rows], points, jax.tree.map(np.asarray, found))

@@ -20,6 +20,7 @@ from pensionjax.problem.model import Problem
 from pensionjax.problem.objectives import Estimate, Objective, Path, one_number, require_arguments
 from pensionjax.problem.ranges import entry_names
 from pensionjax.problem.record import Record
+from pensionjax.problem.survivors import of_the_living
 
 _PILOT_PATHS = 4_096
 _LEAST_PILOT_PATHS = 256  # in training, where they are drawn at every iteration
@@ -208,8 +209,7 @@ def sample(
 
     def simulator(pairs: Array) -> tuple[Any, Series]:
         found = rollout(problem, rule, key, pairs, training=training)
-        series = {} if keep is None else series_of(problem, found.paths)
-        series = {name: with_likelihood_ratio(x, found.likelihood) for name, x in series.items()}
+        series = {} if keep is None else of_the_living(problem, found, series_of(problem, found.paths))
         return (found.each(kept), found.sound, found.likelihood), series
 
     paths = run_paths(simulator, sampling, keep or 2)

@@ -80,6 +80,8 @@ def paths_section(run: Run, outline: Outline) -> Section:
     text = "There is no risk, so there is one path."
     if not outline.is_certain:
         text = f"{len(run.simulation.outcomes):,} paths follow the rule, and none ends early. The table gives medians."
+    if run.simulation.alive is not None and not outline.is_certain:
+        text += " Each path counts by its chance of being alive, so the figures are those of the living."
     if len(names) > _MOST_SERIES:
         text += f" The first {_MOST_SERIES} of {len(names)} series are drawn; a saved run's series.csv has them all."
     charts = [_chart(run, paths, name, outline.is_certain) for name in names[:_MOST_SERIES]]

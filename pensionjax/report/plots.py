@@ -41,7 +41,7 @@ def _of_simulation(simulation: Simulation) -> list[Chart]:
     """A fan of each series. Those that vary among paths come first, and those that never move last."""
     times, outcomes = np.asarray(simulation.times), np.asarray(simulation.outcomes)[:_MOST_OUTCOMES]
     fans = [
-        Fan(name, label(name).replace(".", ": "), times, percentiles(paths), x_label="Date")
+        Fan(name, label(name).replace(".", ": "), times, percentiles(paths, simulation.alive), x_label="Date")
         for name, paths in simulation.history.items()
     ]
     fans.sort(key=lambda fan: (not np.ptp(fan.percentiles, axis=0).any(), not np.ptp(fan.percentiles), "." in fan.name))

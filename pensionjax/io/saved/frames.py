@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 def _series(simulation: Simulation, stored: Mapping[str, Any] | None = None) -> Columns:
     names, times = list(simulation.means), np.asarray(simulation.times)
     spread = np.concatenate(
-        [stored[name] if stored else percentiles(simulation.history[name]) for name in names], axis=1
+        [stored[name] if stored else percentiles(simulation.history[name], simulation.alive) for name in names], axis=1
     )
     return {
         "series": np.repeat(names, len(times)),

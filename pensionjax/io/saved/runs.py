@@ -127,7 +127,9 @@ def thinned(run: Run) -> Run:
     if size <= _LARGE_HISTORY:
         return run
     kept = max(int(len(next(iter(history.values()))) * _THINNED_HISTORY / size) // 2 * 2, 2)
-    simulation = dataclasses.replace(run.simulation, history={name: paths[:kept] for name, paths in history.items()})
+    alive = None if run.simulation.alive is None else run.simulation.alive[:kept]
+    history = {name: paths[:kept] for name, paths in history.items()}
+    simulation = dataclasses.replace(run.simulation, history=history, alive=alive)
     return dataclasses.replace(run, simulation=simulation, percentiles=series_percentiles(run))
 
 
