@@ -37,11 +37,13 @@ def _constants(item: Any) -> Iterator[Any]:
         yield item
 
 
-def fingerprint(function: Callable[..., Any], *arguments: Any) -> str:
+def fingerprint(function: Callable[..., Any], *arguments: Any, ignore_tracers: bool = False) -> str:
     """A digest of the program that `function` runs now, with the constants that it captures."""
     program = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(program)).encode())
     for constant in _constants(program):
+        if ignore_tracers and isinstance(constant, Tracer):
+            continue
         is_key = jnp.issubdtype(jnp.result_type(constant), jax.dtypes.prng_key)
         value = jax.random.key_data(constant) if is_key else constant
         # A captured tracer belongs to one call, so its program is never reused.

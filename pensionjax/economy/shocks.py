@@ -201,6 +201,11 @@ class Normal(Shock):
         return Quadrature(self._scaled(real(values.T)).T, real(probabilities))
 
 
+def is_distribution(chances: Array) -> Array:
+    """Whether `chances` are at least 0 and sum to 1 along their last axis, but for rounding."""
+    return (jnp.abs(jnp.sum(chances, axis=-1) - 1) < 1e-4) & jnp.all(chances >= -1e-7, axis=-1)
+
+
 class _Finite(Shock):
     """A shock with a few outcomes, whose probabilities may depend on the date and the state."""
 
@@ -216,7 +221,7 @@ class _Finite(Shock):
         values, chances = self._outcomes(date, state)
         if chances.ndim != 1 or values.shape[:1] != chances.shape:
             raise InputError(f"A shock with values of shape {values.shape} has probabilities of shape {chances.shape}.")
-        sound = (jnp.abs(jnp.sum(chances) - 1) < 1e-4) & jnp.all(chances >= -1e-7)
+        sound = is_distribution(chances)
         if (seen := known(sound)) is not None and not seen:
             raise InputError(f"Probabilities must be at least 0 and sum to 1 (got {np.round(chances, 6).tolist()}).")
         return Quadrature(values, chances / jnp.where(sound, jnp.sum(chances), jnp.nan))

@@ -167,6 +167,16 @@ def objective_of(problem: Problem) -> Objective:
     return objective
 
 
+def some_shock(problem: Problem, date: Array, state: Record) -> Record:
+    """One draw of every shock, for its shapes and for what it depends on."""
+    draws = Draws(jax.random.key(0), pairs=jnp.arange(1), step=jnp.int32(0), training=False)
+    states = on_every_path(state, draws.pairs)
+    drawn = {
+        name: each.sample(each.begin(draws), draws, date, states).value for name, each in shocks_of(problem).items()
+    }
+    return Record(jax.tree.map(lambda values: values[..., 0], drawn))
+
+
 def _influenced_states(problem: Problem) -> set[str]:
     """The states whose distribution decisions move, directly or through other states.
 
@@ -174,16 +184,11 @@ def _influenced_states(problem: Problem) -> set[str]:
     """
     date = first_date(problem)
     start, _ = start_of(problem)
-    draws = Draws(jax.random.key(0), pairs=jnp.arange(1), step=jnp.int32(0), training=False)
     decisions = ""  # their key among the inputs, beside the states' names
 
     def next_state(inputs: dict[str, Any]) -> dict[str, Array]:
         state = Record({name: inputs[name] for name in start})
-        states = on_every_path(state, draws.pairs)
-        drawn = {
-            name: each.sample(each.begin(draws), draws, date, states).value for name, each in shocks_of(problem).items()
-        }
-        shock = Record(jax.tree.map(lambda values: values[..., 0], drawn))
+        shock = some_shock(problem, date, state)
         return dict(advance(problem, date, state, inputs[decisions], shock)[0])
 
     reads = dependence(next_state, {**start, decisions: first_decisions(problem).choice})

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 from jax import Array
@@ -51,8 +51,10 @@ class Problem(Part):
         shocks: a `Normal`, `Discrete`, `Markov` or other `Shock` for each shock's name. By default there are none.
         resource: the key of the parameter whose rise `cost` reports, such as "initial_wealth". Without one, a cost is
             the percentage by which the rule's own value would have to improve.
+        most_dates: more dates than this are taken for a mistake. Raise it to have them.
     """
 
+    most_dates: ClassVar[int] = 20_000
     _terms: Terms | None = eqx.field(default=None, kw_only=True, repr=False)
 
     if TYPE_CHECKING:

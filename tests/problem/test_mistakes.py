@@ -20,7 +20,7 @@ class Saver(pj.Problem):
     reward_nan: Array = pj.parameter("From this date.", default=99)
     no_room: Array = pj.parameter("From this date.", default=99)
     odd_job: Array = pj.parameter("From this date.", default=99)
-    chance: Array = pj.parameter("Of keeping a job.", default=0.75)
+    chance: Array = pj.parameter("Of keeping a job after 60.", default=0.75)
     most: Array = pj.parameter("The top of the grid.", default=100)
     dates = range(60, 64)
 
@@ -30,7 +30,10 @@ class Saver(pj.Problem):
 
     @property
     def shocks(self):
-        return {"market": pj.Normal(), "job": pj.Discrete([1, 0], [self.chance, 0.25])}
+        def chances(age, state):
+            return [jnp.where(age > 60, self.chance, 0.75), 0.25]
+
+        return {"market": pj.Normal(), "job": pj.Discrete([1, 0], chances)}
 
     def start(self):
         return {"wealth": 10.0, "job": 1}
@@ -57,7 +60,7 @@ def half(state):
         ({"reward_nan": 62}, r"At date 62, in the state wealth = .* reward is NaN"),
         ({"no_room": 63}, r"At date 63, .* the limits of consumption are empty: from 500 to"),
         ({"odd_job": 61}, r"At date 61, .* step gives job = 2, which is not among its options"),
-        ({"chance": 0.5}, r"At date 60, .* the shock job is undefined. Probabilities must .* sum to 1"),
+        ({"chance": 0.5}, r"At date 61, .* the shock job is undefined. Probabilities must .* sum to 1"),
     ],
     ids=str,
 )
