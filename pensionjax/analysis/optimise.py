@@ -78,6 +78,7 @@ def optimise(
     if not isinstance(method, GradientAscent):
         raise InputError(f"optimise takes GradientAscent as its method, not {type(method).__name__}.")
     require_used(model, method)
+    family.require_sound(model)
     warn_of(model, method)
     start_key, training_key, score_key = jax.random.split(as_key(key), 3)
     rule = starting_rule(model, method, start_key) if rule is None else rule

@@ -57,7 +57,7 @@ def as_key(key: Array | int) -> Any:
 @compiled
 def checked_core(core: Callable[..., R], model: Part, *arguments: Any) -> R:
     """One of a family's methods, with its result flagged if the model is not valid."""
-    valid = is_valid(model)
+    valid = is_valid(model) & family_of(model).is_sound(model)
     return flagged(core(model, *arguments), valid)
 
 
@@ -96,6 +96,7 @@ def warn_of(model: Part, method: Method | None) -> None:
 def require_solvable(model: Part, method: Method | None) -> None:
     """The checks that come before a solve or a valuation is compiled."""
     require_used(model, method)
+    family_of(model).require_sound(model)
     numbers = family_of(model).memory(model, method)
     if numbers > 1e7:  # below that, asking the system takes longer than some solves
         require_memory(numbers, "Lower solver.points, or the other sizes under solver.")
@@ -187,5 +188,6 @@ def simulate(
     sampling = MonteCarlo(paths=paths, steps=steps, chunk_size=chunk_size)
     model = normalised(model)
     require_used(model, sampling)
+    family.require_sound(model)
     attempt = Attempt(as_rule(model, rule), sampling, as_key(key))
     return run_core(family.simulate, model, *attempt, history, attempt=attempt)

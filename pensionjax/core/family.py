@@ -80,6 +80,14 @@ class Family(abc.ABC, Generic[M]):
         """The settings of methods, such as "grid.nodes", that are refused because they would have no effect."""
         return ("grid.other_points", "grid.nodes", "grid.scan", "grid.general")
 
+    def require_sound(self, model: M) -> None:
+        """Raise for any mistake in `model`, beyond its conditions, that shows before a solver is compiled."""
+        return None
+
+    def is_sound(self, model: M) -> Array | bool:
+        """Whether `require_sound` would pass `model`, as a traced flag."""
+        return True
+
     def warnings(self, model: M, method: Method | None) -> Iterator[str]:
         """What a user should know before trusting a solution of `model` by `method`."""
         yield from ()

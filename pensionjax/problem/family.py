@@ -24,7 +24,7 @@ from pensionjax.core.trees import frozen, parameters, slope_of, trainable, with_
 from pensionjax.numerics.dependence import dependence
 from pensionjax.numerics.means import is_collapsed
 from pensionjax.numerics.paths import KEPT_PATHS
-from pensionjax.problem import diagnosis, dynamics, frontiers, grid, held_out, rollout, story, training
+from pensionjax.problem import diagnosis, dynamics, frontiers, grid, held_out, mistakes, rollout, story, training
 from pensionjax.problem.criteria import Utility
 from pensionjax.problem.designer import ProblemDesigner
 from pensionjax.problem.member import Holding, holding, only_invests, view_of
@@ -85,6 +85,14 @@ class ProblemFamily(Family[Problem]):
     def unused_settings(self, model: Problem) -> tuple[str, ...]:
         """The settings that are refused: any `model` here has its own dates, and no short rate."""
         return ("grid.steps", "grid.rate_points", "grid.extrapolate", "monte_carlo.steps", "gradient_ascent.steps")
+
+    def require_sound(self, model: Problem) -> None:
+        """Raise for ordinary mistakes in the dates, the discount, the shocks and the methods of `model`."""
+        mistakes.require_sound(model)
+
+    def is_sound(self, model: Problem) -> Array | bool:
+        """Whether the discount and the shocks of `model` are possible."""
+        return mistakes.is_sound(model)
 
     def choose(self, model: Problem, method: Method | None) -> Method | None:
         """The `method` that was asked for. By default the grid if it can take `model`, and else gradient ascent.
@@ -274,6 +282,7 @@ class ProblemFamily(Family[Problem]):
                 "MeanVariance, MeanCVaR, Shortfall, LossAversion or Utility as the objective."
             )
         require_used(model, method)
+        self.require_sound(model)
         return frontiers.frontier(model, method or self.usual_ascent(model), points, key, progress)
 
     def assets(self, model: Problem) -> tuple[str, ...]:
