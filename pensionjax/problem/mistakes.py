@@ -67,9 +67,9 @@ def _visit(problem: Problem) -> Iterator[Any]:
         yield objective.current(row, state, choice), objective.ending(row, state, choice, shock, later)
     elif isinstance(objective, PathObjective):
         dates = jnp.asarray(dynamics.dates_of(problem))
-        by_date = state, choice, observed, shock, later
-        by_date = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(dates), *x.shape)), by_date)
-        yield objective.outcome(Path(dates, *by_date, later))
+        once = Path(date, state, choice, observed, shock, later, later)
+        path = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(dates), *x.shape)), once)
+        yield objective.outcome(path._replace(date=dates, final=later))
 
 
 def _is_random(function: Callable[[Problem], Any], blank: Problem) -> bool:
