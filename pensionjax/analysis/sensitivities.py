@@ -1,6 +1,7 @@
 """Derivatives and elasticities of every summary result in every continuous parameter."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal
 
@@ -21,6 +22,7 @@ from pensionjax.core.registry import family_of
 from pensionjax.core.results import Solution
 from pensionjax.core.trees import parameters as parameters_of
 from pensionjax.core.trees import scalars, unknown_key, with_values
+from pensionjax.numerics.refusal import NoDerivativeWarning
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -102,7 +104,9 @@ def _differentiate(study: Study, values: dict[str, Array], mode: str) -> tuple[d
         wanted = {name: x for name, x in summary.items() if not family.result_without_derivative(study.model, name)}
         return wanted, (summary, solution)
 
-    jacobian, (summary, solution) = (jax.jacrev if mode == "reverse" else jax.jacfwd)(results, has_aux=True)(values)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NoDerivativeWarning)  # such results are not among those wanted
+        jacobian, (summary, solution) = (jax.jacrev if mode == "reverse" else jax.jacfwd)(results, has_aux=True)(values)
     return {name: summary[name] for name in order}, jacobian, solution
 
 
