@@ -12,6 +12,7 @@ from pensionjax.analysis.optimise import solve
 from pensionjax.analysis.verbs import as_key, checked_core, evaluate, run_core, valuation
 from pensionjax.core.compiled import is_transformed
 from pensionjax.core.errors import SolverError
+from pensionjax.core.family import Attempt
 from pensionjax.core.methods import Grid, MonteCarlo
 from pensionjax.core.parts import Part, real
 from pensionjax.core.registry import family_of
@@ -129,8 +130,10 @@ def cost(
     model = normalised(model)
     rule, method = valuation(model, rule, method)
     best = Result(optimum.certainty_equivalent, optimum.error, optimum.status)
+    attempt = Attempt(rule, method, as_key(key))
     try:
-        return run_core(_core(model, rule, best), model, rule, method, as_key(key), best)
+        found = run_core(_core(model, rule, best), model, *attempt, best)
     except SolverError:
         evaluate(model, rule, method, key=key)  # raises with more detail, if the rule's own value is what failed
         raise
+    return family_of(model).guarded(model, found, attempt)

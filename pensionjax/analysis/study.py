@@ -135,7 +135,7 @@ def solve_study(study: Study, progress: Progress | None = None, checkpoint: Stor
 
 def summarise(study: Study, solution: Solution, progress: Progress | None = None) -> tuple[Summary, Array]:
     """The scalar results of a solved study, and the first status among them that is not `OK`."""
-    summary = _summary(study.model, solution)
+    summary: Summary = family_of(study.model).guarded_summary(study.model, _summary(study.model, solution))
     key = _stream(as_key(study.seed), 2)
     if compared := family_of(study.model).compare(study.model, solution, study.strategies, study.sampling, key):
         return summary | compared[0], status_of((~solution.ok, solution.status), (True, compared[1]))

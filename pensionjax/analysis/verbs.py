@@ -75,6 +75,7 @@ def reviewed(model: Part, result: R, attempt: Attempt | None) -> R:
         require_valid(model)
     if attempt is not None:
         family_of(model).review(model, result, attempt)
+        result = family_of(model).guarded(model, result, attempt)
     raise_for(result.status)
     return result
 

@@ -12,6 +12,7 @@ from pensionjax.core.parts import Part
 from pensionjax.core.results import Result, Score, Simulation, Solution
 
 M = TypeVar("M", bound=Part)
+R = TypeVar("R", bound=Result)
 
 
 class Strategy(Part):
@@ -95,6 +96,14 @@ class Family(abc.ABC, Generic[M]):
     def review(self, model: M, result: Result, attempt: Attempt) -> None:
         """Warn of a doubtful result, or raise for a failed one with more detail than its status has."""
         return None
+
+    def guarded(self, model: M, result: R, attempt: Attempt) -> R:
+        """The `result` of an `attempt` on `model`, with any derivative that would be wrong refused."""
+        return result
+
+    def guarded_summary(self, model: M, summary: dict[str, Array]) -> dict[str, Array]:
+        """The same for the `summary` of an optimum of `model`."""
+        return summary
 
     def choose(self, model: M, method: Method | None) -> Method | None:
         """The method that `solve` gets, given what the user asked for. Raises if that cannot work."""

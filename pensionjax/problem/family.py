@@ -13,7 +13,7 @@ from jax.core import Tracer
 from pensionjax.analysis.optimise import solve
 from pensionjax.analysis.verbs import require_used
 from pensionjax.core.errors import InputError, ParameterError, SolverError
-from pensionjax.core.family import Attempt, Family, Strategy
+from pensionjax.core.family import Attempt, Family, R, Strategy
 from pensionjax.core.methods import GradientAscent, Grid, Method, MonteCarlo
 from pensionjax.core.parts import known
 from pensionjax.core.registry import register
@@ -24,7 +24,7 @@ from pensionjax.core.trees import frozen, parameters, slope_of, trainable, with_
 from pensionjax.numerics.dependence import dependence
 from pensionjax.numerics.means import is_collapsed
 from pensionjax.numerics.paths import KEPT_PATHS
-from pensionjax.problem import diagnosis, dynamics, frontiers, grid, held_out, mistakes, rollout, story, training
+from pensionjax.problem import diagnosis, dynamics, frontiers, grid, held_out, jumps, mistakes, rollout, story, training
 from pensionjax.problem.criteria import Utility
 from pensionjax.problem.designer import ProblemDesigner
 from pensionjax.problem.member import Holding, holding, only_invests, view_of
@@ -162,14 +162,26 @@ class ProblemFamily(Family[Problem]):
     def result_without_derivative(self, model: Problem, name: str) -> str | None:
         """Of the scores of `model` on held-out paths, only objectives and what follows from them are differentiated.
 
+        Nor is a mean over paths on which a discrete decision jumps.
+
         Args:
             model: the problem.
             name: the result's name in the flattened summary.
         """
         result = name.partition(".")[0]
-        if not self.is_held_out(model) or result in (outline_of(model).objective, "value", *_DIFFERENTIABLE):
+        if not (self.is_held_out(model) or jumps.jumping_decisions(model)):
             return None
-        return "it is a probability, a date or a check: use sweep"
+        if result in (outline_of(model).objective, "value", *_DIFFERENTIABLE):
+            return None
+        return jumps.reason(model) or "it is a probability, a date or a check: use sweep"
+
+    def guarded(self, model: Problem, result: R, attempt: Attempt) -> R:
+        """The `result` of an `attempt` on `model`, with no derivative along paths where a discrete decision jumps."""
+        return jumps.guarded(model, attempt.rule, result) if isinstance(attempt.method, MonteCarlo) else result
+
+    def guarded_summary(self, model: Problem, summary: dict[str, Array]) -> dict[str, Array]:
+        """The same for the figures in the `summary` of `model`."""
+        return jumps.guarded_summary(model, summary)
 
     def blank_state(self, model: Problem) -> Record:
         """The start of `model`, with its date."""
