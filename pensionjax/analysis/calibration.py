@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -23,6 +24,9 @@ from pensionjax.core.parts import Part, real
 from pensionjax.core.trees import field_at, replace, unknown_key, with_values
 
 Measure = Callable[[Any], Mapping[str, Array]]
+_IN_STEPS = (
+    "If they move in steps, as with a discrete decision, use sweep, or smooth it with pj.Options(..., taste=...)"
+)
 
 
 class Calibration(Shown):
@@ -132,6 +136,25 @@ def _start(model: Part, bounds: Mapping[str, tuple[float, float]]) -> np.ndarray
     return np.array(values)
 
 
+def _warn_if_stuck(
+    bounds: Mapping[str, tuple[float, float]],
+    start: np.ndarray,
+    end: np.ndarray,
+    slopes: np.ndarray,
+    misfit: np.ndarray,
+) -> None:
+    """Warn of a parameter that ends where it started, though by its `slopes` a move would lessen the `misfit`."""
+    for (key, (low, high)), first, last, column in zip(bounds.items(), start, end, slopes.T, strict=True):
+        size = abs(first) or min(high - low, 1.0)
+        best = np.clip(last - column @ misfit / (column @ column or 1.0), low, high)
+        if abs(last - first) <= 1e-6 * size and abs(best - last) > 1e-2 * size:
+            warnings.warn(
+                f"{key} is still at its start, {first:g}, and is not fitted: the targets do not move as their slopes "
+                f"say. {_IN_STEPS}.",
+                stacklevel=3,
+            )
+
+
 def calibrate(
     study: Study | Part,
     bounds: Mapping[str, tuple[float, float]],
@@ -208,7 +231,7 @@ def calibrate(
             raise ParameterError(name, "is not finite at the start: check that its dates lie within the simulation")
     for key, slopes in zip(bounds, (factor @ jacobian(start)).T, strict=True):
         if not slopes.any() or not np.isfinite(slopes).all():
-            raise ParameterError(key, "cannot be fitted from here: the targets have no slope in it")
+            raise ParameterError(key, f"cannot be fitted from here: the targets have no slope in it. {_IN_STEPS}")
     tolerance = float(jnp.finfo(jnp.result_type(float)).eps ** 0.5)
     options: dict[str, Any] = {"x_scale": "jac", "xtol": tolerance, "ftol": tolerance, "gtol": 1e-14}
     fit = least_squares(
@@ -222,6 +245,7 @@ def calibrate(
     if not fit.success:
         last = dict(zip(bounds, fit.x.round(6).tolist(), strict=True))
         raise SolverError(f"Calibration had not settled after {iterations} trials, at {last}. Raise iterations.")
+    _warn_if_stuck(bounds, start, fit.x, factor @ jacobian(fit.x), factor @ misfit(fit.x))
     values = {key: real(value) for key, value in zip(bounds, fit.x, strict=True)}
     free = np.array([not np.isclose(x, bounds[key], rtol=1e-5).any() for key, x in zip(bounds, fit.x, strict=True)])
     found = Calibration(
