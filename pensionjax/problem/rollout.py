@@ -12,15 +12,17 @@ from pensionjax.core.methods import MonteCarlo
 from pensionjax.core.registry import family_of
 from pensionjax.core.trees import frozen
 from pensionjax.economy.shocks import Draws
+from pensionjax.numerics.dependence import dependence
 from pensionjax.numerics.means import with_likelihood_ratio
-from pensionjax.numerics.paths import Paths, Series, run_paths
+from pensionjax.numerics.paths import ALIVE, Paths, Series, run_paths
 from pensionjax.numerics.walk import on_every_path, walk
 from pensionjax.problem import dynamics
 from pensionjax.problem.model import Problem
 from pensionjax.problem.objectives import Estimate, Objective, Path, one_number, require_arguments
 from pensionjax.problem.ranges import entry_names
 from pensionjax.problem.record import Record
-from pensionjax.problem.survivors import of_the_living
+from pensionjax.problem.recursive import Rewards, chance_of_surviving
+from pensionjax.problem.utility import Utility
 
 _PILOT_PATHS = 4_096
 _LEAST_PILOT_PATHS = 256  # in training, where they are drawn at every iteration
@@ -134,6 +136,36 @@ def series_of(problem: Problem, paths: Path) -> Series:
         entries = values.reshape(dates, -1, count).astype(float)
         series |= {each: entries[:, i] for i, each in enumerate(entry_names(name, ranges.get(name), tuple(shape)))}
     return series
+
+
+def _alive(problem: Problem, found: Rollout) -> Array | None:
+    """Each path's chance of being alive, shape (dates, paths), or None if that is the same on all."""
+    objective, dates = dynamics.stated_objective(problem), found.paths.date
+    if not isinstance(objective, Rewards | Utility) or not callable(objective.survival):
+        return None
+
+    def chance(row: Array, state: Record) -> Array:
+        return chance_of_surviving(objective.survival, dates, row, state)
+
+    start = dict(dynamics.start_of(problem)[0])
+    if not dependence(lambda state: {"chance": chance(jnp.int32(0), Record(state))}, start)["chance"]:
+        return None
+
+    def along(path: Path) -> Array:
+        return jnp.cumprod(jnp.append(1.0, jax.vmap(chance)(jnp.arange(len(dates)), path.state)[:-1]))
+
+    return found.each(along)
+
+
+def of_the_living(problem: Problem, found: Rollout, series: Series) -> Series:
+    """The `series` of some paths as `run_paths` takes them, with weights if survival depends on the state.
+
+    Their means have the derivative that comes through the probabilities of discrete shocks.
+    """
+    if (alive := _alive(problem, found)) is None:
+        return {name: with_likelihood_ratio(x, found.likelihood) for name, x in series.items()}
+    least = float(jnp.finfo(alive.dtype).tiny) ** 0.4  # on a date when nobody is alive, all paths count alike
+    return series | {ALIVE: (alive + least) * (1 + found.likelihood)}
 
 
 class Sampled(NamedTuple):
