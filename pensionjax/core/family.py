@@ -12,6 +12,7 @@ from pensionjax.core.parts import Part
 from pensionjax.core.results import Result, Score, Simulation, Solution
 
 M = TypeVar("M", bound=Part)
+R = TypeVar("R", bound=Result)
 
 
 class Strategy(Part):
@@ -80,6 +81,14 @@ class Family(abc.ABC, Generic[M]):
         """The settings of methods, such as "grid.nodes", that are refused because they would have no effect."""
         return ("grid.other_points", "grid.nodes", "grid.scan", "grid.general", "grid.tolerance")
 
+    def require_sound(self, model: M) -> None:
+        """Raise for any mistake in `model`, beyond its conditions, that shows before a solver is compiled."""
+        return None
+
+    def is_sound(self, model: M) -> Array | bool:
+        """Whether `require_sound` would pass `model`, as a traced flag."""
+        return True
+
     def warnings(self, model: M, method: Method | None) -> Iterator[str]:
         """What a user should know before trusting a solution of `model` by `method`."""
         yield from ()
@@ -87,6 +96,14 @@ class Family(abc.ABC, Generic[M]):
     def review(self, model: M, result: Result, attempt: Attempt) -> None:
         """Warn of a doubtful result, or raise for a failed one with more detail than its status has."""
         return None
+
+    def guarded(self, model: M, result: R, attempt: Attempt) -> R:
+        """The `result` of an `attempt` on `model`, with any derivative that would be wrong refused."""
+        return result
+
+    def guarded_summary(self, model: M, summary: dict[str, Array]) -> dict[str, Array]:
+        """The same for the `summary` of an optimum of `model`."""
+        return summary
 
     def choose(self, model: M, method: Method | None) -> Method | None:
         """The method that `solve` gets, given what the user asked for. Raises if that cannot work."""

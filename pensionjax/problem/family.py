@@ -12,7 +12,7 @@ from jax import Array
 from pensionjax.analysis.optimise import solve
 from pensionjax.analysis.verbs import require_used
 from pensionjax.core.errors import InputError, ParameterError, SolverError
-from pensionjax.core.family import Attempt, Family, Strategy
+from pensionjax.core.family import Attempt, Family, R, Strategy
 from pensionjax.core.methods import GradientAscent, Grid, Method, MonteCarlo
 from pensionjax.core.parts import known
 from pensionjax.core.registry import register
@@ -23,7 +23,7 @@ from pensionjax.core.trees import concrete, frozen, parameters, slope_of, traina
 from pensionjax.numerics.dependence import dependence
 from pensionjax.numerics.means import is_collapsed
 from pensionjax.numerics.paths import KEPT_PATHS
-from pensionjax.problem import diagnosis, dynamics, frontiers, grid, held_out, rollout, story, training
+from pensionjax.problem import diagnosis, dynamics, frontiers, grid, held_out, jumps, mistakes, rollout, story, training
 from pensionjax.problem.criteria import Utility
 from pensionjax.problem.designer import ProblemDesigner
 from pensionjax.problem.member import Holding, holding, only_invests, view_of
@@ -78,6 +78,14 @@ class ProblemFamily(Family[Problem]):
     def unused_settings(self, model: Problem) -> tuple[str, ...]:
         """The settings that are refused: any `model` here has its own dates, and no short rate."""
         return ("grid.steps", "grid.rate_points", "grid.extrapolate", "monte_carlo.steps", "gradient_ascent.steps")
+
+    def require_sound(self, model: Problem) -> None:
+        """Raise for ordinary mistakes in the dates, the discount, the shocks and the methods of `model`."""
+        mistakes.require_sound(model)
+
+    def is_sound(self, model: Problem) -> Array | bool:
+        """Whether the discount and the shocks of `model` are possible."""
+        return mistakes.is_sound(model)
 
     def choose(self, model: Problem, method: Method | None) -> Method | None:
         """The `method` that was asked for. By default the grid if it can take `model`, and else gradient ascent.
@@ -147,14 +155,26 @@ class ProblemFamily(Family[Problem]):
     def result_without_derivative(self, model: Problem, name: str) -> str | None:
         """Of the scores of `model` on held-out paths, only objectives and what follows from them are differentiated.
 
+        Nor is a mean over paths on which a discrete decision jumps.
+
         Args:
             model: the problem.
             name: the result's name in the flattened summary.
         """
         result = name.partition(".")[0]
-        if not self.is_held_out(model) or result in (outline_of(model).objective, "value", *_DIFFERENTIABLE):
+        if not (self.is_held_out(model) or jumps.jumping_decisions(model)):
             return None
-        return "it is a probability, a date or a check: use sweep"
+        if result in (outline_of(model).objective, "value", *_DIFFERENTIABLE):
+            return None
+        return jumps.reason(model) or "it is a probability, a date or a check: use sweep"
+
+    def guarded(self, model: Problem, result: R, attempt: Attempt) -> R:
+        """The `result` of an `attempt` on `model`, with no derivative along paths where a discrete decision jumps."""
+        return jumps.guarded(model, attempt.rule, result) if isinstance(attempt.method, MonteCarlo) else result
+
+    def guarded_summary(self, model: Problem, summary: dict[str, Array]) -> dict[str, Array]:
+        """The same for the figures in the `summary` of `model`."""
+        return jumps.guarded_summary(model, summary)
 
     def blank_state(self, model: Problem) -> Record:
         """The start of `model`, with its date."""
@@ -265,6 +285,7 @@ class ProblemFamily(Family[Problem]):
                 "MeanVariance, MeanCVaR, Shortfall, LossAversion or Utility as the objective."
             )
         require_used(model, method)
+        self.require_sound(model)
         return frontiers.frontier(model, method or self.usual_ascent(model), points, key, progress)
 
     def assets(self, model: Problem) -> tuple[str, ...]:
