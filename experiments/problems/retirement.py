@@ -26,7 +26,7 @@ class Retirement(pj.Problem):
 
     def choices(self, age: Array, state: pj.Record) -> dict:
         return {
-            "work": pj.Options([False, True], allowed=[True, ~state.retired]),
+            "work": pj.Options([False, True], allowed=[True, ~state.retired], taste=self.taste),
             "consumption": lambda choice: pj.Interval(0, self.cash(state, choice.work)),
             "equity_share": pj.Interval(0, 1),
         }

@@ -19,7 +19,7 @@ from pensionjax.core.family import Attempt, Strategy
 from pensionjax.core.memory import require_memory
 from pensionjax.core.methods import Grid, Method, MonteCarlo
 from pensionjax.core.parts import Part, is_valid, known, require_valid
-from pensionjax.core.programs import pinned
+from pensionjax.core.programs import captures_tracers, pinned
 from pensionjax.core.registry import family_of
 from pensionjax.core.results import Result, Score, Simulation, Solution, Status, flagged, raise_for
 from pensionjax.core.tracing import in_users_terms
@@ -103,25 +103,29 @@ def require_solvable(model: Part, method: Method | None) -> None:
         require_memory(numbers, "Lower solver.points, or the other sizes under solver.")
 
 
-def _attempted(model: Part, attempt: Attempt) -> Any:
+refining_core = compiled(checked_core.function, quickly=True)
+
+
+def _attempted(model: Part, attempt: Attempt, core: Callable[..., Any] = checked_core) -> Any:
     """The compiled solve of `model`, or its valuation of the attempt's rule."""
     family = family_of(model)
     if attempt.rule is None:
-        return checked_core(family.solve, model, attempt.method, attempt.key)
-    return checked_core(family.evaluate, model, *attempt)
+        return core(family.solve, model, attempt.method, attempt.key)
+    return core(family.evaluate, model, *attempt)
 
 
 def refined(model: Part, attempt: Attempt) -> tuple[Attempt, Any]:
-    """The attempt with its sizes chosen, and its result without derivatives. That is None if nothing could be chosen."""
-    seen_model, seen = concrete((model, attempt))
-    if (rounds := family_of(model).refinement(seen_model, seen.rule, seen.method)) is None:
+    """The attempt with its sizes chosen, and its result without derivatives, or None if no size was chosen."""
+    if not isinstance(attempt.method, Grid):
         return attempt, None
-    if not is_transformed((seen_model, seen)):
-        result = _attempted(seen_model, seen._replace(method=rounds.method))
-        while not is_transformed(result) and rounds.advance(result):
-            result = _attempted(seen_model, seen._replace(method=rounds.method))
-        if not is_transformed(result):
-            return attempt._replace(method=rounds.chosen), rounds.finished(result)
+    if (rounds := family_of(model).refinement(model, attempt.rule, attempt.method)) is None:
+        return attempt, None
+    seen_model, seen = concrete((model, attempt))
+    if not is_transformed((seen_model, seen)) and not captures_tracers(seen.rule):
+        result = _attempted(seen_model, seen._replace(method=rounds.method), refining_core)
+        while rounds.advance(result):
+            result = _attempted(seen_model, seen._replace(method=rounds.method), refining_core)
+        return attempt._replace(method=rounds.chosen), rounds.finished(result)
     if getattr(attempt.method, "tolerance", None):
         warnings.warn(
             "Under jit or vmap no size can be chosen for a tolerance, so the usual ones are used. Choose them once, "

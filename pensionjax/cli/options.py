@@ -11,12 +11,10 @@ import typer
 
 from pensionjax.analysis.study import Study
 from pensionjax.cli.imports import import_files
+from pensionjax.core.compiled import QUICK_COMPILE
 from pensionjax.core.errors import InputError
 from pensionjax.io.cache import use_cache
 from pensionjax.io.config.studies import load_config
-
-# XLA's older CPU code generator compiles in half the time, which is most of a brief job. Later versions lack it.
-_QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 
 class Precision(enum.StrEnum):
@@ -73,7 +71,7 @@ def set_up_jax(precision: Precision, cache: bool = True, brief: bool = False, al
     backend = jax.default_backend()
     is_double = backend != "tpu" if precision == Precision.auto else precision == Precision.float64
     jax.config.update("jax_enable_x64", is_double)
-    options = _QUICK_COMPILE if brief and backend == "cpu" else None
+    options = QUICK_COMPILE if brief and backend == "cpu" else None
     use_cache(None if cache else "off", always_trace=always_trace, compiler_options=options)
 
 

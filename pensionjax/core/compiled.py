@@ -33,6 +33,8 @@ R = TypeVar("R")
 
 # Vectors as wide as the processor has, and an order of work that hands fewer tiny steps from one core to another.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+# XLA's older CPU code generator compiles in half the time, which is most of a brief job. Later versions lack it.
+QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 
 class ProgramStore(Protocol):
@@ -139,9 +141,9 @@ def _compile_with(lowered: Any, preferred: dict[str, Any], required: dict[str, A
         return _compile_with(lowered, known, required)
 
 
-def _compile(session: _Session, key: str, lowered: Any, results: _Results) -> _Executable:
+def _compile(session: _Session, key: str, lowered: Any, results: _Results, options: dict[str, Any]) -> _Executable:
     flags = os.environ.get("XLA_FLAGS", "")
-    preferred = {name: value for name, value in _CPU_OPTIONS.items() if name not in flags}
+    preferred = {name: value for name, value in (_CPU_OPTIONS | options).items() if name not in flags}
     with _not_in_jax_cache():
         executable = _compile_with(lowered, preferred if jax.default_backend() == "cpu" else {}, session.options)
     with contextlib.suppress(Exception):  # JAX cannot serialise every program
@@ -164,10 +166,14 @@ def _with_arrays(form: Any, arrays: Any) -> Any:
 
 
 class compiled(Generic[R]):
-    """Decorate a module's function, as with `eqx.filter_jit`. Its arguments are given by position."""
+    """Decorate a module's function, as with `eqx.filter_jit`. Its arguments are given by position.
 
-    def __init__(self, function: Callable[..., R]) -> None:
-        self.function, self.jitted = function, eqx.filter_jit(function)
+    One that is never called under a transformation may be compiled `quickly`.
+    """
+
+    def __init__(self, function: Callable[..., R], quickly: bool = False) -> None:
+        self.function, self.options = function, QUICK_COMPILE if quickly else {}
+        self.jitted = eqx.filter_jit(function, **({"compiler_options": self.options} if self.options else {}))
         functools.update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> R:
@@ -195,14 +201,14 @@ class compiled(Generic[R]):
         if devices.chosen_device() is not None or is_transformed(arguments):
             return None
         try:
-            described = repr((signature((self.function, arguments)), settings(), session.options))
+            described = repr((signature((self.function, arguments)), settings(), session.options | self.options))
         except NoSignatureError:
             return None
         key = hashlib.sha256(described.encode()).hexdigest()
         if key not in session.programs:
             if (found := _loaded(session.store.load(key))) is None:
                 lowered, results = self._lower(arguments)
-                executable = session.compilers.submit(_compile, session, key, lowered, results)
+                executable = session.compilers.submit(_compile, session, key, lowered, results, self.options)
             else:
                 results, executable = found.results, Future()
                 executable.set_result(found)

@@ -18,6 +18,8 @@ import numpy as np
 from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal  # pyright: ignore[reportPrivateImportUsage]
 
+_TRACED = "traced "  # begins the fingerprint of a function that has captured a tracer
+
 
 def _constants(item: Any) -> Iterator[Any]:
     """The numbers within a program or its parts, which its printed text leaves out or rounds."""
@@ -48,7 +50,7 @@ def fingerprint(function: Callable[..., Any], *arguments: Any, ignore_tracers: b
         value = jax.random.key_data(constant) if is_key else constant
         # A captured tracer belongs to one call, so its program is never reused.
         digest.update(uuid.uuid4().bytes if isinstance(value, Tracer) else np.asarray(value).tobytes())
-    return digest.hexdigest()
+    return _TRACED * any(isinstance(constant, Tracer) for constant in _constants(program)) + digest.hexdigest()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,3 +72,8 @@ def pinned(rule: Any, state: Callable[[], Any]) -> Any:
     arrays, rest = eqx.partition(rule, eqx.is_array)
     digest = fingerprint(lambda arrays, state: eqx.combine(arrays, rest)(state), arrays, state())
     return jax.tree.map(lambda leaf: _Pinned(leaf, digest) if callable(leaf) else leaf, rule)
+
+
+def captures_tracers(rule: Any) -> bool:
+    """Whether a plain function in a `pinned` rule holds a value that is being transformed."""
+    return any(isinstance(x, _Pinned) and x.fingerprint.startswith(_TRACED) for x in jax.tree.leaves(rule))

@@ -20,7 +20,6 @@ from pensionjax.life_cycle.model import Model, tabulated, this_years_income
 from pensionjax.life_cycle.overrides import is_homogeneous
 from pensionjax.life_cycle.policy import Decision
 from pensionjax.life_cycle.results import Solution
-from pensionjax.numerics.means import with_likelihood_ratio
 from pensionjax.numerics.paths import Series
 from pensionjax.problem import Path, ProblemFamily, Record, rollout
 
@@ -106,7 +105,7 @@ def _live(model: Model, rule: Any, key: Array, pairs: Array) -> tuple[Series, Ar
     series |= {
         name: x for name, x in rollout.series_of(model, found.paths).items() if name.partition(".")[0] not in _USUAL
     }
-    series = {name: with_likelihood_ratio(x, found.likelihood) for name, x in series.items()}
+    series = rollout.of_the_living(model, found, series)
     return series, ratios[model.plan.working_years], found.sound
 
 

@@ -18,7 +18,7 @@ class Solution(results.Solution):
             first-order condition gives, at savings of 0.05 to 50 times income that are not on the grid.
             None on the general grid.
         coverage: on the general grid, how simulated lives kept to each axis. That of `wealth` is a ratio to income.
-        error_sources: on the general grid, the parts of `error`, as shares of the value.
+        error_sources: where the general grid was refined, the parts of the relative error.
     """
 
     _stored_as = "life_cycle.Solution"

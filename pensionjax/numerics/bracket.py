@@ -15,7 +15,7 @@ from jax import Array
 from pensionjax.numerics.blocks import materialised
 from pensionjax.numerics.newton import Functions, Maximum, fraction, nan_as_lowest
 
-_NEGLIGIBLE_GAIN = 1e-10  # relative to the value
+_NEGLIGIBLE_GAIN = 1e-9  # relative to the value
 _MOST_STEPS = 30
 _OFF_FACE = 1e-4  # the slope in the coordinate is zero on a face, so it is read this far inside
 _NARROWEST = 1e-6

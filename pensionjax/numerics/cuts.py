@@ -140,6 +140,10 @@ def halves(function: Callable[[Any, Any, Any], Any], early: Any, late: Any, shar
     cut = _least_cut(parents, ends, cuttable, most)
     if cut is None:
         return None
+    # Numbers that are put together again before anything late has touched them are no summary of the inputs.
+    onward = [_reached(_needed(equations, cut, ends)[0], [variable]) for variable in cut]
+    if sum(map(len, onward)) > len(set().union(*onward)):
+        return None
 
     def part(inputs: list[Any], outputs: list[Any]) -> Callable[..., list[Array]]:
         names = program.jaxpr.debug_info._replace(arg_names=("",) * len(inputs), result_paths=("",) * len(outputs))

@@ -39,6 +39,7 @@ def log_mean(
     centre: Array,
     peak: Array,
     total: Callable[[Array], Array] = add_rows,
+    log: Callable[[Array], Array] = jnp.log,
 ) -> Array:
     """log (Σ weight × x^power)^(1/power), from arrays of (log x, log weight) whose weights sum to one.
 
@@ -54,16 +55,18 @@ def log_mean(
         return size * jnp.where(near_zero, (logs - centre) * (1 + power / 2 * (logs - centre)), 1.0)
 
     summed = total(reduce(add, [term(*pair) for pair in terms]))
-    exact = (peak + jnp.log(jnp.where(near_zero, 1.0, summed))) / jnp.where(near_zero, 1.0, power)
+    exact = (peak + log(jnp.where(near_zero, 1.0, summed))) / jnp.where(near_zero, 1.0, power)
     expansion = centre + summed * (1 - power / 2 * summed)
     return jnp.where(near_zero, expansion, exact)
 
 
-def log_mean_of_two(first: Array, second: Array, log_weights: Array, power: Array) -> Array:
+def log_mean_of_two(
+    first: Array, second: Array, log_weights: Array, power: Array, log: Callable[[Array], Array] = jnp.log
+) -> Array:
     """`log_mean` of two terms, element by element."""
     peak = jnp.maximum(log_weights[0] + power * first, log_weights[1] + power * second)
     centre = jnp.where(log_weights[0] > log_weights[1], first, second)
-    return log_mean([(first, log_weights[0]), (second, log_weights[1])], power, centre, peak, lambda array: array)
+    return log_mean([(first, log_weights[0]), (second, log_weights[1])], power, centre, peak, lambda array: array, log)
 
 
 class PowerMean(NamedTuple):

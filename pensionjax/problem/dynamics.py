@@ -21,7 +21,7 @@ from pensionjax.problem.model import Problem
 from pensionjax.problem.objectives import Objective, Path, one_number, takes
 from pensionjax.problem.ranges import Fraction, Held, Interval, Options, Pick, Range, Weights, closed_on
 from pensionjax.problem.record import Record
-from pensionjax.problem.utility import Utility
+from pensionjax.problem.utility import ExpectedUtility, Utility
 
 _RESERVED = ("date", "keys", "values", "items", "get")
 
@@ -170,6 +170,8 @@ def limits_of(problem: Problem) -> Limits | None:
 def objective_of(problem: Problem) -> Objective:
     """The objective, ready for this problem's dates."""
     objective = stated_objective(problem).prepared(jnp.asarray(dates_of(problem)), start_of(problem)[0])
+    if isinstance(objective, ExpectedUtility) and first_decisions(problem).tasted:
+        return objective._as_rewards(start_of(problem)[0])
     if isinstance(objective, Utility) and objective.survival_reads:
         return objective.changed(survival_is_chosen=bool(objective.survival_reads & _influenced_states(problem)))
     return objective
@@ -239,6 +241,11 @@ class Chosen(NamedTuple):
         return every(held.allowed for held in self.held.values())
 
     @property
+    def tasted(self) -> tuple[str, ...]:
+        """The names of those with taste shocks."""
+        return tuple(name for name, span in self.ranges.items() if getattr(span, "taste", None) is not None)
+
+    @property
     def place(self) -> tuple[Array, Array]:
         """The `fractions` and the `option` that `choose_at` takes."""
         fractions = [jnp.zeros(0)]
@@ -301,11 +308,6 @@ def choose_at(problem: Problem, date: Array, state: Record, fractions: Any, opti
         return Fraction(shares.reshape(span.fraction_shape))
 
     return _choose(problem, date, state, wanted)
-
-
-def has_taste(chosen: Chosen) -> bool:
-    """Whether any of these decisions has taste shocks."""
-    return any(isinstance(span, Options) and span.taste is not None for span in chosen.ranges.values())
 
 
 def first_decisions(problem: Problem) -> Chosen:

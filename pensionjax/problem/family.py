@@ -186,14 +186,14 @@ class ProblemFamily(Family[Problem]):
         """Backward induction on the grid `method`. Paths drawn from `key` check that `model` keeps to its ranges."""
         assert isinstance(method, Grid)
         rule, found = grid.solve(model, layout_of(model, method), key)
-        return Solution(found.value, found.error, _status(model, found), rule, found.coverage, found.sources)
+        return Solution(found.value, found.error, _status(model, found), rule, found.coverage, found.survey)
 
     @in_users_terms()
     def evaluate(self, model: Problem, rule: Any, method: Grid | MonteCarlo, key: Array) -> Score:
         """The value of `rule` in `model` by `method`, with any paths drawn from `key`."""
         if isinstance(method, Grid):
             found = grid.evaluate(model, rule, layout_of(model, method), key)
-            return Score(found.value, found.error, _status(model, found), None, found.coverage, found.sources)
+            return Score(found.value, found.error, _status(model, found), None, found.coverage, found.survey)
         if _DERIVATIVE_PATHS < method.paths == getattr(model, "scored_paths", None):
             # The derivative of a score on very many paths comes from the first of them.
             sampled = rollout.sample(*frozen((model, rule)), method, key)

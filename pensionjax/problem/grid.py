@@ -17,6 +17,7 @@ from pensionjax.problem.grid_rule import GridRule
 from pensionjax.problem.induction import START, Policy
 from pensionjax.problem.model import Problem
 from pensionjax.problem.recursive import Recursive
+from pensionjax.problem.residuals import Survey
 from pensionjax.problem.results import Coverage, coverage_of
 from pensionjax.problem.sizes import Layout
 from pensionjax.problem.straightening import Straightening
@@ -32,14 +33,14 @@ class Valuation(NamedTuple):
         error: an estimate of its absolute error.
         undefined: whether the problem was so at any node, or on any path.
         coverage: how paths kept to the grid.
-        sources: the parts of the error, as shares of the value.
+        survey: what a refinement needs to know of the error, or None outside one.
     """
 
     value: Array
     error: Array
     undefined: Array
     coverage: dict[str, Coverage]
-    sources: dict[str, Array]
+    survey: Survey | None
 
 
 class _Induction(NamedTuple):
@@ -72,16 +73,18 @@ def _valuation(
 
     paths = rollout.pilot(fixed.problem, rule, 4 if outline.is_certain else CHECKED_PATHS, key)
     follow = best or (lambda row, state: induction.policy_of(rule, fixed, row, state)[0])
-    errors = residuals.errors_of(fixed, layout, found.combined, follow, best is not None, paths.paths.state)
-    score, size, score_error = *frozen((found.score - baseline, jnp.abs(value))), sum(map(jnp.sum, errors.values()))
+    probed = residuals.residuals_of(fixed, layout, found.combined, follow, best is not None, paths.paths.state)
+    score, size = frozen((found.score - baseline, jnp.abs(value)))
+    score_error = residuals.score_error(probed, outline)
     above, middle, below = (fixed.objective.reported(score + sign * score_error) for sign in (1, 0, -1))
     error = jnp.fmax(jnp.abs(above - middle), jnp.abs(below - middle))
     error = jnp.where(jnp.isfinite(error), error, size)
-    per_score = jnp.where(score_error > 0, error / score_error / size, 0.0)
-    sources = {name: per_score * (x if any(layout.rooms) else jnp.sum(x)) for name, x in errors.items()}
+    survey = Survey(error / size, probed) if layout.is_refined else None
+    # A few paths cannot vouch for what happens on the rarest.
+    error = jnp.maximum(error, layout.least_error * size * bool(outline.continuous and not outline.is_certain))
     rounding = outline.dates * jnp.finfo(value.dtype).eps * size
     undefined = found.undefined | ~jnp.all(paths.sound)
-    return Valuation(value, error + rounding, undefined, coverage_of(fixed.problem, paths), sources)
+    return Valuation(value, error + rounding, undefined, coverage_of(fixed.problem, paths), survey)
 
 
 def _option_table(straightening: Straightening, scores: Array) -> Array:

@@ -19,10 +19,10 @@ from pensionjax.core.results import Result, Simulation
 from pensionjax.numerics.dependence import dependence
 from pensionjax.numerics.refusal import with_derivative_only_if, without_derivative
 from pensionjax.problem import dynamics
+from pensionjax.problem.grid_rule import GridRule
 from pensionjax.problem.model import Problem
 from pensionjax.problem.outline import outline_of
 from pensionjax.problem.record import Record
-from pensionjax.problem.rules import GridRule
 
 R = TypeVar("R", bound=Result)
 _OF_PATHS = ("outcomes", "means", "mean_errors", "history", "alive")
@@ -40,6 +40,7 @@ def jumping_decisions(model: Problem, rule: Any = None) -> tuple[str, ...]:
         return ()
     outline = outline_of(model)
     names = () if outline.is_certain or not outline.continuous else outline.discrete
+    names = tuple(name for name in names if name not in outline.tasted)
     if rule is None or not names:
         return names
 

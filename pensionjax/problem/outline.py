@@ -76,7 +76,7 @@ class Outline(NamedTuple):
         is_certain: whether there are no shocks.
         criterion: whether the objective is a `Criterion`.
         limits: how many limits on probabilities there are.
-        has_taste: whether a discrete decision has taste shocks.
+        tasted: the names of the discrete decisions that have taste shocks.
         obstacle: why the grid cannot take it, or "" if it can. The rest is empty unless it can.
         exogenous, endogenous: the names of the states of each kind.
         outer, inner: the names of the shocks of each kind.
@@ -102,7 +102,7 @@ class Outline(NamedTuple):
     is_certain: bool
     criterion: bool
     limits: int
-    has_taste: bool
+    tasted: tuple[str, ...]
     obstacle: str
     exogenous: tuple[str, ...] = ()
     endogenous: tuple[str, ...] = ()
@@ -121,6 +121,11 @@ class Outline(NamedTuple):
     def held_out(self) -> bool:
         """Whether its rules are fitted to some paths, and compared with each other on others."""
         return self.criterion or self.limits > 0
+
+    @property
+    def has_taste(self) -> bool:
+        """Whether any decision has taste shocks."""
+        return bool(self.tasted)
 
     @property
     def moved(self) -> tuple[str, ...]:
@@ -180,7 +185,8 @@ def _traced(problem: Problem) -> Outline:
     fractions = len(chosen.place[0])
     obstacle = _obstacle(problem, date, state, fractions)
     objective, limits = dynamics.objective_of(problem), dynamics.limits_of(problem)
-    has_taste = dynamics.has_taste(chosen)
+    if (tasted := chosen.tasted) and not isinstance(objective, Rewards):
+        raise InputError(f"The taste shocks of {tasted[0]} add to a reward, so they need Rewards or ExpectedUtility.")
     outline = Outline(
         dates=len(dynamics.dates_of(problem)),
         fractions=fractions,
@@ -191,10 +197,10 @@ def _traced(problem: Problem) -> Outline:
         maximise=objective.maximise,
         is_utility=isinstance(objective, Utility),
         has_influence=objective.has_influence,
-        is_certain=not dynamics.shocks_of(problem) and not has_taste,
+        is_certain=not dynamics.shocks_of(problem) and not tasted,
         criterion=isinstance(objective, OnPaths),
         limits=0 if limits is None else len(limits.outcomes),
-        has_taste=has_taste,
+        tasted=tasted,
         obstacle=obstacle,
     )
     return outline if obstacle else _separated(outline, problem, date, state, chosen.choice)
@@ -272,14 +278,15 @@ def _separated(outline: Outline, problem: Problem, date: jax.Array, state: Recor
     return outline._replace(split=_split(problem, objective, outline, behind)) if can_split else outline
 
 
-def _some_shock(problem: Problem, date: jax.Array, state: Record) -> Record:
+def _some_outcome(problem: Problem, date: jax.Array, state: Record) -> Record:
+    """One outcome of each shock, as the grid has it."""
     outcomes = {name: dynamics.quadrature(x, 1, date, state).values for name, x in dynamics.shocks_of(problem).items()}
-    return Record(jax.tree.map(itemgetter(0), outcomes))
+    return jax.tree.map(itemgetter(0), Record(outcomes))
 
 
 def _has_slopes(problem: Problem, objective: Recursive, date: jax.Array, state: Record) -> bool:
     def everything(state: Record) -> Any:
-        choice, shock = dynamics.choose_at(problem, date, state, None, 0).choice, _some_shock(problem, date, state)
+        choice, shock = dynamics.choose_at(problem, date, state, None, 0).choice, _some_outcome(problem, date, state)
         later, _ = dynamics.advance(problem, date, state, choice, shock)
         return objective.current(jnp.int32(0), state, choice), objective.ending(
             jnp.int32(0), state, choice, shock, later
@@ -308,7 +315,7 @@ def step_in_halves(problem: Problem, objective: Recursive, outline: Outline, lat
         return stakes, endogenous, objective.ending(row, state, choice, shock, later)
 
     early_inputs = {name: start[name] for name in outline.moved}, [jnp.zeros(())] * (outline.fractions - len(late))
-    late_inputs = [jnp.zeros(())] * len(late), _some_shock(problem, dates[0], start)
+    late_inputs = [jnp.zeros(())] * len(late), _some_outcome(problem, dates[0], start)
     shared = jnp.int32(0), jnp.int32(0), {name: x for name, x in start.items() if name not in outline.moved}
     return halves(step, early_inputs, late_inputs, shared, len(outline.moved))
 

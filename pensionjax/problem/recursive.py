@@ -14,6 +14,8 @@ from pensionjax.problem.objectives import Estimate, Objective, Path, one_number,
 from pensionjax.problem.record import Record
 from pensionjax.problem.straightening import Reciprocal, Straightening, forbidden, forbidden_below
 
+TASTE_SHOCK = "taste_shock"  # among the decisions on a path: the mean of the chosen options' shocks
+
 Survival = Mortality | Callable[[Array, Record], Any] | float | Array | None
 
 
@@ -180,8 +182,9 @@ class Rewards(Recursive):
     def current(self, row: Array, state: Record, choice: Record) -> _Now:
         """The reward of a `choice` in a `state`, the discount and p, at the date numbered `row`."""
         date = self.dates[row]
+        reward = one_number(0.0 if self.reward is None else self.reward(date, state, choice), "The reward")
         return _Now(
-            one_number(0.0 if self.reward is None else self.reward(date, state, choice), "The reward"),
+            reward + choice[TASTE_SHOCK] if TASTE_SHOCK in choice else reward,
             one_number(self.discount(date, state) if callable(self.discount) else self.discount, "The discount"),
             chance_of_surviving(self.survival, self.dates, row, state),
         )

@@ -17,9 +17,9 @@ from pensionjax.core.results import Result, Status
 from pensionjax.numerics.interpolation import TICKS
 from pensionjax.numerics.mesh import GROWTH
 from pensionjax.numerics.search import most_trials
+from pensionjax.problem.error_sources import AFTER, SEARCH, SHOCK, sources_of
 from pensionjax.problem.grid_rule import GridRule
 from pensionjax.problem.outline import Outline
-from pensionjax.problem.residuals import AFTER, SEARCH, SHOCK
 from pensionjax.problem.sizes import (
     Layout,
     Room,
@@ -34,7 +34,7 @@ from pensionjax.problem.sizes import (
 
 R = TypeVar("R", bound=Result)
 
-_TOLERANCES = {0: 1e-4, 1: 1e-4, 2: 3e-4, 3: 5e-4}  # by the number of continuous states
+_TOLERANCES = {0: 2e-5, 1: 2e-5, 2: 3e-4, 3: 5e-4}  # by the number of continuous states
 _WORK = 6e8  # the most in one round, as `_work` counts it; ten times that for a tolerance that was asked for
 _MOST_NUMBERS = 1.2e8  # that a program may hold
 _MOST_ROUNDS = 8
@@ -95,7 +95,8 @@ class Refinement:
         self.open_states = [name for name in outline.continuous if name not in given_points(outline, method)]
         self.open_shocks = [shock for shock in outline.shocks if shock.name not in given_nodes(outline, method)]
         self.is_search_open = is_solve and method.scan is None and outline.fractions > 0
-        self.errors: list[float] = []
+        self.errors: list[float] = []  # of each round
+        self.sources: dict[str, float] = {}  # of the last one's
         self._begin(may_split=is_solve)
 
     @property
@@ -124,7 +125,9 @@ class Refinement:
     @property
     def method(self) -> Grid:
         """That of the next round."""
-        return dataclasses.replace(self.asked, _layout=Layout.of(self.outline, self.sizes, self.room))
+        return dataclasses.replace(
+            self.asked, _layout=Layout.of(self.outline, self.sizes, self.room, self.asked.tolerance)
+        )
 
     @property
     def chosen(self) -> Grid:
@@ -161,14 +164,14 @@ class Refinement:
 
     def advance(self, result: Result) -> bool:
         """Choose the next round's sizes from this one's `result`, or say that there is none."""
-        status, sources = int(result.status), getattr(result, "error_sources", None)
+        status, survey = int(result.status), getattr(result, "error_sources", None)
         if status in (Status.UNDEFINED, Status.NOT_FINITE, Status.NOTHING_LEFT) and self.sizes.is_split:
             self._begin(may_split=False)  # the post-decision mesh has corners that no decision leads to
             return True
-        if sources is None or status not in (Status.OK, Status.NOT_CONVERGED):
+        if survey is None or status not in (Status.OK, Status.NOT_CONVERGED):
             return False
-        errors = {name: np.nan_to_num(x, posinf=1.0) for name, x in jax.device_get(sources).items()}
-        totals = {name: float(x.sum()) for name, x in errors.items()}
+        errors = sources_of(jax.device_get(survey), self.outline, self.sizes)
+        self.sources = totals = {name: float(np.sum(x)) for name, x in errors.items()}
         self.errors.append(sum(totals.values()))
         is_stuck = len(self.errors) > 2 and min(self.errors[-2:]) > 0.8 * min(self.errors[:-2])
         is_open = [*self.open_states, *(SHOCK.format(shock.name) for shock in self.open_shocks), AFTER]
@@ -201,14 +204,13 @@ class Refinement:
             return isinstance(node, GridRule)
 
         result = jax.tree.map(lambda x: x._without_room() if is_rule(x) else x, result, is_leaf=is_rule)
-        if (sources := getattr(result, "error_sources", None)) is None:
+        if getattr(result, "error_sources", None) is None:
             return result
-        totals = {name: np.sum(x) for name, x in jax.device_get(sources).items()}
         if self.asked.tolerance and self.errors and self.errors[-1] > self.tolerance:
-            worst = max(totals, key=totals.__getitem__)
+            worst = max(self.sources, key=self.sources.__getitem__)
             warnings.warn(
                 f"The grid's relative error of {self.errors[-1]:.2g} could not be brought down to {self.tolerance:g}. "
                 f"Most of it comes from {worst.strip('()')}.",
                 stacklevel=5,
             )
-        return dataclasses.replace(result, error_sources=jax.device_put(totals))
+        return dataclasses.replace(result, error_sources={name: np.float64(x) for name, x in self.sources.items()})

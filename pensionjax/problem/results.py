@@ -83,8 +83,8 @@ class Solution(results.Solution):
 
     Attributes:
         coverage: how 1,024 paths under the rule kept to each continuous state's range.
-        error_sources: the parts of `error`, as shares of the value: from each state, each shock, the search and the
-            ranges.
+        error_sources: where sizes were refined, the parts of the relative error: from each state, each shock, the
+            search and the ranges.
     """
 
     _stored_as = "problem.Solution"

@@ -16,7 +16,7 @@ from pensionjax.numerics.dependence import dependence
 from pensionjax.numerics.means import with_likelihood_ratio
 from pensionjax.numerics.paths import ALIVE, Paths, Series, run_paths
 from pensionjax.numerics.walk import on_every_path, walk
-from pensionjax.problem import dynamics
+from pensionjax.problem import dynamics, tastes
 from pensionjax.problem.model import Problem
 from pensionjax.problem.objectives import Estimate, Objective, Path, one_number, require_arguments
 from pensionjax.problem.ranges import entry_names
@@ -27,12 +27,13 @@ from pensionjax.problem.utility import Utility
 _PILOT_PATHS = 4_096
 _LEAST_PILOT_PATHS = 256  # in training, where they are drawn at every iteration
 _PILOT_STREAM = 2**20  # folded into the key, beyond the number of any shock
+_TASTE_STREAM = _PILOT_STREAM + 1
 
 
 class _Carried(NamedTuple):
     state: Record
     sound: Array  # whether every decision and state so far was
-    log_probability: Array  # of the discrete shocks so far
+    log_probability: Array  # of the discrete shocks and choices so far
     memory: dict[str, Any]
 
 
@@ -71,7 +72,9 @@ def rollout(problem: Problem, rule: Any, key: Array, pairs: Array, *, training: 
     dates, shocks = jnp.asarray(dynamics.dates_of(problem)), dynamics.shocks_of(problem)
     keys = {name: jax.random.fold_in(key, number) for number, name in enumerate(shocks)}
 
-    def draw(now: _Carried, row: Array) -> tuple[_Carried, Record]:
+    has_taste = dynamics.first_decisions(problem).tasted
+
+    def draw(now: _Carried, row: Array) -> tuple[_Carried, tuple[Record, Array | None]]:
         samples = {
             name: shock.sample(now.memory[name], Draws(keys[name], pairs, row, training), dates[row], now.state)
             for name, shock in shocks.items()
@@ -79,16 +82,25 @@ def rollout(problem: Problem, rule: Any, key: Array, pairs: Array, *, training: 
         logs = sum(sample.log_probability for sample in samples.values() if sample.log_probability is not None)
         memory = {name: sample.memory for name, sample in samples.items()}
         drawn = Record({name: sample.value for name, sample in samples.items()})
-        return now._replace(log_probability=now.log_probability + logs, memory=memory), drawn
+        taste = (
+            Draws(jax.random.fold_in(key, _TASTE_STREAM), pairs, row, training).uniforms(1)[0] if has_taste else None
+        )
+        return now._replace(log_probability=now.log_probability + logs, memory=memory), (drawn, taste)
 
-    def step(now: _Carried, date: Array, shock: Record) -> tuple[_Carried, _Recorded]:
-        chosen = dynamics.choose(problem, date, now.state, rule)
-        observed = dynamics.observations(problem, date, now.state, chosen.choice)
-        next_state, is_state = dynamics.advance(problem, date, now.state, chosen.choice, shock)
+    def step(now: _Carried, date: Array, drawn: tuple[Record, Array | None]) -> tuple[_Carried, _Recorded]:
+        shock, taste = drawn
+        if taste is None:
+            chosen = dynamics.choose(problem, date, now.state, rule)
+            choice, is_made = chosen.choice, chosen.sound
+        else:
+            choice, is_made, log_chance = tastes.drawn(problem, date, now.state, rule, taste)
+            now = now._replace(log_probability=now.log_probability + log_chance)
+        observed = dynamics.observations(problem, date, now.state, choice)
+        next_state, is_state = dynamics.advance(problem, date, now.state, choice, shock)
         # What follows the last date matters only if the objective reads it.
-        sound = now.sound & chosen.sound & (dynamics.every(is_state.values()) | (date == dates[-1]))
+        sound = now.sound & is_made & (dynamics.every(is_state.values()) | (date == dates[-1]))
         sound &= ~jnp.isnan(now.log_probability)
-        recorded = _Recorded(now.state, chosen.choice, observed, shock, next_state, sound)
+        recorded = _Recorded(now.state, choice, observed, shock, next_state, sound)
         return now._replace(state=next_state, sound=sound), recorded
 
     start, is_state = dynamics.start_of(problem)

@@ -26,8 +26,9 @@ _POINTS = {
     (0, 1): (0, 129), (0, 2): (0, 41), (0, 3): (0, 21),
 }  # fmt: skip
 _LEAST_POINTS = 5
-_AFTER_POINTS = {1: (33, 129), 2: (17, 41), 3: (13, 21)}  # the least and most, by the post-decision states there are
-_LATE_SCAN = 6
+_AFTER_POINTS = {1: 33, 2: 21, 3: 13}  # the least, by the post-decision states there are
+_LATE_SCAN = 5
+_LEAST_ERROR = 1e-5
 
 Points = int | tuple[int, ...]  # so many even nodes, or the ticks of a `Spacing`
 
@@ -109,21 +110,21 @@ def _usual_scan(outline: Outline) -> int:
 def sizes_of(outline: Outline, method: Grid, *, to_refine: bool = False, may_split: bool = True) -> Sizes:
     """The sizes that are given, and else the usual ones, which shrink as the problem grows.
 
-    Those that are `to_refine` start with fewer outcomes and trials.
+    Those that are `to_refine` start smaller.
     """
     if (chosen := method._sizes) is not None:
         axes = {*outline.continuous, *(outline.split.axes if outline.split and chosen.is_split else ())}
         if set(dict(chosen.points)) != axes or set(dict(chosen.nodes)) != {shock.name for shock in outline.shocks}:
             raise InputError("This grid was sized for a problem with other states or shocks. Call `sized` on this one.")
         return chosen
-    points = {name: _usual_points(outline, name) for name in outline.continuous} | given_points(outline, method)
+    points = {name: _usual_points(outline, name) for name in outline.continuous}
     nodes, scan, split = _usual_nodes(outline), _usual_scan(outline), outline.split if may_split else None
     if to_refine:
-        nodes, scan = min(nodes, 7 if _is_small(outline) else 5), min(scan, 24 if _is_small(outline) else 12)
+        points, nodes, scan = {name: min(count, 97) for name, count in points.items()}, min(nodes, 5), min(scan, 12)
+    points |= given_points(outline, method)
     if split and split.axes:
-        least, most = _AFTER_POINTS[len(split.axes)]
         finest = max(count for name, count in points.items() if name in outline.endogenous)
-        points |= dict.fromkeys(split.axes, max(min(finest, most), finest // 2, least))
+        points |= dict.fromkeys(split.axes, max(finest // 2 + 1, _AFTER_POINTS[len(split.axes)]))
     shocks = {shock.name: nodes for shock in outline.shocks} | given_nodes(outline, method)
     late_scan = method.scan or (_LATE_SCAN if to_refine else 2 * _LATE_SCAN)
     return Sizes(tuple(points.items()), tuple(shocks.items()), method.scan or scan, late_scan, 1, split is not None)
@@ -151,18 +152,21 @@ class Layout(eqx.Module):
     Attributes:
         points: for each axis, a count or a `Spacing`.
         rungs: each shock's place on its ladder. The error is checked two rungs higher, or on the last.
+        least_error: the least relative error that is ever stated for a problem with shocks.
     """
 
     points: dict[str, Any]
     rungs: dict[str, Any]
     sections: Any
+    least_error: Any
     ladders: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
     rooms: tuple[int | None, int | None] = eqx.field(static=True)
     scans: tuple[int, int] = eqx.field(static=True)
     is_split: bool = eqx.field(static=True)
+    is_refined: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, outline: Outline, sizes: Sizes, room: Room | None = None) -> "Layout":
+    def of(cls, outline: Outline, sizes: Sizes, room: Room | None = None, tolerance: float | None = None) -> "Layout":
         """The layout of `sizes`."""
         held, nodes = room or Room({}, None, None, {}), dict(sizes.nodes)
         points = {name: x if isinstance(x, int) else Spacing.of(x, held.points.get(name)) for name, x in sizes.points}
@@ -173,12 +177,17 @@ class Layout(eqx.Module):
             rungs[name] = np.int32(ladders[name].index(nodes[name])) if name in held.ladders else 0
         sections = sizes.sections if room is None else np.int32(sizes.sections)
         rooms, scans = (held.states, held.after), (sizes.scan, sizes.late_scan)
-        return cls(points, rungs, sections, tuple(ladders.items()), rooms, scans, sizes.is_split)
+        least_error = np.asarray(min(_LEAST_ERROR, (tolerance or 1) / 2), jnp.result_type(float))
+        return cls(
+            points, rungs, sections, least_error, tuple(ladders.items()), rooms, scans, sizes.is_split, bool(room)
+        )
 
 
 def layout_of(problem: Problem, method: Grid) -> Layout:
     """The layout that `method` has been given, or that of its sizes."""
-    return method._layout or Layout.of(outline_of(problem), sizes_of(outline_of(problem), method))
+    return method._layout or Layout.of(
+        outline_of(problem), sizes_of(outline_of(problem), method), None, method.tolerance
+    )
 
 
 def _axis(name: str, span: Interval | Options, points: Any) -> Axis:

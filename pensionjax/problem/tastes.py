@@ -9,6 +9,8 @@ A rule that responds to the shocks is asked about one combination of options at 
 its state, under `OPTION`, and returns its decisions given that, with their log probabilities under `LOG_CHANCES`.
 """
 
+import math
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +22,7 @@ from pensionjax.problem.model import Problem
 from pensionjax.problem.objectives import one_number
 from pensionjax.problem.ranges import Options
 from pensionjax.problem.record import Record
+from pensionjax.problem.recursive import TASTE_SHOCK
 
 OPTION, LOG_CHANCES = "_option", "_log_chances"
 
@@ -44,7 +47,7 @@ class Tastes(NamedTuple):
         """V, and each decision's log probability in each combination of options, from the combinations' `values`."""
         table = whole = values.reshape(self.counts[::-1]).T  # an axis for each decision
         logs = [jnp.zeros(())] * len(self.counts)
-        for axis in sorted(reversed(range(len(logs))), key=lambda axis: self.scales[axis] is not None):
+        for axis in sorted(range(len(logs)), key=lambda axis: (self.scales[axis] is not None, -axis)):
             table, logs[axis] = _logit(table, self.scales[axis], axis)
         by_option = [jnp.broadcast_to(log, whole.shape).T.ravel() for log in logs]
         return table.reshape(()), jnp.array(by_option).reshape(len(logs), len(values))
@@ -57,7 +60,7 @@ class Tastes(NamedTuple):
         )
 
     def followed(self, values: Array, log_chances: Array) -> Array:
-        """The value of choosing among some combinations with these `log_chances`, of shape (decisions, combinations)."""
+        """The value of choosing by these `log_chances`, which have the shape (decisions, combinations)."""
         chances = jnp.exp(jnp.sum(log_chances, axis=0))
         finite = jnp.where(jnp.isfinite(values), values, 0.0)
         value = jnp.sum(chances * (finite + self.expected_shock(log_chances)))
@@ -96,3 +99,17 @@ def given_option(
     chosen = dynamics.choose(problem, date, state, asked)
     decisions = sum(isinstance(span, Options) for span in chosen.ranges.values())
     return chosen, jnp.full(decisions, jnp.where(option == 0, 0.0, -jnp.inf)) if said[0] is None else said[0]
+
+
+def drawn(problem: Problem, date: Array, state: Record, rule: Any, uniform: Array) -> tuple[Record, Array, Array]:
+    """The decisions of `rule` on one path, with their mean shock; whether they are sound; and their log probability."""
+    tastes = Tastes.at(problem, date, state)
+
+    def branch(option: Array) -> tuple[Record, Array, Array]:
+        chosen, log_chances = given_option(problem, date, state, rule, option)
+        shock = tastes.expected_shock(log_chances)
+        return chosen.choice | {TASTE_SHOCK: shock}, chosen.sound & ~jnp.isnan(shock), jnp.sum(log_chances)
+
+    branches = jax.vmap(branch)(jnp.arange(math.prod(tastes.counts), dtype=jnp.int32))
+    below = jnp.cumsum(jnp.exp(branches[2]))
+    return jax.tree.map(itemgetter(jnp.sum(below[:-1] < uniform * below[-1])), branches)

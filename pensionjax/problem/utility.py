@@ -26,7 +26,7 @@ from pensionjax.economy.preferences import PowerUtility
 from pensionjax.numerics.dependence import dependence
 from pensionjax.numerics.means import NEVER, log_influence, log_mean, log_mean_of_two, log_power_mean, log_weight
 from pensionjax.numerics.roots import increasing_inverse
-from pensionjax.numerics.special import log1prel
+from pensionjax.numerics.special import log1prel, quick_log
 from pensionjax.problem import critic
 from pensionjax.problem.objectives import Estimate, Objective, Path, one_number, require_arguments, standard_error
 from pensionjax.problem.record import Record
@@ -51,7 +51,7 @@ def _log_certainty_equivalent(logs: Array, log_weights: Array, power: Array) -> 
     logs = _unless_weightless(logs, log_weights)
     peak = jnp.max(log_weights + power * logs, axis=0)
     central = logs[len(logs) // 2]
-    return log_mean([(logs, log_weights)], power, central, peak, total=partial(jnp.sum, axis=0))
+    return log_mean([(logs, log_weights)], power, central, peak, partial(jnp.sum, axis=0), quick_log)
 
 
 class Powers(NamedTuple):
@@ -229,7 +229,7 @@ class Utility(Recursive):
         """log M_s(alive, dead)."""
         alive = _unless_weightless(alive, stakes[0])
         if dead is not None:
-            return log_mean_of_two(alive, _unless_weightless(dead, stakes[1]), stakes, self.powers.survival)
+            return log_mean_of_two(alive, _unless_weightless(dead, stakes[1]), stakes, self.powers.survival, quick_log)
         if self.survival_reads:  # M_s of one term, whose weight need not be one
             return alive + jnp.clip(stakes[0], _LEAST_LOG_SURVIVAL) / self.powers.survival
         return alive
@@ -238,7 +238,7 @@ class Utility(Recursive):
         """log M_ρ(c, the prospect)."""
         affordable = current.log_consumption != -jnp.inf
         log_consumption = jnp.where(affordable, current.log_consumption, 0.0)
-        value = log_mean_of_two(log_consumption, prospect, current.weights.time, self.powers.time)
+        value = log_mean_of_two(log_consumption, prospect, current.weights.time, self.powers.time, quick_log)
         return jnp.where(affordable, value, -jnp.inf)
 
     def straightening(self, scores: Array) -> Exponential:
@@ -370,12 +370,14 @@ class ExpectedUtility(Utility):
         """The objective for these `dates` and this `start`. With the user's own utility it is a sum of `Rewards`."""
         ready = super().prepared(dates, start)
         assert isinstance(ready, ExpectedUtility)
-        if type(self.preferences).utility is PowerUtility.utility:
-            return ready
-        if ready.survival_reads or self.growth is not None:
-            raise InputError("With your own utility function and growth, or survival by state, use Rewards.")
+        return ready if type(self.preferences).utility is PowerUtility.utility else ready._as_rewards(start)
+
+    def _as_rewards(self, start: Record) -> Objective:
+        """The same, once it is prepared, as a sum of utilities."""
+        if self.survival_reads or self.growth is not None:
+            raise InputError("With your own utility function or tastes, and growth or survival by state, use Rewards.")
         utility = self.preferences.utility
-        on_surviving, on_bequest = ready._future_weights(1 - ready.reference_survival)
+        on_surviving, on_bequest = self._future_weights(1 - self.reference_survival)
         total_weight = 1 + on_surviving[0] + on_bequest[0]
         rewards = Rewards(
             lambda date, state, choice: utility(self._consumption(date, state, choice)),
@@ -384,7 +386,7 @@ class ExpectedUtility(Utility):
             survival=self.survival,
             measure=lambda total: increasing_inverse(utility, total / total_weight),
         )
-        return rewards.changed(name=self.name).prepared(dates, start)
+        return rewards.changed(name=self.name).prepared(self.dates, start)
 
     def _sampled(self, path: Path) -> Array:
         return self._with_foresight(path)

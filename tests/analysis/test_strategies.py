@@ -118,7 +118,7 @@ def test_a_life_cycles_design_gives_each_member_her_own_retirement_age_and_optim
             float(pj.cost(alone, found.default.path).percent), rel=1e-4
         )
         missed = np.mean(pj.simulate(alone, found.default.path).outcomes < 0.5)
-        assert found.default.shortfall.by_member[n] == pytest.approx(missed, abs=0.02)
+        assert found.default.shortfall.by_member[n] == pytest.approx(float(missed), abs=0.02)
     assert 0 < found.default.mean_cost_percent < pj.cost(alone, pj.ConstantMix(weights=[0, 1])).percent
 
 

@@ -163,7 +163,6 @@ def test_target_date_as_a_problem_meets_dynamic_programming(example, objective, 
     """The references are those of tests/projection/test_fitting.py."""
     model = example("target_date", {"objective": objective})
     score = pj.evaluate(model, pj.solve(model).rule, pj.MonteCarlo(paths=2**22), key=1)
-    print(score.value, score.error)
     assert score.value == pytest.approx(reference, rel=tolerance)
 
 
@@ -184,6 +183,5 @@ def test_the_limit_on_poverty_binds_and_holds_on_fresh_paths(example):
         spending = pj.simulate(free, rule, paths=65_536, key=7, history=True).history["consumption"]
         return np.mean(np.min(spending[:, 85 - 67 : 96 - 67], axis=1) < 40)
 
-    print(poverty(fit.rule), poverty(best.rule), fit.value, best.value)
     assert 0.03 < poverty(fit.rule) < 0.05 < 0.2 < poverty(best.rule)
     assert 0.95 * best.value < fit.value < best.value
