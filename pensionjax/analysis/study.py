@@ -12,7 +12,7 @@ from pensionjax.analysis import views
 from pensionjax.analysis.checkpoints import Progress, Store
 from pensionjax.analysis.compare import cost, prepare_cost
 from pensionjax.analysis.optimise import solve
-from pensionjax.analysis.verbs import as_key, checked_core, require_solvable, simulate
+from pensionjax.analysis.verbs import as_key, checked_core, prepare_solve, require_solvable, simulate, sized
 from pensionjax.core.compiled import compiled
 from pensionjax.core.display import Shown
 from pensionjax.core.errors import InputError
@@ -79,6 +79,11 @@ def as_study(subject: Study | Part) -> Study:
     return dataclasses.replace(study, model=normalised(study.model))
 
 
+def with_sizes(study: Study) -> Study:
+    """`study`, with any sizes of the general grid chosen for its own model, to be used at other parameter values."""
+    return dataclasses.replace(study, method=sized(study.model, study.method, key=study.seed))
+
+
 @compiled
 def _summary(model: Part, solution: Solution) -> Summary:
     return family_of(model).summary(model, solution)
@@ -105,7 +110,8 @@ def stand_ins(study: Study, method: Method | None) -> dict[str, Any]:
     """The strategies, for compiling ahead. Where one must be solved for, a blank rule saves waiting for that."""
     rules: dict[str, Any] = dict(study.strategies)
     for name, model in restricted_models(study, method).items():
-        if program := checked_core.prepare(family_of(model).solve, model, method, as_key(study.seed)):
+        is_fixed = family_of(model).refinement(model, None, method) is None  # else the rule's shape is not yet known
+        if program := is_fixed and checked_core.prepare(family_of(model).solve, model, method, as_key(study.seed)):
             rules[name] = program.blank_results().rule
     return rules
 
@@ -127,7 +133,7 @@ def solve_study(study: Study, progress: Progress | None = None, checkpoint: Stor
     # In the form of a strategy's restricted model, the optimum and that strategy's rule come from one program.
     sharing = next((study.strategies[name] for name in restricted_models(study, method)), None)
     solved = model if sharing is None else sharing.restricted(model, binding=False)
-    if checked_core.prepare(family.solve, solved, method, as_key(study.seed)):
+    if prepare_solve(solved, method, as_key(study.seed)):
         prepare_costs(study, method)
     solution = solve(solved, study.method, key=study.seed)
     return solution if sharing is None else sharing.unrestricted(model, solution)

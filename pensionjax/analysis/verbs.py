@@ -135,6 +135,14 @@ def refined(model: Part, attempt: Attempt) -> tuple[Attempt, Any]:
     return attempt, None
 
 
+def prepare_solve(model: Part, method: Method | None, key: Array) -> bool:
+    """Start compiling the first program that `solve_exactly` will run, and say whether programs are stored."""
+    family = family_of(model)
+    rounds = family.refinement(model, None, method)
+    core, method = (checked_core, method) if rounds is None else (refining_core, rounds.method)
+    return core.prepare(family.solve, model, method, key) is not None
+
+
 def _run_refined(model: Part, attempt: Attempt) -> Any:
     attempt, result = refined(model, attempt)
     if result is None or is_transformed((model, attempt)):
@@ -200,6 +208,29 @@ def evaluate(model: Part, rule: Any, method: Grid | MonteCarlo | None = None, *,
     family_of(model)
     model = normalised(model)
     return _run_refined(model, Attempt(*valuation(model, rule, method), as_key(key)))
+
+
+def sized(model: Part, method: Method | None = None, *, rule: Any = None, key: Array | int = 0) -> Any:
+    """`method`, with the general grid's sizes chosen for `model` and fixed, for use under `jit`, `vmap` and `grad`.
+
+    It serves the same problem at other parameter values too, and the error is checked at each. Any method that has no
+    sizes to choose comes back as it is.
+
+    Args:
+        model: a model of any family.
+        method: such as `Grid(tolerance=1e-4)`. By default as `solve` chooses.
+        rule: a rule or a strategy, if the grid is to value that and not to solve.
+        key: a JAX key or a seed, for the paths on which the error is measured.
+    """
+    family, model = family_of(model), normalised(model)
+    if not isinstance(method, Grid | None):
+        return method
+    rule, chosen = (None, family.choose(model, method)) if rule is None else valuation(model, rule, method)
+    if not isinstance(chosen, Grid) or family.refinement(model, rule, chosen) is None:
+        return method
+    require_solvable(model, chosen)
+    attempt, result = refined(model, Attempt(rule, chosen, as_key(key)))
+    return method if result is None else attempt.method
 
 
 def simulate(

@@ -25,6 +25,11 @@ class Stencil(NamedTuple):
     blend: Callable[[Sequence[Array]], Array]
 
 
+def exactly(entry: Array) -> Stencil:
+    """The stencil that picks one entry."""
+    return Stencil(entry, 1, lambda values: values[0])
+
+
 def gather(table: Array, rows: Array) -> Array:
     """`table[rows]`, for rows that are known to exist."""
     return table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -218,19 +223,22 @@ class ContinuousAxis(eqx.Module):
         widths = jnp.pad(jnp.diff(self.nodes), 1)  # zero beyond the axis
         width_before, width_after = _pair_at(widths[:-2], widths[2:], cell)
 
-        def at_one_end(rise: Array, outer_rise: Array, outer_width: Array) -> tuple[Array, Array]:
-            """The next cell's secant, and the parabola's slope less the secant, which in units of t is `rise`."""
-            has_outer = outer_width > 0
-            outer_secant = jnp.where(has_outer, outer_rise * width / jnp.where(has_outer, outer_width, 1.0), rise)
-            slope = rise + (outer_secant - rise) * width / (width + outer_width)
-            # The cubic is monotone if its slopes are from 0 to 3 times the secant (Fritsch and Carlson, 1980).
-            return outer_secant, jnp.clip(slope, jnp.minimum(3 * rise, 0), jnp.maximum(3 * rise, 0)) - rise
+        # Beyond the axis, the cell's own secant stands for that of the next.
+        outer_widths = [jnp.where(outer > 0, outer, width) for outer in (width_before, width_after)]
+        ratios, shares = [width / outer for outer in outer_widths], [width / (width + outer) for outer in outer_widths]
 
         def curve(y: Sequence[Array]) -> _Curve:
+            """In units of t, in which the cell's secant is its `rise`."""
             rise = y[2] - y[1]
-            before, left_excess = at_one_end(rise, y[1] - y[0], width_before)
-            after, right_excess = at_one_end(rise, y[3] - y[2], width_after)
-            return _Curve(y[1] + t * (rise + (1 - t) * ((1 - t) * left_excess - t * right_excess)), before, rise, after)
+            before = jnp.where(width_before > 0, (y[1] - y[0]) * ratios[0], rise)
+            after = jnp.where(width_after > 0, (y[3] - y[2]) * ratios[1], rise)
+            # A parabola's slope at each end, less the secant. The cubic is monotone if its slopes are from 0 to 3 times
+            # the secant (Fritsch and Carlson, 1980).
+            least, most = jnp.minimum(2 * rise, -rise), jnp.maximum(2 * rise, -rise)
+            left, right = (
+                jnp.clip((x - rise) * share, least, most) for x, share in zip((before, after), shares, strict=True)
+            )
+            return _Curve(y[1] + t * (rise + (1 - t) * ((1 - t) * left - t * right)), before, rise, after)
 
         return cell, t, curve
 
@@ -240,7 +248,7 @@ class ContinuousAxis(eqx.Module):
         return Stencil(cell - 1, 4, lambda y: curve(y).value)
 
     def unaveraged(self, x: Array) -> Stencil:
-        """`monotone`, for a maximum and then its maximisers along a first axis, but never across a maximiser's jump.
+        """`monotone`, for a maximum and then its maximisers as rows, but never across a maximiser's jump.
 
         There each side goes on as a line, up to where the maximum's own two lines cross.
         """
@@ -252,7 +260,8 @@ class ContinuousAxis(eqx.Module):
             has_kink = (before[0] < rise[0]) & (rise[0] < after[0])
             crossing = jnp.where(has_kink, (after[0] - rise[0]) / (after[0] - before[0]), 0.5)
             one_sided = jnp.where(t < crossing, y[1] + t * before, y[2] - (1 - t) * after)
-            return jnp.where(jumps & (np.arange(len(value)) > 0), one_sided, value)
+            # Where a maximiser jumps, the maximum has a convex kink.
+            return jnp.where(jumps & (after[0] > before[0]) & (np.arange(len(value)) > 0)[:, None], one_sided, value)
 
         return Stencil(cell - 1, 4, blend)
 

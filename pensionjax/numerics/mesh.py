@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from pensionjax.numerics.blocks import in_blocks
-from pensionjax.numerics.interpolation import Axis, ContinuousAxis, Stencil, blended, entries_of, gather
+from pensionjax.numerics.interpolation import Axis, ContinuousAxis, Stencil, blended, entries_of, exactly, gather
 
 GROWTH = 16  # a mesh with room has at most so many times the nodes that it uses
 
@@ -81,23 +81,23 @@ class Mesh(eqx.Module):
         """`table`, with `unused` beyond the nodes."""
         return table if self.room is None else jnp.where(jnp.arange(self.room) < self.count, table, unused)
 
-    def stencils(self, point: Mapping[str, Any], kind: str) -> list[Stencil]:
-        """How each axis is read at `point`, by the axes' method of the name `kind`."""
-        return [getattr(self[name], kind)(point[name]) for name in self.names]
+    def read(self, kind: str, point: Mapping[str, Array], *sources: tuple[Array, Array], indices: Any = ()) -> Array:
+        """Several tables at one point.
 
-    def window(self, tables: Array, which: Array, stencils: Sequence[Stencil]) -> Array:
-        """What `stencils` read of the tables numbered `which`, among `tables` laid end to end: (*which, entries)."""
-        return gather(tables.ravel(), which[..., None] * self.length + entries_of(stencils, self.shape))
-
-    def read(self, tables: Array, which: Array, stencils: Sequence[Stencil]) -> Array:
-        """The tables numbered `which`, at the point that `stencils` were made for."""
-        return blended(jnp.unstack(self.window(tables, which, stencils), axis=-1), stencils)
-
-    def maximisers(self, maxima: Array, which: Array, tables: Array, rows: Array, point: Mapping[str, Any]) -> Array:
-        """At one `point`, the `tables` numbered `rows`, which hold the maximisers of the `maxima` numbered `which`."""
-        stencils = self.stencils(point, "unaveraged")
-        both = jnp.concatenate([self.window(maxima, which[None], stencils), self.window(tables, rows, stencils)])
-        return blended(jnp.unstack(both, axis=-1), stencils)[1:]
+        Args:
+            kind: the axes' method that gives their stencils.
+            point: each variable's value.
+            *sources: each is some tables laid end to end, and the numbers of those that are wanted.
+            indices: by name, the node on any axis that is not interpolated.
+        """
+        stencils = [
+            exactly(indices[name]) if name in indices else getattr(self[name], kind)(point[name]) for name in self.names
+        ]
+        entries = entries_of(stencils, self.shape)
+        values = jnp.concatenate([gather(x.ravel(), which[:, None] * self.length + entries) for x, which in sources])
+        for _, width, blend in stencils:
+            values = blend(jnp.split(values, width, axis=1))
+        return values[:, 0]
 
     def inside(self, point: Any) -> Any:
         """`point`, moved very slightly off the ends of the grid, where many functions are singular."""

@@ -14,7 +14,7 @@ Points have shape (coordinates, trials, functions), and their values (trials, fu
 import itertools
 from collections.abc import Callable
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,6 @@ from pensionjax.numerics.means import add_rows
 Functions = Callable[[Array], Array]
 
 NEGLIGIBLE_GAIN = 1e-8  # relative to the value
-_MOST_STEPS = 28  # for each coordinate
 _SHORTEST_STEP = 2e-5
 _LONGEST_STEP = 0.25
 _LEAST_PIVOT = 1e-3  # as a share of the diagonal entry that it was
@@ -206,8 +205,8 @@ def _after(now: _Iterate, best: Maximum, move: _Move) -> _Iterate:
     )
 
 
-def local_maximum(functions: Functions, start: Maximum, trust_radius: Array, unit: float) -> Maximum:
-    """The local maxima above `start`, wherever its value is finite. The arguments are as for `search.maximise`."""
+def local_maximum(functions: Functions, start: Maximum, trust_radius: Array, unit: float, steps: Any) -> Maximum:
+    """The local maxima above `start`, wherever its value is finite. The arguments are as in `search.Search`."""
 
     def iterate(now: _Iterate) -> _Iterate:
         fractions = materialised(fraction(_trial_points(now)), now.steps)
@@ -215,7 +214,7 @@ def local_maximum(functions: Functions, start: Maximum, trust_radius: Array, uni
         return _after(now, *_move(now, values, unit))
 
     def unfinished(now: _Iterate) -> Array:
-        return ~jnp.all(now.done) & (now.steps < _MOST_STEPS * len(start.point))
+        return ~jnp.all(now.done) & (now.steps < steps * len(start.point))
 
     spacing = max(2e-3, float(jnp.finfo(start.value.dtype).eps) ** 0.28)  # wider in float32, to stay above rounding
     zero = jnp.zeros_like(start.value)

@@ -30,6 +30,7 @@ from pensionjax.numerics.newton import (
     nan_as_lowest,
 )
 
+MOST_STEPS = 28
 _NEARBY = 0.04  # how far the last scan reaches
 _FINE_SCAN = 24  # with fewer trials than this, the last scan is left out
 
@@ -42,12 +43,14 @@ class Search(NamedTuple):
         sections: how many there are, which may be traced.
         unit: what is added to the size of a value before judging a gain against it, such as 1 for a logarithm.
         has_slopes: whether the functions have forward derivatives.
+        steps: the most of Newton's for each coordinate, which may be traced.
     """
 
     scan: int
     sections: Array | int = 1
     unit: float = 0.0
     has_slopes: bool = True
+    steps: Array | int = MOST_STEPS
 
 
 class _Progress(NamedTuple):
@@ -115,7 +118,7 @@ def maximise(functions: Functions, guess: Array, search: Search) -> tuple[Maximu
         guess: coordinates to try first, shape (coordinates, functions). They stay wherever a function is flat.
         search: how hard to look.
     """
-    size, (scan, sections, unit, has_slopes) = len(guess), search
+    size, (scan, sections, unit, has_slopes, steps) = len(guess), search
     if size == 0:
         value = functions(guess[:, None])[0]
         return Maximum(guess, nan_as_lowest(value)), jnp.isnan(value)
@@ -159,7 +162,7 @@ def maximise(functions: Functions, guess: Array, search: Search) -> tuple[Maximu
         if is_bracketed:
             peak = bracketed_maximum(functions, start, reach, unit)
         else:
-            peak = local_maximum(functions, start, jnp.where(is_coarse, 0.1, reach / 2), unit)
+            peak = local_maximum(functions, start, jnp.where(is_coarse, 0.1, reach / 2), unit, steps)
         undefined = now.undefined | (is_coarse & jnp.any(jnp.isnan(found[interior]), axis=0))
         return _Progress(now.best.or_better(peak), found, undefined)
 

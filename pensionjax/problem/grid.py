@@ -113,7 +113,7 @@ def solve(problem: Problem, layout: Layout, key: Array) -> tuple[GridRule, Valua
     score, moves, changes = with_derivatives(build, True, problem, policy, scores, best.combined[START, 0])
 
     is_taken = policy.option == every_option
-    fractions = induction.by_date(newton.fraction(best.coordinates + is_taken[:, None] * moves))
+    fractions = newton.fraction(induction.by_date(best.coordinates + is_taken[:, None] * moves))
     straightening = jax.vmap(bellman.objective.straightening)(mesh.masked(induction.by_date(best.combined)))
     scores = best.scores + changes if outline.has_taste else best.scores
     values = jax.vmap(_option_table)(straightening, mesh.masked(induction.by_date(scores)))

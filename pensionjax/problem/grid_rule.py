@@ -60,7 +60,7 @@ class GridRule(eqx.Module):
         date, count = jnp.asarray(dynamics.dates_of(self.problem))[row], self.values.shape[1]
         options = jnp.arange(count, dtype=jnp.int32)
         allowed = jax.vmap(lambda option: dynamics.choose_at(self.problem, date, state, None, option).allowed)(options)
-        table = self.mesh.read(self.values, row * count + options, self.mesh.stencils(state, interpolation))
+        table = self.mesh.read(interpolation, state, (self.values, row * count + options))
         return jnp.where(allowed, self._straightening(row).back(table), -jnp.inf)
 
     def _straightening(self, row: Array) -> Straightening:
@@ -77,7 +77,9 @@ class GridRule(eqx.Module):
         if not decisions:
             return jnp.zeros(0)
         rows = (row * decisions + jnp.arange(decisions, dtype=jnp.int32)) * options + option
-        return self.mesh.maximisers(self.values, row * options + option, self.fractions, rows, state)
+        return self.mesh.read(
+            "unaveraged", state, (self.values, (row * options + option)[None]), (self.fractions, rows)
+        )[1:]
 
     def _branches(self, row: Array, state: Record) -> Policy:
         """The decisions under every combination of options."""

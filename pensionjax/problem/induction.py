@@ -32,7 +32,7 @@ def stages(dates: int) -> Stage:
 
 def by_date(array: Array) -> Array:
     """`array`, whose first axis runs over the stages, without the start's."""
-    return jnp.concatenate([array[:START], array[START + 1 :]])
+    return array[START:].at[0].set(array[0])
 
 
 def states_at(bellman: Bellman, stage: Stage, nodes: Array) -> Record:
@@ -111,7 +111,8 @@ def optimum(bellman: Bellman, layout: Layout) -> Optimum:
     outline, mesh = bellman.outline, bellman.mesh
     after = PostDecision.of(bellman, layout) if layout.is_split else None
     effort, late_effort = (
-        search.Search(scan, layout.sections, float(outline.is_utility), outline.has_slopes) for scan in layout.scans
+        search.Search(scan, layout.sections, float(outline.is_utility), outline.has_slopes, layout.steps)
+        for scan in layout.scans
     )
     every_option = jnp.arange(outline.options, dtype=jnp.int32)[:, None]
     trials = search.most_trials(len(after.early) if after else outline.fractions, effort.scan)

@@ -158,11 +158,11 @@ class PostDecision:
         maxima, fractions = prospects.table.cubics.numbers[:, 0], newton.fraction(prospects.coordinates)
         rows = jnp.arange(len(fractions), dtype=jnp.int32)
 
-        def late_at(point: dict[str, Array]) -> Array:
-            return mesh.maximisers(maxima, jnp.int32(0), fractions, rows, point)
+        def late_at(y: dict[str, Array], others: dict[str, Array]) -> Array:
+            return mesh.read("unaveraged", y, (maxima, rows[:1]), (fractions, rows), indices=others)[1:]
 
         # With nothing saved any portfolio will do, so the first node is passed over.
         y = self._after_decisions(row, points, newton.fraction(best.point)[:, None])
         y = {name: jnp.maximum(x[0], mesh[name].nodes[1]) for name, x in y.items()}
-        others = {name: mesh[name].nodes[indices[name]] for name in mesh.names if name not in y}
-        return self._whole(best.point, newton.coordinates(jax.vmap(late_at, out_axes=1)(others | y))), undefined
+        others = {name: indices[name] for name in mesh.names if name not in y}
+        return self._whole(best.point, newton.coordinates(jax.vmap(late_at, out_axes=1)(y, others))), undefined

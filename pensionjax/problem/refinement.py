@@ -16,7 +16,7 @@ from pensionjax.core.methods import Grid
 from pensionjax.core.results import Result, Status
 from pensionjax.numerics.interpolation import TICKS
 from pensionjax.numerics.mesh import GROWTH
-from pensionjax.numerics.search import most_trials
+from pensionjax.numerics.search import MOST_STEPS, most_trials
 from pensionjax.problem.error_sources import AFTER, SEARCH, SHOCK, sources_of
 from pensionjax.problem.grid_rule import GridRule
 from pensionjax.problem.outline import Outline
@@ -34,7 +34,7 @@ from pensionjax.problem.sizes import (
 
 R = TypeVar("R", bound=Result)
 
-_TOLERANCES = {0: 2e-5, 1: 2e-5, 2: 3e-4, 3: 5e-4}  # by the number of continuous states
+_TOLERANCES = {0: 2e-5, 1: 2e-5, 2: 3e-4, 3: 2e-3}  # by the number of continuous states
 _WORK = 6e8  # the most in one round, as `_work` counts it; ten times that for a tolerance that was asked for
 _MOST_NUMBERS = 1.2e8  # that a program may hold
 _MOST_ROUNDS = 8
@@ -51,7 +51,7 @@ def _work(outline: Outline, sizes: Sizes, is_solve: bool) -> float:
     inner, outer = (math.prod(outcomes[name] for name in names) for names in (outline.inner, outline.outer))
 
     def trials(decisions: int, scan: int) -> int:
-        climb = 10 if decisions == 1 else 6 * decisions * (decisions + 1)
+        climb = 10 if decisions == 1 else min(sizes.steps, 10) * decisions**2 * (decisions + 1)
         return most_trials(decisions, scan) * (sizes.sections + (decisions > 1)) + climb
 
     if not is_solve:
@@ -143,13 +143,20 @@ class Refinement:
             if source in excess:
                 factor = float(np.clip(excess[source] ** 0.4, 1.2, most))
                 points[name] = _denser(ticks, errors[name] if name in errors else np.ones(len(ticks)), factor)
+        # The post-decision mesh keeps up with the states'.
+        finest = max((len(points[name]) for name in self.open_states if name in self.outline.moved), default=0)
+        for name in points.keys() - set(self.outline.continuous):
+            points[name] = max(points[name], even_ticks(finest // 2 + 1), key=len)
         for name, ladder in self.room.ladders.items():
             if SHOCK.format(name) in excess:
                 wanted = nodes[name] * min(excess[SHOCK.format(name)] ** 0.5, 4)
                 nodes[name] = next((count for count in ladder[:-1] if count >= wanted), ladder[-2])
+        steps = MOST_STEPS if SEARCH in excess else self.sizes.steps
         if SEARCH in excess:
             sections = min(math.ceil(sections * min(excess[SEARCH], 3)), _MOST_SECTIONS)
-        return self.sizes._replace(points=tuple(points.items()), nodes=tuple(nodes.items()), sections=sections)
+        return self.sizes._replace(
+            points=tuple(points.items()), nodes=tuple(nodes.items()), sections=sections, steps=steps
+        )
 
     def _is_affordable(self, sizes: Sizes) -> bool:
         most_work = _WORK * (10 if self.asked.tolerance else 1)

@@ -14,6 +14,7 @@ from pensionjax.core.methods import Grid
 from pensionjax.core.parts import known, real
 from pensionjax.numerics.interpolation import TICKS, Axis, ContinuousAxis, Spacing
 from pensionjax.numerics.mesh import Mesh
+from pensionjax.numerics.search import MOST_STEPS
 from pensionjax.problem import dynamics
 from pensionjax.problem.model import Problem
 from pensionjax.problem.outline import Outline, outline_of
@@ -28,6 +29,7 @@ _POINTS = {
 _LEAST_POINTS = 5
 _AFTER_POINTS = {1: 33, 2: 21, 3: 13}  # the least, by the post-decision states there are
 _LATE_SCAN = 5
+_FIRST_STEPS = 5
 _LEAST_ERROR = 1e-5
 
 Points = int | tuple[int, ...]  # so many even nodes, or the ticks of a `Spacing`
@@ -42,6 +44,7 @@ class Sizes(NamedTuple):
         scan: the trials along each decision in a section of the search.
         late_scan: the same for the decisions that follow a post-decision state.
         sections: how many sections the search has.
+        steps: the most of Newton's for each decision.
         is_split: whether the search is split at the post-decision state.
     """
 
@@ -50,6 +53,7 @@ class Sizes(NamedTuple):
     scan: int
     late_scan: int
     sections: int
+    steps: int
     is_split: bool
 
     def counts(self) -> dict[str, int]:
@@ -126,8 +130,11 @@ def sizes_of(outline: Outline, method: Grid, *, to_refine: bool = False, may_spl
         finest = max(count for name, count in points.items() if name in outline.endogenous)
         points |= dict.fromkeys(split.axes, max(finest // 2 + 1, _AFTER_POINTS[len(split.axes)]))
     shocks = {shock.name: nodes for shock in outline.shocks} | given_nodes(outline, method)
+    steps = _FIRST_STEPS if to_refine and outline.has_slopes and method.scan is None else MOST_STEPS
     late_scan = method.scan or (_LATE_SCAN if to_refine else 2 * _LATE_SCAN)
-    return Sizes(tuple(points.items()), tuple(shocks.items()), method.scan or scan, late_scan, 1, split is not None)
+    return Sizes(
+        tuple(points.items()), tuple(shocks.items()), method.scan or scan, late_scan, 1, steps, split is not None
+    )
 
 
 class Room(NamedTuple):
@@ -158,6 +165,7 @@ class Layout(eqx.Module):
     points: dict[str, Any]
     rungs: dict[str, Any]
     sections: Any
+    steps: Any
     least_error: Any
     ladders: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
     rooms: tuple[int | None, int | None] = eqx.field(static=True)
@@ -175,11 +183,11 @@ class Layout(eqx.Module):
             finer = 2 * nodes[name] + 1 if factors <= 2 else nodes[name] + 2
             ladders[name] = held.ladders.get(name, (nodes[name], finer) if factors else (1,))
             rungs[name] = np.int32(ladders[name].index(nodes[name])) if name in held.ladders else 0
-        sections = sizes.sections if room is None else np.int32(sizes.sections)
+        search = (count if room is None else np.int32(count) for count in (sizes.sections, sizes.steps))
         rooms, scans = (held.states, held.after), (sizes.scan, sizes.late_scan)
         least_error = np.asarray(min(_LEAST_ERROR, (tolerance or 1) / 2), jnp.result_type(float))
         return cls(
-            points, rungs, sections, least_error, tuple(ladders.items()), rooms, scans, sizes.is_split, bool(room)
+            points, rungs, *search, least_error, tuple(ladders.items()), rooms, scans, sizes.is_split, bool(room)
         )
 
 
