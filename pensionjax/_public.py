@@ -20,7 +20,7 @@ from pensionjax.analysis.sensitivities import Sensitivities, sensitivity
 from pensionjax.analysis.strategies import ConstantMix, GlidePath, Lifestyle
 from pensionjax.analysis.study import Run, Study, run
 from pensionjax.analysis.sweeps import sweep
-from pensionjax.analysis.verbs import evaluate, simulate
+from pensionjax.analysis.verbs import evaluate, simulate, sized
 from pensionjax.core.errors import InputError, ParameterError, SolverError
 from pensionjax.core.family import Strategy
 from pensionjax.core.methods import ClosedForm, GradientAscent, Grid, MonteCarlo
@@ -39,6 +39,7 @@ from pensionjax.economy.shocks import Discrete, Draws, Markov, Normal, Quadratur
 from pensionjax.io.cache import use_cache
 from pensionjax.io.config.studies import load_config, load_model
 from pensionjax.problem.criteria import Criterion, LossAversion, MeanCVaR, MeanVariance, Shortfall, Utility
+from pensionjax.problem.likelihood import log_likelihood
 from pensionjax.problem.member import MemberView
 from pensionjax.problem.model import Problem
 from pensionjax.problem.objectives import PathObjective
@@ -131,6 +132,7 @@ __all__ = [
     "life_cycle",
     "load_config",
     "load_model",
+    "log_likelihood",
     "optimise",
     "parameter",
     "parameters",
@@ -144,6 +146,7 @@ __all__ = [
     "sensitivity",
     "setting",
     "simulate",
+    "sized",
     "solve",
     "sweep",
     "use_cache",

@@ -17,7 +17,7 @@ from pensionjax.analysis import views
 from pensionjax.analysis.checkpoints import Progress
 from pensionjax.analysis.moments import Moments, as_matrix, overidentification, parameter_covariance, weight_factor
 from pensionjax.analysis.optimise import solve
-from pensionjax.analysis.study import Study, as_study, flat, simulate_study, summarise
+from pensionjax.analysis.study import Study, as_study, flat, simulate_study, summarise, with_sizes
 from pensionjax.core.display import Shown
 from pensionjax.core.errors import InputError, ParameterError, SolverError
 from pensionjax.core.parts import Part, real
@@ -206,6 +206,7 @@ def calibrate(
             np.concatenate([np.full(x.size, 1 / (np.linalg.norm(x) or 1)) for x in wanted.values()])[order]
         )
     measure = measure and functools.partial(measure)  # traced afresh, in case it reads a variable that has changed
+    study = study if measure else with_sizes(study)
     trials: dict[bytes, Any] = {}
 
     def trial(point: np.ndarray) -> _Trial:

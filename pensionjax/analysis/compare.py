@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from pensionjax.analysis.optimise import solve
-from pensionjax.analysis.verbs import as_key, checked_core, evaluate, run_core, valuation
+from pensionjax.analysis.verbs import as_key, checked_core, evaluate, run_core, sized_if_needed, valuation
 from pensionjax.core.compiled import is_transformed
 from pensionjax.core.errors import SolverError
 from pensionjax.core.family import Attempt
@@ -106,7 +106,8 @@ def prepare_cost(model: Part, rule: Any, key: Array) -> None:
     # In NumPy, since even the smallest new program would wait for those that are being compiled.
     best: Any = jax.tree.map(np.asarray, Result(real(1), real(0), np.int32(Status.OK.value)))  # pyright: ignore
     rule, method = valuation(model, rule, None)
-    checked_core.prepare(_core(model, rule, best), model, rule, method, key, best)
+    if (rounds := family_of(model).refinement(model, rule, method)) is None or rounds.usual_sizes_serve:
+        checked_core.prepare(_core(model, rule, best), model, rule, method, key, best)
 
 
 def cost(
@@ -129,6 +130,7 @@ def cost(
     optimum = solve(model, key=key) if optimum is None else optimum
     model = normalised(model)
     rule, method = valuation(model, rule, method)
+    method = sized_if_needed(model, method, rule, key)
     best = Result(optimum.certainty_equivalent, optimum.error, optimum.status)
     attempt = Attempt(rule, method, as_key(key))
     try:

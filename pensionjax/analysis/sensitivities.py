@@ -14,7 +14,7 @@ from jax import Array
 from pensionjax.analysis import views
 from pensionjax.analysis.optimise import Fit, solve
 from pensionjax.analysis.pieces import differentiate_in_pieces, has_pieces
-from pensionjax.analysis.study import Study, as_study, flat, summarise
+from pensionjax.analysis.study import Study, as_study, flat, summarise, with_sizes
 from pensionjax.core.display import Shown
 from pensionjax.core.errors import InputError, ParameterError, SolverError
 from pensionjax.core.parts import Part, known
@@ -126,6 +126,7 @@ def sensitivity(
         raise InputError(f"mode must be 'reverse' or 'forward' (got {mode!r}).")
     study = as_study(study)
     values, omitted = _chosen(study.model, [parameters] if isinstance(parameters, str) else parameters)
+    study = with_sizes(study)
     if mode == "reverse" and has_pieces(study):
         summary, jacobian, solution = differentiate_in_pieces(study, values)
     else:

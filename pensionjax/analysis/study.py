@@ -12,7 +12,7 @@ from pensionjax.analysis import views
 from pensionjax.analysis.checkpoints import Progress, Store
 from pensionjax.analysis.compare import cost, prepare_cost
 from pensionjax.analysis.optimise import solve
-from pensionjax.analysis.verbs import as_key, checked_core, prepare_solve, require_solvable, simulate, sized
+from pensionjax.analysis.verbs import as_key, checked_core, prepare_solve, require_solvable, simulate, sized_if_needed
 from pensionjax.core.compiled import compiled
 from pensionjax.core.display import Shown
 from pensionjax.core.errors import InputError
@@ -81,7 +81,7 @@ def as_study(subject: Study | Part) -> Study:
 
 def with_sizes(study: Study) -> Study:
     """`study`, with any sizes of the general grid chosen for its own model, to be used at other parameter values."""
-    return dataclasses.replace(study, method=sized(study.model, study.method, key=study.seed))
+    return dataclasses.replace(study, method=sized_if_needed(study.model, study.method, key=study.seed))
 
 
 @compiled

@@ -14,7 +14,7 @@ from jax import Array
 from pensionjax.analysis.batches import map_rows, plan_rows
 from pensionjax.analysis.checkpoints import Progress, Store, claim, digest_of
 from pensionjax.analysis.optimise import solve
-from pensionjax.analysis.study import Study, as_study, flat, summarise
+from pensionjax.analysis.study import Study, as_study, flat, summarise, with_sizes
 from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.parts import Part
 from pensionjax.core.registry import family_of
@@ -152,7 +152,7 @@ def sweep(
         try:
             model = replace(base, {key: columns[key][rows[0]] for key in settings})
             inputs = {_ROW: rows} | {key: values[rows] for key, values in traced.items()}
-            shared = dataclasses.replace(study, model=model)
+            shared = with_sizes(dataclasses.replace(study, model=model))
             plan = plan_rows(_point, shared, inputs, chunk_size, "Lower the sizes under solver.")
             for chunk in map_rows(plan, shared, inputs, checkpoint, f"points_{number}"):
                 solved, left = np.split(left, [len(chunk["status"])])

@@ -15,7 +15,7 @@ from jax.core import Tracer
 from pensionjax.core.compiled import compiled, is_transformed
 from pensionjax.core.devices import chosen_device
 from pensionjax.core.errors import InputError, ParameterError
-from pensionjax.core.family import Attempt, Strategy
+from pensionjax.core.family import Attempt, Family, Strategy
 from pensionjax.core.memory import require_memory
 from pensionjax.core.methods import Grid, Method, MonteCarlo
 from pensionjax.core.parts import Part, is_valid, known, require_valid
@@ -120,6 +120,8 @@ def refined(model: Part, attempt: Attempt) -> tuple[Attempt, Any]:
         return attempt, None
     if (rounds := family_of(model).refinement(model, attempt.rule, attempt.method)) is None:
         return attempt, None
+    if rounds.usual_sizes_serve and is_transformed((model, attempt)):
+        return attempt, None
     seen_model, seen = concrete((model, attempt))
     if not is_transformed((seen_model, seen)) and not captures_tracers(seen.rule):
         result = _attempted(seen_model, seen._replace(method=rounds.method), refining_core)
@@ -222,11 +224,23 @@ def sized(model: Part, method: Method | None = None, *, rule: Any = None, key: A
         rule: a rule or a strategy, if the grid is to value that and not to solve.
         key: a JAX key or a seed, for the paths on which the error is measured.
     """
+    if rule is not None:
+        rule, method = valuation(normalised(model), rule, method)  # pyright: ignore[reportArgumentType]
+    return _with_sizes(model, method, rule, key, always=True)
+
+
+def sized_if_needed(model: Part, method: Method | None, rule: Any = None, key: Array | int = 0) -> Any:
+    """`sized`, unless the usual sizes will serve. Any `rule` comes with its `method`, as `valuation` gives them."""
+    return _with_sizes(model, method, rule, key, always=False)
+
+
+def _with_sizes(model: Part, method: Method | None, rule: Any, key: Array | int, always: bool) -> Any:
     family, model = family_of(model), normalised(model)
-    if not isinstance(method, Grid | None):
+    if not isinstance(method, Grid | None) or type(family).refinement is Family.refinement:
         return method
-    rule, chosen = (None, family.choose(model, method)) if rule is None else valuation(model, rule, method)
-    if not isinstance(chosen, Grid) or family.refinement(model, rule, chosen) is None:
+    chosen = family.choose(model, method) if rule is None else method
+    rounds = family.refinement(model, rule, chosen)
+    if rounds is None or (rounds.usual_sizes_serve and not always):
         return method
     require_solvable(model, chosen)
     attempt, result = refined(model, Attempt(rule, chosen, as_key(key)))

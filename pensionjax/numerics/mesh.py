@@ -6,7 +6,7 @@ serves every grid that fits in its `room`.
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import reduce
 from operator import itemgetter
 from typing import Any

@@ -170,6 +170,8 @@ class ProblemFamily(Family[Problem]):
 
     def guarded(self, model: Problem, result: R, attempt: Attempt) -> R:
         """The `result` of an `attempt` on `model`, with no derivative along paths where a discrete decision jumps."""
+        if isinstance(attempt.method, Grid):
+            return jumps.guarded_on_grid(model, attempt.rule, result)
         return jumps.guarded(model, attempt.rule, result) if isinstance(attempt.method, MonteCarlo) else result
 
     def guarded_summary(self, model: Problem, summary: dict[str, Array]) -> dict[str, Array]:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.core import Tracer
 
 from pensionjax.core.classes import is_built_in
 from pensionjax.core.compiled import is_transformed
@@ -95,6 +96,18 @@ def guarded(model: Problem, rule: Any, result: R) -> R:
     message = f"Simulated results have no derivative here: {why}."
     refused = without_derivative({name: getattr(result, name) for name in names}, sources, message)
     return dataclasses.replace(result, **(values | refused))
+
+
+def guarded_on_grid(model: Problem, rule: Any, result: R) -> R:
+    """The grid's value of `rule`, with no derivative in the rule's own numbers if they may move a threshold."""
+    if rule is None or isinstance(rule, GridRule) or not jumping_decisions(model):
+        return result
+    sources = _captured(model, rule) if any(map(callable, jax.tree.leaves(rule))) else rule
+    if not any(isinstance(x, Tracer) for x in jax.tree.leaves(sources)) or not (why := reason(model, rule)):
+        return result
+    message = f"The value has no derivative in this rule's own numbers: {why}."
+    refused = without_derivative(jnp.zeros(()), sources, message)
+    return dataclasses.replace(result, certainty_equivalent=result.certainty_equivalent + refused)
 
 
 def guarded_summary(model: Problem, summary: dict[str, Array]) -> dict[str, Array]:

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from pensionjax.core.errors import InputError
 from pensionjax.core.tracing import in_users_terms
 from pensionjax.numerics.cuts import Halves, halves
 from pensionjax.numerics.dependence import dependence, downstream
@@ -244,11 +245,13 @@ def _separated(outline: Outline, problem: Problem, date: jax.Array, state: Recor
     reads = _step_dependence(problem, objective, date, state, choice)
     states = {("state", name) for name in state}
     # A state that shares a shock with an endogenous one cannot be averaged apart from it, so it counts as one too.
-    shared = {key: {state for state in states if key in reads[state]} for key in reads if key[0] == "shock"}
+    shared = {
+        key: {state for state in states if key in reads[state]} | reads[key] for key in reads if key[0] == "shock"
+    }
     for key in shared.keys() & reads[_ENDING]:
         shared[key].add(_CHOICE)
     coupled = downstream({key: reads[key] for key in states} | shared, _CHOICE)
-    inner = {name for name in shocks if ("shock", name) in coupled or reads["shock", name] & coupled & states}
+    inner = {name for name in shocks if ("shock", name) in coupled}
     outlines = tuple(_shock_outline(name, shock, date, state) for name, shock in shocks.items())
     outline = outline._replace(
         exogenous=tuple(name for name in state if ("state", name) not in coupled),

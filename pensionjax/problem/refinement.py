@@ -66,13 +66,17 @@ def _work(outline: Outline, sizes: Sizes, is_solve: bool) -> float:
 
 
 def _denser(ticks: tuple[int, ...], errors: np.ndarray, factor: float) -> tuple[int, ...]:
-    """Ticks for `factor` times the cells. Most new ones go where the `errors` are, and to the cells beside those."""
+    """Ticks for about `factor` times the cells. Most new ones go where the `errors` are, and to the cells beside those.
+
+    Cells are cut into whole pieces, so that a small change in the errors moves few nodes.
+    """
     cells = len(ticks) - 1
-    need = np.convolve(np.sqrt(errors[:cells]), [1, 2, 3, 2, 1])[2:-2]
+    need = np.convolve(np.sqrt(errors), [1, 2, 3, 2, 1])[2:-2]
     extra = min(factor * cells, _MOST_POINTS - 1) - cells
-    pieces = np.cumsum(np.append(0, 1 + extra * (0.2 / cells + 0.8 * need / need.sum())))
-    finer = np.interp(np.linspace(0, pieces[-1], round(pieces[-1]) + 1), pieces, ticks)
-    return tuple(np.unique(finer.round().astype(int)).tolist())
+    pieces = 1 + np.maximum(np.round(extra * (0.2 / cells + 0.8 * need / need.sum())), need > need.max() / 2)
+    finer = np.interp(np.arange(pieces.sum() + 1), np.cumsum(np.append(0, pieces)), ticks)
+    finer = np.unique(finer.round().astype(int))
+    return tuple(finer.tolist()) if len(finer) <= _MOST_POINTS else ticks
 
 
 def _ladder(first: int, factors: int) -> tuple[int, ...]:
@@ -104,6 +108,11 @@ class Refinement:
         """Whether any size is left to choose."""
         is_open = self.open_states or self.open_shocks or self.is_search_open
         return bool(is_open) and self.asked._sizes is None and self.asked._layout is None
+
+    @property
+    def usual_sizes_serve(self) -> bool:
+        """Whether the usual fixed sizes are so fine that choosing others is not worth a second compilation."""
+        return len(self.outline.continuous) < 2 and self.asked.tolerance is None
 
     def _begin(self, may_split: bool) -> None:
         sizes = sizes_of(self.outline, self.asked, to_refine=True, may_split=may_split)
@@ -138,15 +147,14 @@ class Refinement:
         """Sizes that should divide the error from each source by its `excess`."""
         points, nodes, sections = dict(self.sizes.points), dict(self.sizes.nodes), self.sizes.sections
         most = 4.0 if len(self.outline.continuous) == 1 else 2.5
-        for name, ticks in self.sizes.points:
-            source = name if name in self.outline.continuous else AFTER
-            if source in excess:
-                factor = float(np.clip(excess[source] ** 0.4, 1.2, most))
-                points[name] = _denser(ticks, errors[name] if name in errors else np.ones(len(ticks)), factor)
-        # The post-decision mesh keeps up with the states'.
+        factors = {name: min(max(round(2 * x**0.4) / 2, 1.5), most) for name, x in excess.items()}
+        points |= {name: _denser(points[name], errors[name], factors[name]) for name in points.keys() & excess}
+        # The post-decision mesh is even, and keeps up with the states'.
         finest = max((len(points[name]) for name in self.open_states if name in self.outline.moved), default=0)
         for name in points.keys() - set(self.outline.continuous):
-            points[name] = max(points[name], even_ticks(finest // 2 + 1), key=len)
+            cells = (len(points[name]) - 1) * factors.get(AFTER, 1)
+            cells *= 1.5 ** max(math.floor(math.log(max(finest, 1) / cells / 1.5, 1.5)), 0)
+            points[name] = even_ticks(min(round(cells) + 1, _MOST_POINTS))
         for name, ladder in self.room.ladders.items():
             if SHOCK.format(name) in excess:
                 wanted = nodes[name] * min(excess[SHOCK.format(name)] ** 0.5, 4)
@@ -154,6 +162,9 @@ class Refinement:
         steps = MOST_STEPS if SEARCH in excess else self.sizes.steps
         if SEARCH in excess:
             sections = min(math.ceil(sections * min(excess[SEARCH], 3)), _MOST_SECTIONS)
+        # A peak that is missed at a few nodes looks like an error of interpolation. On one state, looking harder is cheap.
+        if self.is_search_open and len(self.outline.continuous) == 1:
+            sections = max(sections, sizes_of(self.outline, self.asked).scan // self.sizes.scan)
         return self.sizes._replace(
             points=tuple(points.items()), nodes=tuple(nodes.items()), sections=sections, steps=steps
         )
@@ -188,16 +199,16 @@ class Refinement:
         # What cannot be brought down sets how far it is worth bringing down the rest.
         fixed = self.errors[-1] - sum(reducible.values())
         allowed = max(self.tolerance - fixed, fixed / 2, self.tolerance / 4)
-        if self.errors[-1] <= self.tolerance or sum(reducible.values()) <= allowed:
+        if self.errors[-1] <= self.tolerance or is_stuck or len(self.errors) == _MOST_ROUNDS:
             return False
-        if is_stuck or len(self.errors) == _MOST_ROUNDS:
-            return False
-        share = 0.7 * allowed / sum(x > allowed / (2 * len(reducible)) for x in reducible.values())
-        excess = {name: x / share for name, x in reducible.items() if x > max(share, max(reducible.values()) / 10)}
+        excess = {}
+        if sum(reducible.values()) > allowed:
+            share = 0.7 * allowed / sum(x > allowed / (2 * len(reducible)) for x in reducible.values())
+            excess = {name: x / share for name, x in reducible.items() if x > max(share, max(reducible.values()) / 10)}
         # If that is too much work, less is asked of every source, and so nothing of the least.
-        while excess and not self._is_affordable(finer := self._finer(errors, excess)):
+        while not self._is_affordable(finer := self._finer(errors, excess)) and excess:
             excess = {name: x / 1.5 for name, x in excess.items() if x > 1.5}
-        if not excess or (finer := self._finer(errors, excess)) == self.sizes:
+        if finer == self.sizes or not self._is_affordable(finer):
             return False
         if not self._fits(finer):
             self.room = self._room_for(finer, {name: ladder[0] for name, ladder in self.room.ladders.items()})

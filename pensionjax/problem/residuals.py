@@ -142,7 +142,7 @@ def _probed_states(bellman: Bellman, probes: Probes, paths: Record) -> Record:
 
 
 def _trials(fractions: Array, spread: Array, tried: Array) -> Array:
-    """Trials near `fractions` and far off, in the decision `tried` at each probe: (decisions, trials, branches, probes)."""
+    """Trials near `fractions` and far off, in the decision that is `tried` at each probe, along a second axis."""
     steps = _STEPS[:, None, None] * (0.3 + 0.7 * spread)
     near = fractions[:, None] + steps * (0.1 + 2 * jnp.sqrt(fractions * (1 - fractions)))[:, None]
     far = (np.arange(_FAR_TRIALS)[:, None, None] + spread) / _FAR_TRIALS + 0 * fractions[:, None]
