@@ -111,13 +111,19 @@ def with_derivatives(
         scores: those of its branches, shape (stages, branches, nodes).
         score: that at the start.
     """
-    # JAX cannot batch the derivative of a whole number.
     return _carried(build, is_best, problem, policy._replace(option=policy.option.astype(float)), scores, score)
+
+
+def _batched_alike(carried: Carried, given: Any) -> Carried:
+    """`carried`, batched whenever anything `given` is. JAX needs a function and its derivative rule to agree on that."""
+    zero = sum(jnp.where(jnp.any(jnp.ravel(x)[:1]), 0.0, 0.0) for x in jax.tree.leaves(given))
+    return jax.tree.map(lambda x: x + zero, carried)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _carried(build: Builder, is_best: bool, problem: Problem, policy: Policy, scores: Array, score: Array) -> Carried:
-    return Carried(score, jnp.zeros_like(policy.fractions), jnp.zeros_like(scores))
+    zeros = jnp.zeros_like(policy.fractions), jnp.zeros_like(scores)
+    return _batched_alike(Carried(score, *zeros), (problem, policy, scores, score))
 
 
 @_carried.defjvp
@@ -125,6 +131,6 @@ def _derivatives(build: Builder, is_best: bool, given: Any, changes: Any) -> tup
     problem, policy, scores, _ = given
 
     def results(problem: Problem, policy: Policy) -> Carried:
-        return _linearised(build(problem), policy, scores, is_best)
+        return _batched_alike(_linearised(build(problem), policy, scores, is_best), given)
 
     return jax.jvp(results, (problem, policy), tuple(changes[:2]))

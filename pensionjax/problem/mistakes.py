@@ -116,7 +116,7 @@ def _distributions(shock: Discrete | Markov, date: Array, state: Any) -> Array:
 
 @in_users_terms()
 def _checks(problem: Problem) -> list[_Check]:
-    """Those of the discount and the shocks. NaN passes, since a solver names its date and state."""
+    """Those of the discount, the shocks and the tastes. NaN passes, since a solver names its date and state."""
     date, (state, _) = dynamics.first_date(problem), dynamics.start_of(problem)
     objective, checks = dynamics.stated_objective(problem), []
     if isinstance(objective, Rewards | ExpectedUtility):
@@ -137,6 +137,10 @@ def _checks(problem: Problem) -> list[_Check]:
             wrong = ~is_distribution(rows) & ~jnp.isnan(jnp.sum(rows, axis=-1))
             message = f"The shock {name} has the probabilities {{}}. Probabilities must be at least 0 and sum to 1."
             checks.append(_Check(rows[jnp.argmax(wrong)], jnp.any(wrong), message))
+    chosen = dynamics.first_decisions(problem)
+    for name in chosen.tasted:
+        taste = one_number(getattr(chosen.ranges[name], "taste", None), "A taste")
+        checks.append(_Check(taste, taste < 0, f"The taste of {name} must be at least 0, not {{}}."))
     return checks
 
 

@@ -38,7 +38,7 @@ _TOLERANCES = {0: 2e-5, 1: 2e-5, 2: 3e-4, 3: 2e-3}  # by the number of continuou
 _WORK = 6e8  # the most in one round, as `_work` counts it; ten times that for a tolerance that was asked for
 _MOST_NUMBERS = 1.2e8  # that a program may hold
 _MOST_ROUNDS = 8
-_NODES = (3, 5, 7, 11, 15, 23, 31, 47, 63, 95, 127, 191, 255, 383)
+_NODES = (3, 5, 7, 11, 15, 23, 31, 47, 63, 95, 127, 191, 255, 383, 511, 767)
 _MOST_OUTCOMES = 1_000  # of one shock
 _MOST_POINTS = TICKS // 4 + 1
 _MOST_SECTIONS = 32
@@ -162,7 +162,7 @@ class Refinement:
         steps = MOST_STEPS if SEARCH in excess else self.sizes.steps
         if SEARCH in excess:
             sections = min(math.ceil(sections * min(excess[SEARCH], 3)), _MOST_SECTIONS)
-        # A peak that is missed at a few nodes looks like an error of interpolation. On one state, looking harder is cheap.
+        # A peak that is missed at a few nodes looks like an error of interpolation, and one state is cheap to search.
         if self.is_search_open and len(self.outline.continuous) == 1:
             sections = max(sections, sizes_of(self.outline, self.asked).scan // self.sizes.scan)
         return self.sizes._replace(
