@@ -6,11 +6,13 @@ says not to trust it. None may be understated, and at most one in twenty flagged
 
 import contextlib
 import functools
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
+from problem import EXAMPLES, example
 from timing import run_parts
 
 import pensionjax as pj
@@ -27,6 +29,7 @@ class Group(NamedTuple):
     config: str
     draw: Callable[[np.random.Generator], Changes]
     compare: Callable[[Any], tuple[Any, Any]]
+    is_jitted: bool = True  # so that a failure is a status
 
 
 def log_uniform(random: np.random.Generator, low: float, high: float) -> float:
@@ -159,7 +162,37 @@ def simulated(solver: Any, sampling: Any, finer: Any) -> Callable[[Any], tuple[A
     return lambda model: (pj.evaluate(model, pj.solve(model, solver).rule, sampling), pj.solve(model, finer))
 
 
+def problems() -> list[Group]:
+    """The example problems at default settings, each against a grid that is refined much further."""
+
+    def group(name: str, count: int, tolerance: float, ranges: dict[str, tuple[float, float]], **fixed: Any) -> Group:
+        def draw(random: np.random.Generator) -> Changes:
+            return fixed | {key: round(random.uniform(*ends), 4) for key, ends in ranges.items()}
+
+        def compare(model: Any) -> tuple[Any, Any]:
+            with warnings.catch_warnings(action="ignore"):  # of a tolerance that is not quite met
+                return pj.solve(model), pj.solve(model, pj.Grid(tolerance=tolerance), key=1)
+
+        example(name)
+        return Group(" ".join([name, *fixed.values()]), count, str(EXAMPLES / f"{name}.toml"), draw, compare, False)
+
+    aversion, saver = {"preferences.risk_aversion": (2, 7)}, {"initial_wealth": (50, 300), "effort": (0.3, 1)}
+    return [
+        group("means_test", 12, 2e-6, aversion | {"initial_wealth": (200, 1000), "taper": (0.02, 0.3)}),
+        group("retirement_choice", 20, 1e-7, {"initial_wealth": (10, 350), "disutility": (0.3, 2)}),
+        group("retirement", 12, 1e-6, saver),
+        group("retirement", 12, 1e-6, saver | {"taste": (0.02, 1)})._replace(name="retirement with tastes"),
+        group("guarantee", 12, 2e-5, {"volatility": (0.1, 0.3), "fee": (0.005, 0.03), "penalty": (0.03, 0.2)}),
+        group("habit", 6, 3e-6, aversion, form="ratio"),
+        group("habit", 6, 3e-6, aversion, form="difference"),
+        group("ratchet", 4, 5e-5, aversion),
+        group("couple", 2, 1e-4, aversion | {"initial_pension": (400, 900)}),
+    ]
+
+
 def groups(model: str) -> list[Group]:
+    if model == "problem":
+        return problems()
     grid, fine, paths = pj.Grid(), pj.Grid(points=801, steps=800), pj.MonteCarlo(paths=2048)
     free = functools.partial(member, rate=gaussian_rate, least_aversion=2)
     wealth = functools.partial(free, plan__target="wealth")
@@ -208,7 +241,7 @@ class Case(NamedTuple):
 
 
 def cases(group: Group) -> Iterator[Case]:
-    compare = eqx.filter_jit(group.compare)  # so that a failure is a status
+    compare = eqx.filter_jit(group.compare) if group.is_jitted else group.compare
     for seed in range(group.count):
         changes = group.draw(np.random.default_rng([seed, *group.name.encode()]))
         result, finer = compare(pj.load_model(group.config, changes))
@@ -226,7 +259,10 @@ def check(model: str) -> None:
         sound = [case for case in found if case.status == pj.Status.OK]
         wrong = [case for case in sound if not case.ratio <= 3]
         worst, median = max(case.ratio for case in sound), np.nanmedian([case.stated for case in sound])
-        print(f"{group.name:28}{len(found):6}{len(found) - len(sound):9}{len(wrong):13}{worst:13.2f}{median:21.1e}")
+        print(
+            f"{group.name:28}{len(found):6}{len(found) - len(sound):9}{len(wrong):13}{worst:13.2f}{median:21.1e}",
+            flush=True,
+        )
         for case in wrong:
             print(f"    {case.ratio:.1f} times its stated error of {case.stated:.1e}: {case.changes}")
     flagged = sum(case.status != pj.Status.OK for case in everything)
@@ -236,4 +272,6 @@ def check(model: str) -> None:
 
 if __name__ == "__main__":
     pj.use_cache()
-    run_parts(__doc__, {model: functools.partial(check, model) for model in ("accumulation", "fund", "life_cycle")})
+    run_parts(
+        __doc__, {model: functools.partial(check, model) for model in ("accumulation", "fund", "life_cycle", "problem")}
+    )

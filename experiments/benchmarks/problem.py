@@ -1,4 +1,4 @@
-"""The general grid: beside a search over decisions and dcegm, on ten times the points, and on three states."""
+"""The general grid: beside a search over decisions, on ten times the points, and at its default settings."""
 
 import sys
 import time
@@ -107,59 +107,58 @@ def baseline() -> None:
 def scaling() -> None:
     """The time on ten times the points."""
     model = example("persistent_income")
-    small, large = (best_time(partial(pj.solve, model, pj.Grid(points=points)), 2)[0] for points in (65, 651))
+    small, large = (
+        best_time(partial(pj.solve, model, pj.Grid(points=points, other_points=13, nodes=5, scan=12)), 2)[0]
+        for points in (65, 651)
+    )
     print(f"Ten times the points: {large:.2f} s against {small:.2f} s, a ratio of {large / small:.1f} (target 12)")
 
 
-def beside_dcegm() -> None:
-    """`retirement_choice` by the general grid and by the package dcegm, which is written for that kind of model."""
-    try:
-        import dcegm
-    except ImportError:
-        print("dcegm is not installed: it comes with the extra `rivals`.")
-        return
-    model = example("retirement_choice")
-    exact = float(pj.solve(model).value)
+def timed_model(name: str) -> Any:
+    """The README's retiree over 34 years, the manual's life cycle with a wealth tax, or an example."""
 
-    def theirs(points: int) -> tuple[float, Array]:
-        savings = {"assets_end_of_period": 550 * np.linspace(0, 1, points) ** 2}
-        solve = dcegm.setup_model(
-            model_config={"n_periods": 20, "choices": [0, 1], "continuous_states": savings, "n_quad_points": 1},
-            model_specs={},
-            utility_functions={
-                "utility": lambda consumption, choice: jnp.log(consumption) - (choice == 0),
-                "marginal_utility": lambda consumption: 1 / consumption,
-                "inverse_marginal_utility": lambda marginal_utility: 1 / marginal_utility,
-            },
-            utility_functions_final_period={
-                "utility": lambda wealth, choice: jnp.log(wealth) - (choice == 0),
-                "marginal_utility": lambda wealth: 1 / wealth,
-            },
-            budget_constraint=lambda lagged_choice, asset_end_of_previous_period: jnp.maximum(
-                asset_end_of_previous_period + 20 * (lagged_choice == 0), 1e-3
-            ),
-            state_space_functions={"state_specific_choice_set": lambda lagged_choice: np.arange(lagged_choice, 2)},
-        ).get_solve_func()
-        numbers = {"discount_factor": 0.98, "interest_rate": 0.0, "taste_shock_scale": 1e-12}
-        numbers |= {"income_shock_std": 0.0, "income_shock_mean": 0.0}
-        start = {"period": np.array([0]), "lagged_choice": np.array([0]), "assets_begin_of_period": np.array([150.0])}
-        seconds = best_time(lambda: solve(numbers).value)[0]
-        return seconds, jnp.nanmax(solve(numbers).choice_values_for_states(start))
+    class Retiree(pj.Problem):
+        dates = range(67, 101)
+        states = {"wealth": pj.Interval(0, 3000)}
+        shocks = {"market": pj.Normal(mean=0.04, deviation=0.16)}
 
-    for points in (65, 257, 1001):
-        ours = best_time(partial(pj.solve, model, pj.Grid(points=points, scan=16 if points < 1001 else None)))
-        for name, (seconds, value) in {"pensionjax": (ours[0], ours[1].value), "dcegm": theirs(points)}.items():
-            print(f"retirement_choice, {points} points, {name}: {seconds:.4f} s, off by {abs(value - exact):.6f}")
+        def start(self) -> dict:
+            return {"wealth": 300.0}
+
+        def choices(self, age: Array, state: pj.Record) -> dict:
+            return {"consumption": pj.Interval(0, state.wealth + 12), "equity": pj.Interval(0, 1)}
+
+        def step(self, age: Array, state: pj.Record, choice: pj.Record, shock: pj.Record) -> dict:
+            return {"wealth": (state.wealth + 12 - choice.consumption) * (1 + choice.equity * jnp.expm1(shock.market))}
+
+        def objective(self) -> pj.ExpectedUtility:
+            return pj.ExpectedUtility(pj.PowerUtility(risk_aversion=4), discount=0.97, survival=pj.PMA92())
+
+    class Taxed(pj.life_cycle.Model):
+        kind = "taxed"
+
+        def step(self, age: Array, state: pj.Record, choice: pj.Record, shock: pj.Record) -> dict:
+            later = super().step(age, state, choice, shock)
+            return later | {"wealth": later["wealth"] - 0.02 * jnp.maximum(later["wealth"] - 10, 0)}
+
+    if name == "wealth_tax":
+        return pj.load_model("blake_wright_zhang", {"model": Taxed.kind})
+    return Retiree() if name == "retiree" else example(name)
 
 
-def three_states() -> None:
-    """`two_accounts`, with compilation, and its rule's value on simulated paths."""
-    model, started = example("two_accounts"), time.perf_counter()
+def waits(name: str) -> None:
+    """The first call and the warm one at default settings. To time another version, put it on PYTHONPATH."""
+    model, started = timed_model(name), time.perf_counter()
     best = jax.block_until_ready(pj.solve(model))
-    print(f"two_accounts: {time.perf_counter() - started:.0f} s (target 120), {peak_gigabytes():.2f} GB (target 2)")
-    paths = pj.evaluate(model, best.rule, pj.MonteCarlo(paths=100_000))
-    print(f"  grid {best.value:.5f} ± {best.error:.5f}, simulation {paths.value:.5f} ± {paths.error:.5f}")
+    first, warm = time.perf_counter() - started, best_time(lambda: pj.solve(model), 9 if name == "retiree" else 1)[0]
+    print(
+        f"{name}: {best.value:.6f} ± {best.error:.6f}, first {first:.1f} s, warm {warm:.3f} s, {peak_gigabytes():.2f} GB"
+    )
+    if name == "two_accounts":
+        paths = pj.evaluate(model, best.rule, pj.MonteCarlo(paths=200_000))
+        print(f"  on paths {paths.value:.5f} ± {paths.error:.5f}")
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"baseline": baseline, "scaling": scaling, "dcegm": beside_dcegm, "three_states": three_states})
+    each = {name: partial(waits, name) for name in ("retiree", "two_accounts", "wealth_tax")}
+    run_parts(__doc__, {"baseline": baseline, "scaling": scaling, **each})

@@ -115,7 +115,7 @@ def with_derivatives(
 
 
 def _batched_alike(carried: Carried, given: Any) -> Carried:
-    """`carried`, batched whenever anything `given` is. JAX needs a function and its derivative rule to agree on that."""
+    """`carried`, batched whenever anything `given` is. JAX needs a function and its derivative to agree on that."""
     zero = sum(jnp.where(jnp.any(jnp.ravel(x)[:1]), 0.0, 0.0) for x in jax.tree.leaves(given))
     return jax.tree.map(lambda x: x + zero, carried)
 

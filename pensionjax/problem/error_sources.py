@@ -3,7 +3,8 @@
 import numpy as np
 
 from pensionjax.problem.outline import Outline
-from pensionjax.problem.residuals import SAFETY, Probes, Survey, bound, normal_shocks
+from pensionjax.problem.probes import Probes
+from pensionjax.problem.residuals import SAFETY, Survey, bound, normal_shocks
 from pensionjax.problem.sizes import Sizes
 
 SEARCH, AFTER, RANGES, SHOCK = "(search)", "(post-decision grid)", "(ranges)", "shock.{}"

@@ -29,6 +29,7 @@ from pensionjax.problem.designer import ProblemDesigner
 from pensionjax.problem.member import Holding, holding, only_invests, view_of
 from pensionjax.problem.model import Problem, on_terms
 from pensionjax.problem.outline import outline_of
+from pensionjax.problem.probes import CHECKED_PATHS
 from pensionjax.problem.record import Record
 from pensionjax.problem.refinement import Refinement
 from pensionjax.problem.results import Score, Solution, mostly_outside, report_coverage
@@ -370,7 +371,7 @@ class ProblemFamily(Family[Problem]):
                 if isinstance(method, Grid)
                 else None
             )
-            sampling = method if isinstance(method, MonteCarlo) else MonteCarlo(paths=grid.CHECKED_PATHS)
+            sampling = method if isinstance(method, MonteCarlo) else MonteCarlo(paths=CHECKED_PATHS)
             rule = concrete(result.rule) if isinstance(result, AnySolution) else rule
             if fault := fault or diagnosis.on_paths(model, rule, sampling, key, isinstance(method, GradientAscent)):
                 raise SolverError(fault)

@@ -10,7 +10,7 @@ from jax import Array
 
 from pensionjax.core.trees import frozen
 from pensionjax.numerics import newton
-from pensionjax.problem import dynamics, induction, residuals, rollout
+from pensionjax.problem import dynamics, induction, probes, residuals
 from pensionjax.problem.bellman import Bellman
 from pensionjax.problem.derivatives import with_derivatives
 from pensionjax.problem.grid_rule import GridRule
@@ -21,8 +21,6 @@ from pensionjax.problem.residuals import Survey
 from pensionjax.problem.results import Coverage, coverage_of
 from pensionjax.problem.sizes import Layout
 from pensionjax.problem.straightening import Straightening
-
-CHECKED_PATHS = 1_024  # followed after a valuation, to see where they go
 
 
 class Valuation(NamedTuple):
@@ -71,9 +69,9 @@ def _valuation(
         baseline = with_derivatives(build, False, problem, found.policy, scores, combined[START, 0]).score
     value = objective.reported(found.score - baseline)
 
-    paths = rollout.pilot(fixed.problem, rule, 4 if outline.is_certain else CHECKED_PATHS, key)
+    paths = probes.followed(fixed.problem, outline, rule, key)
     follow = best or (lambda row, state: induction.policy_of(rule, fixed, row, state)[0])
-    probed = residuals.residuals_of(fixed, layout, found.combined, follow, best is not None, paths.paths.state)
+    probed = residuals.residuals_of(fixed, layout, found.combined, follow, best is not None, paths)
     score, size = frozen((found.score - baseline, jnp.abs(value)))
     score_error = residuals.score_error(probed, outline)
     above, middle, below = (fixed.objective.reported(score + sign * score_error) for sign in (1, 0, -1))
@@ -84,7 +82,7 @@ def _valuation(
     error = jnp.maximum(error, layout.least_error * size * bool(outline.continuous and not outline.is_certain))
     rounding = outline.dates * jnp.finfo(value.dtype).eps * size
     undefined = found.undefined | ~jnp.all(paths.sound)
-    return Valuation(value, error + rounding, undefined, coverage_of(fixed.problem, paths), survey)
+    return Valuation(value, error + rounding, undefined, coverage_of(fixed.problem, paths.usual), survey)
 
 
 def _option_table(straightening: Straightening, scores: Array) -> Array:

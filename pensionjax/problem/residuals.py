@@ -27,6 +27,7 @@ from pensionjax.problem import dynamics
 from pensionjax.problem.bellman import Bellman, Points, Table
 from pensionjax.problem.induction import START, Policy, by_date
 from pensionjax.problem.outline import Outline
+from pensionjax.problem.probes import Followed, Probes
 from pensionjax.problem.quadratures import Quadratures
 from pensionjax.problem.record import Record
 from pensionjax.problem.sizes import Layout
@@ -34,29 +35,8 @@ from pensionjax.problem.sizes import Layout
 SAFETY = 2.0  # the paths are those of the grid's rule, which avoids the states that the grid undervalues
 _STEPS = np.array([0.03, -0.03, 0.004, -0.004])  # the longest from the rule's decision to the trials near it
 _FAR_TRIALS = 2
+_POLE = 1e3  # a residual of so many times the value marks a forbidden state
 _RISE = 1e-3  # in later scores, to find their weight
-_STRAYS = 4  # the paths that go furthest, which are always among the probes
-
-
-class Probes(NamedTuple):
-    """How many `paths` the residuals are measured on, and which of their states are moved to nodes too.
-
-    Attributes:
-        variants: for each of those, the number of the continuous axis that is left as it is, or −1.
-        is_scattered: whether each path is moved about within its cells, as half are if there is no shock to do so.
-    """
-
-    paths: int
-    variants: np.ndarray
-    is_scattered: np.ndarray
-
-    @classmethod
-    def of(cls, outline: Outline) -> "Probes":
-        """Those of a problem."""
-        axes = len(outline.continuous)
-        paths = 16 if outline.is_certain else 56 if axes < 2 else 120
-        variants = np.arange(paths // 2) % (axes + 1) - 1 if axes > 1 else np.full(8, -1)
-        return cls(paths, variants, outline.is_certain & (np.arange(paths) % 2 == 1))
 
 
 class Residuals(NamedTuple):
@@ -109,19 +89,6 @@ def score_error(found: Residuals, outline: Outline) -> Array:
 def _evenly(dates: int, count: int, stream: int) -> np.ndarray:
     """Numbers that spread evenly over [0, 1) along both dates and probes."""
     return (np.arange(count) * np.sqrt(2.0 + 5 * stream) + np.arange(dates)[:, None] * 0.6180339887) % 1
-
-
-def _chosen_paths(bellman: Bellman, paths: Record, count: int) -> tuple[Record, np.ndarray]:
-    """`count` of the `paths`, and how many each stands for, on average one. The last are those that go furthest."""
-    mesh, given = bellman.mesh, jax.tree.leaves(paths)[0].shape[1]
-    usual = np.linspace(0, given, count, endpoint=False).astype(np.int32)
-    if given < 2 * count or not mesh.continuous:
-        return jax.tree.map(lambda x: x[:, usual], paths), np.ones(count)
-    ends = {name: (mesh[name].nodes[0], mesh[name].nodes[-1]) for name in mesh.continuous}
-    beyond = [jnp.maximum(paths[name] - high, low - paths[name]) / (high - low) for name, (low, high) in ends.items()]
-    furthest = jax.lax.top_k(jnp.max(jnp.concatenate(beyond), axis=0).astype(jnp.float32), _STRAYS)[1]
-    shares = np.append(np.full(count - _STRAYS, count / (count - _STRAYS)), np.full(_STRAYS, count / given))
-    return jax.tree.map(lambda x: x[:, jnp.append(usual[:-_STRAYS], furthest)], paths), shares
 
 
 def _probed_states(bellman: Bellman, probes: Probes, paths: Record) -> Record:
@@ -213,17 +180,18 @@ def _rise(score: Array) -> Array:
     return _RISE * (1 + jnp.abs(score))
 
 
-def _weights(bellman: Bellman, scores: Array, onward: Array) -> Array:
+def _weights(bellman: Bellman, shares: Array, scores: Array, onward: Array) -> Array:
     """Each path's weight at each date. Half of it leans as the objective's own average does, to the low scores."""
     count = scores.shape[1]
     onward = jnp.clip(jnp.nan_to_num(onward[:-1], nan=1.0), 0, 2)
     reached = jnp.cumprod(jnp.concatenate([jnp.ones((1, count)), onward]), axis=0)
-    lean = jax.grad(lambda x: jnp.sum(bellman.objective.average(x.T, jnp.full((count, 1), 1 / count))))(scores)
-    return reached * (1 + count * jnp.nan_to_num(lean, nan=1 / count)) / 2
+    chances = shares / jnp.sum(shares, axis=1, keepdims=True)
+    lean = jax.grad(lambda x: jnp.sum(bellman.objective.average(x.T, chances.T)))(scores)
+    return reached * count * (chances + jnp.where(jnp.isnan(lean), chances, lean)) / 2
 
 
 def residuals_of(
-    bellman: Bellman, layout: Layout, scores: Array, follow: Callable[..., Policy], is_best: bool, paths: Record
+    bellman: Bellman, layout: Layout, scores: Array, follow: Callable[..., Policy], is_best: bool, paths: Followed
 ) -> Residuals:
     """The residuals of a solved equation.
 
@@ -233,11 +201,10 @@ def residuals_of(
         scores: shape (stages, nodes).
         follow: the rule's `Policy` at the number of a date and a state, with every option if it `is_best`.
         is_best: whether the scores are meant to be the optimum's.
-        paths: states under the rule, shape (dates, paths).
+        paths: paths under the rule.
     """
     outline, mesh, probes = bellman.outline, bellman.mesh, Probes.of(bellman.outline)
-    paths, shares = _chosen_paths(bellman, paths, probes.paths)
-    states, count = _probed_states(bellman, probes, paths), probes.paths + len(probes.variants)
+    states, count = _probed_states(bellman, probes, paths.probed), probes.paths + len(probes.variants)
     rows, is_path = np.arange(outline.dates, dtype=np.int32), np.arange(count) < probes.paths
     tried = (np.arange(count) // 4 + rows[:, None]) % max(outline.fractions, 1)
     dated = rows, by_date(scores), states, jnp.asarray(_evenly(outline.dates, count, 3), float), tried
@@ -251,7 +218,9 @@ def residuals_of(
     _, (score, found) = jax.lax.scan(measured, after_last, dated, reverse=True)
 
     ruled, risen, near, best = jnp.unstack(found[:, :4], axis=1)
-    weights = shares * _weights(bellman, score[:, : probes.paths], ((risen - ruled) / _rise(score))[:, : probes.paths])
+    weights = _weights(
+        bellman, paths.weights, score[:, : probes.paths], ((risen - ruled) / _rise(score))[:, : probes.paths]
+    )
     score = jnp.where((rows[:, None] == 0) & is_path, scores[START, 0], score)
     terms = jnp.concatenate(
         [jnp.stack([best - score, best - ruled, near - ruled]), jnp.moveaxis(found[:, 4:], 1, 0) - ruled]
@@ -260,9 +229,14 @@ def residuals_of(
     is_outside = jnp.broadcast_to(
         ~dynamics.every(jnp.abs(share - 0.5) < 0.51 for *_, share in places.values()), score.shape
     )
-    # No probe counts for more than the whole value. One that was moved, or is off the grid, may be forbidden.
-    most = 1.0 if outline.is_utility else 1 + jnp.abs(scores[START, 0])
-    is_reached = np.append(~probes.is_scattered, np.zeros(len(probes.variants), bool)) & ~is_outside
-    terms = jnp.where((jnp.abs(terms) <= most) | (is_reached & ~jnp.isnan(terms)), jnp.clip(terms, -most, most), 0.0)
+    # A state that is forbidden counts for the whole value if a path comes to it, and else for nothing. Short of that, a
+    # state that was moved may lie by a pole.
+    most, size = 1.0 if outline.is_utility else 1 + jnp.abs(scores[START, 0]), jnp.abs(terms)
+    is_on_path = np.append(~probes.is_scattered, np.zeros(len(probes.variants), bool))
+    is_forbidden = size > (most if outline.is_utility else _POLE * most)
+    terms = jnp.where(
+        is_forbidden, most * (is_on_path & ~is_outside), jnp.where(is_on_path | (size <= most), terms, 0.0)
+    )
+    terms = jnp.where(jnp.isnan(terms), 0.0, terms)
     terms *= jnp.concatenate([weights, weights[:, : len(probes.variants)]], axis=1)
     return Residuals(*terms[:3], terms[3:], {name: cell for name, (cell, _, _) in places.items()}, is_outside)

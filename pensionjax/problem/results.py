@@ -13,7 +13,7 @@ from pensionjax.core.parts import known
 from pensionjax.problem import dynamics
 from pensionjax.problem.model import Problem
 from pensionjax.problem.ranges import Interval
-from pensionjax.problem.rollout import Rollout
+from pensionjax.problem.record import Record
 
 _NOTABLE, _TOO_MANY = 0.01, 0.25  # shares of paths that leave the grid
 
@@ -38,13 +38,13 @@ class Coverage(NamedTuple):
     highest: Array
 
 
-def coverage_of(problem: Problem, found: Rollout) -> dict[str, Coverage]:
-    """Each continuous state's coverage."""
+def coverage_of(problem: Problem, states: Record) -> dict[str, Coverage]:
+    """Each continuous state's coverage, from `states` of shape (dates, paths)."""
     coverage = {}
     for name, span in dynamics.states_of(problem).items():
         if isinstance(span, Interval):
             low, high = jnp.asarray(span.low, float), jnp.asarray(span.high, float)
-            lowest, highest = jnp.min(found.paths.state[name], axis=0), jnp.max(found.paths.state[name], axis=0)
+            lowest, highest = jnp.min(states[name], axis=0), jnp.max(states[name], axis=0)
             rounding = 1e-6 * (high - low)
             below = jnp.mean(lowest < low - rounding, dtype=float)
             above = jnp.mean(highest > high + rounding, dtype=float)

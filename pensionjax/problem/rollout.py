@@ -67,10 +67,17 @@ class Rollout(NamedTuple):
         return jax.vmap(function, (Path(**axes),), out_axes)(self.paths)  # pyright: ignore[reportArgumentType]
 
 
-def rollout(problem: Problem, rule: Any, key: Array, pairs: Array, *, training: bool = False) -> Rollout:
-    """The paths numbered `pairs`, and their mirror images."""
-    dates, shocks = jnp.asarray(dynamics.dates_of(problem)), dynamics.shocks_of(problem)
-    keys = {name: jax.random.fold_in(key, number) for number, name in enumerate(shocks)}
+def keys_of(shocks: Any, key: Array) -> dict[str, Array]:
+    """Each shock's own key."""
+    return {name: jax.random.fold_in(key, number) for number, name in enumerate(shocks)}
+
+
+def rollout(
+    problem: Problem, rule: Any, key: Array, pairs: Array, *, training: bool = False, shocks: Any = None
+) -> Rollout:
+    """The paths numbered `pairs`, and their mirror images. Any `shocks` are drawn in the place of the problem's."""
+    dates, shocks = jnp.asarray(dynamics.dates_of(problem)), shocks or dynamics.shocks_of(problem)
+    keys = keys_of(shocks, key)
 
     has_taste = dynamics.first_decisions(problem).tasted
 

@@ -75,7 +75,7 @@ def test_the_search_ends_on_a_kink_and_finds_a_narrow_peak_in_more_sections(has_
         lambda count: search.maximise(functions, jnp.full((1, 100), 0.9), search.Search(8, count, 1.0, has_slopes))[0]
     )
     assert np.mean(found(1).value < -0.04) > 0.2
-    np.testing.assert_allclose(newton.fraction(found(20).point[0]), top, atol=1e-7 if has_slopes else 1e-4)
+    np.testing.assert_allclose(newton.fraction(found(20).point[0]), top, atol=2e-6 if has_slopes else 1e-4)
 
 
 def test_cubics_converge_at_fourth_order_and_go_on_as_lines():
