@@ -151,9 +151,7 @@ def waits(name: str) -> None:
     model, started = timed_model(name), time.perf_counter()
     best = jax.block_until_ready(pj.solve(model))
     first, warm = time.perf_counter() - started, best_time(lambda: pj.solve(model), 9 if name == "retiree" else 1)[0]
-    print(
-        f"{name}: {best.value:.6f} ± {best.error:.6f}, first {first:.1f} s, warm {warm:.3f} s, {peak_gigabytes():.2f} GB"
-    )
+    print(f"{name}: {best.value:.6f} ± {best.error:.6f}, {first:.1f} s, warm {warm:.3f} s, {peak_gigabytes():.2f} GB")
     if name == "two_accounts":
         paths = pj.evaluate(model, best.rule, pj.MonteCarlo(paths=200_000))
         print(f"  on paths {paths.value:.5f} ± {paths.error:.5f}")

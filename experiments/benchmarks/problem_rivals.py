@@ -3,6 +3,7 @@
 import dataclasses
 import time
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -84,7 +85,8 @@ def rouwenhorst(persistence: float, volatility: float, levels: int) -> tuple[np.
 
 
 def pylcm_solver(model: Any, points: int, levels: int, shares: int) -> Any:
-    """`persistent_income` in pylcm. Its shocks move only discrete states, so last year's share and return are states."""
+    """`persistent_income` in pylcm. Shocks there move only discrete states, so the last share and return are such."""
+    vars(jax)["util"] = SimpleNamespace(safe_zip=zip, unzip2=lambda pairs: zip(*pairs, strict=True))  # JAX dropped it
     import lcm
     from lcm.entry_point import get_lcm_function
 
@@ -102,6 +104,7 @@ def pylcm_solver(model: Any, points: int, levels: int, shares: int) -> Any:
 
     functions = {
         "cash": cash,
+        "spending_constraint": lambda rate: rate > 0,  # it needs one
         "utility": lambda cash, rate, share: (rate * cash) ** power / power,
         "next_saved": lambda cash, rate: 0.5 + (1 - rate) * cash,
         "next_held": lambda share: share,

@@ -62,7 +62,7 @@ class Mesh(eqx.Module):
         divided = {name: jax.lax.div(nodes, jnp.int32(self.stride(name))) for name in self.names}
         return {name: jax.lax.rem(number, jnp.int32(self[name].count)) for name, number in divided.items()}
 
-    def number(self, indices: Mapping[str, Array]) -> Array:
+    def number(self, indices: Mapping[str, Array]) -> Any:
         """The reverse of `indices`. An axis that is left out is at its first node."""
         return sum((indices[name] * self.stride(name) for name in self.names if name in indices), jnp.int32(0))
 

@@ -90,7 +90,7 @@ class Bellman:
         """How many outcomes `scores` takes at once."""
         return self.quadratures.least(self.outline.inner)
 
-    def states_at(self, stage: Stage, values: dict[str, Array], count: int) -> Record:
+    def states_at(self, stage: Stage, values: dict[str, Any], count: int) -> Record:
         """`count` states with these `values`, and else as at the start."""
         own = {name: jnp.where(stage.is_start, x, values.get(name, x)) for name, x in self.start.items()}
         return Record({name: jnp.broadcast_to(x, count) for name, x in own.items()})

@@ -44,15 +44,16 @@ class GridRule(eqx.Module):
     def _of(cls, problem: Problem, mesh: Mesh, fractions: Any, values: Any, straightening: Straightening) -> "GridRule":
         """The rule with these flat tables. They stay flat while the mesh has room for more nodes."""
         shape = mesh.shape if mesh.room is None else (mesh.room,)
-        return cls(problem, mesh, *(x.reshape(*x.shape[:-1], *shape) for x in (fractions, values)), straightening)
+        fractions, values = (x.reshape(*x.shape[:-1], *shape) for x in (fractions, values))
+        return cls(problem, mesh, fractions, values, straightening)
 
     def _without_room(self) -> "GridRule":
         """The same rule, once the numbers of its nodes are known."""
         if self.mesh.room is None:
             return self
         mesh = self.mesh.without_room()
-        tables = (np.array(np.asarray(x)[..., : mesh.count]) for x in (self.fractions, self.values))
-        rule = self._of(self.problem, mesh, *tables, self.straightening)
+        fractions, values = (np.array(np.asarray(x)[..., : mesh.count]) for x in (self.fractions, self.values))
+        rule = self._of(self.problem, mesh, fractions, values, self.straightening)
         return eqx.tree_at(lambda rule: (rule.fractions, rule.values), rule, replace_fn=jax.device_put)
 
     def _option_values(self, row: Array, state: Record, interpolation: str) -> Array:

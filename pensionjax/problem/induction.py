@@ -103,7 +103,7 @@ class _Later(NamedTuple):
 
     scores: Array
     coordinates: Array
-    late_coordinates: Array | None
+    late_coordinates: Any  # None unless the search is split
 
 
 def optimum(bellman: Bellman, layout: Layout) -> Optimum:

@@ -11,6 +11,7 @@ order in the value.
 
 import dataclasses
 import itertools
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -93,10 +94,10 @@ class PostDecision:
         options = jnp.arange(outline.options, dtype=jnp.int32)[:, None]
         points = few.points(Stage(jnp.int32(0), jnp.array(False)), jnp.arange(few.mesh.count, dtype=jnp.int32), options)
         cube = np.array(list(itertools.product((0, 0.5, 1), repeat=len(self.early)))).T
-        trials = cube[:, :, None] + jnp.zeros(len(points.option))
+        trials = jnp.zeros(len(points.option)) + cube[:, :, None]
 
         def reached(row: Array) -> Array:
-            is_made = few.decided(row, points, self._whole(trials, 0.5))[2](0.0) == 0
+            is_made = few.decided(row, points, self._whole(trials, 0.5))[2](jnp.zeros(())) == 0
             y = jnp.stack(list(self._after_decisions(row, points, trials).values()))
             y = jnp.where(is_made & jnp.isfinite(y), y, jnp.nan)
             return jnp.stack([jnp.nanmin(y, axis=1), jnp.nanmax(y, axis=1)], axis=1)
@@ -120,13 +121,13 @@ class PostDecision:
             points = Points(bellman.states_at(stage, values, len(nodes)), values.get(OPTION, 0 * nodes), {})
             given = points, [values[name] for name in self.split.axes]
 
-            def after(given: tuple[Points, list[Array]], late: Array, numbers: Numbers) -> tuple[Any, Array]:
+            def after(numbers: Numbers, given: tuple[Points, list[Array]], late: Array) -> tuple[Any, Array]:
                 shock, probability = bellman.quadratures.drawn(bellman.dates[row], given[0].state, numbers)
                 return self.halves.after(given[1], (list(late), shock), self._shared(row, given[0])), probability
 
             def prospect(late: Array) -> Array:
                 def move(numbers: Numbers) -> tuple[Any, ...]:
-                    found, probability = over_trials(lambda *x: after(*x, numbers), given, jnp.moveaxis(late, 0, -1))
+                    found, probability = over_trials(partial(after, numbers), given, jnp.moveaxis(late, 0, -1))
                     return *found, probability
 
                 averages = bellman.expected(continuation, indices, lambda x: move(x)[1:], objective._averages)

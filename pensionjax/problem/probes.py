@@ -92,14 +92,14 @@ def followed(problem: Problem, outline: Outline, rule: Any, key: Array) -> Follo
 
         def standard(row: Array) -> Array:
             each = [Draws(keys[name], own_pairs, row, False).normals(x._components()) for name, x in normals.items()]
-            return sign * jnp.concatenate(each)[:, :count] + drift
+            return jnp.concatenate(each)[:, :count] * sign + drift
 
         drawn = jax.vmap(standard, out_axes=1)(jnp.arange(outline.dates))
         sums = jnp.cumsum(drawn, axis=1) - drawn  # before each date
         # The drifts of each size and sign in turn, and how many probes have them.
         kinds, counts = np.unique(drift, axis=1, return_counts=True)
         halves = np.arange(outline.dates)[:, None] * np.sum(kinds**2, axis=0)[:, None, None] / 2
-        ratios = jnp.exp(dot(kinds[:, :, None, None], sums) - halves)
-        weights = count / dot(counts, ratios)
+        ratios = jnp.exp(dot(real(kinds)[:, :, None, None], sums) - halves)
+        weights = count / dot(real(counts), ratios)
     usual_states, probed_states = (jax.tree.map(lambda x, at=at: x[:, at], found.paths.state) for at in (usual, probed))
     return Followed(usual_states, found.sound[usual], probed_states, weights)

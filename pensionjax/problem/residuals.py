@@ -239,4 +239,6 @@ def residuals_of(
     )
     terms = jnp.where(jnp.isnan(terms), 0.0, terms)
     terms *= jnp.concatenate([weights, weights[:, : len(probes.variants)]], axis=1)
-    return Residuals(*terms[:3], terms[3:], {name: cell for name, (cell, _, _) in places.items()}, is_outside)
+    return Residuals(
+        terms[0], terms[1], terms[2], terms[3:], {name: cell for name, (cell, _, _) in places.items()}, is_outside
+    )

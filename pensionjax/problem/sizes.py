@@ -183,11 +183,20 @@ class Layout(eqx.Module):
             finer = 2 * nodes[name] + 1 if factors <= 2 else nodes[name] + 2
             ladders[name] = held.ladders.get(name, (nodes[name], finer) if factors else (1,))
             rungs[name] = np.int32(ladders[name].index(nodes[name])) if name in held.ladders else 0
-        search = (count if room is None else np.int32(count) for count in (sizes.sections, sizes.steps))
+        sections, steps = (count if room is None else np.int32(count) for count in (sizes.sections, sizes.steps))
         rooms, scans = (held.states, held.after), (sizes.scan, sizes.late_scan)
         least_error = np.asarray(min(_LEAST_ERROR, (tolerance or 1) / 2), jnp.result_type(float))
         return cls(
-            points, rungs, *search, least_error, tuple(ladders.items()), rooms, scans, sizes.is_split, bool(room)
+            points,
+            rungs,
+            sections,
+            steps,
+            least_error,
+            tuple(ladders.items()),
+            rooms,
+            scans,
+            sizes.is_split,
+            bool(room),
         )
 
 
