@@ -58,9 +58,7 @@ def beside_dcegm() -> None:
         return seconds, jax.vmap(lambda cash: best.rule.value(model.state(1, cash=cash)))(WEALTHS)
 
     exact, quickest = ours(8001, 128)[1], {}
-    runs = [
-        ("pensionjax", size, partial(ours, *size)) for size in ((65, 8), (129, 12), (193, 16), (385, 16), (513, 20))
-    ]
+    runs = [("pensionjax", size, partial(ours, *size)) for size in ((65, 8), (129, 8), (193, 12), (385, 16), (641, 20))]
     runs += [
         ("dcegm", points, partial(dcegm_solution, points)) for points in (129, 193, 257, 385, 513, 769, 1001, 1501)
     ]

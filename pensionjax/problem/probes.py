@@ -1,10 +1,14 @@
 """The paths on which the grid is checked.
 
-Few paths can be probed, and an error may sit in a tail. So on some of them one normal factor has a drift δ at every
-date. With S the sum of that factor's t draws so far, such a path is exp(δ S − t δ²/2) times as likely as usual. Each
-path is weighted by the reciprocal of that ratio's mean over all the kinds of path (Veach and Guibas, 1995).
+Few paths can be probed, and an error may sit in a tail, so they are drawn by importance sampling.
+
+On some, one normal factor has a drift δ at every date. With S the sum of that factor's t draws so far, such a path is
+exp(δ S − t δ²/2) times as likely as usual. A path's weight is the reciprocal of that ratio's mean over all the kinds of
+path (Veach and Guibas, 1995). On all, about once in a life, a discrete shock takes any of its outcomes with equal
+chances, however rare they are.
 """
 
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from pensionjax.core.parts import real
-from pensionjax.economy.shocks import Draws, Normal, Sample, Shock
+from pensionjax.economy.shocks import Discrete, Draws, Normal, Sample, Shock
 from pensionjax.numerics.special import dot
 from pensionjax.problem import dynamics, rollout
 from pensionjax.problem.model import Problem
@@ -46,13 +50,40 @@ class Probes(NamedTuple):
 
 
 class _Drifting(Shock):
-    """A normal shock, whose standard factors have a `drift` of shape (factors, paths)."""
+    """A normal shock, whose standard factors have a `drift` of shape (factors, paths). Its memory is those factors."""
 
     shock: Normal
     drift: Any
 
+    def begin(self, draws: Draws) -> Array:
+        return self.drift
+
     def sample(self, memory: Any, draws: Draws, date: Array, state: Any) -> Sample:
-        return Sample(self.shock._scaled(draws.normals(len(self.drift)) + self.drift))
+        standard = draws.normals(len(self.drift)) + self.drift
+        return Sample(self.shock._scaled(standard), memory=standard)
+
+
+class _Evened(Shock):
+    """A discrete shock whose possible outcomes are equally likely, on a `share` of each path's dates.
+
+    Its memory is the log of the outcome's true probability over this one.
+    """
+
+    shock: Shock
+    share: Any
+
+    def begin(self, draws: Draws) -> Array:
+        return self.share
+
+    def sample(self, memory: Any, draws: Draws, date: Array, state: Any) -> Sample:
+        def draw(state: Any, uniform: Array, share: Array) -> tuple[Array, Array]:
+            values, chances = dynamics.quadrature(self.shock, 0, date, state)
+            evened = (1 - share) * chances + share * (chances > 0) / jnp.sum(chances > 0)
+            outcome = jnp.sum(jnp.cumsum(evened)[:-1] < uniform)
+            return values[outcome], jnp.log(chances[outcome] / evened[outcome])
+
+        value, log_ratio = jax.vmap(draw, -1, -1)(state, draws.uniforms(1)[0], self.share)
+        return Sample(value, memory=log_ratio)
 
 
 class Followed(NamedTuple):
@@ -64,42 +95,46 @@ class Followed(NamedTuple):
     weights: Array
 
 
+def _before_each_date(terms: Array) -> Array:
+    return jnp.cumsum(terms, axis=0) - terms
+
+
+def _drift_weights(drift: np.ndarray, drawn: Array) -> Array:
+    """The weights of paths with a `drift` of shape (factors, paths), whose `drawn` factors have the dates first."""
+    kinds, counts = np.unique(drift, axis=1, return_counts=True)
+    halves = np.arange(len(drawn))[:, None] * np.sum(kinds**2, axis=0)[:, None, None] / 2
+    ratios = jnp.exp(dot(real(kinds)[:, :, None, None], jnp.moveaxis(_before_each_date(drawn), 1, 0)) - halves)
+    return 1 / dot(real(counts / counts.sum()), ratios)
+
+
 def followed(problem: Problem, outline: Outline, rule: Any, key: Array) -> Followed:
     """Paths under `rule`. Arrays have the shape (dates, paths)."""
     shocks, count = dict(dynamics.shocks_of(problem)), Probes.of(outline).paths
-    normals: dict[str, Any] = {name: x for name, x in shocks.items() if type(x).sample is Normal.sample}
-    factors = sum(shock._components() for shock in normals.values())
-    usual_pairs, drifting_pairs = 2 if outline.is_certain else CHECKED_PATHS // 2, count // 6 if factors else 0
-    pairs = np.arange(usual_pairs + drifting_pairs)
-    # Each of the last pairs has a drift in one factor, which its mirror image has reversed.
-    drift = (
-        _REACH
-        / outline.dates**0.5
-        * ((pairs >= usual_pairs) & (pairs % max(factors, 1) == np.arange(factors)[:, None]))
-    )
-    drift, first = np.concatenate([drift, -drift], axis=1), 0
-    for name, shock in normals.items():
+    normal: dict[str, Any] = {name: x for name, x in shocks.items() if type(x).sample is Normal.sample}
+    discrete = [name for name, shock in shocks.items() if type(shock).sample is Discrete.sample]
+    # The probed pairs come after the usual ones. Each of the last third has a drift, which its mirror image reverses.
+    pairs = np.arange(count // 2 + (1 if outline.is_certain else CHECKED_PATHS // 2))
+    is_probed, is_drifting = (pairs >= len(pairs) - last for last in (count // 2, count // 6))
+    factors = sum(shock._components() for shock in normal.values())
+    drift = _REACH / outline.dates**0.5 * (is_drifting & (pairs % max(factors, 1) == np.arange(factors)[:, None]))
+    drift, is_probed, first = np.concatenate([drift, -drift], axis=1), np.tile(is_probed, 2), 0
+    for name, shock in normal.items():
         shocks[name] = _Drifting(shock=shock, drift=real(drift[first : (first := first + shock._components())]))
-    found = rollout.rollout(problem, rule, key, jnp.asarray(pairs), shocks=shocks)
+    for name in discrete:
+        shocks[name] = _Evened(
+            shock=shocks[name], share=real(is_probed * min(1.5 / outline.dates, 0.5) / len(discrete))
+        )
+    found, memories = rollout.with_memories(problem, rule, key, jnp.asarray(pairs), shocks)
 
-    is_usual = np.tile(pairs < usual_pairs, 2)
-    usual, drifting = np.flatnonzero(is_usual), np.flatnonzero(~is_usual)
-    probed = np.append(usual[np.arange(count - len(drifting)) % usual_pairs], drifting)
+    usual, probed = np.flatnonzero(~is_probed), np.flatnonzero(is_probed)
     weights = jnp.ones((outline.dates, count))
-    if factors:
-        keys, drift = rollout.keys_of(shocks, key), drift[:, probed]
-        own_pairs, sign = jnp.asarray(probed % len(pairs)), np.where(probed < len(pairs), 1, -1)
-
-        def standard(row: Array) -> Array:
-            each = [Draws(keys[name], own_pairs, row, False).normals(x._components()) for name, x in normals.items()]
-            return jnp.concatenate(each)[:, :count] * sign + drift
-
-        drawn = jax.vmap(standard, out_axes=1)(jnp.arange(outline.dates))
-        sums = jnp.cumsum(drawn, axis=1) - drawn  # before each date
-        # The drifts of each size and sign in turn, and how many probes have them.
-        kinds, counts = np.unique(drift, axis=1, return_counts=True)
-        halves = np.arange(outline.dates)[:, None] * np.sum(kinds**2, axis=0)[:, None, None] / 2
-        ratios = jnp.exp(dot(real(kinds)[:, :, None, None], sums) - halves)
-        weights = count / dot(real(counts), ratios)
-    usual_states, probed_states = (jax.tree.map(lambda x, at=at: x[:, at], found.paths.state) for at in (usual, probed))
+    for name in discrete:
+        weights *= jnp.exp(_before_each_date(memories[name][:, probed]))
+    if normal:
+        weights *= _drift_weights(
+            drift[:, probed], jnp.concatenate([memories[name] for name in normal], 1)[..., probed]
+        )
+    usual_states, probed_states = (
+        jax.tree.map(itemgetter((slice(None), at)), found.paths.state) for at in (usual, probed)
+    )
     return Followed(usual_states, found.sound[usual], probed_states, weights)

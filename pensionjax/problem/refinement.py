@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from pensionjax.core.methods import Grid
+from pensionjax.core.parts import real
 from pensionjax.core.results import Result, Status
 from pensionjax.numerics.interpolation import TICKS
 from pensionjax.numerics.mesh import GROWTH
@@ -34,8 +35,8 @@ from pensionjax.problem.sizes import (
 
 R = TypeVar("R", bound=Result)
 
-_TOLERANCES = {0: 2e-5, 1: 2e-5, 2: 3e-4, 3: 2e-3}  # by the number of continuous states
-_WORK = 6e8  # the most in one round, as `_work` counts it; ten times that for a tolerance that was asked for
+_TOLERANCES = {0: 5e-5, 1: 5e-5, 2: 3e-4, 3: 2e-3}  # by the number of continuous states
+_WORK = 2e8  # the most in a round on one state; ten times that for a tolerance that was asked for
 _MOST_NUMBERS = 1.2e8  # that a program may hold
 _MOST_ROUNDS = 8
 _NODES = (3, 5, 7, 11, 15, 23, 31, 47, 63, 95, 127, 191, 255, 383, 511, 767)
@@ -101,6 +102,7 @@ class Refinement:
         self.is_search_open = is_solve and method.scan is None and outline.fractions > 0
         self.errors: list[float] = []  # of each round
         self.sources: dict[str, float] = {}  # of the last one's
+        self.is_last = False  # whether the next round has all the work that is allowed
         self._begin(may_split=is_solve)
 
     @property
@@ -170,7 +172,7 @@ class Refinement:
         )
 
     def _is_affordable(self, sizes: Sizes) -> bool:
-        most_work = _WORK * (10 if self.asked.tolerance else 1)
+        most_work = _WORK * max(len(self.outline.continuous), 1) ** 1.5 * (10 if self.asked.tolerance else 1)
         is_held = numbers_held(self.outline, node_counts(self.outline, sizes.counts())[0]) <= _MOST_NUMBERS
         return is_held and _work(self.outline, sizes, self.is_solve) <= most_work
 
@@ -199,7 +201,7 @@ class Refinement:
         # What cannot be brought down sets how far it is worth bringing down the rest.
         fixed = self.errors[-1] - sum(reducible.values())
         allowed = max(self.tolerance - fixed, fixed / 2, self.tolerance / 4)
-        if self.errors[-1] <= self.tolerance or is_stuck or len(self.errors) == _MOST_ROUNDS:
+        if self.errors[-1] <= self.tolerance or is_stuck or self.is_last or len(self.errors) == _MOST_ROUNDS:
             return False
         excess = {}
         if sum(reducible.values()) > allowed:
@@ -207,6 +209,7 @@ class Refinement:
             excess = {name: x / share for name, x in reducible.items() if x > max(share, max(reducible.values()) / 10)}
         # If that is too much work, less is asked of every source, and so nothing of the least.
         while not self._is_affordable(finer := self._finer(errors, excess)) and excess:
+            self.is_last = True
             excess = {name: x / 1.5 for name, x in excess.items() if x > 1.5}
         if finer == self.sizes or not self._is_affordable(finer):
             return False
@@ -231,4 +234,4 @@ class Refinement:
                 f"Most of it comes from {worst.strip('()')}.",
                 stacklevel=5,
             )
-        return dataclasses.replace(result, error_sources={name: np.float64(x) for name, x in self.sources.items()})
+        return dataclasses.replace(result, error_sources={name: real(x) for name, x in self.sources.items()})

@@ -181,13 +181,13 @@ def _rise(score: Array) -> Array:
 
 
 def _weights(bellman: Bellman, shares: Array, scores: Array, onward: Array) -> Array:
-    """Each path's weight at each date. Half of it leans as the objective's own average does, to the low scores."""
+    """Each path's weight at each date, raised where the objective's own average leans to its low score."""
     count = scores.shape[1]
     onward = jnp.clip(jnp.nan_to_num(onward[:-1], nan=1.0), 0, 2)
     reached = jnp.cumprod(jnp.concatenate([jnp.ones((1, count)), onward]), axis=0)
     chances = shares / jnp.sum(shares, axis=1, keepdims=True)
     lean = jax.grad(lambda x: jnp.sum(bellman.objective.average(x.T, chances.T)))(scores)
-    return reached * count * (chances + jnp.where(jnp.isnan(lean), chances, lean)) / 2
+    return reached * count * jnp.fmax(chances, lean)
 
 
 def residuals_of(

@@ -44,6 +44,7 @@ class _Recorded(NamedTuple):
     shock: Record
     next_state: Record
     sound: Array
+    memory: Any
 
 
 class Rollout(NamedTuple):
@@ -67,18 +68,23 @@ class Rollout(NamedTuple):
         return jax.vmap(function, (Path(**axes),), out_axes)(self.paths)  # pyright: ignore[reportArgumentType]
 
 
-def keys_of(shocks: Any, key: Array) -> dict[str, Array]:
-    """Each shock's own key."""
-    return {name: jax.random.fold_in(key, number) for number, name in enumerate(shocks)}
+def rollout(problem: Problem, rule: Any, key: Array, pairs: Array, *, training: bool = False) -> Rollout:
+    """The paths numbered `pairs`, and their mirror images."""
+    return with_memories(problem, rule, key, pairs, dynamics.shocks_of(problem), training, keeps_memories=False)[0]
 
 
-def rollout(
-    problem: Problem, rule: Any, key: Array, pairs: Array, *, training: bool = False, shocks: Any = None
-) -> Rollout:
-    """The paths numbered `pairs`, and their mirror images. Any `shocks` are drawn in the place of the problem's."""
-    dates, shocks = jnp.asarray(dynamics.dates_of(problem)), shocks or dynamics.shocks_of(problem)
-    keys = keys_of(shocks, key)
-
+def with_memories(
+    problem: Problem,
+    rule: Any,
+    key: Array,
+    pairs: Array,
+    shocks: Any,
+    training: bool = False,
+    keeps_memories: bool = True,
+) -> tuple[Rollout, Any]:
+    """`rollout` with these `shocks`, and what each of them has in its memory after each date."""
+    dates = jnp.asarray(dynamics.dates_of(problem))
+    keys = {name: jax.random.fold_in(key, number) for number, name in enumerate(shocks)}
     has_taste = dynamics.first_decisions(problem).tasted
 
     def draw(now: _Carried, row: Array) -> tuple[_Carried, tuple[Record, Array | None]]:
@@ -107,7 +113,9 @@ def rollout(
         # What follows the last date matters only if the objective reads it.
         sound = now.sound & is_made & (dynamics.every(is_state.values()) | (date == dates[-1]))
         sound &= ~jnp.isnan(now.log_probability)
-        recorded = _Recorded(now.state, choice, observed, shock, next_state, sound)
+        recorded = _Recorded(
+            now.state, choice, observed, shock, next_state, sound, now.memory if keeps_memories else None
+        )
         return now._replace(state=next_state, sound=sound), recorded
 
     start, is_state = dynamics.start_of(problem)
@@ -116,7 +124,7 @@ def rollout(
     last, by_date = walk(step, first._replace(memory=memory), dates, key=key, pairs=pairs, shocks=draw)
     likelihood = last.log_probability - jax.lax.stop_gradient(last.log_probability)
     paths = Path(dates, by_date.state, by_date.choice, by_date.observed, by_date.shock, by_date.next_state, last.state)
-    return Rollout(paths, last.sound, by_date.sound, likelihood)
+    return Rollout(paths, last.sound, by_date.sound, likelihood), by_date.memory
 
 
 def within_reach(problem: Problem, sampling: MonteCarlo, training: bool = False) -> MonteCarlo:

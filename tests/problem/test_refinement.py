@@ -158,8 +158,6 @@ def test_the_guarantees_fair_fees_and_its_slope(example):
     for volatility, basis_points in ((0.2, 129.2), (0.3, 293.5)):
         model = example("guarantee", {"volatility": volatility, "fee": 0.02})
         fit = pj.calibrate(model, {"fee": (0, 0.1)}, {"value": 100})
-        print(1e4 * fit.parameters["fee"])
         assert 1e4 * fit.parameters["fee"] == pytest.approx(basis_points, abs=0.5)
     slope = pj.sensitivity(example("guarantee"), "fee").derivatives["value"]["fee"]
-    print(slope)
     assert slope == pytest.approx(-410, rel=0.01)
