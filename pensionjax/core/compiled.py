@@ -35,6 +35,7 @@ R = TypeVar("R")
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 # XLA's older CPU code generator compiles in half the time, which is most of a brief job. Later versions lack it.
 QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_LESS_OPTIMISED = {"xla_backend_optimization_level": 1}
 
 
 class ProgramStore(Protocol):
@@ -172,7 +173,7 @@ class compiled(Generic[R]):
     """
 
     def __init__(self, function: Callable[..., R], quickly: bool = False) -> None:
-        self.function, self.options = function, QUICK_COMPILE if quickly else {}
+        self.function, self.options = function, (QUICK_COMPILE | _LESS_OPTIMISED) if quickly else {}
         self.jitted = eqx.filter_jit(function, **({"compiler_options": self.options} if self.options else {}))
         functools.update_wrapper(self, function)
 

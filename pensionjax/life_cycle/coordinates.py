@@ -149,6 +149,10 @@ class Rescaled(Problem):
         continuous = [] if self.literal else [name for name, span in self.states.items() if isinstance(span, Interval)]
         return {name: (_RATIO_POINTS if name == "wealth" else _OTHER_POINTS)[len(continuous)] for name in continuous}
 
+    @property
+    def _suited_shocks(self) -> tuple[str, ...]:
+        return tuple(self.model.shocks) if type(self.model).shocks is Model.shocks else ()
+
     def start(self) -> Record:
         """The model's start."""
         return self.from_amounts(dynamics.start_of(self.model)[0])

@@ -208,7 +208,7 @@ class Model(Problem):
         return state | {"deferred_income": jnp.zeros(())} if self.annuity.deferred else state
 
     def _at(self, age: Array) -> ByAge:
-        by_age = self._by_age or tabulated(self)._by_age
+        by_age = self._by_age or _by_age(self)
         return jax.tree.map(lambda column: column[jnp.asarray(age - self.plan.entry_age, int)], by_age)
 
     def annuitised(self, age: Array, state: Record, choice: Record) -> tuple[Record, Array]:
@@ -334,13 +334,17 @@ def _gradual_offers(model: Model) -> Offers:
     return Offers((1 + getattr(model.annuity, "loading", 0.0)) * fair, (ages == plan.retirement_age) | still_sold)
 
 
+@eqx.filter_jit  # so that it is traced once, however often a model that is not `tabulated` asks
+def _by_age(model: Model) -> ByAge:
+    return ByAge(model.death_probabilities, *map(real, model.annuity_offers()))
+
+
 def tabulated(model: Model) -> Model:
     """`model` with its `ByAge` worked out, so that it is not compiled anew for every call of `step`.
 
     The copy is for one solve or simulation: it would not follow a change of parameters.
     """
-    by_age = ByAge(model.death_probabilities, *map(real, model.annuity_offers()))
-    return eqx.tree_at(lambda m: m._by_age, model, by_age, is_leaf=lambda node: node is None)
+    return eqx.tree_at(lambda m: m._by_age, model, _by_age(model), is_leaf=lambda node: node is None)
 
 
 def this_years_income(state: Record) -> Array:

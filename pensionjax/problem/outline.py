@@ -85,6 +85,7 @@ class Outline(NamedTuple):
         discrete_states: the name of each, and how many options it has.
         points: the nodes that each continuous state's range asks for, or None.
         suited_points: by name, those that suit the states of a built-in model.
+        suited_shocks: the shocks of a built-in model, whose `nodes` may be refined.
         split: the post-decision state, if there is one.
         has_slopes: whether the problem's methods have forward derivatives.
         inner_factors: the normal factors among the inner shocks, with any seven other outcomes counted as one.
@@ -113,6 +114,7 @@ class Outline(NamedTuple):
     discrete_states: tuple[tuple[str, int], ...] = ()
     points: tuple[Any, ...] = ()
     suited_points: tuple[tuple[str, int], ...] = ()
+    suited_shocks: tuple[str, ...] = ()
     split: Split | None = None
     has_slopes: bool = True
     inner_factors: int = 0
@@ -262,6 +264,7 @@ def _separated(outline: Outline, problem: Problem, date: jax.Array, state: Recor
         discrete_states=tuple((name, span.axis.count) for name, span in spans.items() if isinstance(span, Options)),
         points=tuple(span.points for span in spans.values() if isinstance(span, Interval)),
         suited_points=tuple(getattr(problem, "_suited_points", {}).items()),
+        suited_shocks=tuple(getattr(problem, "_suited_shocks", ())),
         has_slopes=_has_slopes(problem, objective, date, state),
         has_terminal=isinstance(objective, Rewards) and objective.terminal is not None,
         inner_factors=round(

@@ -149,7 +149,10 @@ class Refinement:
         """Sizes that should divide the error from each source by its `excess`."""
         points, nodes, sections = dict(self.sizes.points), dict(self.sizes.nodes), self.sizes.sections
         most = 4.0 if len(self.outline.continuous) == 1 else 2.5
-        factors = {name: min(max(round(2 * x**0.4) / 2, 1.5), most) for name, x in excess.items()}
+        # The post-decision mesh only steers the search, so its error falls twice as fast as a state's.
+        factors = {
+            name: min(max(round(2 * x ** (0.2 if name == AFTER else 0.4)) / 2, 1.5), most) for name, x in excess.items()
+        }
         points |= {name: _denser(points[name], errors[name], factors[name]) for name in points.keys() & excess}
         # The post-decision mesh is even, and keeps up with the states'.
         finest = max((len(points[name]) for name in self.open_states if name in self.outline.moved), default=0)

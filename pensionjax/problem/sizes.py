@@ -27,7 +27,7 @@ _POINTS = {
     (0, 1): (0, 129), (0, 2): (0, 41), (0, 3): (0, 21),
 }  # fmt: skip
 _LEAST_POINTS = 5
-_AFTER_POINTS = {1: 33, 2: 21, 3: 13}  # the least, by the post-decision states there are
+_AFTER_POINTS, _LEAST_AFTER_POINTS = 41, 17  # beyond the first, a post-decision state has half a state's nodes
 _LATE_SCAN = 5
 _FIRST_STEPS = 5
 _LEAST_ERROR = 1e-5
@@ -81,7 +81,8 @@ def given_points(outline: Outline, method: Grid) -> dict[str, int]:
 def given_nodes(outline: Outline, method: Grid) -> dict[str, int]:
     """The outcomes that `method` or the shocks themselves ask for. A shock with no normal factor has its own."""
     asked = {shock.name: shock.nodes or method.nodes if shock.factors else 1 for shock in outline.shocks}
-    return {name: nodes for name, nodes in asked.items() if nodes}
+    suited = () if method.nodes else [shock.name for shock in outline.shocks if shock.factors]
+    return {name: x for name, x in asked.items() if x and not (name in suited and name in outline.suited_shocks)}
 
 
 def _is_small(outline: Outline) -> bool:
@@ -123,13 +124,15 @@ def sizes_of(outline: Outline, method: Grid, *, to_refine: bool = False, may_spl
         return chosen
     points = {name: _usual_points(outline, name) for name in outline.continuous}
     nodes, scan, split = _usual_nodes(outline), _usual_scan(outline), outline.split if may_split else None
+    shocks = {shock.name: shock.nodes or nodes for shock in outline.shocks}
     if to_refine:
-        points, nodes, scan = {name: min(count, 97) for name, count in points.items()}, min(nodes, 5), min(scan, 12)
+        points, scan = {name: min(count, 97) for name, count in points.items()}, min(scan, 12)
+        shocks = dict.fromkeys(shocks, 5 if outline.inner_factors < 2 else 3)
     points |= given_points(outline, method)
     if split and split.axes:
         finest = max(count for name, count in points.items() if name in outline.endogenous)
-        points |= dict.fromkeys(split.axes, max(finest // 2 + 1, _AFTER_POINTS[len(split.axes)]))
-    shocks = {shock.name: nodes for shock in outline.shocks} | given_nodes(outline, method)
+        points |= dict.fromkeys(split.axes, max(finest // 2 + 1, min(finest, _AFTER_POINTS), _LEAST_AFTER_POINTS))
+    shocks |= given_nodes(outline, method)
     steps = _FIRST_STEPS if to_refine and outline.has_slopes and method.scan is None else MOST_STEPS
     late_scan = method.scan or (_LATE_SCAN if to_refine else 2 * _LATE_SCAN)
     return Sizes(
