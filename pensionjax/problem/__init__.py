@@ -1,7 +1,7 @@
 """A user's own model: the class `Problem`, with its general grid, its paths and its trainable rules."""
 
 from pensionjax.problem.family import ProblemFamily
-from pensionjax.problem.grid_rule import GridRule
+from pensionjax.problem.grid.rule import GridRule
 from pensionjax.problem.model import Problem
 from pensionjax.problem.objectives import Estimate, Objective, Path, standard_error
 from pensionjax.problem.ranges import Fraction, Interval, Weights

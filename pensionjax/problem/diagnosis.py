@@ -19,15 +19,16 @@ from jax import Array
 from pensionjax.core.errors import InputError
 from pensionjax.core.methods import MonteCarlo
 from pensionjax.numerics import newton, search
-from pensionjax.problem import dynamics, induction, rollout
-from pensionjax.problem.bellman import Bellman, Stage
+from pensionjax.problem import dynamics, rollout
 from pensionjax.problem.dynamics import Chosen
+from pensionjax.problem.grid import induction
+from pensionjax.problem.grid.bellman import Bellman, Stage
+from pensionjax.problem.grid.sizes import Layout, Sizes
 from pensionjax.problem.model import Problem
 from pensionjax.problem.outline import outline_of
 from pensionjax.problem.ranges import Interval, Options
 from pensionjax.problem.record import Record
 from pensionjax.problem.recursive import Recursive
-from pensionjax.problem.sizes import Layout, Sizes
 
 _CHUNK_PAIRS = 2_048
 

@@ -23,19 +23,20 @@ from pensionjax.core.trees import concrete, frozen, parameters, slope_of, traina
 from pensionjax.numerics.dependence import dependence
 from pensionjax.numerics.means import is_collapsed
 from pensionjax.numerics.paths import KEPT_PATHS
-from pensionjax.problem import diagnosis, dynamics, frontiers, grid, held_out, jumps, mistakes, rollout, story, training
+from pensionjax.problem import diagnosis, dynamics, frontiers, held_out, jumps, mistakes, rollout, story, training
 from pensionjax.problem.criteria import Utility
 from pensionjax.problem.designer import ProblemDesigner
+from pensionjax.problem.grid import solver
+from pensionjax.problem.grid.probes import CHECKED_PATHS
+from pensionjax.problem.grid.refinement import Refinement
+from pensionjax.problem.grid.sizes import layout_of, node_counts, numbers_held, sizes_of
 from pensionjax.problem.member import Holding, holding, only_invests, view_of
 from pensionjax.problem.model import Problem, on_terms
 from pensionjax.problem.outline import outline_of
-from pensionjax.problem.probes import CHECKED_PATHS
 from pensionjax.problem.record import Record
-from pensionjax.problem.refinement import Refinement
 from pensionjax.problem.results import Score, Solution, mostly_outside, report_coverage
 from pensionjax.problem.rules import Limited, Tabulating, flattened
 from pensionjax.problem.scores import scoring
-from pensionjax.problem.sizes import layout_of, node_counts, numbers_held, sizes_of
 
 _SUMMARY_PATHS = 4_096
 _MOST_ERROR = 0.05  # in a certainty equivalent on the grid
@@ -49,7 +50,7 @@ _DERIVATIVE_PATHS = 262_144
 _DIFFERENTIABLE = ("objective_by_rule", "difference", "cost_percent", "sustainable_withdrawal")  # beside the value
 
 
-def _status(problem: Problem, found: grid.Valuation) -> Array:
+def _status(problem: Problem, found: solver.Valuation) -> Array:
     is_utility = outline_of(problem).is_utility
     return status_of(
         (found.undefined, Status.UNDEFINED),
@@ -188,14 +189,14 @@ class ProblemFamily(Family[Problem]):
     def solve(self, model: Problem, method: Method | None, key: Array) -> AnySolution:
         """Backward induction on the grid `method`. Paths drawn from `key` check that `model` keeps to its ranges."""
         assert isinstance(method, Grid)
-        rule, found = grid.solve(model, layout_of(model, method), key)
+        rule, found = solver.solve(model, layout_of(model, method), key)
         return Solution(found.value, found.error, _status(model, found), rule, found.coverage, found.survey)
 
     @in_users_terms()
     def evaluate(self, model: Problem, rule: Any, method: Grid | MonteCarlo, key: Array) -> Score:
         """The value of `rule` in `model` by `method`, with any paths drawn from `key`."""
         if isinstance(method, Grid):
-            found = grid.evaluate(model, rule, layout_of(model, method), key)
+            found = solver.evaluate(model, rule, layout_of(model, method), key)
             return Score(found.value, found.error, _status(model, found), None, found.coverage, found.survey)
         if _DERIVATIVE_PATHS < method.paths == getattr(model, "scored_paths", None):
             # The derivative of a score on very many paths comes from the first of them.

@@ -20,7 +20,7 @@ from pensionjax.core.results import Result, Simulation
 from pensionjax.numerics.dependence import dependence
 from pensionjax.numerics.refusal import with_derivative_only_if, without_derivative
 from pensionjax.problem import dynamics
-from pensionjax.problem.grid_rule import GridRule
+from pensionjax.problem.grid.rule import GridRule
 from pensionjax.problem.model import Problem
 from pensionjax.problem.outline import outline_of
 from pensionjax.problem.record import Record

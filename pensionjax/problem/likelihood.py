@@ -15,7 +15,7 @@ from pensionjax.core.parts import known, real
 from pensionjax.core.results import Simulation
 from pensionjax.core.trees import normalised
 from pensionjax.problem import dynamics
-from pensionjax.problem.grid_rule import GridRule
+from pensionjax.problem.grid.rule import GridRule
 from pensionjax.problem.model import Problem
 from pensionjax.problem.outline import outline_of
 from pensionjax.problem.ranges import Options

@@ -21,8 +21,8 @@ from pensionjax.numerics.cuts import Halves, halves
 from pensionjax.numerics.dependence import dependence, downstream
 from pensionjax.problem import dynamics
 from pensionjax.problem.criteria import OnPaths
+from pensionjax.problem.grid.quadratures import is_plain_normal, unfixed
 from pensionjax.problem.model import Problem
-from pensionjax.problem.quadratures import is_plain_normal, unfixed
 from pensionjax.problem.ranges import Interval, Options
 from pensionjax.problem.record import Record
 from pensionjax.problem.recursive import Recursive, Rewards

@@ -10,7 +10,7 @@ from jax import Array
 
 from pensionjax.core.results import Simulation
 from pensionjax.problem import dynamics
-from pensionjax.problem.grid_rule import GridRule
+from pensionjax.problem.grid.rule import GridRule
 from pensionjax.problem.model import Problem
 from pensionjax.problem.ranges import Interval, entry_names
 from pensionjax.problem.record import Record

@@ -128,6 +128,34 @@ def test_a_problem_that_is_undefined_only_off_its_own_post_decision_states_is_so
     assert pj.solve(Corner()).value == pytest.approx(2 * np.hypot(1, np.sqrt([0.9, 1.1]).mean()), rel=1e-4)
 
 
+class Floor(pj.Problem):
+    """A rare medical bill can leave nothing but a floor that the state pays, which the very risk averse fear most."""
+
+    dates = range(15)
+    states = {"cash": pj.Interval(0, 1000)}
+    shocks = {"market": pj.Normal(0.02, 0.1), "bill": pj.Discrete([0, 10, 100], [0.9 - 1e-5, 0.1, 1e-5])}
+
+    def start(self):
+        return {"cash": 100.0}
+
+    def choices(self, date, state):
+        return {"consumption": pj.Interval(0, jnp.maximum(state.cash, 3))}
+
+    def step(self, date, state, choice, shock):
+        saved = jnp.maximum(state.cash, 3) - choice.consumption
+        return {"cash": jnp.maximum(3, saved * jnp.exp(shock.market) + 20 - shock.bill)}
+
+    def objective(self):
+        return pj.ExpectedUtility(pj.PowerUtility(risk_aversion=10), discount=0.97)
+
+
+@slow
+@pytest.mark.optimised
+def test_the_error_counts_a_rare_disaster():
+    best = pj.solve(Floor())
+    assert abs(best.value - 13.8797) < min(best.error, 5e-4 * best.value)  # by NumPy on 12,000 points, to ±0.0003
+
+
 # The references are by backward induction in NumPy, on two grids.
 HARD = [
     ("ratchet", {}, 4.54253),

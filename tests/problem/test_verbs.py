@@ -120,7 +120,8 @@ import pensionjax as pj, retirement_choice
 model = retirement_choice.RetirementChoice(initial_wealth=150, disutility=1)
 solve = lambda model: pj.solve(model, pj.Grid(points=101, scan=24)).value
 value, slopes = jax.value_and_grad(solve)(model)
-print(json.dumps([len(value.sharding.device_set), float(value), float(slopes.disutility)]))
+refined = pj.solve(model).value
+print(json.dumps([len(value.sharding.device_set), float(value), float(slopes.disutility), float(refined)]))
 """
 
 
@@ -130,4 +131,5 @@ def test_several_devices_match_one(example):
     folder = sys.modules[type(model).__module__].__file__.removesuffix("retirement_choice.py")
     printed = subprocess.run([sys.executable, "-c", ON_DEVICES, folder], check=True, stdout=subprocess.PIPE).stdout
     value, slopes = jax.value_and_grad(lambda model: pj.solve(model, pj.Grid(points=101, scan=24)).value)(model)
-    assert json.loads(printed) == pytest.approx([3, float(value), float(slopes.disutility)], rel=1e-7)
+    expected = [3, float(value), float(slopes.disutility), float(pj.solve(model).value)]
+    assert json.loads(printed) == pytest.approx(expected, rel=1e-7)

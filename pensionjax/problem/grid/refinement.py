@@ -15,13 +15,12 @@ import numpy as np
 from pensionjax.core.methods import Grid
 from pensionjax.core.parts import real
 from pensionjax.core.results import Result, Status
-from pensionjax.numerics.interpolation import TICKS
 from pensionjax.numerics.mesh import GROWTH
 from pensionjax.numerics.search import MOST_STEPS, most_trials
-from pensionjax.problem.error_sources import AFTER, SEARCH, SHOCK, sources_of
-from pensionjax.problem.grid_rule import GridRule
-from pensionjax.problem.outline import Outline
-from pensionjax.problem.sizes import (
+from pensionjax.problem.grid.error_sources import AFTER, SEARCH, SHOCK, sources_of
+from pensionjax.problem.grid.rule import GridRule
+from pensionjax.problem.grid.sizes import (
+    MOST_POINTS,
     Layout,
     Room,
     Sizes,
@@ -32,6 +31,7 @@ from pensionjax.problem.sizes import (
     numbers_held,
     sizes_of,
 )
+from pensionjax.problem.outline import Outline
 
 R = TypeVar("R", bound=Result)
 
@@ -41,7 +41,6 @@ _MOST_NUMBERS = 1.2e8  # that a program may hold
 _MOST_ROUNDS = 8
 _NODES = (3, 5, 7, 11, 15, 23, 31, 47, 63, 95, 127, 191, 255, 383, 511, 767)
 _MOST_OUTCOMES = 1_000  # of one shock
-_MOST_POINTS = TICKS // 4 + 1
 _MOST_SECTIONS = 32
 
 
@@ -73,11 +72,11 @@ def _denser(ticks: tuple[int, ...], errors: np.ndarray, factor: float) -> tuple[
     """
     cells = len(ticks) - 1
     need = np.convolve(np.sqrt(errors), [1, 2, 3, 2, 1])[2:-2]
-    extra = min(factor * cells, _MOST_POINTS - 1) - cells
+    extra = min(factor * cells, MOST_POINTS - 1) - cells
     pieces = 1 + np.maximum(np.round(extra * (0.2 / cells + 0.8 * need / need.sum())), need > need.max() / 2)
     finer = np.interp(np.arange(pieces.sum() + 1), np.cumsum(np.append(0, pieces)), ticks)
     finer = np.unique(finer.round().astype(int))
-    return tuple(finer.tolist()) if len(finer) <= _MOST_POINTS else ticks
+    return tuple(finer.tolist()) if len(finer) <= MOST_POINTS else ticks
 
 
 def _ladder(first: int, factors: int) -> tuple[int, ...]:
@@ -127,7 +126,7 @@ class Refinement:
 
     def _room_for(self, sizes: Sizes, least_nodes: dict[str, int]) -> Room:
         counts = sizes.counts()
-        points = {name: min(GROWTH * counts[name], _MOST_POINTS) for name, x in sizes.points if not isinstance(x, int)}
+        points = {name: min(GROWTH * counts[name], MOST_POINTS) for name, x in sizes.points if not isinstance(x, int)}
         states, after = node_counts(self.outline, counts)
         most = max(int(_MOST_NUMBERS / numbers_held(self.outline, 1)), states)
         ladders = {shock.name: _ladder(least_nodes[shock.name], shock.factors) for shock in self.open_shocks}
@@ -159,7 +158,7 @@ class Refinement:
         for name in points.keys() - set(self.outline.continuous):
             cells = (len(points[name]) - 1) * factors.get(AFTER, 1)
             cells *= 1.5 ** max(math.floor(math.log(max(finest, 1) / cells / 1.5, 1.5)), 0)
-            points[name] = even_ticks(min(round(cells) + 1, _MOST_POINTS))
+            points[name] = even_ticks(min(round(cells) + 1, MOST_POINTS))
         for name, ladder in self.room.ladders.items():
             if SHOCK.format(name) in excess:
                 wanted = nodes[name] * min(excess[SHOCK.format(name)] ** 0.5, 4)

@@ -18,8 +18,8 @@ from pensionjax.numerics import newton
 from pensionjax.numerics.blocks import in_blocks
 from pensionjax.numerics.mesh import edge_offset
 from pensionjax.numerics.special import within
-from pensionjax.problem.bellman import Bellman, Stage
-from pensionjax.problem.induction import START, Policy, stages, states_at
+from pensionjax.problem.grid.bellman import Bellman, Stage
+from pensionjax.problem.grid.induction import START, Policy, stages, states_at
 from pensionjax.problem.model import Problem
 
 Builder = Callable[[Problem], Bellman]

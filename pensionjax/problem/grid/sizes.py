@@ -28,6 +28,7 @@ _POINTS = {
 }  # fmt: skip
 _LEAST_POINTS = 5
 _AFTER_POINTS, _LEAST_AFTER_POINTS = 41, 17  # beyond the first, a post-decision state has half a state's nodes
+MOST_POINTS = TICKS // 4 + 1  # on an axis that is not given
 _LATE_SCAN = 5
 _FIRST_STEPS = 5
 _LEAST_ERROR = 1e-5
@@ -131,7 +132,8 @@ def sizes_of(outline: Outline, method: Grid, *, to_refine: bool = False, may_spl
     points |= given_points(outline, method)
     if split and split.axes:
         finest = max(count for name, count in points.items() if name in outline.endogenous)
-        points |= dict.fromkeys(split.axes, max(finest // 2 + 1, min(finest, _AFTER_POINTS), _LEAST_AFTER_POINTS))
+        count = max(finest // 2 + 1, min(finest, _AFTER_POINTS), _LEAST_AFTER_POINTS)
+        points |= dict.fromkeys(split.axes, min(count if to_refine else 3 * count // 2, MOST_POINTS))
     shocks |= given_nodes(outline, method)
     steps = _FIRST_STEPS if to_refine and outline.has_slopes and method.scan is None else MOST_STEPS
     late_scan = method.scan or (_LATE_SCAN if to_refine else 2 * _LATE_SCAN)

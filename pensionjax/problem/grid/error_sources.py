@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from pensionjax.problem.grid.probes import Probes
+from pensionjax.problem.grid.residuals import SAFETY, Survey, bound, normal_shocks
+from pensionjax.problem.grid.sizes import Sizes
 from pensionjax.problem.outline import Outline
-from pensionjax.problem.probes import Probes
-from pensionjax.problem.residuals import SAFETY, Survey, bound, normal_shocks
-from pensionjax.problem.sizes import Sizes
 
 SEARCH, AFTER, RANGES, SHOCK = "(search)", "(post-decision grid)", "(ranges)", "shock.{}"
 _TINY = 1e-30

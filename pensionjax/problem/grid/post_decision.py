@@ -24,10 +24,10 @@ from pensionjax.numerics.cuts import Halves
 from pensionjax.numerics.interpolation import ContinuousAxis, DiscreteAxis
 from pensionjax.numerics.mesh import Mesh
 from pensionjax.problem import dynamics
-from pensionjax.problem.bellman import Bellman, Points, Stage, Table, over_trials
+from pensionjax.problem.grid.bellman import Bellman, Points, Stage, Table, over_trials
+from pensionjax.problem.grid.quadratures import Numbers
+from pensionjax.problem.grid.sizes import Layout, mesh_of
 from pensionjax.problem.outline import Split, step_in_halves
-from pensionjax.problem.quadratures import Numbers
-from pensionjax.problem.sizes import Layout, mesh_of
 from pensionjax.problem.tastes import OPTION
 
 _SAMPLED_POINTS = {1: 9, 2: 9, 3: 5}  # on each of so many continuous states, to find the range of y

@@ -13,7 +13,7 @@ from pensionjax.core.errors import InputError
 from pensionjax.core.parts import known
 from pensionjax.numerics.mesh import Mesh
 from pensionjax.problem import dynamics
-from pensionjax.problem.induction import Policy
+from pensionjax.problem.grid.induction import Policy
 from pensionjax.problem.model import Problem
 from pensionjax.problem.outline import outline_of
 from pensionjax.problem.record import Record

@@ -1,4 +1,4 @@
-"""The general grid: the best rule of any recursive problem, and the value of a given one."""
+"""The best rule of a recursive problem on the grid, and the value of a given one."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,16 +10,17 @@ from jax import Array
 
 from pensionjax.core.trees import frozen
 from pensionjax.numerics import newton
-from pensionjax.problem import dynamics, induction, probes, residuals
-from pensionjax.problem.bellman import Bellman
-from pensionjax.problem.derivatives import with_derivatives
-from pensionjax.problem.grid_rule import GridRule
-from pensionjax.problem.induction import START, Policy
+from pensionjax.problem import dynamics
+from pensionjax.problem.grid import induction, probes, residuals
+from pensionjax.problem.grid.bellman import Bellman
+from pensionjax.problem.grid.derivatives import with_derivatives
+from pensionjax.problem.grid.induction import START, Policy
+from pensionjax.problem.grid.residuals import Survey
+from pensionjax.problem.grid.rule import GridRule
+from pensionjax.problem.grid.sizes import Layout
 from pensionjax.problem.model import Problem
 from pensionjax.problem.recursive import Recursive
-from pensionjax.problem.residuals import Survey
 from pensionjax.problem.results import Coverage, coverage_of
-from pensionjax.problem.sizes import Layout
 from pensionjax.problem.straightening import Straightening
 
 

@@ -16,10 +16,10 @@ from jax import Array
 
 from pensionjax.numerics import newton, search
 from pensionjax.problem import dynamics, tastes
-from pensionjax.problem.bellman import Bellman, Points, Stage
-from pensionjax.problem.post_decision import PostDecision
+from pensionjax.problem.grid.bellman import Bellman, Points, Stage
+from pensionjax.problem.grid.post_decision import PostDecision
+from pensionjax.problem.grid.sizes import Layout
 from pensionjax.problem.record import Record
-from pensionjax.problem.sizes import Layout
 
 START = 1
 

@@ -24,13 +24,13 @@ from jax import Array
 from pensionjax.numerics.blocks import in_blocks
 from pensionjax.numerics.mesh import Cubics
 from pensionjax.problem import dynamics
-from pensionjax.problem.bellman import Bellman, Points, Table
-from pensionjax.problem.induction import START, Policy, by_date
+from pensionjax.problem.grid.bellman import Bellman, Points, Table
+from pensionjax.problem.grid.induction import START, Policy, by_date
+from pensionjax.problem.grid.probes import Followed, Probes
+from pensionjax.problem.grid.quadratures import Quadratures
+from pensionjax.problem.grid.sizes import Layout
 from pensionjax.problem.outline import Outline
-from pensionjax.problem.probes import Followed, Probes
-from pensionjax.problem.quadratures import Quadratures
 from pensionjax.problem.record import Record
-from pensionjax.problem.sizes import Layout
 
 SAFETY = 2.0  # the paths are those of the grid's rule, which avoids the states that the grid undervalues
 _STEPS = np.array([0.03, -0.03, 0.004, -0.004])  # the longest from the rule's decision to the trials near it

@@ -20,12 +20,12 @@ from jax import Array
 
 from pensionjax.numerics.mesh import Cubics, Mesh
 from pensionjax.problem import dynamics
+from pensionjax.problem.grid.quadratures import Numbers, Quadratures
+from pensionjax.problem.grid.sizes import Layout, mesh_of
 from pensionjax.problem.model import Problem
 from pensionjax.problem.outline import Outline, outline_of
-from pensionjax.problem.quadratures import Numbers, Quadratures
 from pensionjax.problem.record import Record
 from pensionjax.problem.recursive import Recursive
-from pensionjax.problem.sizes import Layout, mesh_of
 from pensionjax.problem.straightening import Straightening
 from pensionjax.problem.tastes import Tastes
 

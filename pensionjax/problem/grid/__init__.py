@@ -1,0 +1,1 @@
+"""The general grid: backward induction for any recursive problem, refined until its error meets a tolerance."""
