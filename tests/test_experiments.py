@@ -1,5 +1,6 @@
 """A quick run of each script in experiments/ must give figures that are known by another route."""
 
+import re
 import runpy
 import sys
 from pathlib import Path
@@ -162,6 +163,15 @@ def test_estimation_has_the_sampling_distribution_of_the_theory(quick):
 
 @pytest.mark.optimised
 @pytest.mark.slow
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_choice_estimation_recovers_the_true_values(run, capsys):
+    run("choice_estimation")
+    found = np.array(re.findall(r"([\d.]+) ± ([\d.]+)", capsys.readouterr().out), float)
+    assert (abs(found[:, 0] - [0.6, 0.3]) < 3 * found[:, 1]).all()
+    assert (found[:, 1] < 0.02).all()
+
+
 def test_demo_prints_both_optima_and_six_costs(run, capsys):
     run("demo")
     printed = capsys.readouterr().out

@@ -18,7 +18,7 @@ class RetirementChoice(pj.Problem):
 
     @property
     def states(self) -> dict:
-        return {"cash": pj.Interval(0, self.initial_wealth + 400), "retired": pj.Options([False, True])}
+        return {"cash": pj.Interval(0, self.initial_wealth + 400, points=1001), "retired": pj.Options([False, True])}
 
     def start(self) -> dict:
         return {"cash": self.initial_wealth, "retired": False}

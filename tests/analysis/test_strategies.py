@@ -69,6 +69,7 @@ def test_the_life_cycles_are_too():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_a_projections_withdrawals_are_too():
     changes = {"plan.final_age": 69, "plan.withdrawal": "none", "scored_paths": 32_768}
     changes |= {"objective": {"kind": "lifetime_utility", "risk_aversion": 4, "discount": 1}}
@@ -87,6 +88,7 @@ def test_a_config_tells_the_usual_strategies_from_a_models_own(config):
     assert [type(each) for each in again.values()] == [pj.ConstantMix, pj.Lifestyle]
 
 
+@pytest.mark.slow
 def test_a_problems_design_is_best_with_other_decisions_at_their_best():
     people = members(risk_aversion=[8, 3], weight=[1, 2], id=["007", "=A1"])
     with pytest.warns(UserWarning, match="no key for contribution_rate, salary"):

@@ -52,7 +52,8 @@ def test_the_value_and_the_probabilities_are_the_logits():
     np.testing.assert_allclose(best.rule.probabilities(model.state(0)).take, [1 - first, first], atol=1e-4)
     assert pj.evaluate(model, best.rule, GRID).value == pytest.approx(value, abs=1e-4)
     assert pj.evaluate(model, lambda state: {"take": True}, pj.MonteCarlo(paths=8)).value == pytest.approx(-0.2)
-    assert pj.solve(Offer(taste=0), GRID).value == pytest.approx(exact(0.2, 1e-3)[0], abs=0.01)
+    with pytest.warns(UserWarning, match="may be out by"):  # with no shocks to smooth the kink
+        assert pj.solve(Offer(taste=0), GRID).value == pytest.approx(exact(0.2, 1e-3)[0], abs=0.01)
     with pytest.raises(pj.InputError, match="taste of take must be at least 0"):
         pj.solve(Offer(taste=-1), GRID)
 

@@ -133,7 +133,8 @@ def sizes_of(outline: Outline, method: Grid, *, to_refine: bool = False, may_spl
     if split and split.axes:
         finest = max(count for name, count in points.items() if name in outline.endogenous)
         count = max(finest // 2 + 1, min(finest, _AFTER_POINTS), _LEAST_AFTER_POINTS)
-        points |= dict.fromkeys(split.axes, min(count if to_refine else 3 * count // 2, MOST_POINTS))
+        is_small = to_refine and not given_points(outline, method)
+        points |= dict.fromkeys(split.axes, min(count if is_small else 3 * count // 2, MOST_POINTS))
     shocks |= given_nodes(outline, method)
     steps = _FIRST_STEPS if to_refine and outline.has_slopes and method.scan is None else MOST_STEPS
     late_scan = method.scan or (_LATE_SCAN if to_refine else 2 * _LATE_SCAN)
