@@ -163,8 +163,6 @@ def test_estimation_has_the_sampling_distribution_of_the_theory(quick):
 
 @pytest.mark.optimised
 @pytest.mark.slow
-@pytest.mark.slow
-@pytest.mark.optimised
 def test_choice_estimation_recovers_the_true_values(run, capsys):
     run("choice_estimation")
     found = np.array(re.findall(r"([\d.]+) ± ([\d.]+)", capsys.readouterr().out), float)
@@ -172,6 +170,8 @@ def test_choice_estimation_recovers_the_true_values(run, capsys):
     assert (found[:, 1] < 0.02).all()
 
 
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_demo_prints_both_optima_and_six_costs(run, capsys):
     run("demo")
     printed = capsys.readouterr().out
