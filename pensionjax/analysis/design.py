@@ -5,8 +5,10 @@ that 1% more counts the same whoever gets it. Limits bind the members' weighted 
 """
 
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,6 +32,9 @@ from pensionjax.core.results import Status
 from pensionjax.core.trees import checked, field_at, replace, with_values
 
 _MOST_FITTED = 200  # members whose own optimum is fitted by ascent, unless more are asked for
+
+_SLACK = 0.002  # by which an ascent may overshoot the chances that it aims at, before its path is eased
+_HALVINGS = 6
 
 
 def designer_of(model: Any) -> Designer:
@@ -130,6 +135,16 @@ def _appraised(shared: tuple[Any, ...], row: dict[str, Array]) -> dict[str, Arra
     return designer.appraise(member, rules, ascent, len(keys), keys[row[""].astype(jnp.int32)])
 
 
+def _eased(bound: Any, free: Any, meets_limits: Callable[[Any], bool]) -> Any:
+    """The draft nearest to the `free` one, on the line from the `bound` one, that meets the limits."""
+    if meets_limits(free):
+        return free
+    for _ in range(_HALVINGS):
+        middle = jax.tree.map(lambda a, b: (a + b) / 2 if eqx.is_inexact_array(a) else a, bound, free)
+        bound, free = (middle, free) if meets_limits(middle) else (bound, middle)
+    return bound
+
+
 def _fitted(
     scheme: _Scheme, start: Any, bounds: Bounds | None, method: GradientAscent, keys: Array, **options: Any
 ) -> Any:
@@ -146,7 +161,11 @@ def _fitted(
     data = scheme, len(bounds.at_least)
     found, chances = ascend_within(bounds, check, paths, _on_members, start, data, method, keys[0], **options)
     if not found.unmet:
-        return found.rule
+        aim = bounds.with_margin(paths).probability
+        if np.min(chances - aim) < _SLACK:
+            return found.rule
+        free = ascend(_on_members, start, (scheme, 0), method, keys[0], **options).rule
+        return _eased(found.rule, free, lambda draft: bool(np.all(check(draft) >= aim)))
     index = int(np.argmax(chances < bounds.probability))
     if limits is not None and index < len(limits.outcomes):
         wanted, remedy = limits.in_words(index), "Lower limits.probability or limits.at_least"
