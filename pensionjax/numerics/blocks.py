@@ -21,7 +21,12 @@ def block_numbers() -> int:
 
 
 def in_blocks(
-    function: Callable[[Any], Any], points: Any, numbers_each: int, used: Array | None = None, least_used: int = 1
+    function: Callable[[Any], Any],
+    points: Any,
+    numbers_each: int,
+    used: Array | None = None,
+    least_used: int = 1,
+    spread: bool = True,
 ) -> Any:
     """`function(points)`, where every array given or returned has the points along its last axis.
 
@@ -31,14 +36,15 @@ def in_blocks(
         numbers_each: how many numbers the function's largest array holds for each point.
         used: a traced count, if only the first so many points are wanted. The other results then mean nothing.
         least_used: about the least that that count will be.
+        spread: false to do it all on every device. JAX cannot transpose one spread that closes over another's result.
     """
-    count, devices = jax.tree.leaves(points)[0].shape[-1], sharding.device_count()
+    count, devices = jax.tree.leaves(points)[0].shape[-1], sharding.device_count() if spread else 1
     most_in_block = max(block_numbers() // numbers_each, _LEAST_BLOCK)
     wanted = count if used is None else least_used
     blocks = devices * math.ceil(wanted / (devices * most_in_block))
     size = math.ceil(wanted / blocks)
     if used is not None:
-        return _as_far_as_used(function, points, size, used)
+        return _as_far_as_used(function, points, size, used, devices)
     if blocks == 1:
         return function(points)
 
@@ -49,18 +55,20 @@ def in_blocks(
         return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], blocks * size)[..., :count]
 
     each = jax.checkpoint(function, prevent_cse=False)
-    results = sharding.spread(lambda own: jax.lax.map(each, own))(jax.tree.map(split, points))
-    return jax.tree.map(joined, sharding.gathered(results))
+    return jax.tree.map(joined, _on_devices(partial(jax.lax.map, each), jax.tree.map(split, points), devices))
+
+
+def _on_devices(function: Callable[[Any], Any], argument: Any, devices: int) -> Any:
+    return function(argument) if devices == 1 else sharding.gathered(sharding.spread(function)(argument))
 
 
 def _padded(array: Array, length: int) -> Array:
     return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, length - array.shape[-1])], mode="edge")
 
 
-def _as_far_as_used(function: Callable[[Any], Any], points: Any, size: int, used: Array) -> Any:
+def _as_far_as_used(function: Callable[[Any], Any], points: Any, size: int, used: Array, devices: int) -> Any:
     """`in_blocks` by a loop of traced length, which deals blocks of `size` points to the devices in turn."""
-    count, devices = jax.tree.leaves(points)[0].shape[-1], sharding.device_count()
-    turn = size * devices
+    count, turn = jax.tree.leaves(points)[0].shape[-1], size * devices
     # On one device a last block that would run over the end is moved back, and needs no padding.
     length = count if devices == 1 else turn * math.ceil(count / turn)
     points, function = jax.tree.map(lambda x: _padded(x, length), points), jax.jit(function)  # so it is traced once
@@ -78,7 +86,7 @@ def _as_far_as_used(function: Callable[[Any], Any], points: Any, size: int, used
         zeros = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], length), x.dtype), jax.eval_shape(block, device[0]))
         return jax.tree.map(lambda x: x[None], jax.lax.fori_loop(0, (jnp.int32(used) + turn - 1) // turn, fill, zeros))
 
-    results = sharding.gathered(sharding.spread(on_device)(jnp.arange(devices, dtype=jnp.int32)))
+    results = _on_devices(on_device, jnp.arange(devices, dtype=jnp.int32), devices)
     return jax.tree.map(lambda x: (jnp.sum(x, axis=0).astype(x.dtype) if devices > 1 else x[0])[..., :count], results)
 
 

@@ -32,6 +32,8 @@ def exactly(entry: Array) -> Stencil:
 
 def gather(table: Array, rows: Array) -> Array:
     """`table[rows]`, for rows that are known to exist."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        table = table.reshape(1, *table.shape).reshape(table.shape)  # gives one from outside the type of `shard_map`
     return table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

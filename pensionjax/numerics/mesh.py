@@ -70,12 +70,11 @@ class Mesh(eqx.Module):
         """Each variable at these places."""
         return {name: gather(self[name].nodes, indices[name]) for name in self.names}
 
-    def tabulate(self, function: Callable[..., Any], numbers_each: int, *tables: Any) -> Any:
+    def tabulate(self, function: Callable[..., Any], numbers_each: int, *tables: Any, spread: bool = True) -> Any:
         """`function(nodes, *tables)` at every node, in blocks. Nodes run along the last axis of each array."""
         arguments = jnp.arange(self.length, dtype=jnp.int32), *tables
-        if self.room is None:
-            return in_blocks(lambda block: function(*block), arguments, numbers_each)
-        return in_blocks(lambda block: function(*block), arguments, numbers_each, self.count, self.room // GROWTH)
+        used, least_used = (None, 1) if self.room is None else (self.count, max(self.room // GROWTH, 1))
+        return in_blocks(lambda block: function(*block), arguments, numbers_each, used, least_used, spread)
 
     def masked(self, table: Array, unused: Any = jnp.nan) -> Array:
         """`table`, with `unused` beyond the nodes."""
@@ -132,7 +131,7 @@ def _slopes(mesh: Mesh, name: str, tables: Array) -> Array:
         own = jax.tree.map(itemgetter(mesh.indices(nodes)[name]), differences)
         return own.slopes([jnp.take(tables, nodes + (own.first + i) * stride, axis=1, mode="clip") for i in range(5)])
 
-    return mesh.tabulate(at, 8 * len(tables))
+    return mesh.tabulate(at, 8 * len(tables), spread=False)
 
 
 class Cubics(eqx.Module):

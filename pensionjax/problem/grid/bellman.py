@@ -131,7 +131,9 @@ class Bellman:
             average = self.objective.average
             return straightening.forward(self.quadratures.expectation(outline.outer, outcome, average, average))
 
-        table = mesh.tabulate(averaged, self.quadratures.least(outline.outer) * 4 ** len(outline.exogenous))
+        table = mesh.tabulate(
+            averaged, self.quadratures.least(outline.outer) * 4 ** len(outline.exogenous), spread=False
+        )
         return Table(Cubics.through(mesh, table, outline.endogenous), straightening)
 
     def expected(
