@@ -1,6 +1,7 @@
 """The result of a default-fund design, and what the report says of it."""
 
 import abc
+import contextlib
 import dataclasses
 import math
 from collections.abc import Mapping
@@ -16,7 +17,9 @@ from pensionjax.analysis.narrative import dated
 from pensionjax.analysis.strategies import as_glide_path
 from pensionjax.analysis.words import assumptions, label
 from pensionjax.core.display import Shown
+from pensionjax.core.errors import InputError
 from pensionjax.core.registry import family_of
+from pensionjax.core.trees import field_at
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -122,6 +125,8 @@ class DesignResult(Shown):
         text = (
             "The long-only path that gives members the best mean objective, in logs if that is a certainty equivalent."
         )
+        with contextlib.suppress(InputError):  # a problem may have no fee
+            text += f" The yearly fee is {percent(field_at(self.model, family.designer.fee_key(self.model))[1], 2)}."
         if (limit := options.get("max_shortfall")) is not None:
             text += f" Their mean chance of missing the target is limited to {percent(limit)}."
         if (fee := options.get("provider_fee")) is not None:
