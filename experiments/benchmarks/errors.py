@@ -182,11 +182,11 @@ def problems() -> list[Group]:
         group("retirement_choice", 20, 1e-7, {"initial_wealth": (10, 350), "disutility": (0.3, 2)}),
         group("retirement", 12, 1e-6, saver),
         group("retirement", 12, 1e-6, saver | {"taste": (0.02, 1)})._replace(name="retirement with tastes"),
-        group("guarantee", 12, 2e-5, {"volatility": (0.1, 0.3), "fee": (0.005, 0.03), "penalty": (0.03, 0.2)}),
-        group("habit", 6, 3e-6, aversion, form="ratio"),
-        group("habit", 6, 3e-6, aversion, form="difference"),
-        group("ratchet", 4, 5e-5, aversion),
-        group("couple", 2, 1e-4, aversion | {"initial_pension": (400, 900)}),
+        group("guarantee", 6, 4e-5, {"volatility": (0.1, 0.3), "fee": (0.005, 0.03), "penalty": (0.03, 0.2)}),
+        group("habit", 3, 6e-6, aversion, form="ratio"),
+        group("habit", 3, 6e-6, aversion, form="difference"),
+        group("ratchet", 3, 8e-5, aversion),
+        group("couple", 1, 1.5e-4, aversion | {"initial_pension": (400, 900)}),
     ]
 
 
