@@ -120,9 +120,20 @@ class Refinement:
         is_open = {name: name in self.open_states or name not in self.outline.continuous for name, _ in sizes.points}
         points = tuple((name, even_ticks(x) if is_open[name] and isinstance(x, int) else x) for name, x in sizes.points)
         self.sizes = sizes._replace(points=points)
+        if self.outline.options > 1:
+            self.sizes = self.sizes._replace(sections=self._wary_sections)
         self.room = self._room_for(
             self.sizes, {shock.name: dict(sizes.nodes)[shock.name] for shock in self.open_shocks}
         )
+
+    @property
+    def _wary_sections(self) -> int:
+        """The least once the value may not be concave.
+
+        A peak that is missed at a few nodes looks like an error of interpolation, and one state is cheap to search.
+        """
+        is_cheap = self.is_search_open and len(self.outline.continuous) == 1
+        return sizes_of(self.outline, self.asked).scan // self.sizes.scan if is_cheap else 1
 
     def _room_for(self, sizes: Sizes, least_nodes: dict[str, int]) -> Room:
         counts = sizes.counts()
@@ -166,9 +177,7 @@ class Refinement:
         steps = MOST_STEPS if SEARCH in excess else self.sizes.steps
         if SEARCH in excess:
             sections = min(math.ceil(sections * min(excess[SEARCH], 3)), _MOST_SECTIONS)
-        # A peak that is missed at a few nodes looks like an error of interpolation, and one state is cheap to search.
-        if self.is_search_open and len(self.outline.continuous) == 1:
-            sections = max(sections, sizes_of(self.outline, self.asked).scan // self.sizes.scan)
+        sections = max(sections, self._wary_sections)
         return self.sizes._replace(
             points=tuple(points.items()), nodes=tuple(nodes.items()), sections=sections, steps=steps
         )
