@@ -174,7 +174,8 @@ class compiled(Generic[R]):
 
     def __init__(self, function: Callable[..., R], quickly: bool = False) -> None:
         self.function, self.options = function, (QUICK_COMPILE | _LESS_OPTIMISED) if quickly else {}
-        self.jitted = eqx.filter_jit(function, **({"compiler_options": self.options} if self.options else {}))
+        given: dict[str, Any] = {"compiler_options": self.options} if self.options else {}
+        self.jitted = eqx.filter_jit(function, **given)
         functools.update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> R:

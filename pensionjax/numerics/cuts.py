@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
+from jax.core import Tracer, eval_jaxpr
 from jax.extend.core import Literal
 
 
@@ -149,7 +149,7 @@ def halves(function: Callable[[Any, Any, Any], Any], early: Any, late: Any, shar
         names = program.jaxpr.debug_info._replace(arg_names=("",) * len(inputs), result_paths=("",) * len(outputs))
         kept, _ = _needed(equations, inputs, outputs)
         jaxpr = program.jaxpr.replace(invars=inputs, outvars=outputs, eqns=kept, debug_info=names)
-        return lambda *given: jax.core.eval_jaxpr(jaxpr, program.consts, *jax.tree.leaves(given))
+        return lambda *given: eval_jaxpr(jaxpr, program.consts, *jax.tree.leaves(given))
 
     after, (_, read) = part(cut + late + shared, results), _needed(equations, cut, results)
     return Halves(
