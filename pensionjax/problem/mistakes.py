@@ -21,6 +21,7 @@ from pensionjax.core.errors import InputError
 from pensionjax.core.parts import known, real
 from pensionjax.core.programs import fingerprint
 from pensionjax.core.tracing import in_users_terms
+from pensionjax.core.trees import concrete
 from pensionjax.economy.mortality import Mortality
 from pensionjax.economy.shocks import Discrete, Markov, Normal, is_distribution
 from pensionjax.problem import dynamics
@@ -159,8 +160,8 @@ def require_sound(problem: Problem) -> None:
     leaves, structure = jax.tree.flatten(problem)
     with in_users_terms():
         _require_structure(structure, tuple(jnp.shape(leaf) for leaf in leaves))
-    values = [leaf.to_concrete_value() if isinstance(leaf, Tracer) else leaf for leaf in leaves]
-    if any(value is None for value in values):
+    values = concrete(leaves)
+    if any(isinstance(value, Tracer) for value in values):
         return
     for numbers, wrong, message in _compiled_checks(structure.unflatten(values)):
         if known(wrong):
