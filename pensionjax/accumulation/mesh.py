@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from pensionjax.accumulation.model import Plan, State
+from pensionjax.numerics import quick
 from pensionjax.numerics.interpolation import cell, cubic, lookup
-from pensionjax.numerics.special import quick_log
 
 _LAST_COORDINATE = math.asinh(2 * math.sqrt(1000))  # the last point is at 1,000 scales
 
@@ -29,7 +29,7 @@ def wealth_nodes(scale: Array, points: int) -> Array:
 def wealth_position(scale: Array, points: int, wealth: Array) -> Array:
     """The fractional index of `wealth`."""
     x = 4 * jnp.clip(wealth / scale, 1e-14, 1e30)
-    coordinate = quick_log(jnp.sqrt(x) + jnp.sqrt(1 + x))  # asinh √x
+    coordinate = quick.log(jnp.sqrt(x) + jnp.sqrt(1 + x))  # asinh √x
     return coordinate * ((points - 1) / _LAST_COORDINATE)
 
 

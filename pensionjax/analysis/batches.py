@@ -4,6 +4,8 @@ import math
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +13,13 @@ import numpy as np
 from jax import Array
 
 from pensionjax.analysis.checkpoints import Store
+from pensionjax.analysis.study import Study
 from pensionjax.core import devices
 from pensionjax.core.compiled import compiled
 from pensionjax.core.errors import ParameterError
 from pensionjax.core.memory import available_bytes, shortage
 from pensionjax.core.parts import real
+from pensionjax.core.registry import family_of
 from pensionjax.numerics import sharding
 
 Columns = dict[str, np.ndarray]
@@ -47,7 +51,11 @@ def _even_size(count: int, most: int) -> int:
     return math.ceil(count / math.ceil(count / most))
 
 
-@compiled
+def _is_brief(function: RowFunction, shared: Any, *_: Any) -> bool:
+    return isinstance(shared, Study) and family_of(shared.model).is_brief(shared.model, shared.method)
+
+
+@partial(compiled, quickly=_is_brief)
 def _rows_at_once(function: RowFunction, shared: Any, rows: dict[str, Array], in_turn: bool) -> dict[str, Array]:
     def each(row: dict[str, Array]) -> dict[str, Array]:
         return function(shared, row)
@@ -68,13 +76,11 @@ def _arguments(function: RowFunction, shared: Any, rows: Columns, start: int, st
 def _compile(arguments: tuple[Any, ...]) -> tuple[Any, float]:
     """The program, and the bytes that the compiler says a call holds on each device."""
     try:
-        program, usage = _rows_at_once.executable(*arguments)
+        return _rows_at_once.executable(*arguments)
     except jax.errors.JaxRuntimeError as error:  # an accelerator's compiler may itself find that there is no room
         if "RESOURCE_EXHAUSTED" not in str(error):
             raise
         return None, 2 * available_bytes()
-    sizes = ("temp_size_in_bytes", "argument_size_in_bytes", "output_size_in_bytes")
-    return program, sum(getattr(usage, size, 0) for size in sizes)
 
 
 def _cores() -> int:
@@ -110,23 +116,32 @@ def map_rows(
         with devices.double_precision(is_double):  # a thread does not inherit it
             return jax.tree.map(np.asarray, plan.program(*arguments))
 
-    def solved(start: int, stop: int) -> Columns:
+    def begun(start: int, stop: int) -> Callable[[], Columns]:
+        """What gives a chunk's results. With several threads, work on it starts now."""
+        record = f"{name}_{start}_{stop}"
+        if checkpoint is not None and (saved := checkpoint.load(record)) is not None:
+            return lambda: dict(saved)
         with devices.staying_with(shared):
             firsts = range(start, stop, plan.width)
             calls = [_arguments(plan.function, shared, rows, first, stop, plan.width) for first in firsts]
-            if plan.threads == 1:
-                parts = list(map(call, calls))
-            else:
-                with ThreadPoolExecutor(plan.threads) as pool:
-                    parts = list(pool.map(call, calls))
-        return {key: np.concatenate([part[key] for part in parts])[: stop - start] for key in parts[0]}
+        coming = map(call, calls) if plan.threads == 1 else pool.map(call, calls)
 
-    for start in range(0, count, plan.chunk):
-        stop = min(start + plan.chunk, count)
-        record = f"{name}_{start}_{stop}"
-        saved = None if checkpoint is None else checkpoint.load(record)
-        if saved is None:
-            saved = solved(start, stop)
+        def finished() -> Columns:
+            with devices.staying_with(shared):
+                parts = list(coming)
+            results = {key: np.concatenate([part[key] for part in parts])[: stop - start] for key in parts[0]}
             if checkpoint is not None:
-                checkpoint.save(record, saved)
-        yield dict(saved)
+                checkpoint.save(record, results)
+            return results
+
+        return finished
+
+    # The next chunk is begun before this one is awaited, so that no core is idle between them.
+    pool, chunks = ThreadPoolExecutor(plan.threads), range(0, count, plan.chunk)
+    try:
+        started = chain((begun(start, min(start + plan.chunk, count)) for start in chunks), [None])
+        for finished, _ in pairwise(started):
+            assert finished is not None
+            yield finished()
+    finally:
+        pool.shutdown(cancel_futures=True)

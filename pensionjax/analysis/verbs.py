@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -54,11 +54,14 @@ def as_key(key: Array | int) -> Any:
     return jax.random.key(key) if jnp.ndim(key) == 0 and jnp.issubdtype(jnp.result_type(key), jnp.integer) else key
 
 
-@compiled
-def checked_core(core: Callable[..., R], model: Part, *arguments: Any) -> R:
+def _checked(core: Callable[..., R], model: Part, *arguments: Any) -> R:
     """One of a family's methods, with its result flagged if the model is not valid."""
     valid = is_valid(model) & family_of(model).is_sound(model)
     return flagged(core(model, *arguments), valid)
+
+
+checked_core = compiled(_checked, quickly=lambda _, model, *arguments: family_of(model).is_brief(model, *arguments))
+refining_core = compiled(_checked, quickly=True)
 
 
 def run_core(core: Callable[..., R], model: Part, *arguments: Any, attempt: Attempt | None = None) -> R:
@@ -101,9 +104,6 @@ def require_solvable(model: Part, method: Method | None) -> None:
     numbers = family_of(model).memory(model, method)
     if numbers > 1e7:  # below that, asking the system takes longer than some solves
         require_memory(numbers, "Lower solver.points, or the other sizes under solver.")
-
-
-refining_core = compiled(checked_core.function, quickly=True)
 
 
 def _attempted(model: Part, attempt: Attempt, core: Callable[..., Any] = checked_core) -> Any:
@@ -247,6 +247,20 @@ def _with_sizes(model: Part, method: Method | None, rule: Any, key: Array | int,
     return method if result is None else attempt.method
 
 
+def _simulated(
+    model: Part, rule: Any, sampling: MonteCarlo, key: Array, history: bool, series: tuple[str, ...] | None, value: bool
+) -> Simulation:
+    """The family's simulation with the wanted `series` alone, so that the compiler drops the work on the others."""
+    family = family_of(model)
+    found = (family.simulate if value else family.simulate_unvalued)(model, rule, sampling, key, history)
+    if series is None:
+        return found
+    if unknown := [name for name in series if name not in found.means]:
+        raise InputError(f"There is no series {unknown[0]!r}. Choose from {', '.join(found.means)}.")
+    by_series = {field: getattr(found, field) for field in ("means", "mean_errors", "history")}
+    return dataclasses.replace(found, **{field: {name: x[name] for name in series} for field, x in by_series.items()})
+
+
 def simulate(
     model: Part,
     rule: Any,
@@ -256,6 +270,8 @@ def simulate(
     steps: int | None = None,
     chunk_size: int | None = None,
     history: bool = False,
+    series: str | Sequence[str] | None = None,
+    value: bool = True,
 ) -> Simulation:
     """Simulate `paths` members who follow `rule`, over all devices.
 
@@ -267,6 +283,8 @@ def simulate(
         steps: rebalancing dates, in continuous-time models.
         chunk_size: paths held in memory at once on each device.
         history: keep every path at every step. Otherwise only the first 4,096 are kept, for quantiles.
+        series: the names of the only series that are wanted, which saves time and memory. By default, all.
+        value: whether the rule's worth is wanted. If not, `certainty_equivalent` and `error` are None.
     """
     family = family_of(model)
     sampling = MonteCarlo(paths=paths, steps=steps, chunk_size=chunk_size)
@@ -274,4 +292,8 @@ def simulate(
     require_used(model, sampling)
     family.require_sound(model)
     attempt = Attempt(as_rule(model, rule), sampling, as_key(key))
-    return run_core(family.simulate, model, *attempt, history, attempt=attempt)
+    names = None if series is None else (series,) if isinstance(series, str) else tuple(series)
+    found = run_core(_simulated, model, *attempt, history, names, value, attempt=attempt)
+    if value:
+        return found
+    return dataclasses.replace(found, certainty_equivalent=None, error=None, effective_sample_size=None)

@@ -21,6 +21,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
@@ -32,10 +33,10 @@ from pensionjax.core.signatures import NoSignatureError, settings, signature
 R = TypeVar("R")
 
 # Vectors as wide as the processor has, and an order of work that hands fewer tiny steps from one core to another.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS = _WIDE_VECTORS | {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 # XLA's older CPU code generator compiles in half the time, which is most of a brief job. Later versions lack it.
 QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-_LESS_OPTIMISED = {"xla_backend_optimization_level": 1}
 
 
 class ProgramStore(Protocol):
@@ -108,6 +109,12 @@ def is_transformed(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves((tree, jax.device_put(0))))
 
 
+def _is_outermost() -> bool:
+    """Whether no transformation is under way, not even of a value that some function has captured."""
+    core: Any = jax.extend.core if hasattr(jax.extend.core, "find_top_trace") else sys.modules["jax.core"]
+    return type(core.find_top_trace(())).__name__ == "EvalTrace"
+
+
 @functools.cache
 def _link_lapack() -> None:
     """JAX links LAPACK's routines when it first lowers a call to one, which loading a program does not do."""
@@ -166,34 +173,100 @@ def _with_arrays(form: Any, arrays: Any) -> Any:
     return jax.tree.map(lambda leaf: next(given) if leaf is ... else leaf, form)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Loaded:
+    """A compiled program, known by its machine code."""
+
+    code: Any
+    program: jax.stages.Compiled = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(maxsize=2)  # asking takes as long as twenty quick solves
+def _memory_analysis(loaded: _Loaded) -> Any:
+    return loaded.program.memory_analysis()
+
+
+def _bytes_held(program: jax.stages.Compiled) -> int:
+    """On each device, as the compiler says."""
+    usage = _memory_analysis(_Loaded(program.runtime_executable(), program))
+    return sum(getattr(usage, f"{kind}_size_in_bytes", 0) for kind in ("temp", "argument", "output"))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Frame:
+    """All of a pytree but its arrays, which are `...` among the `leaves`."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+
+    def around(self, arrays: list[Any]) -> Any:
+        given = iter(arrays)
+        return self.structure.unflatten([next(given) if leaf is ... else leaf for leaf in self.leaves])
+
+
+def _apart(tree: Any) -> tuple[_Frame, list[Any]]:
+    leaves, structure = jax.tree.flatten(tree)
+    others = tuple(... if eqx.is_array(leaf) else leaf for leaf in leaves)
+    return _Frame(structure, others), [leaf for leaf, other in zip(leaves, others, strict=True) if other is ...]
+
+
+def _on_whole_trees(program: Callable[..., tuple[_Frame, list[Any]]], *arguments: Any) -> Any:
+    """A `program` from one tree that is `_apart` to another. It walks each once, where `filter_jit` does so often."""
+    frame, arrays = program(*_apart(arguments))
+    return frame.around(arrays)
+
+
 class compiled(Generic[R]):
     """Decorate a module's function, as with `eqx.filter_jit`. Its arguments are given by position.
 
-    One that is never called under a transformation may be compiled `quickly`.
+    Outside any transformation it is compiled `quickly`: always, or for those arguments of which a function says so.
+    A CPU's code is then optimised at `level`. At 0 it compiles in a third of the time, and runs four times slower.
     """
 
-    def __init__(self, function: Callable[..., R], quickly: bool = False) -> None:
-        self.function, self.options = function, (QUICK_COMPILE | _LESS_OPTIMISED) if quickly else {}
-        given: dict[str, Any] = {"compiler_options": self.options} if self.options else {}
-        self.jitted = eqx.filter_jit(function, **given)
+    def __init__(self, function: Callable[..., R], quickly: bool | Callable[..., bool] = False, level: int = 1) -> None:
+        self.function, self.quickly = function, quickly
+        self.quick_options = QUICK_COMPILE | _WIDE_VECTORS | {"xla_backend_optimization_level": level}
+        self.jitted = eqx.filter_jit(function)
         functools.update_wrapper(self, function)
+
+        def apart(frame: _Frame, arrays: list[Any]) -> tuple[_Frame, list[Any]]:
+            return _apart(function(*frame.around(arrays)))
+
+        apart.__name__ = function.__name__
+        self.jitted_quickly = jax.jit(apart, compiler_options=self.quick_options)
+
+    def _is_quick(self, arguments: Any) -> bool:
+        if devices.platform() != "cpu":
+            return False
+        if callable(self.quickly):
+            return _is_outermost() and self.quickly(*arguments)
+        return self.quickly and not is_transformed(arguments)
+
+    def _run(self, arguments: Any) -> R:
+        if self._is_quick(arguments):
+            return _on_whole_trees(self.jitted_quickly, *arguments)
+        return self.jitted(*arguments)
 
     def __call__(self, *arguments: Any) -> R:
         """Run it, on the device where the caller has put the arguments, if on any."""
         if (home := devices.home_of(arguments)) is not None:
             with jax.default_device(home):
-                return self.jitted(*devices.moved_to(arguments, home))
+                return self._run(devices.moved_to(arguments, home))
         if (program := self.prepare(*arguments)) is None:
-            return self.jitted(*arguments)
+            return self._run(arguments)
         return program.executable.result()(*arguments)
 
-    def executable(self, *arguments: Any) -> tuple[Callable[..., R], Any]:
-        """The compiled function for such arguments, which any thread may call, and the compiler's memory analysis."""
+    def executable(self, *arguments: Any) -> tuple[Callable[..., R], int]:
+        """The compiled function for such arguments, which any thread may call, and the bytes that a call holds."""
         if (program := self.prepare(*arguments)) is not None:
             executable = program.executable.result()
-            return executable, executable.run.memory_analysis()
+            return executable, _bytes_held(executable.run)
+        if self._is_quick(arguments):
+            quick = self.jitted_quickly.lower(*_apart(arguments)).compile()
+            return functools.partial(_on_whole_trees, quick), _bytes_held(quick)
         function = self.jitted.lower(*arguments).compile()  # pyright: ignore[reportFunctionMemberAccess]
-        return function, function.compiled.memory_analysis()
+        return function, _bytes_held(function.compiled)
 
     def prepare(self, *arguments: Any) -> _Program | None:
         """Load the program for such arguments or start compiling it, and return at once. None if it is not storable."""
@@ -202,15 +275,16 @@ class compiled(Generic[R]):
             return None
         if devices.chosen_device() is not None or is_transformed(arguments):
             return None
+        options = self.quick_options if self._is_quick(arguments) else {}
         try:
-            described = repr((signature((self.function, arguments)), settings(), session.options | self.options))
+            described = repr((signature((self.function, arguments)), settings(), session.options | options))
         except NoSignatureError:
             return None
         key = hashlib.sha256(described.encode()).hexdigest()
         if key not in session.programs:
             if (found := _loaded(session.store.load(key))) is None:
                 lowered, results = self._lower(arguments)
-                executable = session.compilers.submit(_compile, session, key, lowered, results, self.options)
+                executable = session.compilers.submit(_compile, session, key, lowered, results, options)
             else:
                 results, executable = found.results, Future()
                 executable.set_result(found)

@@ -121,6 +121,10 @@ class Family(abc.ABC, Generic[M]):
         """
         return None
 
+    def is_brief(self, model: M, *arguments: Any) -> bool:
+        """Whether work on `model`, with any method and rule among the `arguments`, is far quicker than compiling it."""
+        return False
+
     def with_traced_setting(self, model: M, method: Method | None, key: str) -> M:
         """`model`, with the whole-number setting at `key` turned into a parameter if `method` can trace it.
 
@@ -156,6 +160,18 @@ class Family(abc.ABC, Generic[M]):
     @abc.abstractmethod
     def simulate(self, model: M, rule: Any, sampling: MonteCarlo, key: Array, history: bool) -> Simulation:
         """Paths under `rule`. With `history`, every path is kept at every step."""
+
+    def simulate_unvalued(self, model: M, rule: Any, sampling: MonteCarlo, key: Array, history: bool) -> Simulation:
+        """`simulate`, with any finite number for the value. It is worth overriding where valuing is separate work.
+
+        Args:
+            model: the model.
+            rule: a function from a state to its decisions.
+            sampling: how many paths.
+            key: a JAX key.
+            history: whether every path is kept at every step.
+        """
+        return self.simulate(model, rule, sampling, key, history)
 
     @abc.abstractmethod
     def objective(self, model: M, rule: Any, sampling: MonteCarlo, key: Array) -> Array:

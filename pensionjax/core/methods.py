@@ -48,7 +48,9 @@ class Grid(Part):
     )
     general: bool = setting("Use the general grid even where the model has a faster solver.", default=False)
     tolerance: float | None = setting(
-        "The relative error in the value to which the general grid refines the sizes that are not given.", default=None
+        "The relative error in the value to which a problem's or a life cycle's grid refines the sizes that are not "
+        "given.",
+        default=None,
     )
     _sizes: Any = eqx.field(static=True, default=None, kw_only=True, repr=False)  # those that `sized` has chosen
     _layout: Any = eqx.field(default=None, kw_only=True, repr=False)  # traced sizes, set only within a refinement

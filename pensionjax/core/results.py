@@ -131,6 +131,10 @@ class Result(Shown):
         """Whether the status is `OK`."""
         return self.status == Status.OK.value
 
+    def _checked_error(self) -> ArrayLike:
+        """What must be finite beside the value, for the status to be `OK`."""
+        return self.error
+
     def _view(self) -> View:
         title, codes = type(self).__name__, numbers(self.status)
         values = {name: value for name, value in fields_of(self).items() if value is not None}
@@ -144,7 +148,8 @@ class Result(Shown):
             cases["status"] = np.array([status.words for status in Status], object)[codes.ravel()]
             title += f", {' × '.join(map(str, codes.shape))} cases, {np.count_nonzero(codes)} failed"
             return View(title, [tabulated(cases), *advice])
-        values["certainty_equivalent"] = with_error(self.certainty_equivalent, values.pop("error"))
+        if "error" in values:
+            values["certainty_equivalent"] = with_error(self.certainty_equivalent, values.pop("error"))
         return View(title, [named(with_errors(values | {"status": statuses[0].words})), *advice])
 
     if TYPE_CHECKING:
@@ -199,8 +204,9 @@ class Simulation(Result):
     """Simulated paths under the real-world measure.
 
     Attributes:
-        certainty_equivalent: the rule's worth, as these paths estimate it, shape (). It is also `value`.
-        error: an estimate of its absolute error, shape ().
+        certainty_equivalent: the rule's worth, as these paths estimate it, shape (). It is also `value`. It is None
+            if no value was asked for.
+        error: an estimate of its absolute error, shape (), or None with it.
         status: a `Status` code, shape (). Where it is not `OK` the numbers are NaN.
         effective_sample_size: how many equally weighted paths that estimate is worth, shape (), or None.
         outcomes: the final outcome of every path, shape (paths,).
@@ -240,7 +246,7 @@ class Simulation(Result):
 
     def _view(self) -> View:
         view, times = super()._view(), numbers(self.times)
-        if times is None or times.ndim != 1:
+        if times is None or times.ndim != 1 or not self.means:
             return view
         fields, *advice = view.blocks
         assert isinstance(fields, Listing)
@@ -268,7 +274,7 @@ def flagged(result: R, valid: ArrayLike) -> R:
     status = status_of(
         (jnp.logical_not(valid), Status.INVALID_INPUT),
         (~result.ok, result.status),
-        (~jnp.isfinite(result.certainty_equivalent + result.error), Status.NOT_FINITE),
+        (~jnp.isfinite(result.certainty_equivalent + result._checked_error()), Status.NOT_FINITE),
     )
     factor = jnp.where(status == Status.OK.value, 1.0, jnp.nan)
     fields = {

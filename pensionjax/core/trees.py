@@ -121,7 +121,7 @@ def normalised(model: P) -> P:
     dtype = jnp.result_type(float)
 
     def is_normal(leaf: Any) -> bool:
-        return isinstance(leaf, Array) and leaf.dtype == dtype and not jax.typeof(leaf).weak_type
+        return isinstance(leaf, Array) and leaf.dtype == dtype and not leaf.weak_type
 
     if all(map(is_normal, jax.tree.leaves(model))):
         return model

@@ -1,25 +1,27 @@
 """Consumption as a function of cash, which is the inversion in the method of endogenous grid points.
 
 The solver finds the consumption c that goes with each node's savings A. That is at cash A + c, so the nodes in cash are
-uneven and change with age. Between them, consumption is a cubic with the slopes of parabolas through three nodes.
+uneven and change with age. Between them, consumption is a cubic with the slopes of quartics through five nodes,
+held between those of the chords on either side.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from pensionjax.life_cycle.grid import RatioGrid
 from pensionjax.numerics.interpolation import gather
+from pensionjax.numerics.kernels import flat, once
 from pensionjax.numerics.special import within
 
-_ENDLESS = 1e18  # the width of the cells beyond the ends, so that the slopes at the ends are secants
 
-
-class _Cell(NamedTuple):
-    """The columns of a table."""
+class Cells(NamedTuple):
+    """The columns of a table, with an entry for each cell."""
 
     cash: Array  # at the cell's start
     consumption: Array
@@ -30,43 +32,43 @@ class _Cell(NamedTuple):
     last_excess: Array  # and the slope at the end
 
 
+COLUMNS = len(Cells._fields)
+
+
 def consumption_table(consumption: Array) -> Array:
-    """A row for each cell, given the consumption that goes with each node's savings."""
-    savings = RatioGrid(len(consumption)).ratios
-    rises = jax.lax.pad(jnp.maximum(consumption[1:] - consumption[:-1], 0), jnp.zeros(()), [(1, 1, 0)])
-    widths = rises + np.pad(np.diff(savings), 1, constant_values=_ENDLESS)
-    rise, width = rises[1:-1], widths[1:-1]
-
-    def excess(neighbour: slice) -> Array:
-        secant = rises[neighbour] / widths[neighbour]
-        return (secant * width - rise) * (width / (width + widths[neighbour]))
-
-    cash, before, after = consumption + savings, slice(None, -2), slice(2, None)
-    cells = _Cell(cash[:-1], consumption[:-1], jnp.asarray(savings[:-1]), width, rise, excess(before), excess(after))
-    return jnp.stack(cells, axis=-1)
+    """`Cells`, one cell after another, given the consumption that goes with each node's savings."""
+    grid = RatioGrid(len(consumption))
+    savings, gaps = grid.ratios, np.diff(grid.ratios)
+    rise = jnp.maximum(consumption[1:] - consumption[:-1], 0)
+    per_saving = grid.slopes_in_ratio(rise * (1 / gaps))
+    slope, width = once(per_saving / (1 + per_saving)), rise + gaps
+    excesses = slope[:-1] * width - rise, slope[1:] * width - rise
+    starts = (consumption + savings)[:-1], consumption[:-1], savings[:-1]
+    return flat(jnp.stack([*starts, width, rise, *excesses], axis=-1))
 
 
-def _cell_number(edges: Array, cash: Array) -> Array:
-    """The last of the rising `edges` that is at most `cash`, or the first.
+def _cell_number(start_of: Callable[[Array], Array], count: int, cash: Array) -> Array:
+    """The last of `count` cells that starts at or below `cash`, or the first. It halves the choice, with no loop."""
+    number = jnp.zeros(cash.shape, jnp.int32)
+    while count > 1:
+        further = number + count // 2
+        number = jnp.where(start_of(further) <= cash, further, number)
+        count -= count // 2
+    return once(number)
 
-    The search fixes one decimal digit at a time, which compiles to far quicker code than bisection.
+
+def split_cash(table: Array, cash: Array, cells: int, row: ArrayLike = 0) -> tuple[Array, Array]:
+    """Consumption and savings out of `cash`, at unit income and with no limit. Below the table, all is consumed.
+
+    `table` may hold many rows of so many `cells`, one after another.
     """
-    digits = len(str(len(edges) - 1))
-    edges = jnp.pad(edges, (0, 10**digits - len(edges)), constant_values=np.inf)
-    number = jnp.int32(0)
-    for digit in reversed(range(digits)):
-        next_nine = gather(edges[:: 10**digit].reshape(-1, 10), number)[..., 1:]
-        number = 10 * number + jnp.sum(next_nine <= cash[..., None], axis=-1, dtype=jnp.int32)
-    return number
-
-
-def split_cash(table: Array, cash: Array) -> tuple[Array, Array]:
-    """Consumption and savings out of `cash`, at unit income and with no limit. Below the table, all is consumed."""
-    number = _cell_number(jax.lax.stop_gradient(table[:, 0]), cash)
-    cell = _Cell(*jnp.unstack(gather(table, number), axis=-1))
-    t = within((cash - cell.cash) / cell.width, 0, 1)
+    first, amounts = jnp.multiply(row, cells * COLUMNS).astype(jnp.int32), flat(cash)
+    first = jnp.broadcast_to(first, cash.shape).ravel() if first.ndim else first
+    number = _cell_number(lambda cell: gather(jax.lax.stop_gradient(table), first + COLUMNS * cell), cells, amounts)
+    cell = Cells(*(once(gather(table, first + COLUMNS * number + column)) for column in range(COLUMNS)))
+    t = within((amounts - cell.cash) / cell.width, 0, 1)
     cubic = t * (cell.rise + (1 - t) * ((1 - t) * cell.first_excess - t * cell.last_excess))
     more_cash = t * cell.width
     more_consumed = within(cubic, 0, more_cash)  # so that neither consumption nor savings fall within a cell
-    consumption = jnp.where(cash < cell.cash, cash, cell.consumption + more_consumed)
-    return consumption, cell.savings + (more_cash - more_consumed)
+    consumption = jnp.where(amounts < cell.cash, amounts, cell.consumption + more_consumed)
+    return consumption.reshape(cash.shape), (cell.savings + (more_cash - more_consumed)).reshape(cash.shape)

@@ -53,4 +53,4 @@ class LifeCycleDesigner(ProblemDesigner):
         """A target is about spending in the first year of retirement, over the last salary."""
         if not self.is_exact(member):
             return super().outcomes(member, rule, sampling, key, training)
-        return family_of(member).simulate(member, rule, sampling, key, False).outcomes[:, None]
+        return family_of(member).simulate_unvalued(member, rule, sampling, key, False).outcomes[:, None]

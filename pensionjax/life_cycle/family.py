@@ -26,11 +26,14 @@ from pensionjax.life_cycle.model import Model, tabulated, this_years_income
 from pensionjax.life_cycle.overrides import has_fast_solver, is_homogeneous
 from pensionjax.life_cycle.plan import OpenPlan
 from pensionjax.life_cycle.policy import Limited, state_in
+from pensionjax.life_cycle.refinement import Doubling
 from pensionjax.life_cycle.results import Solution
 from pensionjax.life_cycle.rules import AgeProfile
 from pensionjax.life_cycle.strategies import FixedContribution, FixedInvestment, Lifestyle
 from pensionjax.problem import Path, ProblemFamily
 from pensionjax.problem.outline import outline_of
+
+_USUAL_GRID = Grid()  # kept, since checking a new one takes a twentieth of a solve
 
 
 @compiled
@@ -81,21 +84,33 @@ class LifeCycleFamily(ProblemFamily):
         if _methods(model, method, rule) is general:
             problem = model if self.is_held_out(model) else general.problem_of(model, rule)
             return PROBLEMS.choose_valuation(problem, rule, method)
-        for name in ("other_points", "nodes", "scan", "tolerance"):
+        if method is None:
+            return _USUAL_GRID
+        for name in ("other_points", "nodes", "scan"):
             if getattr(method, name, None) is not None:
                 raise ParameterError(
                     name, "has no meaning for the life cycle's own solver: leave it out, or set general"
                 )
+        if isinstance(method, Grid) and method.points and method.tolerance:
+            raise ParameterError("tolerance", "has nothing left to choose, since points is given: leave one out")
         expected = known(model.preferences.is_expected_utility) if isinstance(method, MonteCarlo) else None
         if expected is not None and not expected:
             raise InputError("Sampling values a rule only under expected utility (eis = 1/risk_aversion). Use Grid().")
-        return method or Grid()
+        return method
 
     def refinement(self, model: Any, rule: Any, method: Method | None) -> Any:
-        """The general grid's."""
-        if not isinstance(method, Grid) or _methods(model, method, rule) is fast:
+        """The general grid's, or the fast solver's if it is given a tolerance."""
+        if not isinstance(method, Grid):
             return None
+        if _methods(model, method, rule) is fast:
+            return Doubling(method, method.tolerance) if method.tolerance else None
         return PROBLEMS.refinement(general.problem_of(model, rule), rule, method)
+
+    def is_brief(self, model: Any, *arguments: Any) -> bool:
+        """That of the fast solver is."""
+        method = next((x for x in arguments if isinstance(x, Grid)), None)
+        rule = next((x for x in arguments if isinstance(x, JointRule)), None)
+        return _methods(model, method, rule) is fast
 
     def with_traced_setting(self, model: Any, method: Method | None, key: str) -> Any:
         """The fast solver can trace the retirement age, since its dates do not depend on that."""
@@ -156,7 +171,11 @@ class LifeCycleFamily(ProblemFamily):
 
     def simulate(self, model: Any, rule: Any, sampling: MonteCarlo, key: Array, history: bool) -> Simulation:
         """Lives under `rule`."""
-        return _methods(model, None, rule).simulate(model, rule, sampling, key, history)
+        return _methods(model, None, rule).simulate(model, rule, sampling, key, history, valued=True)
+
+    def simulate_unvalued(self, model: Any, rule: Any, sampling: MonteCarlo, key: Array, history: bool) -> Simulation:
+        """Without the grid that values `rule`."""
+        return _methods(model, None, rule).simulate(model, rule, sampling, key, history, valued=False)
 
     def objective(self, model: Any, rule: Any, sampling: MonteCarlo, key: Array) -> Array:
         """An estimate of log V."""

@@ -19,7 +19,9 @@ from pensionjax.life_cycle.lives import (
     replacement_ratios,
     run_lives,
     with_likelihood_ratios,
+    without_value,
 )
+from pensionjax.life_cycle.market import FURTHER_NODES, NODES
 from pensionjax.life_cycle.model import Model
 from pensionjax.life_cycle.policy import OptimalRule
 from pensionjax.life_cycle.results import Solution
@@ -71,7 +73,7 @@ def solve(model: Model, method: Method | None, key: Array) -> Solution:
     """Backward induction."""
     rule, value, error, residuals, converged = induct(model, _grid(method))
     status = status_of(_representable(value), (~converged, Status.NOT_CONVERGED))
-    error *= jax.lax.stop_gradient(value)
+    error = jnp.where(jnp.isnan(error), jnp.inf, error) * jax.lax.stop_gradient(value)
     return Solution(value, error, status, rule, value, annuitisation_ratio(model, rule), residuals)
 
 
@@ -86,17 +88,18 @@ def evaluate(model: Model, rule: Any, method: Grid | MonteCarlo, key: Array) -> 
     return Score(score.certainty_equivalent, score.error, status, score.effective_sample_size)
 
 
-def simulate(model: Model, rule: Any, sampling: MonteCarlo, key: Array, history: bool) -> Simulation:
+def simulate(model: Model, rule: Any, sampling: MonteCarlo, key: Array, history: bool, valued: bool) -> Simulation:
     """Lives under `rule`. Recursive utility is no mean over lives, so the grid gives the value if it can."""
+    may_sample = valued and not scales(rule)
 
     def simulator(pairs: Array) -> tuple[Any, Series]:
         series, others = live(model, rule, key, pairs)
-        utilities = None if scales(rule) else _utilities(model, *live(model, rule, key, pairs, on_nodes=True))
+        utilities = _utilities(model, *live(model, rule, key, pairs, on_nodes=True)) if may_sample else None
         return (replacement_ratios(model, series), utilities), with_likelihood_ratios(model, series, others)
 
     paths = run_lives(simulator, sampling, history)
     outcomes, utilities = paths.finals
-    score = evaluate(model, rule, Grid(), key)
+    score = evaluate(model, rule, Grid(), key) if valued else without_value(paths)
     worth = score.certainty_equivalent, score.error, score.status
     if utilities is not None:
         sample, unfit = _sampled(model, utilities), score.status == Status.NOT_SCALE_FREE.value
@@ -113,7 +116,8 @@ def objective(model: Model, rule: Any, sampling: MonteCarlo, key: Array) -> Arra
 
 def memory(model: Model, method: Method | None) -> int:
     """The tables by age, and one age's look-ups under both shocks."""
-    shocks = len(model.market.quadrature()[1]) * len(model.market.assets)
+    assets = len(model.market.assets)
+    shocks = NODES * FURTHER_NODES ** (assets - 1) * assets
     transitory_outcomes = 10 if model.salary.has_transitory_risk else 1
     per_point = 8 * len(model.ages) + 1_800 + 24 * shocks * transitory_outcomes
     return _grid(method).points * per_point

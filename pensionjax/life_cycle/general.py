@@ -116,7 +116,7 @@ def annuitisation_ratio(model: Model, rule: Any) -> Array:
     return jnp.mean(_live(model, rule, jax.random.key(0), jnp.arange(lives.ANNUITY_PAIRS))[1])
 
 
-def simulate(model: Model, rule: Any, sampling: MonteCarlo, key: Array, history: bool) -> Simulation:
+def simulate(model: Model, rule: Any, sampling: MonteCarlo, key: Array, history: bool, valued: bool) -> Simulation:
     """Lives under `rule`, and its value as `evaluate` gives that by default."""
 
     def simulator(pairs: Array) -> tuple[tuple[Array, Array], Series]:
@@ -124,7 +124,8 @@ def simulate(model: Model, rule: Any, sampling: MonteCarlo, key: Array, history:
         return (lives.replacement_ratios(model, series), sound), series
 
     paths = lives.run_lives(simulator, sampling, history)
-    score = evaluate(model, rule, PROBLEMS.choose_valuation(problem_of(model, rule), rule, None), key)
+    method = PROBLEMS.choose_valuation(problem_of(model, rule), rule, None)
+    score = evaluate(model, rule, method, key) if valued else lives.without_value(paths)
     (outcomes, sound), ages = paths.finals, jnp.asarray(model.ages, dtype=float)
     status = status_of((~jnp.all(sound), Status.UNDEFINED), (True, score.status))
     return paths.simulation(Score(score.value, score.error, status), outcomes, ages)

@@ -11,13 +11,15 @@ from jax import Array
 
 from pensionjax.core.devices import platform
 from pensionjax.core.methods import MonteCarlo
+from pensionjax.core.results import Score, Status, status_of
 from pensionjax.core.trees import frozen
 from pensionjax.life_cycle import expectation
 from pensionjax.life_cycle.grid import FLOOR
 from pensionjax.life_cycle.market import FURTHER_NODES, NODES, clipped
 from pensionjax.life_cycle.model import Model, Offers
-from pensionjax.life_cycle.policy import Decision, decide, state_in
-from pensionjax.numerics.means import NEVER, log_influence, log_mean, log_power_mean, with_likelihood_ratio
+from pensionjax.life_cycle.policy import Decision, OptimalRule, decide, state_in
+from pensionjax.numerics.kernels import in_one_kernel, once
+from pensionjax.numerics.means import NEVER, add_rows, log_influence, log_mean, log_power_mean, with_likelihood_ratio
 from pensionjax.numerics.paths import KEPT_PATHS, Paths, Series, run_paths
 from pensionjax.numerics.quadrature import normal_nodes
 from pensionjax.numerics.walk import on_every_path, walk
@@ -94,7 +96,12 @@ class _Life(NamedTuple):
 def recorded(model: Model, wealth: Array, income: Array, permanent: Array, decision: Decision) -> Series:
     """One life's series at one age, once any annuity is bought."""
     consumption, shares, ratio = map(jnp.asarray, decision)
-    series = {"wealth": wealth, "income": income, "consumption": consumption, "equity_share": jnp.sum(shares)}
+    series = {
+        "wealth": wealth,
+        "income": income,
+        "consumption": consumption,
+        "equity_share": add_rows(jnp.atleast_1d(shares)),
+    }
     if model.market.several:
         series |= {f"weight.{name}": share for name, share in zip(model.market.assets, shares, strict=True)}
     if model.salary.has_transitory_risk:
@@ -112,6 +119,7 @@ def live(
     A value can turn on the lowest node, which is seven times as likely as a clipped shock, so valuations go `on_nodes`.
     """
     plan, transitory = model.plan, model.salary.has_transitory_risk
+    rule = rule.for_many_dates() if type(rule) is OptimalRule else rule
 
     def year(life: _Life, dated: tuple[Array, Offers], normals: Array) -> tuple[_Life, tuple[Series, Series]]:
         age, (price, on_sale) = dated
@@ -125,7 +133,7 @@ def live(
         consumption, shares, _ = decide(model, rule, state_in(model, age, wealth, income, permanent))
         savings = wealth + (plan.inflow(age, income) - consumption)
 
-        shocks = _shocks(model, normals, on_nodes)
+        shocks = _shocks(model, once(normals), on_nodes)
         estate = jnp.where(savings < 0, 0.0, savings) * model.fund_growth(shares, shocks.market)
         factor = model.transitory_factor(age + 1, shocks.transitory, shocks.unemployed) if transitory else None
         later = _Life(estate, permanent * model.income_growth(age, shocks.equity, shocks.own), factor)
@@ -137,7 +145,8 @@ def live(
 
     entry = _Life(plan.initial_wealth, model.salary.initial, jnp.ones(()) if transitory else None)
     dated = jax.tree.map(lambda x: x[:years], (jnp.asarray(model.ages, dtype=float), model.annuity_offers()))
-    series, others = walk(year, on_every_path(entry, pairs), dated, key=key, pairs=pairs, shocks=_shock_count(model))[1]
+    start, count = on_every_path(entry, pairs), _shock_count(model)
+    series, others = in_one_kernel(lambda: walk(year, start, dated, key=key, pairs=pairs, shocks=count)[1])
     return series | derived_series(model, series), others
 
 
@@ -146,6 +155,12 @@ def run_lives(simulator: Callable[[Array], tuple[Any, Series]], sampling: MonteC
     if sampling.chunk_size is None and platform() == "cpu":
         sampling = MonteCarlo(paths=sampling.paths, chunk_size=_CPU_CHUNK_SIZE)
     return run_paths(simulator, sampling, sampling.paths if history else KEPT_PATHS)
+
+
+def without_value(paths: Paths) -> Score:
+    """What stands for a value that nobody asked for. A NaN in any decision reaches consumption, and so its status."""
+    is_finite = jnp.all(jnp.isfinite(paths.means["consumption"]))
+    return Score(jnp.zeros(()), jnp.zeros(()), status_of((~is_finite, Status.NOT_FINITE)))
 
 
 def derived_series(model: Model, series: Series) -> Series:

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pensionjax.core.parts import Condition, OptionalParameter, Parameter, Part, parameter, setting
+from pensionjax.numerics import quick
 from pensionjax.numerics.quadrature import normal_nodes
 from pensionjax.numerics.special import dot
 
@@ -117,4 +118,4 @@ class Market(Part):
         if self.shocks == "normal":
             return mean + volatility * shock
         variance = jnp.log1p((volatility / mean) ** 2)
-        return mean * jnp.exp(jnp.sqrt(variance) * shock - variance / 2)
+        return mean * quick.exp(jnp.sqrt(variance) * shock - variance / 2)

@@ -30,6 +30,7 @@ from pensionjax.life_cycle.market import FURTHER_NODES, LARGEST_SHOCK, NODES, Ma
 from pensionjax.life_cycle.plan import Plan
 from pensionjax.life_cycle.salary import Salary
 from pensionjax.life_cycle.utility import LifetimeUtility
+from pensionjax.numerics import quick
 from pensionjax.numerics.special import dot, within
 from pensionjax.problem import Interval, Objective, Problem, Record, Weights
 from pensionjax.problem.member import MemberView
@@ -138,7 +139,7 @@ class Model(Problem):
     def _shocked(self, mean: ArrayLike, noise: Array, variance: Array) -> Array:
         if self.salary_shocks == "normal":
             return noise + mean
-        return jnp.exp(noise - variance / 2 if self.salary.centre == "mean" else noise) * mean
+        return quick.exp(noise - variance / 2 if self.salary.centre == "mean" else noise) * mean
 
     def income_growth(self, age: ArrayLike, market_shock: ArrayLike, own_shock: ArrayLike) -> Array:
         """Next year's permanent income over that at `age`. It is one from the last salary on.

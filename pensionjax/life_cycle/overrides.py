@@ -7,7 +7,7 @@ if that does not call it either, refused.
 from collections.abc import Iterator
 from typing import Any
 
-from pensionjax.core.classes import changed_methods, overridden_methods, unchanged
+from pensionjax.core.classes import changed_methods, is_built_in, overridden_methods, unchanged
 from pensionjax.core.parts import Condition
 from pensionjax.problem.dynamics import limits_of
 
@@ -45,8 +45,9 @@ _SCALE_FREE = _FAST | {
 
 
 def _overridden(model: Any) -> set[str]:
-    below = {f"{key}.{name}" for key in _SECTIONS for name in overridden_methods(getattr(model, key))}
-    return overridden_methods(model) | below
+    parts = {"": model} | {f"{key}.": getattr(model, key) for key in _SECTIONS}
+    own = {prefix: part for prefix, part in parts.items() if not is_built_in(type(part))}
+    return {prefix + name for prefix, part in own.items() for name in overridden_methods(part)}
 
 
 def has_fast_solver(model: Any) -> bool:

@@ -1,6 +1,7 @@
 """States, decisions and the optimal rule."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,8 +18,10 @@ from pensionjax.life_cycle.consumption import split_cash
 from pensionjax.life_cycle.grid import FLOOR, RatioGrid
 from pensionjax.life_cycle.model import Model
 from pensionjax.life_cycle.plan import Plan
+from pensionjax.numerics import quick
+from pensionjax.numerics.kernels import flat, once
 from pensionjax.numerics.projection import Projection
-from pensionjax.numerics.special import quick_log, within
+from pensionjax.numerics.special import within
 from pensionjax.problem import Record
 
 
@@ -213,6 +216,13 @@ class OptimalRule(eqx.Module):
         Args:
             state: her age in whole years, and her wealth and income in money.
         """
+        return self._decision(self.consumption.ravel(), self.equity_share.ravel(), state)
+
+    def for_many_dates(self) -> Callable[[AnyState], Decision]:
+        """The same rule, with its tables laid out once for a loop."""
+        return partial(self._decision, flat(self.consumption), flat(self.equity_share))
+
+    def _decision(self, spending: Array, investing: Array, state: AnyState) -> Decision:
         age, wealth, income = as_arrays(state)
         permanent = real(getattr(state, "permanent_income", state.income))
         row, covered = year_index(age, self.plan.entry_age, len(self.consumption))
@@ -221,19 +231,19 @@ class OptimalRule(eqx.Module):
         # The tables are in units of permanent income. With next to none, a unit is taken that keeps cash within them.
         least_unit = 2 * FLOOR * cash
         unit = jnp.where(permanent > least_unit, permanent, jnp.where(cash > 0, least_unit, 1.0))
-        unconstrained = unit * split_cash(self.consumption[row], cash / unit)[0]
-        consumption, _ = self.plan.permitted(age, income, unconstrained)
+        unconstrained = unit * split_cash(spending, cash / unit, self.consumption.shape[1], row)[0]
+        consumption, _ = self.plan.permitted(age, income, once(unconstrained))
 
         savings = jnp.maximum(cash - consumption, 0) / unit
-        shares = self.plan.mandated(age, self._shares(row, savings))
+        shares = self.plan.mandated(age, self._shares(investing, row, savings))
 
         target, price = (x[row] if x.ndim else x for x in (self.annuity_target, self.annuity_price))
         ratio = self.annuity.applied(annuitisation_ratio(target, price, wealth, income))
         return Decision(covered * consumption, covered * shares, ratio)
 
-    def _shares(self, row: Array, savings: Array) -> Array:
+    def _shares(self, table: Array, row: Array, savings: Array) -> Array:
         grid = RatioGrid(self.equity_share.shape[1] - 1)
-        continued = grid.read(self.equity_share[row], quick_log(savings + FLOOR))
+        continued = grid.read_coefficients(table, self.equity_share.shape[2], row, quick.log(savings + FLOOR))
         if self.nearest_portfolio is None:
             return within(continued[0], 0, 1)
         nearest = jnp.vectorize(self.nearest_portfolio, signature="(n)->(n)")

@@ -5,6 +5,7 @@ alone, which is the implicit function theorem.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,16 +16,20 @@ from jax.ad_checkpoint import checkpoint_name
 
 from pensionjax.core.trees import frozen
 from pensionjax.life_cycle import expectation
-from pensionjax.life_cycle.expectation import Outcomes, Worth, Year
+from pensionjax.life_cycle.expectation import Outcomes, Table, Worth, Year
 from pensionjax.life_cycle.grid import RatioGrid
 from pensionjax.life_cycle.model import Model
+from pensionjax.numerics import quick
+from pensionjax.numerics.kernels import once
 from pensionjax.numerics.projection import Projection
-from pensionjax.numerics.special import dot
+from pensionjax.numerics.special import dot, with_derivative_of
 
 _MAX_STEPS = 40
-_TOLERANCE = 1e-3  # on a step that is then taken, and followed by one more
+_TOLERANCE = 1e-3  # on a step of several shares that is then taken, and followed by one more
+_LAST_STEP = 4e-3  # the longest in one share that needs no trial after it. The error is of the order of its square.
 
-_Trial = Callable[[Model, Array, Year, Array], Outcomes]
+_Outcomes = Callable[[Model, Table, Year, Array], Outcomes]
+_GapAndPrice = tuple[Array, Array]
 
 
 class Best(NamedTuple):
@@ -38,18 +43,18 @@ class Best(NamedTuple):
 
 def _state_prices(model: Model, year: Year, after: Outcomes) -> tuple[Array, Array]:
     """The worth of a little more wealth after each market shock, Ω^s ∂ log Ω/∂W', as a multiple of exp(`peak`)."""
-    tastes, (value, marginal) = model.preferences, after.alive
-    assert marginal is not None
+    assert after.price is not None
+    tastes = model.preferences
     gamma, log_chances = tastes.risk_power, expectation.market_log_probabilities(model)
     weights = year.survival
     if tastes.survival == "outside":
         means = jnp.stack(expectation.separate_means(model, after))
         weights = weights[:, None] + (tastes.survival_power - gamma) * means
     on_life, on_bequest = weights
-    alive = on_life + log_chances + gamma * value + marginal  # w V'^γ V'_W/V'
+    alive = on_life + log_chances + after.price  # w V'^γ V'_W/V'
     dead = on_bequest + log_chances + (gamma - 1) * after.bequest  # (1 − w) B^(γ−1)
     peak = expectation.peak_of(alive, dead)
-    return jnp.exp(alive - peak) + jnp.exp(dead - peak), peak
+    return once(quick.exp(alive - peak) + quick.exp(dead - peak)), peak
 
 
 def _is_free(model: Model, year: Year) -> Array | bool:
@@ -58,75 +63,79 @@ def _is_free(model: Model, year: Year) -> Array | bool:
     return mandate is None or mandate.fixes_shares[(year.age - model.plan.entry_age).astype(jnp.int32)] == 0
 
 
+class _Trial(NamedTuple):
+    """What one share of equity leads to."""
+
+    gap: Array  # log(gains/losses) from a little more equity, which is nearly linear in the share
+    price: Array  # log(Ω^s Ω_A/Ω)
+    value: Array  # log Ω
+    lean: Array  # the slope of log Ω in the share, over its elasticity in savings
+
+
 class _Search(NamedTuple):
     """Newton's method for one share, kept within a bracket."""
 
-    share: Array
+    tried: Array
+    found: _Trial
+    gap_slope: Array  # in the share, as is the next
+    price_slope: Array
     low: Array  # the best share is known to lie between these
     high: Array
-    gap_slope: Array  # in the share, as is the next
-    marginal_slope: Array
-    moved: Array  # by the last step
+    share: Array  # the next to try
+    taken: Array  # steps so far
+
+    @property
+    def is_moving(self) -> Array:
+        return jnp.abs(self.share - self.tried) > _LAST_STEP
 
 
-def _iterate(step: Callable[[_Search], _Search], start: _Search) -> _Search:
-    """Take steps until no share moves. The loop carries one array, so XLA computes a step once, not once a field."""
-
-    def unsettled(state: tuple[Array, Array]) -> Array:
-        packed, taken = state
-        return jnp.any(_Search(*packed).moved > _TOLERANCE) & (taken < _MAX_STEPS)
-
-    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        packed, taken = state
-        return jnp.stack(step(_Search(*packed))), taken + 1
-
-    packed, _ = jax.lax.while_loop(unsettled, advance, (jnp.stack(start), jnp.int32(0)))
-    return _Search(*checkpoint_name(packed, expectation.KEPT))
-
-
-def _one_asset(model: Model, tables: Array, year: Year, outcomes: _Trial, guess: Array) -> Best:
+def _one_asset(model: Model, tables: Table, year: Year, outcomes: _Outcomes, log_savings: Array, guess: Array) -> Best:
     rounding, free = float(jnp.finfo(guess.dtype).eps), _is_free(model, year)
+    power = model.preferences.survival_power
 
-    def trial(model: Model, tables: Array, year: Year, share: Array) -> tuple[Array, Array, Outcomes]:
-        """log(gains/losses) from a little more equity, which is nearly linear in the share, and log(Ω^s Ω_A/Ω)."""
+    def priced(model: Model, tables: Table, year: Year, share: Array) -> tuple[_GapAndPrice, tuple[Array, Outcomes]]:
         after = outcomes(model, tables, year, share)
         prices, peak = _state_prices(model, year, after)
-        safe = model.fund_growth(0.0, 0.0)
-        excess = model.fund_growth(1.0, model.market.quadrature()[0]) - safe
-        payoffs = jnp.stack([jnp.maximum(excess, 0), jnp.maximum(-excess, 0), jnp.full_like(excess, safe)], axis=1)
-        gains, losses, cash = dot(payoffs, prices)
-        gap = jnp.log((gains + 1e-12 * cash) / (losses + 1e-12 * cash))
-        marginal = peak + jnp.log(cash + share * (gains - losses))
-        return gap if free is True else free * gap, marginal, after
+        payoffs = jnp.broadcast_arrays(jnp.maximum(year.excess, 0), jnp.maximum(-year.excess, 0), year.safe)
+        gains, losses, cash = once(dot(once(jnp.stack(payoffs, axis=1)), prices))
+        total = cash + share * (gains - losses)
+        gap = quick.log((gains + 1e-12 * cash) / (losses + 1e-12 * cash))
+        return (free * gap, peak + quick.log(total)), ((gains - losses) / total, after)
 
-    fixed = frozen((model, tables, year))
+    fixed, one = frozen((model, tables, year)), jnp.ones_like(guess)
 
     def newton(search: _Search) -> _Search:
         share = search.share
-        (gap, _), (slope, marginal_slope) = jax.jvp(lambda s: trial(*fixed, s)[:2], (share,), (jnp.ones_like(share),))
+        (gap, price), slopes, (lean, after) = jax.jvp(partial(priced, *fixed), (share,), (one,), has_aux=True)
+        found = _Trial(gap, price, expectation.certainty_equivalent(fixed[0], fixed[2], after), lean)
         # With no premium and next to no savings, any share will do, and the gap is only rounding.
-        gap = jnp.where(jnp.abs(gap) < 200 * rounding, 0.0, gap)
-        slope = jnp.minimum(slope, -(rounding**0.5))
+        gap = jnp.where(jnp.abs(found.gap) < 200 * rounding, 0.0, found.gap)
+        slope = jnp.minimum(slopes[0], -(rounding**0.5))
         low = jnp.where(gap > 0, share, search.low)
         high = jnp.where(gap < 0, share, search.high)
         by_newton = jnp.clip(share - gap / slope, 0, 1)
         by_bisection = (jnp.maximum(low, 0) + jnp.minimum(high, 1)) / 2
-        overshoots = ((by_newton <= low) | (by_newton >= high)) & (jnp.abs(by_newton - share) > _TOLERANCE)
+        overshoots = ((by_newton <= low) | (by_newton >= high)) & (jnp.abs(by_newton - share) > _LAST_STEP)
         next_share = jnp.where(overshoots, by_bisection, by_newton)
-        return _Search(next_share, low, high, slope, marginal_slope, moved=jnp.abs(next_share - share))
+        return _Search(share, found._replace(gap=gap), slope, slopes[1], low, high, next_share, search.taken + 1)
 
-    one = jnp.ones_like(guess)
-    start = _Search(share=frozen(guess), low=-one, high=2 * one, gap_slope=0 * one, marginal_slope=0 * one, moved=one)
-    search = _iterate(newton, start)
+    start = _Search(-one, _Trial(one, one, one, one), one, one, -one, 2 * one, frozen(guess), jnp.int32(0))
+    search = jax.lax.while_loop(lambda now: jnp.any(now.is_moving) & (now.taken < _MAX_STEPS), newton, start)
+    search = jax.tree.map(lambda array: checkpoint_name(array, expectation.KEPT), search)
 
-    share = model.plan.mandated(year.age, search.share)
-    gap, marginal, after = trial(model, tables, year, share)
-    value = expectation.certainty_equivalent(model, year, after)
-    continued = jnp.clip(share - gap / search.gap_slope, -1, 2)
+    # The last step is too short to need a trial of its own. Only a derivative repeats the trial before it.
+    share = model.plan.mandated(year.age, search.tried)
+    (gap, price), (lean, after) = priced(model, tables, year, share)
+    again = _Trial(gap, price, expectation.certainty_equivalent(model, year, after), lean)
+    found = jax.tree.map(with_derivative_of, search.found, again)
+    wanted = -found.gap / search.gap_slope
+    continued = jnp.clip(share + wanted, -1, 2)
     best = jnp.clip(continued, 0, 1)
-    # Ω is flat in the share at its best, so only the marginal moves with the last step.
-    marginal += free * search.marginal_slope * (best - share) - model.preferences.survival_power * value
-    return Best(best, continued, Worth(value, marginal), search.moved > _TOLERANCE)
+    step = best - share
+    slope = found.lean * quick.exp(found.price - power * found.value + log_savings)  # it falls to zero over `wanted`
+    value = found.value + frozen(step * slope * (1 - step / jnp.where(wanted == 0, 1.0, 2 * wanted)))
+    marginal = found.price + step * search.price_slope - power * value
+    return Best(best, continued, Worth(once(value), once(marginal)), search.is_moving)
 
 
 def _covariance(model: Model) -> Array:
@@ -153,20 +162,17 @@ class _Ascent(NamedTuple):
     taken: Array  # steps so far
 
 
-def _several_assets(model: Model, tables: Array, year: Year, outcomes: _Trial, guess: Array) -> Best:
+def _several_assets(model: Model, tables: Table, year: Year, outcomes: _Outcomes, guess: Array) -> Best:
     rounding, free = float(jnp.finfo(guess.dtype).eps), _is_free(model, year)
     assets = np.eye(len(guess))[:, :, None]  # a portfolio of each alone
 
-    def trial(model: Model, tables: Array, year: Year, shares: Array) -> tuple[Array, Worth]:
+    def trial(model: Model, tables: Table, year: Year, shares: Array) -> tuple[Array, Worth]:
         """The gradient of log Ω in the shares, over its elasticity in savings, and the worth of the future."""
         after = outcomes(model, tables, year, shares)
         prices, peak = _state_prices(model, year, after)
         value = expectation.certainty_equivalent(model, year, after)
-        shocks, _ = model.market.quadrature()
-        safe = model.fund_growth(0 * assets[0], shocks)
-        excess = jnp.stack([model.fund_growth(asset, shocks) - safe for asset in assets])
-        gains = jnp.matmul(excess[..., 0], prices, precision="highest")
-        total = jnp.sum(safe * prices, axis=0) + dot(shares, gains)
+        gains = jnp.matmul(year.excess[..., 0], prices, precision="highest")
+        total = year.safe * jnp.sum(prices, axis=0) + dot(shares, gains)
         marginal = peak + jnp.log(total) - model.preferences.survival_power * value
         return gains / total, Worth(value, marginal)
 
@@ -216,11 +222,13 @@ def _several_assets(model: Model, tables: Array, year: Year, outcomes: _Trial, g
     return Best(best, best + beyond, future, unsettled(ascent))
 
 
-def best(model: Model, grid: RatioGrid, tables: Array, year: Year, log_savings: np.ndarray, guess: Array) -> Best:
+def best(model: Model, grid: RatioGrid, tables: Table, year: Year, log_savings: np.ndarray, guess: Array) -> Best:
     """The best shares at each of `log_savings`, given `tables` of a survivor's worth a year on."""
 
-    def outcomes(model: Model, tables: Array, year: Year, shares: Array) -> Outcomes:
+    def outcomes(model: Model, tables: Table, year: Year, shares: Array) -> Outcomes:
         return expectation.outcomes(model, grid, tables, year, log_savings, shares)
 
-    search = _several_assets if model.market.several else _one_asset
-    return search(model, tables, year, outcomes, model.plan.mandated(year.age, guess))
+    guess = model.plan.mandated(year.age, guess)
+    if model.market.several:
+        return _several_assets(model, tables, year, outcomes, guess)
+    return _one_asset(model, tables, year, outcomes, jnp.asarray(log_savings), guess)

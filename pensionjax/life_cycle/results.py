@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 from jax import Array
+from jax.typing import ArrayLike
 
 from pensionjax.core import results
 
@@ -28,3 +29,7 @@ class Solution(results.Solution):
     euler_residuals: Array | None
     coverage: Any = None
     error_sources: Any = None
+
+    def _checked_error(self) -> ArrayLike:
+        """The fast solver's estimate is never NaN, and is left out so that `jit` can drop it if nobody reads it."""
+        return self.error if self.euler_residuals is None else 0.0

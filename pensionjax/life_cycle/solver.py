@@ -9,6 +9,7 @@ At each age, and for each node's savings A:
 The annuity is bought until V_Y/V_W equals its price.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,11 +22,13 @@ from pensionjax.core.trees import frozen
 from pensionjax.life_cycle import expectation, portfolio
 from pensionjax.life_cycle.accuracy import Track, relative_error
 from pensionjax.life_cycle.annuity import OptimalAnnuitisation
-from pensionjax.life_cycle.consumption import consumption_table, split_cash
-from pensionjax.life_cycle.expectation import Worth, Year
+from pensionjax.life_cycle.consumption import COLUMNS, consumption_table, split_cash
+from pensionjax.life_cycle.expectation import Table, Transitory, Worth, Year
 from pensionjax.life_cycle.grid import RatioGrid
 from pensionjax.life_cycle.model import Model
 from pensionjax.life_cycle.policy import OptimalRule, annuitisation_ratio
+from pensionjax.numerics import quick
+from pensionjax.numerics.kernels import in_one_kernel, once
 from pensionjax.numerics.means import log_mean_of_two
 
 PROBES = np.geomspace(0.05, 50, 8)  # savings off the grid, at which Euler residuals are taken
@@ -48,70 +51,56 @@ class Induction(NamedTuple):
 def _annuity_target(grid: RatioGrid, worth: Worth, price: Array) -> Array:
     """price/(price + x), at the ratio x of wealth to pension where a retiree's V_Y/V_W = V/V_W − x equals the price."""
     assert worth.marginal is not None
-    gaps = -worth.marginal - jnp.log(grid.ratios + price)  # log(V/V_W) − log(x + price)
+    gaps = -worth.marginal - quick.log(grid.ratios + price)  # log(V/V_W) − log(x + price)
     worth_buying = (gaps > 0) & (grid.ratios < _MOST_ANNUITY_RATIO)
     cell = jnp.argmax(worth_buying)
 
     # The root of that cell's cubic: from the secant's, by two Newton steps.
-    a, b, c, d = grid.fit(gaps)[cell]
-    rise = jnp.where(cell > 0, b + c + d, 1.0)
-    t = jnp.clip(-a / rise, 0, 1)
+    a, b, c, d = (term[0, jnp.maximum(cell - 1, 0)] for term in grid.terms(grid.through(gaps)))
+    start, width = (jnp.asarray(x)[jnp.maximum(cell - 1, 0)] for x in (grid.logs, grid.widths))
+    chord = jnp.where(cell > 0, b + width * (c + width * d), 1.0)
+    g = jnp.clip(-a / chord, 0, width)
     for _ in range(2):
-        gap = a + t * (b + t * (c + t * d))
-        slope = jnp.maximum(b + t * (2 * c + 3 * t * d), rise / 4)
-        t = jnp.clip(t - gap / slope, 0, 1)
+        slope = jnp.maximum(b + g * (2 * c + 3 * g * d), chord / 4)
+        g = jnp.clip(g - (a + g * (b + g * (c + g * d))) / slope, 0, width)
 
-    left, right = jnp.asarray(grid.logs)[jnp.stack([cell - 1, cell])]
-    ratio = jnp.exp(left + t * (right - left))
+    ratio = jnp.exp(start + g)
     return jnp.where(cell > 0, price / (price + ratio), worth_buying[0])  # with no crossing, all or nothing
 
 
-class _Consumed(NamedTuple):
-    """One age, with consumption at its best."""
-
-    worth: Worth  # at the nodes, and at the entry ratio
-    table: Array  # of consumption against cash
-    euler_residuals: Array  # at the probes
-    track: Track
-
-
-def _consume(model: Model, grid: RatioGrid, year: Year, future: Worth) -> _Consumed:
-    """Steps 2 and 3, given log Ω and log(Ω_A/Ω) at the savings of each node and then of each probe."""
+def _unconstrained(model: Model, year: Year, future: Worth) -> Array:
+    """Step 2: (1 − λ) c^(ρ−1) = λ Ω^ρ (Ω_A/Ω), where 1/(1 − ρ) = ψ."""
     assert future.marginal is not None
-    points, eis, rho = grid.points, model.preferences.eis, model.preferences.time_power
     on_now, on_future = year.time  # log(1 − λ) and log λ
+    logs = model.preferences.eis * (on_now - on_future - model.preferences.time_power * future.value - future.marginal)
+    return quick.exp(jnp.clip(logs, *_LOG_CONSUMPTION_RANGE))
 
-    # (1 − λ) c^(ρ−1) = λ Ω^ρ (Ω_A/Ω), where 1/(1 − ρ) = ψ.
-    log_unconstrained = eis * (on_now - on_future - rho * future.value - future.marginal)
-    unconstrained = jnp.exp(jnp.clip(log_unconstrained, *_LOG_CONSUMPTION_RANGE))
-    table = consumption_table(unconstrained[:points])
 
-    # The table is read at the nodes' cash and at the probes' in one call.
-    wealth = jnp.minimum(expectation.ratios_of(model, grid), grid.ratios[-1])
-    income = 1.0 if year.transitory is None else year.transitory.factors
+def _consume(
+    model: Model, grid: RatioGrid, year: Year, wealth: Array, table: Array, future: Table, transitory: Transitory | None
+) -> tuple[Worth, Track]:
+    """Step 3, for each `wealth`, given the `table` of consumption and the `future` of any savings."""
+    rho, (on_now, on_future) = model.preferences.time_power, year.time
+    income = 1.0 if transitory is None else transitory.factors
     inflow = model.plan.inflow(year.age, income)
-    cash, probes_cash = wealth + inflow, real(PROBES) + unconstrained[points:]
-    consumed, saved = split_cash(table, jnp.concatenate([cash.ravel(), probes_cash]))
-    residuals = consumed[cash.size :] / unconstrained[points:] - 1
-    consumption, binds = model.plan.permitted(year.age, income, consumed[: cash.size].reshape(cash.shape))
-    savings = jnp.where(binds, wealth + (inflow - consumption), saved[: cash.size].reshape(cash.shape))
+    wanted, saved = split_cash(table, wealth + inflow, grid.points - 1)
+    consumption, binds = model.plan.permitted(year.age, income, once(wanted))
+    savings = once(jnp.where(binds, wealth + (inflow - consumption), saved))
 
     # V^ρ = (1 − λ) c^ρ + λ Ω^ρ
-    future_table = Worth(future.value[:points], future.marginal[:points]).fit(grid)
-    log_consumption, log_savings = jnp.log(consumption), jnp.log(savings)
-    later = expectation.worth_at(grid, future_table, log_savings)
+    log_consumption, log_savings = quick.log(consumption), quick.log(savings)
+    later = expectation.worth_at(grid, future, log_savings)
     assert later.marginal is not None
-    value = log_mean_of_two(log_consumption, later.value, year.time, rho)
+    value = once(log_mean_of_two(log_consumption, later.value, year.time, rho, quick))
 
     # V_W/V is λ (Ω/V)^ρ Ω_A/Ω if a little more wealth is saved, and (1 − λ) (c/V)^ρ/c if it is consumed. They agree
     # unless a limit binds. Where next to nothing is consumed the table does not resolve how much, so the first serves.
     log_elasticity = on_future + rho * (later.value - value)
     if_saved = log_elasticity + later.marginal
     if_consumed = on_now + rho * (log_consumption - value) - log_consumption
-    marginal = jnp.where(binds | (consumption < 1e-3 * savings), if_saved, if_consumed)
-
-    worth = expectation.before_transitory_shock(model, year, Worth(value, marginal))
-    return _Consumed(worth, table, residuals, Track.of(log_savings, log_elasticity))
+    marginal = once(jnp.where(binds | (consumption < 1e-3 * savings), if_saved, if_consumed))
+    expected = expectation.before_transitory_shock(model, transitory, Worth(value, marginal))
+    return expected, Track.of(log_savings, log_elasticity)
 
 
 class _Later(NamedTuple):
@@ -125,12 +114,12 @@ class _Later(NamedTuple):
 class _Solved(NamedTuple):
     """What is kept of one age."""
 
-    consumption: Array
+    consumption: Array  # its table
+    at_probes: Array  # consumption by the first-order condition
     shares: Array
     annuity_target: Array  # a year on
-    cubics: Array  # of the table of log V a year on
+    errors: Array  # of the tables of log V a year on and of log Ω
     track: Track
-    euler_residuals: Array
     unsettled: Array
 
 
@@ -144,7 +133,9 @@ def _guess(model: Model, later: _Later) -> Array:
 def induct(model: Model, grid: RatioGrid) -> Induction:
     """Solve the model on `grid`."""
     years, level = expectation.years_of(model)
-    points, log_savings = grid.points, np.concatenate([grid.logs, np.log(PROBES)])
+    points, power = grid.points, model.preferences.risk_power
+    log_savings = np.concatenate([grid.logs, np.log(PROBES)])
+    wealth = jnp.minimum(expectation.ratios_of(model, grid), grid.ratios[-1])
 
     @expectation.recomputed
     def earlier(later: _Later, year: Year) -> tuple[_Later, _Solved]:
@@ -156,28 +147,34 @@ def induct(model: Model, grid: RatioGrid) -> Induction:
             target = _annuity_target(grid, worth, price) if optimal else jnp.zeros(())
             return model.annuity.applied(annuitisation_ratio(target, price, grid.ratios, pension)), target
 
-        table = worth.fit(grid)
+        table = worth.fit(grid, power)
         tables, target = expectation.next_year(model, grid, year, worth, table, purchase)
         best = portfolio.best(model, grid, tables, year, log_savings, _guess(model, later))
-        now = _consume(model, grid, year, best.future)
+        consumption = _unconstrained(model, year, best.future)
+        spending = consumption_table(consumption[:points])
+        future = jax.tree.map(lambda array: array[:points], best.future).fit(grid, power)
+        consume = partial(_consume, model, grid, year, wealth, spending, future)
+        now, track = expectation.over_incomes(model, year, consume)
 
-        checks = frozen((table[:, 3], now.track, now.euler_residuals, best.unsettled))
+        checks = frozen((grid.errors(table.value) + grid.errors(future.value), track, best.unsettled))
         shares = best.shares if model.market.several else best.continued
-        handed_on = _Later(now.worth, frozen(shares), frozen(shares - later.shares))
-        return handed_on, _Solved(now.table, best.continued, target, *checks)
+        handed_on = _Later(now, frozen(shares), frozen(shares - later.shares))
+        return handed_on, _Solved(spending, frozen(consumption[points:]), best.continued, target, *checks)
 
     # Nobody outlives the last age, so this has no weight. It need only be a function that can be interpolated.
-    cash = real(np.log1p(np.append(grid.ratios, 0.0)))
+    cash = real(np.log1p(np.pad(grid.ratios, (0, len(wealth) - points))))
     nothing = jnp.zeros((*model.market.equity_premium.shape, len(log_savings)))
     beyond = _Later(Worth(cash, -cash), nothing, nothing)
-    first, solved = jax.lax.scan(earlier, beyond, years, reverse=True)
+    first, solved = in_one_kernel(lambda: jax.lax.scan(earlier, beyond, years, reverse=True))
 
     value = model.salary.initial * jnp.exp(level + _log_value_at_entry(model, grid, first.worth))
     pensions = expectation.income_before_purchase(model, years.age[:, None] + 1)
     wanted = annuitisation_ratio(solved.annuity_target[:, None], years.annuity_price[:, None], grid.ratios, pensions)
-    error = relative_error(model, grid, years, solved.cubics, solved.track, model.annuity.applied(wanted))
-    residuals = jnp.where(years.time[:, 1:] > _NO_FUTURE, jnp.abs(solved.euler_residuals), 0.0)
+    error = relative_error(model, grid, years, solved.errors, solved.track, model.annuity.applied(wanted))
     rule = _rule(model, grid, years, solved)
+    rows, cash = np.arange(len(years.age))[:, None], real(PROBES) + solved.at_probes
+    by_table, _ = split_cash(frozen(solved.consumption.ravel()), cash, points - 1, rows)
+    residuals = jnp.where(years.time[:, 1:] > _NO_FUTURE, jnp.abs(by_table / solved.at_probes - 1), 0.0)
     return Induction(rule, value, error, jnp.max(residuals, axis=1), converged=~jnp.any(solved.unsettled))
 
 
@@ -195,8 +192,9 @@ def _rule(model: Model, grid: RatioGrid, years: Year, solved: _Solved) -> Optima
         target, price = (jnp.roll(a_year_on, 1) for a_year_on in offers)
     else:
         target, price = (a_year_on[plan.working_years - 1] for a_year_on in offers)
-    shares = solved.shares[..., : grid.points]
+    consumption = solved.consumption.reshape(len(years.age), -1, COLUMNS)
+    shares = grid.coefficients(solved.shares[..., : grid.points])
     if not model.market.several:
-        return OptimalRule(solved.consumption, grid.fit(shares), target, price, plan, model.annuity)
-    table, nearest = grid.fit(*jnp.unstack(shares, axis=1)), portfolio.nearest_portfolio(model)
-    return OptimalRule(solved.consumption, table, target, price, plan, model.annuity, nearest)
+        return OptimalRule(consumption, shares, target, price, plan, model.annuity)
+    side_by_side, nearest = jnp.concatenate(jnp.unstack(shares, axis=1), axis=-1), portfolio.nearest_portfolio(model)
+    return OptimalRule(consumption, side_by_side, target, price, plan, model.annuity, nearest)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -20,6 +19,8 @@ from pensionjax.life_cycle.expectation import Transitory, Worth, Year
 from pensionjax.life_cycle.grid import FLOOR, RatioGrid
 from pensionjax.life_cycle.model import Model
 from pensionjax.life_cycle.policy import decide, state_in
+from pensionjax.numerics import quick
+from pensionjax.numerics.kernels import in_one_kernel
 from pensionjax.numerics.means import log_mean_of_two
 
 
@@ -63,22 +64,23 @@ def log_value(model: Model, choices: Choices, grid: RatioGrid, floor: ArrayLike 
     def earlier(later: Array, dated: tuple[Year, Choices]) -> tuple[Array, tuple[Array, Track]]:
         year, (consumption, shares, ratio) = dated
         worth = Worth(later[:-1])
-        table = worth.fit(grid)
+        table = worth.fit(grid, model.preferences.risk_power)
         tables, _ = expectation.next_year(model, grid, year, worth, table, lambda: (ratio, jnp.zeros(())), floor)
         income = 1.0 if year.transitory is None else year.transitory.factors
         savings = ratios + (model.plan.inflow(year.age, income) - consumption)
-        log_savings, log_consumption = (jnp.log(jnp.where(x < floor, floor, x)) for x in (savings, consumption))
+        log_savings, log_consumption = (quick.log(jnp.where(x < floor, floor, x)) for x in (savings, consumption))
         after = expectation.outcomes(model, grid, tables, year, log_savings.ravel(), shares)
         future = expectation.certainty_equivalent(model, year, after).reshape(savings.shape)
-        value = log_mean_of_two(log_consumption, future, year.time, rho)  # V^ρ = (1 − λ) c^ρ + λ Ω^ρ
+        value = log_mean_of_two(log_consumption, future, year.time, rho, quick)  # V^ρ = (1 − λ) c^ρ + λ Ω^ρ
         track = Track.of(log_savings, log_elasticity=year.time[1] + rho * (future - value))
-        expected = expectation.before_transitory_shock(model, year, Worth(value))
-        return expected.value, (frozen(table[:, 3]), track)
+        expected = expectation.before_transitory_shock(model, year.transitory, Worth(value))
+        return expected.value, (grid.errors(table.value), track)
 
     by_age = jnp.broadcast_to(choices.annuitisation_ratio, (len(model.ages), grid.points))
     dated = years, choices._replace(annuitisation_ratio=by_age)
-    first, (cubics, tracks) = jax.lax.scan(earlier, jnp.zeros(grid.points + 1), dated, reverse=True)
-    error = relative_error(model, grid, years, cubics, tracks, by_age)
+    beyond = jnp.zeros(grid.points + 1)
+    first, (errors, tracks) = in_one_kernel(lambda: jax.lax.scan(earlier, beyond, dated, reverse=True))
+    error = relative_error(model, grid, years, errors, tracks, by_age)
     return jnp.log(model.salary.initial) + level + first[-1], error
 
 
@@ -94,7 +96,7 @@ def value_on_grid(model: Model, rule: Any, grid: RatioGrid, scales: bool) -> Sco
         differ = [jnp.any(jnp.abs(table - table[0]) > 1e-4 * (1 + jnp.abs(table[0]))) for table in tables]
         scale_free = ~jnp.any(jnp.stack(differ))
     # A value that moves with the floor is really zero.
-    logs, errors = jax.vmap(lambda floor: log_value(model, choices, grid, floor))(FLOOR * np.array([1.0, 10.0]))
+    logs, errors = jax.vmap(lambda floor: log_value(model, choices, grid, floor))(FLOOR * jnp.array([1.0, 10.0]))
     value, lift = jnp.exp(logs[0]), logs[1] - logs[0]
     status = status_of((~scale_free, Status.NOT_SCALE_FREE), (lift > 1e-3, Status.NOTHING_LEFT))
     return Score(value, frozen(value * (errors[0] + jnp.abs(lift))), status)

@@ -10,6 +10,7 @@ Near p = 0, where dividing by p would lose digits, it is expanded in the first t
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from operator import add
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -39,34 +40,32 @@ def log_mean(
     centre: Array,
     peak: Array,
     total: Callable[[Array], Array] = add_rows,
-    log: Callable[[Array], Array] = jnp.log,
+    math: ModuleType = jnp,
 ) -> Array:
     """log (Σ weight × x^power)^(1/power), from arrays of (log x, log weight) whose weights sum to one.
 
     `centre` is a typical log x, and `peak` is within some 50 of the largest log weight + power × log x. Giving them,
-    instead of searching for them, leaves a single reduction.
+    instead of searching for them, leaves a single reduction. `math` has the `log` and `exp` to use.
     """
     near_zero = jnp.abs(power) < 2 * jnp.finfo(centre.dtype).eps ** (1 / 3)
     peak = jax.lax.stop_gradient(peak)
 
     def term(logs: Array, log_weights: ArrayLike) -> Array:
         """weight × xᵖ/e^peak or, near zero, weight × (d + p d²/2) with d = log x − centre."""
-        size = jnp.exp(log_weights + jnp.where(near_zero, 0.0, power * logs - peak))
+        size = math.exp(log_weights + jnp.where(near_zero, 0.0, power * logs - peak))
         return size * jnp.where(near_zero, (logs - centre) * (1 + power / 2 * (logs - centre)), 1.0)
 
     summed = total(reduce(add, [term(*pair) for pair in terms]))
-    exact = (peak + log(jnp.where(near_zero, 1.0, summed))) / jnp.where(near_zero, 1.0, power)
+    exact = (peak + math.log(jnp.where(near_zero, 1.0, summed))) / jnp.where(near_zero, 1.0, power)
     expansion = centre + summed * (1 - power / 2 * summed)
     return jnp.where(near_zero, expansion, exact)
 
 
-def log_mean_of_two(
-    first: Array, second: Array, log_weights: Array, power: Array, log: Callable[[Array], Array] = jnp.log
-) -> Array:
+def log_mean_of_two(first: Array, second: Array, log_weights: Array, power: Array, math: ModuleType = jnp) -> Array:
     """`log_mean` of two terms, element by element."""
     peak = jnp.maximum(log_weights[0] + power * first, log_weights[1] + power * second)
     centre = jnp.where(log_weights[0] > log_weights[1], first, second)
-    return log_mean([(first, log_weights[0]), (second, log_weights[1])], power, centre, peak, lambda array: array, log)
+    return log_mean([(first, log_weights[0]), (second, log_weights[1])], power, centre, peak, lambda array: array, math)
 
 
 class PowerMean(NamedTuple):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -51,6 +52,12 @@ def _by_pair(values: Array) -> Array:
 def _in_order(values: Array) -> Array:
     """(devices, chunks, pairs, 2, ...) → (paths, ...). Chunks are dealt to the devices in turn."""
     return jnp.swapaxes(values, 0, 1).reshape(-1, *values.shape[4:])
+
+
+def _written(kept: Series, series: Series, rows: Array) -> Series:
+    """The histories that are `kept`, with a chunk's `series` in these `rows`. Rows beyond the last are dropped."""
+    paths = {name: _by_pair(values).reshape(len(rows), *values.shape[:-1]) for name, values in series.items()}
+    return {name: kept[name].at[rows].set(paths[name], mode="drop", unique_indices=True) for name in kept}
 
 
 class _Layout(NamedTuple):
@@ -166,19 +173,21 @@ def run_paths(simulator: Simulator, sampling: MonteCarlo, keep: int = KEPT_PATHS
             }
             return series, _Chunk(jax.tree.map(_by_pair, finals), count, moments)
 
-        def keep_first(buffer: Series, index: Array) -> tuple[Series, _Chunk]:
+        def keep_first(kept: Series, index: Array) -> tuple[Series, _Chunk]:
             series, chunk = run_chunk(index)
-            slot = jnp.minimum(index, kept_chunks)  # the last slot takes what is not kept
-            return {name: buffer[name].at[slot].set(series[name]) for name in buffer}, chunk
+            written = partial(_written, series=series, rows=2 * width * index + jnp.arange(2 * width))
+            if kept_chunks == chunks:
+                return written(kept), chunk
+            return jax.lax.cond(index < kept_chunks, written, dict, kept), chunk
 
-        recomputed = jax.checkpoint if chunks > 1 else lambda function: function
-        if kept_chunks == chunks:
-            kept, every_chunk = jax.lax.map(recomputed(run_chunk), jnp.arange(chunks))
-        else:
-            empty = {name: jnp.zeros((kept_chunks + 1, *s.shape), s.dtype) for name, s in shapes.items()}
-            kept, every_chunk = jax.lax.scan(recomputed(keep_first), empty, jnp.arange(chunks))
-        kept = {name: jax.vmap(_by_pair)(values[:kept_chunks]) for name, values in kept.items()}
-        return jax.tree.map(lambda x: x[None], (kept, every_chunk))
+        # Each chunk's histories go straight to their place, while they are still in the cache.
+        rows = keep if devices == 1 else 2 * width * kept_chunks
+        empty = {name: jnp.zeros((rows, *s.shape[:-1]), s.dtype) for name, s in shapes.items()}
+        results = jax.lax.scan(jax.checkpoint(keep_first) if chunks > 1 else keep_first, empty, jnp.arange(chunks))
+        return jax.tree.map(lambda x: x[None], results)
+
+    def in_order(kept: Array) -> Array:
+        return kept[0] if devices == 1 else _in_order(kept.reshape(devices, -1, width, 2, *kept.shape[2:]))[:keep]
 
     kept, every_chunk = sharding.gathered(sharding.spread(on_device)(jnp.arange(devices)))
     means, errors = {}, {}
@@ -187,7 +196,7 @@ def run_paths(simulator: Simulator, sampling: MonteCarlo, keep: int = KEPT_PATHS
             means[name], errors[name] = _pooled_with_weights(moments, whole_pairs)
         else:
             means[name], errors[name] = _pooled(moments, every_chunk.whole_pairs, whole_pairs)
-    history = {name: _in_order(values)[:keep] for name, values in kept.items()}
+    history = {name: in_order(values) for name, values in kept.items()}
     alive = history.pop(ALIVE, None)
     return Paths(
         finals=jax.tree.map(lambda values: _in_order(values)[: sampling.paths], every_chunk.finals),

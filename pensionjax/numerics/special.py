@@ -26,19 +26,6 @@ def log1prel(x: ArrayLike) -> Array:
     return jnp.where(small, series, jnp.log1p(safe) / safe)
 
 
-def quick_log(x: Array) -> Array:
-    """log x to full precision, for x between 1e-37 and 1e37.
-
-    XLA's CPU code for a float64 logarithm is not vectorised, so this corrects a float32 one with an exponential.
-    """
-    if x.dtype == jnp.float32:
-        return jnp.log(x)
-    # log x = rough + log(1 + rest), and three terms of that series reach float64's precision.
-    rough = jnp.log(jax.lax.stop_gradient(x).astype(jnp.float32)).astype(x.dtype)
-    rest = x * jnp.exp(-rough) - 1
-    return rough + rest * (1 - rest * (1 / 2 - rest / 3))
-
-
 def safe_sqrt(x: ArrayLike) -> Array:
     """√x, with value and derivative zero where x ≤ 0. NaN stays NaN."""
     x = jnp.asarray(x)
@@ -91,3 +78,12 @@ def _logistic_backward(kept: tuple[Array, Array], slope: Array) -> tuple[Array, 
 
 
 logistic_with_barrier.defvjp(lambda x, barrier: (jax.nn.sigmoid(x), (jax.nn.sigmoid(x), barrier)), _logistic_backward)
+
+
+@jax.custom_jvp
+def with_derivative_of(value: Array, twin: Array) -> Array:
+    """`value`, with the derivative of `twin`: the same number by another route, which is dropped if none is taken."""
+    return value
+
+
+with_derivative_of.defjvp(lambda primals, tangents: (with_derivative_of(*primals), tangents[1]))

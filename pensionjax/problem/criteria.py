@@ -11,8 +11,9 @@ from jax import Array
 
 from pensionjax.analysis.words import outcome_in_words
 from pensionjax.core.parts import Condition, Parameter, Part, is_valid, parameter, real, require, setting
+from pensionjax.numerics import quick
 from pensionjax.numerics.means import log_influence, log_power_mean
-from pensionjax.numerics.special import quick_log, safe_sqrt
+from pensionjax.numerics.special import safe_sqrt
 from pensionjax.numerics.tails import TRAINING_HALVINGS, tail_mean, tail_weights
 from pensionjax.problem.dynamics import states_of
 from pensionjax.problem.model import Problem
@@ -26,7 +27,7 @@ _LOSS_SMOOTHING = 1 / 3  # a target stays put, so its kink needs less rounding t
 
 def floored_log(amounts: Array) -> Array:
     """The logs of amounts that may be zero."""
-    return quick_log(jnp.maximum(amounts, _LEAST_AMOUNT))
+    return quick.log(jnp.maximum(amounts, _LEAST_AMOUNT))
 
 
 def _typical_size(outcomes: Array) -> Array:

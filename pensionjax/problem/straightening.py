@@ -5,14 +5,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pensionjax.numerics.special import quick_log
+from pensionjax.numerics import quick
 
 NOTHING = 1e-30  # an amount of zero counts as this
 
 
 def log_amount(amount: Array) -> Array:
     """The log of an amount that may be zero."""
-    return quick_log(jnp.clip(amount, NOTHING, 1 / NOTHING))
+    return quick.log(jnp.clip(amount, NOTHING, 1 / NOTHING))
 
 
 def forbidden() -> float:

@@ -23,10 +23,11 @@ from pensionjax.core.errors import InputError
 from pensionjax.core.parts import known
 from pensionjax.economy.epstein_zin import EpsteinZin, Weights
 from pensionjax.economy.preferences import PowerUtility
+from pensionjax.numerics import quick
 from pensionjax.numerics.dependence import dependence
 from pensionjax.numerics.means import NEVER, log_influence, log_mean, log_mean_of_two, log_power_mean, log_weight
 from pensionjax.numerics.roots import increasing_inverse
-from pensionjax.numerics.special import log1prel, quick_log
+from pensionjax.numerics.special import log1prel
 from pensionjax.problem import critic
 from pensionjax.problem.objectives import Estimate, Objective, Path, one_number, require_arguments, standard_error
 from pensionjax.problem.record import Record
@@ -51,7 +52,7 @@ def _log_certainty_equivalent(logs: Array, log_weights: Array, power: Array) -> 
     logs = _unless_weightless(logs, log_weights)
     peak = jnp.max(log_weights + power * logs, axis=0)
     central = logs[len(logs) // 2]
-    return log_mean([(logs, log_weights)], power, central, peak, partial(jnp.sum, axis=0), quick_log)
+    return log_mean([(logs, log_weights)], power, central, peak, partial(jnp.sum, axis=0), quick)
 
 
 class Powers(NamedTuple):
@@ -229,7 +230,7 @@ class Utility(Recursive):
         """log M_s(alive, dead)."""
         alive = _unless_weightless(alive, stakes[0])
         if dead is not None:
-            return log_mean_of_two(alive, _unless_weightless(dead, stakes[1]), stakes, self.powers.survival, quick_log)
+            return log_mean_of_two(alive, _unless_weightless(dead, stakes[1]), stakes, self.powers.survival, quick)
         if self.survival_reads:  # M_s of one term, whose weight need not be one
             return alive + jnp.clip(stakes[0], _LEAST_LOG_SURVIVAL) / self.powers.survival
         return alive
@@ -238,7 +239,7 @@ class Utility(Recursive):
         """log M_ρ(c, the prospect)."""
         affordable = current.log_consumption != -jnp.inf
         log_consumption = jnp.where(affordable, current.log_consumption, 0.0)
-        value = log_mean_of_two(log_consumption, prospect, current.weights.time, self.powers.time, quick_log)
+        value = log_mean_of_two(log_consumption, prospect, current.weights.time, self.powers.time, quick)
         return jnp.where(affordable, value, -jnp.inf)
 
     def straightening(self, scores: Array) -> Exponential:

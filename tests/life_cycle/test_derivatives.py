@@ -69,3 +69,31 @@ def test_reverse_mode_matches_finite_differences_in_every_parameter(baseline, ch
 def test_derivatives_are_finite_in_hard_cases(baseline, changes):
     slopes = pulled_back(pj.replace(baseline, changes), np.ones(7))
     assert all(np.isfinite(leaf) for leaf in jax.tree.leaves(slopes))
+
+
+def test_the_first_penny_is_worth_what_the_next_is(baseline):
+    """With no bequest and no fund the young save nothing, and so sit on the grid's lowest node."""
+    poor, richer = (pj.replace(baseline, {B: 0, "plan.initial_wealth": wealth}) for wealth in (0, 1e-3))
+    difference = float(pj.solve(richer).value - pj.solve(poor).value) / 1e-3
+    assert pulled_back(poor, np.eye(7)[0]).plan.initial_wealth == pytest.approx(difference, rel=0.01)
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_batch_is_that_of_its_members(late_joiner):
+    def value(aversion):
+        return pj.solve(pj.replace(late_joiner, {R: aversion})).value
+
+    aversions = np.array([2.0, 7.0])
+    differences = [(value(each + 1e-4) - value(each - 1e-4)) / 2e-4 for each in aversions]
+    np.testing.assert_allclose(jax.grad(lambda x: jax.vmap(value)(x).sum())(aversions), differences, rtol=1e-3)
+
+
+def test_a_rule_may_capture_what_is_differentiated(late_joiner):
+    def wealth(rate):
+        def rule(state):
+            return pj.life_cycle.Decision((1 - rate) * state.income, 0.0)
+
+        return pj.simulate(late_joiner, rule, paths=4, series="wealth", value=False).means["wealth"][1]
+
+    cash = (1 + late_joiner.market.risk_free_rate) * (1 - late_joiner.plan.fee)
+    assert jax.grad(wealth)(0.1) == pytest.approx(float(late_joiner.salary.initial * cash))

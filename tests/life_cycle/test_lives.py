@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -63,3 +65,30 @@ def test_valuations_draw_the_nodes_with_their_own_probabilities():
     nodes, weights = np.polynomial.hermite_e.hermegauss(9)
     np.testing.assert_allclose(values, nodes, atol=1e-12)
     np.testing.assert_allclose(counts / counts.sum(), weights / weights.sum(), atol=1e-6)
+
+
+def test_a_simulation_gives_only_what_is_asked_for(late_joiner):
+    rule = pj.solve(late_joiner).rule
+    whole = pj.simulate(late_joiner, rule, paths=64)
+    part = pj.simulate(late_joiner, rule, paths=64, series="wealth", value=False)
+    assert (part.value, part.error, bool(part.ok)) == (None, None, True)
+    for field in ("means", "mean_errors", "history"):
+        assert list(getattr(part, field)) == ["wealth"]
+        np.testing.assert_allclose(getattr(part, field)["wealth"], getattr(whole, field)["wealth"], atol=1e-12)
+    np.testing.assert_allclose(part.outcomes, whole.outcomes, rtol=1e-12)
+    assert "wealth" in repr(part)
+    assert set(pj.io.to_frame(part, "series")["series"]) == {"wealth"}
+    bare = dataclasses.replace(part, means={}, mean_errors={}, history={})  # as with series=()
+    assert "outcomes" in repr(bare)
+    assert "outcome" in pj.io.to_frame(bare)
+
+
+def test_a_simulation_without_a_value_is_still_checked(late_joiner):
+    with pytest.raises(pj.InputError, match=r"no series 'welth'.*wealth"):
+        pj.simulate(late_joiner, pj.solve(late_joiner).rule, series=["welth"], value=False)
+
+    def undefined(state):
+        return pj.life_cycle.Decision(state.income, jnp.where(state.age == 66, jnp.nan, 0.5))
+
+    with pytest.raises(pj.SolverError, match="not finite"):
+        pj.simulate(late_joiner, undefined, paths=8, series=(), value=False)

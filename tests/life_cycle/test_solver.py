@@ -5,6 +5,9 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq
 
 import pensionjax as pj
+from pensionjax.life_cycle import expectation
+from pensionjax.life_cycle.grid import DEFAULT_POINTS, RatioGrid
+from pensionjax.life_cycle.solver import induct
 
 R, EIS, B, BETA = (f"preferences.{name}" for name in ("risk_aversion", "eis", "bequest", "discount"))
 NODES, CHANCES = np.polynomial.hermite_e.hermegauss(9)
@@ -161,3 +164,36 @@ def test_one_bad_member_of_a_batch_is_flagged_and_the_rest_stand(late_joiner):
     assert batch.status.tolist() == [pj.Status.OK, pj.Status.INVALID_INPUT, pj.Status.OK]
     assert batch.value[0] == pytest.approx(float(pj.solve(late_joiner).value), rel=1e-8)
     assert np.isnan(batch.value[1])
+
+
+def test_a_batch_gives_what_its_members_give_alone(late_joiner):
+    models = [pj.replace(late_joiner, {R: aversion, B: bequest}) for aversion, bequest in [(2, 0), (4, 1.5), (9, 3)]]
+    batch = jax.vmap(pj.solve)(jax.tree.map(lambda *leaves: np.stack(leaves), *models))
+    for number, alone in enumerate(map(pj.solve, models)):
+        assert batch.value[number] == pytest.approx(float(alone.value), rel=1e-10)
+        assert batch.error[number] == pytest.approx(float(alone.error), rel=1e-3)
+        np.testing.assert_allclose(batch.rule.consumption[number], alone.rule.consumption, rtol=1e-5, atol=1e-6)
+
+
+def test_the_short_cut_for_a_small_salary_shock_is_as_good_as_its_quadrature(baseline, monkeypatch):
+    models = [pj.replace(baseline, {"salary.unhedgeable_volatility": size}) for size in (0.02, 0.033)]
+    assert all(expectation.years_of(model)[0].blend.is_close.all() for model in models)
+    by_short_cut = [pj.solve(model).value for model in models]
+    monkeypatch.setattr(expectation, "_blend", lambda model, growth: None)
+    in_full = jax.jit(lambda model: induct(model, RatioGrid(DEFAULT_POINTS)).value)
+    np.testing.assert_allclose(by_short_cut, [in_full(model) for model in models], rtol=1e-6)
+
+
+def test_a_tolerance_is_met_by_more_points(late_joiner):
+    usual, finest = pj.solve(late_joiner), pj.solve(late_joiner, pj.Grid(points=1536))
+    assert usual.error > 1e-6 * usual.value
+    fine = pj.solve(late_joiner, pj.Grid(tolerance=1e-6))
+    assert abs(fine.value - finest.value) < fine.error < 1e-6 * fine.value
+    grid = pj.sized(late_joiner, pj.Grid(tolerance=1e-6))
+    assert (grid.points, grid.tolerance) == (fine.rule.consumption.shape[1] + 1, None)
+    with pytest.raises(pj.ParameterError, match="tolerance has nothing left to choose"):
+        pj.solve(late_joiner, pj.Grid(points=200, tolerance=1e-6))
+
+
+def test_a_model_that_is_no_argument_can_be_solved_within_jit(late_joiner):
+    assert jax.jit(lambda: pj.solve(late_joiner).value)() == pytest.approx(float(pj.solve(late_joiner).value))

@@ -10,7 +10,6 @@ from scipy.optimize import nnls
 from pensionjax.numerics.projection import Projection
 from pensionjax.numerics.riccati import riccati
 from pensionjax.numerics.roots import secant_root
-from pensionjax.numerics.special import quick_log
 
 
 def nearest(target, metric, lower, upper, cap):
@@ -77,9 +76,3 @@ def test_a_steep_overshoot_is_not_taken_for_a_root(power, root, dtype):
 
     found = secant_root(excess, excess(jnp.zeros((), dtype)), False, 4.0)
     assert (found.x, found.found) == (pytest.approx(root, abs=2e-3), True)
-
-
-def test_the_quick_logarithm_is_the_logarithm():
-    x = np.geomspace(1e-37, 1e37, 1001)
-    np.testing.assert_allclose(jax.jit(quick_log)(x), np.log(x), rtol=1e-15, atol=1e-15)
-    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(quick_log)))(x), 1 / x, rtol=1e-13)

@@ -66,7 +66,7 @@ def _tables(result: Any) -> dict[str, Columns]:
     if isinstance(result, Run):
         return run_tables(result)
     if isinstance(result, Simulation):
-        return {"series": _series(result), "outcomes": _outcomes(result)}
+        return ({"series": _series(result)} if result.means else {}) | {"outcomes": _outcomes(result)}
     if isinstance(result, Result):
         values = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
         alike = {name: v for name, v in values.items() if eqx.is_array(v) and v.shape == result.status.shape}
