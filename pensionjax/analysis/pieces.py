@@ -12,6 +12,7 @@ in d rule too. The envelope theorem would drop that term, but on a grid it can b
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -20,8 +21,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pensionjax.analysis.compare import cost
-from pensionjax.analysis.study import Study, flat, prepare_costs, restricted_models, stand_ins
+from pensionjax.analysis.compare import cost, prepare_cost
+from pensionjax.analysis.study import Study, flat, restricted_models
 from pensionjax.analysis.verbs import as_key, as_rule, checked_core, require_solvable, reviewed, valuation, warn_of
 from pensionjax.core.compiled import compiled, is_transformed
 from pensionjax.core.family import Attempt
@@ -41,6 +42,13 @@ class _Results(NamedTuple):
     value: Any
     others: dict[str, Any]  # the rest of the summary
     through_rule: Any
+
+
+class _Needs(NamedTuple):
+    """Which gradients a call needs. They are arrays, so that one program serves every call."""
+
+    summary: Any = np.False_
+    through_rule: Any = np.False_
 
 
 class _Optimum(NamedTuple):
@@ -73,22 +81,34 @@ def _product(rule: Any, in_rule: Any) -> Array:
     return sum((jnp.sum(array * slope) for array, slope in pairs), jnp.zeros(()))
 
 
-def _jacobian(function: Callable[[Values], tuple[_Results, T]], values: Values) -> tuple[_Results, Values, T]:
-    """Each result's number, the rows that `jax.jacrev` would give, and what else `function` gives."""
+def _jacobian(
+    function: Callable[[Values], tuple[_Results, T]], values: Values, needs: _Needs
+) -> tuple[_Results, Values, T]:
+    """Each result's number, the rows that `jax.jacrev` would give or zeros, and what else `function` gives."""
     results, pull_back, extra = jax.vjp(function, values, has_aux=True)
     structure = jax.tree.structure(results)
     numbers = structure.unflatten(range(structure.num_leaves))
 
     def gradient(wanted: Array) -> Values:
         weights = jax.tree.map(lambda number, result: (number == wanted).astype(result.dtype), numbers, results)
-        return pull_back(weights)[0]
+        is_through_rule = numbers.through_rule is not None and wanted == numbers.through_rule
+        is_needed = jnp.where(is_through_rule, needs.through_rule, needs.summary)
+        return jax.lax.cond(is_needed, lambda: pull_back(weights)[0], lambda: jax.tree.map(jnp.zeros_like, values))
 
     # A loop compiles to less than a batch does, and needs less memory.
     return numbers, jax.lax.map(gradient, jnp.arange(structure.num_leaves)), extra
 
 
-@compiled
-def _optimum(model: Part, values: Values, method: Method | None, key: Array, in_rule: Any) -> _Optimum:
+def _is_brief(model: Part, *arguments: Any) -> bool:
+    return family_of(model).is_brief(model, *arguments)
+
+
+# A reverse pass is a large program, and a sensitivity runs it only a few times.
+_compiled_for_few_runs = partial(compiled, quickly=_is_brief, level=0)
+
+
+@_compiled_for_few_runs
+def _optimum(model: Part, values: Values, method: Method | None, key: Array, in_rule: Any, needs: _Needs) -> _Optimum:
     """The optimum, its derivatives and, unless `in_rule` is None, what `_through_rule` gives for its rule."""
     family = family_of(model)
 
@@ -100,11 +120,18 @@ def _optimum(model: Part, values: Values, method: Method | None, key: Array, in_
         product = None if in_rule is None else _product(solution.rule, in_rule)
         return _Results(solution.certainty_equivalent, others, product), (solution, summary)
 
-    numbers, jacobian, (solution, summary) = _jacobian(results, values)
+    numbers, jacobian, (solution, summary) = _jacobian(results, values, needs)
     return _Optimum(solution, summary, numbers, jacobian)
 
 
 @compiled
+def _blank_rule(model: Part, method: Method | None, key: Array) -> Any:
+    """Zeros in the form of the optimal rule."""
+    shapes = eqx.filter_eval_shape(checked_core, family_of(model).solve, model, method, key).rule
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype) if isinstance(x, jax.ShapeDtypeStruct) else x, shapes)
+
+
+@_compiled_for_few_runs
 def _valuation_slopes(model: Part, values: Values, rule: Any, method: Method, key: Array, percent: Array) -> _Slopes:
     family, (arrays, rest) = family_of(model), eqx.partition(rule, eqx.is_inexact_array)
 
@@ -145,31 +172,35 @@ def differentiate_in_pieces(study: Study, values: Values) -> tuple[Values, dict[
     method = family_of(model).choose(model, study.method)
     require_solvable(model, method)
     warn_of(model, method)
-    forms = {name: valuation(model, rule, None) for name, rule in stand_ins(study, method).items()}
     restricted = restricted_models(study, method)
-    optimum = model, values, method, key, None
+    blanks = {name: _blank_rule(each, method, key) for name, each in restricted.items()}
+    forms = {name: valuation(model, rule, None) for name, rule in (study.strategies | blanks).items()}
+    solved, zeros = model, None
     if restricted:  # in the form that the strategies need, so that one program serves all
         first = next(iter(restricted))
-        zeros = jax.tree.map(lambda array: np.zeros(array.shape, array.dtype), _arrays(forms[first][0]))
-        optimum = study.strategies[first].restricted(model, binding=False), values, method, key, zeros
+        solved, zeros = study.strategies[first].restricted(model, binding=False), _arrays(blanks[first])
+    optimum = solved, values, method, key, zeros, _Needs(summary=np.True_)
 
     if _optimum.prepare(*optimum):  # then the programs compile side by side
         for name, (rule, valued_by) in forms.items():
             _valuation_slopes.prepare(model, values, rule, valued_by, key, real(0))
             if name not in restricted:
                 _through_rule.prepare(model, values, study.strategies[name], _arrays(rule))
-        prepare_costs(study, method)
+            prepare_cost(model, rule, key)
     found = _optimum(*optimum)
     solution, summary, (best, others, _) = found.solution, found.summary, found.gradients()
     jacobian = {name: others.get(name, best) for name in summary}
     reviewed(model, solution, Attempt(None, method, key))
 
     for name, strategy in study.strategies.items():
-        rule, valued_by = valuation(model, strategy, None) if name in restricted else forms[name]
-        percent = cost(model, strategy, optimum=solution, key=key).percent
+        rule, valued_by = forms[name]
+        if name in restricted:
+            rule = _optimum(restricted[name], values, method, key, _arrays(rule), _Needs()).solution.rule
+        percent = cost(model, rule, optimum=solution, key=key).percent
         direct, in_rule, in_log_factor = _valuation_slopes(model, values, rule, valued_by, key, percent)
         if name in restricted:
-            through_rule = _optimum(restricted[name], values, method, key, in_rule).gradients().through_rule
+            needs = _Needs(through_rule=np.True_)
+            through_rule = _optimum(restricted[name], values, method, key, in_rule, needs).gradients().through_rule
         else:
             through_rule = _through_rule(model, values, strategy, in_rule)
         summary[f"cost_percent.{name}"] = percent
