@@ -13,12 +13,13 @@ from pensionjax.analysis.checkpoints import Progress
 from pensionjax.analysis.optimise import solve
 from pensionjax.analysis.study import Study
 from pensionjax.analysis.sweeps import sweep
-from pensionjax.analysis.verbs import simulate
+from pensionjax.analysis.verbs import simulate, sized_if_needed
 from pensionjax.core.errors import InputError
+from pensionjax.core.memory import available_bytes, bytes_of
 from pensionjax.core.methods import GradientAscent, Grid
-from pensionjax.core.parts import Part
+from pensionjax.core.parts import Part, real
 from pensionjax.core.registry import family_of
-from pensionjax.core.trees import parameters
+from pensionjax.core.trees import parameters, with_values
 
 _FITTED_POINTS = 2  # in a sweep of gradient ascents
 _FINE = Grid(points=2_048)
@@ -52,6 +53,16 @@ def _fine_grid(model: Part) -> dict[str, Callable[[], Any]]:
     return {f"solve on {_FINE.points:,} points": lambda: solve(model, _FINE)}
 
 
+def _batch(study: Study, vary: Mapping[str, np.ndarray]) -> dict[str, Callable[[], Any]]:
+    """The job of solving by one `vmap`, at as many of the values in `vary` as fit well in memory."""
+    ((key, values),), family = vary.items(), family_of(study.model)
+    method = sized_if_needed(study.model, study.method)
+    each = bytes_of(family.memory(study.model, family.choose(study.model, method)))
+    count = max(min(len(values), int(available_bytes() / (4 * max(each, 1)))), 1)
+    batch = jax.jit(jax.vmap(lambda value: solve(with_values(study.model, {key: value}), method).certainty_equivalent))
+    return {f"batch of {count:,} solves, by vmap": lambda: batch(real(values[:count]))}
+
+
 def is_fitted(study: Study) -> bool:
     """Whether the study is solved by gradient ascent, which takes far longer than a grid."""
     method = study.method
@@ -70,6 +81,7 @@ def _jobs(study: Study, paths: int, points: int) -> dict[str, Callable[[], Any]]
     vary = {} if key is None else {key: numbers[key] * np.linspace(1, 1.5, points)}
     return {
         "solve": lambda: solve(model, method),
+        **({} if is_fitted(study) or not vary else _batch(study, vary)),
         **_fine_grid(model),
         "gradient in all parameters": lambda: gradient(model),
         f"simulate {paths:,} paths": lambda: simulate(model, rule(), paths=paths),
@@ -80,7 +92,7 @@ def _jobs(study: Study, paths: int, points: int) -> dict[str, Callable[[], Any]]
 def benchmark(
     studies: Mapping[str, Study], *, paths: int = 100_000, points: int = 200, progress: Progress | None = None
 ) -> list[Timing]:
-    """Time a solve, one on a fine grid, a gradient, a simulation and a sweep of each study."""
+    """Time a solve, a batch of them, one on a fine grid, a gradient, a simulation and a sweep of each study."""
     jobs = [(name, *job) for name, study in studies.items() for job in _jobs(study, paths, points).items()]
     timings = []
     for name, label, job in jobs:

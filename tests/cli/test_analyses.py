@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pensionjax.analysis.benchmark import Timing
+import pensionjax as pj
+from pensionjax.analysis.benchmark import Timing, _jobs
 from pensionjax.cli import analyses
 from pensionjax.cli.sweeps import parse_vary
 from pensionjax.io import Checkpoint, read_glide_path
@@ -143,3 +144,10 @@ def test_bad_input_exits_with_2_and_writes_nothing(cli, listing, arguments, mess
     done = cli(*arguments.split(), "--out", "result")
     assert (done.code, done.out, listing()) == (2, "", [])
     assert message in done.err
+
+
+def test_benchmark_times_a_batch_of_different_solves():
+    jobs = _jobs(pj.load_config("cairns_simple"), paths=8, points=3)
+    values, model = jobs["batch of 3 solves, by vmap"](), pj.load_model("cairns_simple")
+    bolder = pj.replace(model, {"preferences.risk_aversion": 1.5 * model.preferences.risk_aversion})
+    assert list(values[::2]) == pytest.approx([float(pj.solve(each).value) for each in (model, bolder)])
