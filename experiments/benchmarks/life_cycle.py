@@ -4,8 +4,8 @@
     python experiments/benchmarks/life_cycle.py
 
 Each runs in a fresh process. "Whole process" is the time from its launch until it has imported, built the model, solved
-it and simulated 10,000 lives once. A cache is empty, or filled by a run with another risk aversion; HARK keeps whatever
-its installation has cached. All must meet the table below.
+it and simulated four series of 10,000 lives once. A cache is empty, or filled by a run with another risk aversion;
+HARK keeps whatever its installation has cached. All must meet the table below.
 """
 
 import argparse
@@ -23,9 +23,23 @@ import numpy as np
 
 LIVES, RISK_AVERSION = 10_000, 5.0
 LIMITS = {"consumption": 5e-4, "share": 2e-3}
+SERIES = ("wealth", "income", "consumption", "equity_share")  # those that the Numba solver records
 ROUNDS = 3  # the programs take turns, and each one's best counts
-MATCHED_POINTS = 82  # where our largest miss in consumption is HARK's
+MATCHED_POINTS = 64  # where our largest miss in consumption is HARK's
 NUMBA_SIZES = {"points": 20, "return_nodes": 3, "income_nodes": 3}  # and where the Numba solver's is
+SWEPT = np.linspace(3, 8, 200)  # risk aversions
+DIFFERENCES = 17  # solves, for central differences in the Numba solver's eight parameters
+ROWS = {
+    "jit": "Warm jit of the value and the rule",
+    "solve": "Warm solve, with its error estimate",
+    "default": "The same on the default grid",
+    "sweep": f"Warm sweep of {len(SWEPT)} risk aversions",
+    "gradient": f"Warm value and gradient, or {DIFFERENCES} solves",
+    "bare": "Warm simulation of four series",
+    "simulate": "The same with every series, and the value",
+    "empty": "Whole process, empty cache",
+    "finished": "Whole process, filled cache",
+}
 AGES, CASH = (25, 45, 64, 80), np.array([1.5, 3.0, 10.0, 30.0])
 # HARK 0.17.2 with 11 × 11 Gauss-Hermite nodes and 800 asset points.
 CONSUMPTION = [
@@ -38,7 +52,7 @@ SHARES = [[1, 1, 0.76369, 0.43671], [1, 1, 0.73178, 0.41201], [1, 1, 0.62445, 0.
 
 
 def fastest(job: Callable[[], Any], repeats: int) -> float:
-    """The least time, in seconds, of several runs of a job that has already run once."""
+    """The least time, in seconds, of several runs of a job. One that compiles it is never the least."""
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
@@ -113,19 +127,22 @@ def numba(risk_aversion: float) -> dict[str, float]:
     """A solver of this one model, with no derivatives and no estimate of its error."""
     import numba_life_cycle as rival
 
-    def solve() -> Any:
-        return rival.solve(rival.Saver(risk_aversion=risk_aversion), **NUMBA_SIZES)
+    def solve(aversion: float = risk_aversion) -> Any:
+        return rival.solve(rival.Saver(risk_aversion=float(aversion)), **NUMBA_SIZES)
 
     policy = solve()
     solved = time.time()
     rival.simulate(policy, LIVES)
     finished = time.time()
     warm = {"solve": fastest(solve, 200), "simulate": fastest(lambda: rival.simulate(policy, LIVES), 20)}
+    warm["sweep"] = fastest(lambda: [solve(aversion) for aversion in SWEPT], 3)
+    warm |= dict.fromkeys(("jit", "default"), warm["solve"])
+    warm |= {"gradient": DIFFERENCES * warm["solve"], "bare": warm["simulate"]}
     return {"solved": solved, "finished": finished} | warm | misses(lambda age: rival.decide(policy, age, CASH))
 
 
 def ours(risk_aversion: float) -> dict[str, float]:
-    """pensionjax at its default settings in float64, and then on the grid that is as accurate as HARK's."""
+    """pensionjax at its default settings in float64, and then on the grid that is as accurate as its rivals'."""
     import jax
 
     import pensionjax as pj
@@ -138,20 +155,40 @@ def ours(risk_aversion: float) -> dict[str, float]:
     def solve(grid: Any = None) -> Any:
         return jax.block_until_ready(pj.solve(model, grid)).rule
 
-    def simulate() -> None:
-        jax.block_until_ready(pj.simulate(model, rule, paths=LIVES))
+    def simulate(**options: Any) -> None:
+        jax.block_until_ready(pj.simulate(model, rule, paths=LIVES, **options))
 
-    def misses_of(rule: Any) -> dict[str, float]:
-        return misses(lambda age: jax.vmap(lambda cash: rule(pj.life_cycle.State(age, cash - 1, 1.0)))(CASH)[:2])
+    def simulate_alone() -> None:
+        simulate(series=SERIES, value=False)
 
     rule = solve()
     solved = time.time()
-    simulate()
+    simulate_alone()
     finished = time.time()
+    if risk_aversion != RISK_AVERSION:  # it is only filling the cache
+        return {"solved": solved, "finished": finished}
+
     grid = pj.Grid(points=MATCHED_POINTS)
-    matched = {"matched miss": misses_of(solve(grid))["consumption"], "matched": fastest(lambda: solve(grid), 50)}
-    warm = {"solve": fastest(solve, 50), "simulate": fastest(simulate, 20)}
-    return {"solved": solved, "finished": finished} | warm | matched | misses_of(rule)
+
+    def value_and_rule(model: Any) -> Any:
+        solution = pj.solve(model, grid)
+        return solution.value, solution.rule
+
+    jitted, gradient = jax.jit(value_and_rule), jax.jit(jax.value_and_grad(lambda m: pj.solve(m, grid).value))
+    swept = {"preferences.risk_aversion": SWEPT}
+    jobs = {
+        "solve": (lambda: solve(grid), 100),
+        "default": (solve, 100),
+        "jit": (lambda: jax.block_until_ready(jitted(model)), 200),
+        "sweep": (lambda: pj.sweep(pj.Study(model, grid), swept), 4),
+        "gradient": (lambda: jax.block_until_ready(gradient(model)), 50),
+        "bare": (simulate_alone, 20),
+        "simulate": (simulate, 20),
+    }
+    warm = {name: fastest(*job) for name, job in jobs.items()}
+    matched = solve(grid)
+    missed = misses(lambda age: jax.vmap(lambda cash: matched(pj.life_cycle.State(age, cash - 1, 1.0)))(CASH)[:2])
+    return {"solved": solved, "finished": finished} | warm | missed
 
 
 def scaling(_: float) -> dict[str, float]:
@@ -173,9 +210,9 @@ def scaling(_: float) -> dict[str, float]:
         solve, refined, gradient = np.min([[fastest(job, 2) for job in jobs] for _ in range(20)], axis=0)
         sizes = [program.memory_analysis() for program in programs[:2]]
         small, large = (size.temp_size_in_bytes + size.output_size_in_bytes for size in sizes)
-        ratios[f"{name}: gradient in all parameters, in solves (at most 4)"] = gradient / solve
-        ratios[f"{name}: time on ten times the grid (at most 12)"] = refined / solve
-        ratios[f"{name}: memory on ten times the grid (at most 12)"] = large / small
+        ratios[f"{name}: gradient in all parameters, in solves"] = gradient / solve
+        ratios[f"{name}: time on ten times the grid"] = refined / solve
+        ratios[f"{name}: memory on ten times the grid"] = large / small
     return ratios
 
 
@@ -202,29 +239,21 @@ def empty_then_filled(part: str) -> dict[str, float]:
 
 
 def compare() -> None:
-    """Print the three programs' times, and ours beside each target."""
+    """Print the three programs' times, and ours as a multiple of each rival's."""
     rounds = [(in_fresh_process("hark"), empty_then_filled("numba"), empty_then_filled("ours")) for _ in range(ROUNDS)]
     by_program = zip(*rounds, strict=True)
     theirs, rival, mine = ({key: min(run[key] for run in runs) for key in runs[0]} for runs in by_program)
-    theirs |= {"empty": theirs["finished"], "matched": theirs["solve"]}
-    rival |= {"matched": rival["solve"]}
-    print(f"{'Seconds':36}{'HARK':>10}{'Numba':>10}{'pensionjax':>12}{'HARK/ours':>11}{'target':>8}{'Numba/ours':>12}")
-    for key, label, target in (
-        ("matched", f"Warm solve, on {MATCHED_POINTS} points", 100),
-        ("solve", "Warm solve, on the default grid", ""),
-        ("simulate", "Warm simulation", 25),
-        ("empty", "Whole process, empty cache", 1.2),
-        ("finished", "Whole process, filled cache", 2.5),
-    ):
-        times = f"{theirs[key]:10.4f}{rival[key]:10.5f}{mine[key]:12.4f}"
-        print(f"{label:36}{times}{theirs[key] / mine[key]:11.2f}{target:>8}{rival[key] / mine[key]:12.3f}")
-    print(f"{f'Miss in consumption, {MATCHED_POINTS} points':56}{mine['matched miss']:12.6f}")
+    theirs |= {"empty": theirs["finished"], "default": theirs["solve"], "bare": theirs["simulate"]}
+    print(f"{'Seconds':48}{'pensionjax':>12}{'HARK':>10}{'HARK/ours':>11}{'Numba':>10}{'ours/Numba':>12}")
+    for key, label in ROWS.items():
+        by_hark = f"{theirs[key]:10.4f}{theirs[key] / mine[key]:11.2f}" if key in theirs else ""
+        print(f"{label:48}{mine[key]:12.5f}{by_hark:21}{rival[key]:10.5f}{mine[key] / rival[key]:12.2f}")
     for key, limit in LIMITS.items():
-        print(f"{f'Miss in {key} (at most {limit})':36}{theirs[key]:10.6f}{rival[key]:10.6f}{mine[key]:12.6f}")
+        print(f"{f'Miss in {key} (at most {limit})':48}{mine[key]:12.6f}{theirs[key]:10.6f}{rival[key]:21.6f}")
         if max(theirs[key], rival[key], mine[key]) > limit:
             sys.exit("They are not at equal accuracy, so the times cannot be compared.")
-    if mine["matched miss"] > theirs["consumption"]:
-        sys.exit(f"On {MATCHED_POINTS} points we are less accurate than HARK, so that time cannot be compared.")
+    if mine["consumption"] > min(theirs["consumption"], rival["consumption"]):
+        sys.exit("We are less accurate in consumption than a rival, so the times cannot be compared.")
 
 
 def main() -> None:

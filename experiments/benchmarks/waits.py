@@ -15,7 +15,7 @@ from pathlib import Path
 from timing import run_parts
 
 CONFIGS = ("blake_wright_zhang", "cairns_vasicek", "menoncin_scaillet")
-TARGETS = {"run": (5, 1.6), "sensitivity": (10, 2.5)}
+TARGETS = {"run": (5, 1.6), "sensitivity": (8, 2.2)}
 UNSET = ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")  # an installed package has its bytecode
 
 
