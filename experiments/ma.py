@@ -129,7 +129,7 @@ def ten_periods() -> None:
     rows = []
     for axes, aversion in pairs:
         model = averse(base, aversion)
-        method = pj.GradientAscent(rule="periods", steps=90, iterations=20 if experiment.quick else 1500)
+        method = pj.GradientAscent(rule="periods", gap=False, steps=90, iterations=20 if experiment.quick else 1500)
         fit, best = pj.solve(model, method), pj.solve(model)
         draw(axes, times, np.asarray(weights(model, fit.rule, time=times, wealth=1)), drawstyle="steps-post")
         if not experiment.quick:

@@ -35,6 +35,7 @@ from pensionjax.economy.market import BondStockMarket, Market
 from pensionjax.economy.mortality import PMA92, GompertzMakeham, LifeTable, NoMortality
 from pensionjax.economy.preferences import PowerUtility
 from pensionjax.economy.rates import CIR, ConstantRate, HullWhite, ShortRate, Vasicek
+from pensionjax.economy.sampled_shocks import Jumps, Sampler
 from pensionjax.economy.shocks import Discrete, Draws, Markov, Normal, Quadrature, Sample, Shock
 from pensionjax.io.cache import use_cache
 from pensionjax.io.config.studies import load_config, load_model
@@ -77,6 +78,7 @@ __all__ = [
     "ImprovementScale",
     "InputError",
     "Interval",
+    "Jumps",
     "LifeTable",
     "Lifestyle",
     "LimitError",
@@ -104,6 +106,7 @@ __all__ = [
     "Rewards",
     "Run",
     "Sample",
+    "Sampler",
     "Score",
     "Sensitivities",
     "Shock",

@@ -22,7 +22,7 @@ REASONS = {
     "no date": "no one date of retirement",
     "no view": "needs a method `member`",
 }
-QUICK = pj.GradientAscent(iterations=100, paths=256, learning_rate=0.1)
+QUICK = pj.GradientAscent(iterations=100, paths=256, learning_rate=0.1, gap=False)
 
 
 class Saver(pj.Problem):
@@ -105,8 +105,11 @@ def fits_its_objective(name, model, outcome, series):
     judged = having(model, "objective", getattr(pj, name)(outcome=outcome or "fund", **options))
     fit = pj.solve(judged, QUICK)
     assert fit.value == pytest.approx(formula(outcomes(model, fit.rule, outcome, 1)), abs=5 * float(fit.error) + 1e-9)
-    gain = float(fit.trace[-20:].mean() - fit.trace[0])
-    assert gain > 0
+    if isinstance(model, Saver):  # its pilot may start at the optimum, so the trace need not rise
+        sign = -1 if name == "Shortfall" else 1
+        assert sign * fit.value > sign * pj.evaluate(judged, lambda state: {"stock": 0.03}).value
+    else:
+        assert fit.trace[-20:].mean() > fit.trace[0]
 
 
 def meets_its_limit(name, model, outcome, series):

@@ -172,6 +172,17 @@ def test_choice_estimation_recovers_the_true_values(run, capsys):
 
 @pytest.mark.optimised
 @pytest.mark.slow
+def test_duarte_fonseca_goodman_parker_agrees_with_the_grid_in_a_special_case(quick):
+    tables = quick("duarte_fonseca_goodman_parker", pictures=1)
+    ascent, grid = tables["special_case"].to_dict("records")
+    short = grid["certainty equivalent"] - ascent["certainty equivalent"]
+    assert -3 * ascent["error"] < short < ascent["gap"] + 3 * ascent["error"] < 0.02 * grid["certainty equivalent"]
+    costs = tables["target_date_fund"]["cost, percent of consumption"]
+    assert costs["in all savings"] > max(costs["in the account"], 0)
+
+
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_demo_prints_both_optima_and_six_costs(run, capsys):
     run("demo")
     printed = capsys.readouterr().out

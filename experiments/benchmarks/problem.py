@@ -19,11 +19,11 @@ EXAMPLES = Path(__file__).parents[1] / "problems"
 TOLERANCE = 5e-4
 
 
-def example(name: str) -> Any:
-    """One of the example problems."""
+def example(name: str, changes: dict[str, Any] | None = None) -> Any:
+    """One of the example problems, with any changes."""
     sys.path.insert(0, str(EXAMPLES))
     __import__(name)
-    return pj.load_model(EXAMPLES / f"{name}.toml")
+    return pj.load_model(EXAMPLES / f"{name}.toml", changes)
 
 
 @partial(jax.jit, static_argnums=(1, 2, 3, 4, 5))

@@ -11,9 +11,9 @@ from pensionjax.accumulation.dynamics import is_separable
 from pensionjax.accumulation.model import LifeAnnuity, Model
 from pensionjax.accumulation.rules import GlidePath
 from pensionjax.accumulation.training import limit_penalty, with_limits_in_rule
-from pensionjax.analysis.ascent import Batch
 from pensionjax.analysis.designer import Cohort, Designer
 from pensionjax.analysis.members import Members
+from pensionjax.analysis.steps import Batch
 from pensionjax.analysis.strategies import as_glide_path
 from pensionjax.core.methods import Grid, MonteCarlo
 from pensionjax.core.parts import Condition, require

@@ -1,15 +1,12 @@
-"""Gradient ascent within any limits: compiled in blocks, resumable between them, and never differentiated through.
+"""Gradient ascent in rounds: resumable between blocks of steps, and never differentiated through.
 
-A limit P(Y ≥ y) ≥ p says that the (1 − p) quantile of Y is at least y. Ascent climbs the Lagrangian
-
-    merit + Σ multiplier × a smooth quantile,
-
-while each multiplier rises or falls with the gap between p and the batch's exact probability. Kinks in the objective
-are smoothed at first and sharpened as ascent goes on, which lets the rule move them.
+Over a round the learning rate falls from its full size to next to nothing. A given number of iterations is one round.
+Otherwise each is twice as long as the last, and starts from the best rule so far, until one gains next to nothing on
+paths that are held out.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,50 +14,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pensionjax.analysis import steps
 from pensionjax.analysis.checkpoints import Progress, Store, claim
 from pensionjax.analysis.limits import Bounds
+from pensionjax.analysis.steps import Optimiser, Position, Sampler, Task, either
 from pensionjax.core.compiled import compiled
 from pensionjax.core.errors import InputError
 from pensionjax.core.methods import GradientAscent
 from pensionjax.core.parts import known, real
-from pensionjax.core.programs import fingerprint
 from pensionjax.core.trees import frozen, trainable
-from pensionjax.numerics.tails import smooth_quantile
 
-if TYPE_CHECKING:  # Optax is slow to import, and most commands do without it
-    from optax import GradientTransformation as Optimiser
-    from optax import GradientTransformationExtraArgs
-else:
-    Optimiser = GradientTransformationExtraArgs = Any
-
-_BLOCK = 20  # iterations between reports and checkpoints
-_WARM_UP = 10  # iterations over which the learning rate rises
-_FIRST_SMOOTHING, _LAST_SMOOTHING = 0.1, 0.003
-_SHARPENING = 0.8  # the share of the iterations over which the smoothing falls
-_MULTIPLIER_PACE = 30.0  # how far the log of a multiplier could move over a whole ascent, at its first speed
-_MOST_LOG_MULTIPLIER = 7.0
+_BLOCK = 20  # iterations between reports and checkpoints, if their number is given
 _MOST_ATTEMPTS = 3
-_PRICING = 0.25  # the last share of the iterations, over which multipliers are averaged
+_JUDGING_STREAM = 2**30 + 1  # folded into the key, beyond the number of any iteration
+_JUDGED_BATCHES, _LEAST_BATCHES, _MOST_JUDGED_PATHS = 64, 8, 262_144
+_LITTLE = 0.15  # of a lead
+_SETTLED = 2e-4  # of the merit's size: a round that gains less is the last
 
 
-class Batch(NamedTuple):
-    """What a batch of training paths says of a rule.
+class Rounds(NamedTuple):
+    """The rounds of an ascent that stops by itself.
 
     Attributes:
-        merit: what is climbed.
-        size: a typical size of the outcome that it is made of. None if it is of order one, as a log is.
-        limited: the outcomes of the limits, shape (paths, limits).
-        shares: how much each of those paths counts. Their mean is one.
+        first: the iterations in the first.
+        least, most: how many there may be.
+        to_beat: another rule's `worths`. Then a round is the last, too, if it adds little to the lead over those.
     """
 
-    merit: Array
-    size: Array | None = None
-    limited: Any = None
-    shares: Any = 1.0
-
-
-Sampler = Callable[[Any, Any, Array, Array], Batch]
-"""`sampler(rule, data, smoothing, key)`."""
+    first: int = 150
+    least: int = 2
+    most: int = 3
+    to_beat: Array | None = None
 
 
 class Ascent(NamedTuple):
@@ -69,93 +53,118 @@ class Ascent(NamedTuple):
     Attributes:
         prices: for each limit, the merit that is lost for each unit by which its bound rises. None without limits.
         unmet: whether the rule was found to miss a limit.
+        setbacks: the share of the steps at which the merit or its gradient was not finite.
+        worths: the rule's merit on each batch of held-out paths. None unless the ascent stopped by itself.
+        last_gain: what the last round added to the mean of those, if anything, plus the standard error of that.
     """
 
     rule: Any
     trace: Array
     prices: Array | None = None
     unmet: Array | bool = False
+    setbacks: Array | float = 0.0
+    worths: Array | None = None
+    last_gain: Array | None = None
 
 
-class _State(NamedTuple):
-    free: Any  # the rule's trainable arrays
-    memory: Any  # the optimiser's
-    log_multipliers: Array
-    prices: Array
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during an ascent, with the best that it had `found`."""
+
+    def __init__(self, found: Ascent) -> None:
+        super().__init__()
+        self.found = found
+
+
+class _Climb(NamedTuple):
+    position: Position
     trace: Array
+    done: Array  # iterations
+    round: Array  # the number of the one under way. Round 0 has no step, and only judges the start.
+    finished: Array
+    best: Any  # of the trainable arrays that have been judged
+    worths: Array  # of those
+    last_gain: Array
 
 
-def _optimiser(given: Optimiser | None, method: GradientAscent, sized: bool) -> GradientTransformationExtraArgs:
-    """By default Adam. The gradient of a `sized` merit is small, and is left as it is."""
-    import optax
-
-    def schedule(count: Any) -> Array:
-        decay = 0.505 + 0.495 * jnp.cos(jnp.pi * count / method.iterations)  # from 1 to 0.01
-        return method.learning_rate * jnp.minimum(1, (count + 1) / _WARM_UP) * decay
-
-    # One path near zero wealth can give a log a huge gradient, which Adam's momentum would follow for many steps.
-    clip = optax.identity() if sized else optax.clip_by_global_norm(0.1)
-    default = optax.chain(clip, optax.adam(schedule, b2=0.99, eps=1e-12 if sized else 1e-8))
-    return optax.with_extra_args_support(given or default)
-
-
-def _lagrangian(batch: Batch, bounds: Bounds | None, log_multipliers: Array) -> tuple[Array, Array, Array]:
-    """The Lagrangian, how far each limit is from being met, and its multiplier in the units of merit and outcome."""
-    # Each term is divided by the size of its outcome, so that the multipliers have no unit.
-    size = 1.0 if batch.size is None else frozen(batch.size + 1e-30)
-    if bounds is None:
-        return batch.merit / size, jnp.zeros(0), jnp.zeros(0)
-    wanted, outcomes = bounds.probability, frozen(batch.limited)
-    chances = bounds.chances(outcomes, frozen(batch.shares))
-    gaps = jnp.clip((wanted - chances) / jnp.minimum(wanted, 1 - wanted), -1, 1)
-    multipliers = jnp.exp(log_multipliers + gaps)  # the batch's own gap counts at once, which damps their swings
-    quantiles = jax.vmap(smooth_quantile, (1, 0, None))(batch.limited, 1 - wanted, batch.shares)
-    sizes = jnp.mean(jnp.abs(outcomes), axis=0) + 1e-30
-    lagrangian = batch.merit / size + jnp.sum(multipliers * quantiles / sizes)
-    return lagrangian / (1 + jnp.sum(multipliers)), gaps, multipliers * size / sizes
+def _batches(method: GradientAscent) -> int:
+    return int(np.clip(_MOST_JUDGED_PATHS // method.usual_paths, _LEAST_BATCHES, _JUDGED_BATCHES))
 
 
 @compiled
-def _advance(
-    sampler: Sampler, given: Any, optimiser: Optimiser | None, method: GradientAscent, state: _State, span: Array
-) -> _State:
-    import optax
-
-    rest, data, bounds, key = given
-    pace, priced = min(_MULTIPLIER_PACE / method.iterations, 0.1), max(round(_PRICING * method.iterations), 1)
-
-    def step(iteration: Array, now: _State) -> _State:
-        smoothing = jnp.maximum(_FIRST_SMOOTHING * (1 - iteration / method.iterations / _SHARPENING), _LAST_SMOOTHING)
-
-        def loss(free: Any) -> tuple[Array, tuple[Batch, Array, Array]]:
-            batch = sampler(eqx.combine(free, rest), data, real(smoothing), jax.random.fold_in(key, iteration))
-            lagrangian, gaps, prices = _lagrangian(batch, bounds, now.log_multipliers)
-            return -lagrangian, (batch, gaps, prices)
-
-        (value, (batch, gaps, prices)), slope = jax.value_and_grad(loss, has_aux=True)(now.free)
-        updates, memory = _optimiser(optimiser, method, batch.size is not None).update(
-            slope, now.memory, now.free, value=value, grad=slope, value_fn=lambda free: loss(free)[0]
-        )
-        return _State(
-            free=optax.apply_updates(now.free, updates),
-            memory=memory,
-            log_multipliers=jnp.clip(now.log_multipliers + pace * gaps, -_MOST_LOG_MULTIPLIER, _MOST_LOG_MULTIPLIER),
-            prices=now.prices + (iteration >= method.iterations - priced) * prices / priced,
-            trace=now.trace.at[iteration].set(batch.merit),
-        )
-
-    return jax.lax.fori_loop(span[0], span[1], step, state)
+def _judged(sampler: Sampler, rule: Any, data: Any, key: Array, batches: int) -> tuple[Array, Array]:
+    keys = jax.random.split(jax.random.fold_in(key, _JUDGING_STREAM), batches)
+    found = jax.lax.map(lambda key: sampler(rule, data, None, key)[:2], keys)
+    return found[0], real(1.0) if found[1] is None else jnp.mean(found[1])
 
 
-def _update_digest(optimiser: GradientTransformationExtraArgs, free: Any, memory: Any) -> np.ndarray:
-    """What tells one optimiser from another, down to its learning rate."""
-    import optax
+def worths_of(sampler: Sampler, rule: Any, data: Any, method: GradientAscent, key: Array) -> Array:
+    """The merit of `rule` on each batch of the paths that an ascent with these arguments holds out."""
+    return _judged(sampler, *frozen((rule, data)), key, _batches(method))[0]
 
-    def update(free: Any, memory: Any) -> Any:
-        size = optax.tree.norm
-        return optimiser.update(free, memory, free, value=size(free), grad=free, value_fn=size)
 
-    return np.frombuffer(fingerprint(update, free, memory).encode(), np.uint8)
+def _gain(worths: Array, earlier: Array) -> tuple[Array, Array]:
+    """The mean gain on the same held-out paths, and its standard error."""
+    gains = worths - earlier
+    return jnp.mean(gains), jnp.std(gains) / (len(gains) - 1) ** 0.5
+
+
+@jax.jit
+def _with_best(climb: _Climb, worths: Array) -> _Climb:
+    """`climb`, given the `worths` of its present rule. It goes on from that, unless the best is clearly better."""
+    gain, error = _gain(worths, climb.worths)
+    is_best = (gain > -2 * error) | ~jnp.isfinite(jnp.mean(climb.worths))
+    best = either(is_best, climb.position.free, climb.best)
+    return climb._replace(
+        position=climb.position._replace(free=best, safe=best),
+        best=best,
+        worths=jnp.where(is_best, worths, climb.worths),
+        last_gain=jnp.where(jnp.isfinite(gain), jnp.maximum(gain, 0) + error, climb.last_gain),
+    )
+
+
+@jax.jit
+def _after_round(climb: _Climb, worths: Array, size: Array, rounds: Rounds) -> _Climb:
+    climb = _with_best(climb, worths)
+    lead = 0.0 if rounds.to_beat is None else jnp.mean(climb.worths - rounds.to_beat)
+    is_settled = climb.last_gain < jnp.fmax(_SETTLED * size, _LITTLE * lead)
+    finished = (climb.round >= rounds.most) | (is_settled & (climb.round >= rounds.least))
+    return climb._replace(round=climb.round + 1, finished=finished)
+
+
+@jax.jit
+def _next_block(climb: _Climb, first: int, block: int) -> tuple[Array, Array]:
+    """The span that `steps.advance` takes, and whether the block ends its round."""
+    end = first * (2**climb.round - 1)
+    length = (end + first) // 2
+    stop = jnp.minimum(climb.done + block, end)
+    return jnp.stack([climb.done, stop, end - length, length]).astype(jnp.int32), stop == end
+
+
+@jax.jit
+def _after_block(climb: _Climb, position: Position, merits: Array, span: Array) -> _Climb:
+    trace = jax.lax.dynamic_update_slice(climb.trace, merits, span[:1])
+    return climb._replace(position=position, trace=trace, done=span[1])
+
+
+@jax.jit
+def _filled(trace: Array, done: Array) -> tuple[Array, Array]:
+    """`trace`, with the last finite merit at each step that has none, and their share of the steps `done`."""
+    numbers = jnp.arange(len(trace))
+    is_finite = jnp.isfinite(trace) & (numbers < done)
+    latest = jax.lax.cummax(jnp.where(is_finite, numbers, jnp.argmax(is_finite)))
+    return trace[latest], 1 - jnp.sum(is_finite) / real(jnp.maximum(done, 1))
+
+
+def _saved(climb: _Climb) -> dict[str, np.ndarray]:
+    leaves = {f"leaf_{number}": np.asarray(leaf) for number, leaf in enumerate(jax.tree.leaves(climb))}
+    return leaves | {"done": np.asarray(climb.done)}
+
+
+def _resumed(climb: _Climb, checkpoint: Store) -> _Climb:
+    if (record := checkpoint.load("ascent")) is None:
+        return climb
+    leaves, structure = jax.tree.flatten(climb)
+    return structure.unflatten(jnp.asarray(record[f"leaf_{number}"]) for number in range(len(leaves)))
 
 
 def ascend(
@@ -166,36 +175,79 @@ def ascend(
     key: Array,
     bounds: Bounds | None = None,
     *,
+    rounds: Rounds | None = None,
+    preconditioned: bool = False,
     optimiser: Optimiser | None = None,
     progress: Progress | None = None,
     checkpoint: Store | None = None,
 ) -> Ascent:
-    """Climb the merit that `sampler` gives, from the rule `start`, aiming to meet any `bounds`."""
+    """Climb the merit that `sampler` gives, from the rule `start`, aiming to meet any `bounds`.
+
+    Unless `method` gives the iterations, it stops by itself within these `rounds`. With bounds it cannot.
+    """
     start, data, bounds, method = frozen((start, data, bounds, method))
     free, rest = eqx.partition(start, trainable(start))
     if not jax.tree.leaves(free):
         raise InputError("The rule has nothing to fit: give an Equinox module with floating-point array fields.")
-    steps, zeros = _optimiser(optimiser, method, False), jnp.zeros(0 if bounds is None else len(bounds.at_least))
-    state = _State(free, steps.init(free), log_multipliers=zeros, prices=zeros, trace=jnp.zeros(method.iterations))
-    done = 0
+    task = Task(sampler, rest, data, bounds, key, optimiser, preconditioned, method.learning_rate)
+    stops = method.iterations is None
+    assert bounds is None or not stops
+    rounds = (rounds or Rounds()) if method.iterations is None else Rounds(method.iterations, 1, 1)
+    most = rounds.first * (2**rounds.most - 1)
+    block = steps.MOST_STEPS if stops or (progress is None and checkpoint is None) else _BLOCK
+    climb = _Climb(
+        position=steps.first_position(task, free),
+        trace=real(np.zeros(most + steps.MOST_STEPS)),
+        done=jnp.asarray(np.int32(0)),
+        round=jnp.asarray(np.int32(not stops)),
+        finished=jnp.asarray(np.False_),
+        best=free,
+        worths=real(np.full(_batches(method), np.nan)),
+        last_gain=real(np.nan),
+    )
     if checkpoint is not None:
-        claim(checkpoint, (start, data, bounds, method, key, state, _update_digest(steps, free, state.memory)))
-        if (record := checkpoint.load("ascent")) is not None:
-            leaves, structure = jax.tree.flatten(state)
-            state = structure.unflatten(jnp.asarray(record[f"leaf_{i}"]) for i in range(len(leaves)))
-            done = int(record["done"])
-    block = method.iterations if progress is None and checkpoint is None else _BLOCK
-    while done < method.iterations:
-        first, done = done, min(done + block, method.iterations)
-        span = np.array([first, done], np.int32)
-        state = _advance(sampler, (rest, data, bounds, key), optimiser, method, state, jnp.asarray(span))
-        if checkpoint is not None:
-            arrays = {f"leaf_{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(state))}
-            checkpoint.save("ascent", {**arrays, "done": np.array(done)})
-        if progress is not None:
-            jax.block_until_ready(state)
-            progress("Gradient ascent", done, method.iterations)
-    return frozen(Ascent(eqx.combine(state.free, rest), state.trace, None if bounds is None else state.prices))
+        claim(checkpoint, (start, data, bounds, method, key, rounds, steps.optimiser_digest(task, climb.position)))
+        climb = _resumed(climb, checkpoint)
+
+    def judged(climb: _Climb) -> tuple[Array, Array]:
+        return _judged(sampler, eqx.combine(climb.position.free, rest), data, key, _batches(method))
+
+    def after_round(climb: _Climb) -> _Climb:
+        return _after_round(climb, *judged(climb), rounds)
+
+    def after_block(climb: _Climb) -> _Climb:
+        span, ends_round = _next_block(climb, rounds.first, block)
+        climb = _after_block(climb, *steps.advance(task, climb.position, span), span)
+        if not stops:
+            return climb._replace(finished=ends_round)
+        if (seen := known(ends_round)) is None:
+            return jax.lax.cond(ends_round, after_round, lambda climb: climb, climb)
+        return after_round(climb) if seen else climb
+
+    def result(climb: _Climb) -> Ascent:
+        (trace, setbacks), done = _filled(climb.trace, climb.done), known(climb.done)
+        found = Ascent(
+            rule=eqx.combine(climb.position.free, rest),
+            trace=trace[: most if done is None else int(done)],
+            prices=None if bounds is None else climb.position.prices,
+            setbacks=setbacks,
+        )
+        return frozen(found._replace(worths=climb.worths, last_gain=climb.last_gain) if stops else found)
+
+    try:
+        while (finished := known(climb.finished)) is not None and not finished:
+            climb = jax.block_until_ready(after_block(climb))
+            if checkpoint is not None:
+                checkpoint.save("ascent", _saved(climb))
+            if progress is not None:
+                progress("Gradient ascent", most if known(climb.finished) else int(climb.done), most)
+    except KeyboardInterrupt:
+        if not known(climb.done):
+            raise
+        raise Interrupted(result(_with_best(climb, judged(climb)[0]) if stops else climb)) from None
+    if finished is None:  # under `jit` or `vmap`
+        climb = jax.lax.while_loop(lambda climb: ~climb.finished, after_block, climb)
+    return result(climb)
 
 
 def ascend_within(

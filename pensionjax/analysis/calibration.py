@@ -206,7 +206,7 @@ def calibrate(
             np.concatenate([np.full(x.size, 1 / (np.linalg.norm(x) or 1)) for x in wanted.values()])[order]
         )
     measure = measure and functools.partial(measure)  # traced afresh, in case it reads a variable that has changed
-    study = study if measure else with_sizes(study)
+    study = study if measure else with_sizes(study, bounds)
     trials: dict[bytes, Any] = {}
 
     def trial(point: np.ndarray) -> _Trial:

@@ -15,13 +15,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from pensionjax.analysis.ascent import Batch, ascend, ascend_within
+from pensionjax.analysis.ascent import ascend, ascend_within
 from pensionjax.analysis.batches import map_rows, plan_rows
 from pensionjax.analysis.checkpoints import Progress
 from pensionjax.analysis.content import percent
 from pensionjax.analysis.designer import Cohort, Designer
 from pensionjax.analysis.limits import Bounds, LimitError, limit_key
 from pensionjax.analysis.members import Members
+from pensionjax.analysis.steps import Batch
 from pensionjax.analysis.verbs import as_key, warn_of
 from pensionjax.core.compiled import compiled
 from pensionjax.core.errors import ParameterError, SolverError

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pensionjax.analysis.ascent import Batch
 from pensionjax.analysis.compare import unchecked_cost
 from pensionjax.analysis.designs import PREFIXES, Appraised, Design, DesignResult, Missed
 from pensionjax.analysis.limits import Limits
 from pensionjax.analysis.members import Members
 from pensionjax.analysis.optimise import solve
+from pensionjax.analysis.steps import Batch
 from pensionjax.analysis.strategies import as_glide_path
 from pensionjax.analysis.verbs import valuation
 from pensionjax.core.methods import MonteCarlo

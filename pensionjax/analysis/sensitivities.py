@@ -136,6 +136,7 @@ def sensitivity(
     if isinstance(solution, Fit):
         reason = "it is read from a rule fitted by gradient ascent; use a grid or the closed form"
         omitted |= dict.fromkeys(_read_from_rule(study.model, solution), reason)
+        omitted |= {} if solution.gap is None else {"gap": "it is an estimate of the fit's own shortfall"}
     derivatives = {
         name: scalars({key: jacobian[name][key] for key in values}) for name in summary if name not in omitted
     }

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from jax import Array
 from pensionjax.analysis import views
 from pensionjax.analysis.checkpoints import Progress, Store
 from pensionjax.analysis.compare import cost, prepare_cost
-from pensionjax.analysis.optimise import solve
+from pensionjax.analysis.optimise import Fit, fitted_once, solve
 from pensionjax.analysis.verbs import as_key, checked_core, prepare_solve, require_solvable, simulate, sized_if_needed
 from pensionjax.core.compiled import compiled
 from pensionjax.core.display import Shown
@@ -79,9 +80,14 @@ def as_study(subject: Study | Part) -> Study:
     return dataclasses.replace(study, model=normalised(study.model))
 
 
-def with_sizes(study: Study) -> Study:
-    """`study`, with any sizes of the general grid chosen for its own model, to be used at other parameter values."""
-    return dataclasses.replace(study, method=sized_if_needed(study.model, study.method, key=study.seed))
+def with_sizes(study: Study, spans: Mapping[str, tuple[float, float]] | None = None) -> Study:
+    """`study`, with the work done that serves at other parameter values too.
+
+    That is to choose any sizes of the general grid, or to fit a rule over parameters that have these `spans`.
+    """
+    method = sized_if_needed(study.model, study.method, key=study.seed)
+    method = method if spans is None else fitted_once(study.model, method, spans, study.seed)
+    return dataclasses.replace(study, method=method)
 
 
 @compiled
@@ -142,6 +148,8 @@ def solve_study(study: Study, progress: Progress | None = None, checkpoint: Stor
 def summarise(study: Study, solution: Solution, progress: Progress | None = None) -> tuple[Summary, Array]:
     """The scalar results of a solved study, and the first status among them that is not `OK`."""
     summary: Summary = family_of(study.model).guarded_summary(study.model, _summary(study.model, solution))
+    if isinstance(solution, Fit) and solution.gap is not None:
+        summary = summary | {"gap": summary.get("gap", solution.gap)}  # a problem may have a figure of that name
     key = _stream(as_key(study.seed), 2)
     if compared := family_of(study.model).compare(study.model, solution, study.strategies, study.sampling, key):
         return summary | compared[0], status_of((~solution.ok, solution.status), (True, compared[1]))

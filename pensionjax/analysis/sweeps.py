@@ -152,7 +152,8 @@ def sweep(
         try:
             model = replace(base, {key: columns[key][rows[0]] for key in settings})
             inputs = {_ROW: rows} | {key: values[rows] for key, values in traced.items()}
-            shared = with_sizes(dataclasses.replace(study, model=model))
+            spans = {key: (np.min(values[rows]), np.max(values[rows])) for key, values in traced.items()}
+            shared = with_sizes(dataclasses.replace(study, model=model), spans)
             plan = plan_rows(_point, shared, inputs, chunk_size, "Lower the sizes under solver.")
             for chunk in map_rows(plan, shared, inputs, checkpoint, f"points_{number}"):
                 solved, left = np.split(left, [len(chunk["status"])])

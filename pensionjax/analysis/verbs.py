@@ -185,7 +185,7 @@ def as_rule(model: Part, rule: Any) -> Any:
         hint = " Pass its .rule." if isinstance(rule, Solution) else ""
         raise InputError(f"A rule is called as rule(state), and a {type(rule).__name__} cannot be.{hint}")
     with in_users_terms():
-        return pinned(rule, lambda: family_of(model).blank_state(model))
+        return pinned(family_of(model).adapted(model, rule), lambda: family_of(model).blank_state(model))
 
 
 def valuation(model: Part, rule: Any, method: Grid | MonteCarlo | None) -> tuple[Any, Grid | MonteCarlo]:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
 
 from jax import Array
 
-from pensionjax.core.errors import InputError
+from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.methods import GradientAscent, Grid, Method, MonteCarlo
 from pensionjax.core.parts import Part
 from pensionjax.core.results import Result, Score, Simulation, Solution
@@ -200,6 +200,40 @@ class Family(abc.ABC, Generic[M]):
     def maximises(self, model: M) -> bool:
         """Whether a higher value is better."""
         return True
+
+    def completed(self, model: M, method: GradientAscent) -> GradientAscent:
+        """`method`, with what suits `model` where it leaves something open."""
+        if method.over:
+            raise ParameterError("solver.over", "is for problems and life cycles: sweep this model point by point")
+        return method
+
+    def adapted(self, model: M, rule: Any) -> Any:
+        """`rule` for `model`, if it takes parameters as inputs. Otherwise `rule` itself."""
+        return rule
+
+    def unlimited(self, model: M, rule: Any) -> Any:
+        """The `rule` that `limited` was given, as far as it can be had back, for an ascent in `model` to start from."""
+        return rule
+
+    def scoring_of_fit(self, model: M, rule: Any, method: GradientAscent) -> Grid | MonteCarlo | None:
+        """How a `rule` that `method` has fitted is valued in `model`, or None for the way of any rule."""
+        return None
+
+    def without_gap(self, model: M) -> str | None:
+        """Why nothing can be said of how far a rule fitted to `model` is from the optimum, or None if it can."""
+        return "no other method solves this model" if isinstance(self.choose(model, None), GradientAscent) else None
+
+    def gap(self, model: M, found: Any, value: Array, method: GradientAscent, key: Array) -> Array | None:
+        """The family's own estimate of that distance, or None to measure it from the default method's optimum.
+
+        Args:
+            model: the model.
+            found: the `Ascent`.
+            value: that of its rule.
+            method: the settings of the ascent.
+            key: the random key of its paths.
+        """
+        return None
 
     def fit(self, model: M, rule: Any, method: GradientAscent, key: Array, **options: Any) -> tuple[Any, ...] | None:
         """An `Ascent`, or a rule and its trace, if there is more to a fit than climbing `objective`. Otherwise None.

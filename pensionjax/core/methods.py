@@ -1,14 +1,19 @@
 """Numerical methods. They hold structure only, and a size left as None takes the model family's default."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
 
-from pensionjax.core.parts import Condition, Parameter, Part, parameter, setting
+from pensionjax.core.errors import ParameterError
+from pensionjax.core.parts import Condition, Parameter, Part, Spec, parameter, setting
 
 MAX_PATHS = 1_000_000_000
 MAX_STEPS = 100_000
+
+Ranges = tuple[tuple[str, float, float], ...]
+"""Parameters' keys, each with its least and greatest value."""
 
 
 class ClosedForm(Part):
@@ -78,15 +83,54 @@ class MonteCarlo(Part):
     )
 
 
+def _as_ranges(given: Any) -> Ranges:
+    """From a dict of (low, high) by key, or from rows of (key, low, high)."""
+    try:
+        rows = [(key, *ends) for key, ends in given.items()] if isinstance(given, Mapping) else given
+        ranges = tuple((key, float(low), float(high)) for key, low, high in rows)
+    except (TypeError, ValueError):
+        example = '{"preferences.risk_aversion": (2, 8)}, or in a config [["preferences.risk_aversion", 2, 8]]'
+        raise ParameterError("over", f"must give each key's range, as in {example}") from None
+    for key, low, high in ranges:
+        if not isinstance(key, str) or not -math.inf < low < high < math.inf:
+            raise ParameterError("over", f"needs a key and a finite range that rises (got {key!r}, {low:g}, {high:g})")
+    if len({key for key, _, _ in ranges}) < len(ranges):
+        raise ParameterError("over", "names a key twice")
+    return ranges
+
+
+_OVER = Spec("setting", "Parameters that the rule takes as inputs and is fitted over, as rows of key, least and most.")
+
+
 class GradientAscent(Part):
     """Stochastic gradient ascent over a parametrised rule, from a start that does not know the answer."""
 
     kind = "gradient_ascent"
     rule: str | None = setting("The form of rule to fit, such as 'neural', 'three_fund' or 'glide_path'.", default=None)
-    iterations: int = setting("Gradient steps.", default=300, at_least=1, at_most=10_000_000)
-    paths: int = setting("Fresh paths for each gradient step.", default=256, at_least=4, at_most=MAX_PATHS)
+    iterations: int | None = setting(
+        "Gradient steps. By default ascent stops when the value on held-out paths no longer rises.",
+        default=None,
+        at_least=1,
+        at_most=10_000_000,
+    )
+    paths: int | None = setting(
+        "Fresh paths for each gradient step. By default 256, or up to 1,024 if iterations are not given.",
+        default=None,
+        at_least=4,
+        at_most=MAX_PATHS,
+    )
     steps: int = setting("Rebalancing dates on the training paths.", default=48, at_least=1, at_most=MAX_STEPS)
     learning_rate: Parameter = parameter("Adam's first step size, which then decays.", default=0.05, above=0)
+    gap: bool = setting("Estimate how far the fitted rule is below the optimum.", default=True)
+    over: tuple[Any, ...] = eqx.field(
+        static=True, converter=_as_ranges, default=(), kw_only=True, metadata={"spec": _OVER}
+    )
+    _fitted: Any = eqx.field(default=None, kw_only=True, repr=False)  # the rule over those, set only in an analysis
+
+    @property
+    def usual_paths(self) -> int:
+        """The paths, or 256 if they are not given."""
+        return self.paths or 256
 
 
 Method = ClosedForm | Grid | MonteCarlo | GradientAscent

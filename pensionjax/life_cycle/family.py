@@ -32,6 +32,7 @@ from pensionjax.life_cycle.rules import AgeProfile
 from pensionjax.life_cycle.strategies import FixedContribution, FixedInvestment, Lifestyle
 from pensionjax.problem import Path, ProblemFamily
 from pensionjax.problem.outline import outline_of
+from pensionjax.problem.rules import networks_in
 
 _USUAL_GRID = Grid()  # kept, since checking a new one takes a twentieth of a solve
 
@@ -194,6 +195,31 @@ class LifeCycleFamily(ProblemFamily):
         if form == "age_profile":
             return AgeProfile.neutral(model)
         return JointRule(model=model, rule=PROBLEMS.starting_rule(model, form, key))
+
+    def completed(self, model: Any, method: GradientAscent) -> GradientAscent:
+        """Only a network can be fitted over ranges of parameters."""
+        method = dataclasses.replace(method, rule=method.rule or "neural") if method.over else method
+        return super().completed(model, method) if method.over or self.is_held_out(model) else method
+
+    def unlimited(self, model: Any, rule: Any) -> Any:
+        """What a fitted rule holds, for this model."""
+        if isinstance(rule, JointRule) and networks_in(rule):
+            return JointRule(model=model, rule=super().unlimited(model, rule.rule))
+        return rule.rule if isinstance(rule, Limited) else rule
+
+    def scoring_of_fit(self, model: Any, rule: Any, method: GradientAscent) -> Grid | MonteCarlo | None:
+        """As for any problem, if the rule is a network."""
+        return super().scoring_of_fit(model, rule, method) if networks_in(rule) else None
+
+    def gap(self, model: Any, found: Any, value: Array, method: GradientAscent, key: Array) -> Array | None:
+        """By a rival, unless the fast solver has the optimum."""
+        return None if has_fast_solver(model) else super().gap(model, found, value, method, key)
+
+    def fit(self, model: Any, rule: Any, method: GradientAscent, key: Array, **options: Any) -> Any:
+        """A network is fitted as any problem's is."""
+        if networks_in(rule):
+            return PROBLEMS.fit(model, rule, method, key, **options)
+        return super().fit(model, rule, method, key, **options)
 
     def limited(self, model: Any, rule: Any) -> Any:
         """`rule` within the model's limits."""

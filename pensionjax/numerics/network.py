@@ -25,10 +25,11 @@ class Network(eqx.Module):
         self.biases = (*(draw[0] / 2 for draw in draws), jnp.zeros(outputs))
 
     def __call__(self, features: Array) -> Array:
-        """The outputs for one vector of features."""
+        """The outputs for one vector of features, at their precision."""
         for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             if layer:
                 features = jnp.tanh(features)
             # Scaling here, not in the weights, lets one learning rate suit every layer.
-            features = jnp.matmul(features, weight, precision="highest") / len(weight) ** 0.5 + bias
+            scaled = (weight / len(weight) ** 0.5).astype(features.dtype)
+            features = jnp.matmul(features, scaled, precision="highest") + bias.astype(features.dtype)
         return features

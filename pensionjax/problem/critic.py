@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array
 
 from pensionjax.core.trees import frozen
-from pensionjax.numerics.special import exprel
+from pensionjax.numerics.special import asinh, exprel
 from pensionjax.problem.record import Record
 
 Aggregate = Callable[[Any, Array, Array | None], Array]
@@ -64,7 +64,7 @@ def _flat_state(year: Year) -> Array:
 
 
 def _variables(year: Year, size: Array) -> Array:
-    return jnp.append(jnp.clip(year.log_consumption, _LEAST_LOG_CONSUMPTION), jnp.arcsinh(_flat_state(year) / size))
+    return jnp.append(jnp.clip(year.log_consumption, _LEAST_LOG_CONSUMPTION), asinh(_flat_state(year) / size))
 
 
 def _features(variables: Array, centre: Array, spread: Array) -> Array:
@@ -74,7 +74,7 @@ def _features(variables: Array, centre: Array, spread: Array) -> Array:
 
 
 def _fitted(features: Array, coefficients: Array) -> Array:
-    return jnp.sum(features[..., None] * coefficients, axis=-2)
+    return jnp.matmul(features, coefficients, precision="highest")
 
 
 def _surprise(gap: Array, power: Array) -> Array:
@@ -88,15 +88,19 @@ def _regression(features: Array, logs: Array, power: Array) -> Array:
     is_linear = np.arange(count) <= count // 3  # the constant and the variables themselves
     used = np.stack([np.ones(count), is_linear], axis=1)  # by the full fit, and by the rough one
 
+    by_feature = jax.lax.optimization_barrier(features.T)  # a CPU is slow to multiply by a transpose that is not made
+
     def mean_product(right: Array) -> Array:
-        return jnp.matmul(features.T, right, precision="highest") / paths
+        return jnp.matmul(by_feature, right, precision="highest") / paths
 
     ridge = np.diag(np.append(0.0, np.full(count - 1, _RIDGE)))
     gram = mean_product(features) * used.T[:, :, None] * used.T[:, None, :] + ridge  # shape (2, count, count)
+    rounding = 8 * jnp.finfo(gram.dtype).eps * gram * np.eye(count)  # which keeps it positive definite in float32
+    factor = jnp.linalg.cholesky(gram + rounding)
 
     def least_squares(targets: Array) -> Array:
         moments = (used * mean_product(targets)).T
-        return jnp.linalg.solve(gram, moments[..., None])[..., 0].T
+        return jax.scipy.linalg.cho_solve((factor, True), moments[..., None])[..., 0].T
 
     mean = least_squares(logs)
     # The certainty equivalent lies below the mean of the logs by what the residuals are worth.

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pensionjax.analysis.ascent import Batch
 from pensionjax.analysis.designer import Cohort, Designer, grouped
 from pensionjax.analysis.limits import Limits
 from pensionjax.analysis.members import Members
 from pensionjax.analysis.optimise import starting_rule
+from pensionjax.analysis.steps import Batch
 from pensionjax.analysis.strategies import GlidePath
 from pensionjax.core.errors import InputError
 from pensionjax.core.methods import GradientAscent, Grid, MonteCarlo
@@ -156,7 +156,8 @@ class ProblemDesigner(Designer):
             if family_of(member).cost_basis(member) == "logs" or outline_of(member).is_utility:
                 return Batch(jnp.log(best.value), None, outcomes)
             return Batch(best.value * (1 if outline_of(member).maximise else -1), jnp.abs(best.value), outcomes)
-        found = sampled(member, self.rule(member, draft, path), sampling, key, training=True)
+        exploring = smoothing if outline_of(member).discrete else None
+        found = sampled(member, self.rule(member, draft, path), sampling, key, True, exploring)
         batch = training.batch_of(found, smoothing)._replace(limited=self._all_limited(found))
         is_utility = isinstance(dynamics.stated(member, "objective"), Utility)
         return batch._replace(merit=jnp.log(batch.merit), size=real(1.0)) if is_utility else batch

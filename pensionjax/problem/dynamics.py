@@ -19,7 +19,7 @@ from pensionjax.numerics.dependence import dependence, downstream
 from pensionjax.numerics.walk import on_every_path
 from pensionjax.problem.model import Problem
 from pensionjax.problem.objectives import Objective, Path, one_number, takes
-from pensionjax.problem.ranges import Fraction, Held, Interval, Options, Pick, Range, Weights, closed_on
+from pensionjax.problem.ranges import Fraction, Held, Interval, Menu, Options, Pick, Range, Weights, closed_on
 from pensionjax.problem.record import Record
 from pensionjax.problem.utility import ExpectedUtility, Utility
 
@@ -205,6 +205,23 @@ def _influenced_states(problem: Problem) -> set[str]:
     return downstream(reads, decisions)
 
 
+def log_probabilities(problem: Problem, state: Mapping[str, Array]) -> dict[str, Any]:
+    """That of one draw of each shock at the first date, or None where it has none, for what it depends on."""
+    date, draws = first_date(problem), Draws(jax.random.key(0), pairs=jnp.arange(1), step=jnp.int32(0), training=True)
+    states = on_every_path(Record(state), draws.pairs)
+    return {
+        name: x.sample(x.begin(draws), draws, date, states).log_probability for name, x in shocks_of(problem).items()
+    }
+
+
+def influenced_shocks(problem: Problem) -> set[str]:
+    """The discrete shocks whose probabilities decisions move, through the state."""
+    found = dependence(functools.partial(log_probabilities, problem), dict(start_of(problem)[0]))
+    reads = {name: states for name, states in found.items() if states}
+    influenced = _influenced_states(problem) if reads else set()
+    return {name for name, states in reads.items() if states & influenced}
+
+
 def observations(problem: Problem, date: Array, state: Record, choice: Record) -> Record:
     """The problem's further series."""
     observed = _named(problem.observe(date, state, choice), "observe")
@@ -241,6 +258,11 @@ class Chosen(NamedTuple):
         return every(held.allowed for held in self.held.values())
 
     @property
+    def discrete(self) -> tuple[str, ...]:
+        """The names of those that are discrete."""
+        return tuple(name for name, span in self.ranges.items() if isinstance(span, Options))
+
+    @property
     def tasted(self) -> tuple[str, ...]:
         """The names of those with taste shocks."""
         return tuple(name for name, span in self.ranges.items() if getattr(span, "taste", None) is not None)
@@ -275,9 +297,29 @@ def _choose(problem: Problem, date: Array, state: Record, wanted: Callable[[str,
     return chosen
 
 
+def allowed_scores(problem: Problem, date: Array, state: Record, menu: Menu) -> Array:
+    """The menu's scores, with −∞ for each combination of options that is not allowed."""
+
+    def is_allowed(fractions: Array, option: Array) -> Array:
+        return choose_at(problem, date, state, fractions, option).allowed
+
+    options = jnp.arange(len(menu.scores), dtype=jnp.int32)
+    return jnp.where(jax.vmap(is_allowed)(menu.fractions, options), menu.scores, -jnp.inf)
+
+
+def from_menu(problem: Problem, date: Array, state: Record, menu: Menu, option: Array) -> Chosen:
+    """The decisions that `menu` has for the combination numbered `option`."""
+    is_wanted = jnp.arange(len(menu.scores)) == option
+    fractions = jnp.sum(jnp.where(is_wanted[:, None], menu.fractions, 0.0), axis=0)  # its gradient needs no scatter
+    return choose_at(problem, date, state, fractions, option)
+
+
 def choose(problem: Problem, date: Array, state: Record, rule: Any) -> Chosen:
     """The decisions of `rule`, held to their limits."""
     wanted = rule(Record(date=date) | state)
+    if isinstance(wanted, Menu):
+        best = jnp.argmax(allowed_scores(problem, date, state, wanted)).astype(jnp.int32)
+        return from_menu(problem, date, state, wanted, best)
     wanted = wanted._asdict() if hasattr(wanted, "_asdict") else wanted
     _named(wanted, "The rule")
     _require_names(wanted, _named(problem.choices(date, state), "choices"), "The rule", "decision")

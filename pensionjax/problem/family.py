@@ -1,5 +1,6 @@
 """Any `Problem`, as the verbs see it."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping
 from typing import Any, Literal
@@ -7,6 +8,7 @@ from typing import Any, Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pensionjax.analysis.optimise import solve
@@ -23,7 +25,20 @@ from pensionjax.core.trees import concrete, frozen, parameters, slope_of, traina
 from pensionjax.numerics.dependence import dependence
 from pensionjax.numerics.means import is_collapsed
 from pensionjax.numerics.paths import KEPT_PATHS
-from pensionjax.problem import diagnosis, dynamics, frontiers, held_out, jumps, mistakes, rollout, story, training
+from pensionjax.problem import (
+    conditioning,
+    diagnosis,
+    dynamics,
+    frontiers,
+    gap,
+    held_out,
+    jumps,
+    mistakes,
+    rollout,
+    starting,
+    story,
+    training,
+)
 from pensionjax.problem.criteria import Utility
 from pensionjax.problem.designer import ProblemDesigner
 from pensionjax.problem.grid import solver
@@ -35,7 +50,7 @@ from pensionjax.problem.model import Problem, on_terms
 from pensionjax.problem.outline import outline_of
 from pensionjax.problem.record import Record
 from pensionjax.problem.results import Score, Solution, mostly_outside, report_coverage
-from pensionjax.problem.rules import Limited, Tabulating, flattened
+from pensionjax.problem.rules import Limited, Tabulating, flattened, networks_in, unlimited
 from pensionjax.problem.scores import scoring
 
 _SUMMARY_PATHS = 4_096
@@ -46,6 +61,8 @@ _REFINE = (
     "A normal shock must not make wealth negative."
 )
 _NEXT_TO_NOTHING = 1e-20
+_PATHS_UNDER_LIMITS = 1_024
+_SCORING_WORK = 1.6e7  # paths × dates
 _DERIVATIVE_PATHS = 262_144
 _DIFFERENTIABLE = ("objective_by_rule", "difference", "cost_percent", "sustainable_withdrawal")  # beside the value
 
@@ -72,7 +89,7 @@ class ProblemFamily(Family[Problem]):
     name = "problem"
     model_type = Problem
     strategy_types = ()
-    rule_forms = training.FORMS
+    rule_forms = starting.FORMS
     outcome = "the objective on each path"
     designer = ProblemDesigner()
     without_paths = "the model has no such section. Declare one in its class, or in a subclass"
@@ -110,7 +127,7 @@ class ProblemFamily(Family[Problem]):
             has_one_state = len(flattened(dynamics.start_of(model)[0])) == 1
         if has_one_state and only_invests(model):
             return GradientAscent(rule="tabulated", iterations=2_500, paths=4_096, learning_rate=0.03)
-        return GradientAscent(iterations=1_500, paths=1_024, learning_rate=0.03)
+        return GradientAscent(iterations=1_500, paths=_PATHS_UNDER_LIMITS, learning_rate=0.03)
 
     def choose_valuation(self, model: Problem, rule: Any, method: Grid | MonteCarlo | None) -> Grid | MonteCarlo:
         """The `method` for valuing any `rule`. By default the grid if it can take `model`, and else paths.
@@ -147,9 +164,7 @@ class ProblemFamily(Family[Problem]):
 
         def likelihood(values: dict[str, Array]) -> dict[str, Any]:
             problem = with_values(model, values)
-            date, state = dynamics.first_date(problem), dynamics.start_of(problem)[0]
-            found = [shock.quadrature(1, date, state) for shock in dynamics.shocks_of(problem).values()]
-            return {"probabilities": [each.probabilities for each in found if each is not None]}
+            return {"probabilities": dynamics.log_probabilities(problem, dynamics.start_of(problem)[0])}
 
         reason = "it moves a discrete shock's probabilities, and this objective is no mean over paths"
         return reasons | dict.fromkeys(dependence(likelihood, values)["probabilities"], reason)
@@ -239,7 +254,7 @@ class ProblemFamily(Family[Problem]):
     @in_users_terms()
     def starting_rule(self, model: Problem, form: str, key: Array) -> Any:
         """A neutral rule for `model` of the `form` "neural", "by_date" or "tabulated". `key` draws the network."""
-        return training.starting_rule(model, form, key)
+        return starting.starting_rule(model, form, key)
 
     def is_held_out(self, model: Problem) -> bool:
         """Whether `model` has limits or a statistic as its objective, so that rules are compared on held-out paths."""
@@ -249,9 +264,50 @@ class ProblemFamily(Family[Problem]):
         """`model` and one of its family's `rule`s, as `sample` takes them."""
         return model, rule.table() if isinstance(rule, Tabulating) else rule
 
+    def completed(self, model: Problem, method: GradientAscent) -> GradientAscent:
+        """`method`, with the paths that suit `model`. Under limits, what it leaves open is as in `usual_ascent`."""
+        if method.iterations is None and outline_of(model).limits:
+            usual = self.usual_ascent(model)
+            rule = method.rule or usual.rule
+            paths = method.paths or (usual.paths if rule == usual.rule else None) or _PATHS_UNDER_LIMITS
+            method = dataclasses.replace(method, rule=rule, iterations=usual.iterations, paths=paths)
+        return training.completed(model, method)
+
+    def adapted(self, model: Problem, rule: Any) -> Any:
+        """`rule` with the parameters and the limits of `model`, if it takes parameters as inputs."""
+        if not conditioning.ranges_of(rule):
+            return rule
+        return self.limited(model, conditioning.adapted(model, self.unlimited(model, rule)))
+
+    def unlimited(self, model: Problem, rule: Any) -> Any:
+        """What `rule` holds within the limits of this `model` or of another."""
+        return unlimited(rule)
+
+    def scoring_of_fit(self, model: Problem, rule: Any, method: GradientAscent) -> Grid | MonteCarlo | None:
+        """A neural `rule` is valued on paths, unless `model` has one state, or the iterations of `method` are given.
+
+        A larger grid is slow, and visits states where the rule has learnt nothing.
+        """
+        outline = outline_of(model)
+        if not networks_in(rule) or outline.held_out or outline.is_certain:
+            return None
+        if not outline.obstacle and len(outline.continuous) < 2 and not outline.discrete:
+            return None
+        work = _SCORING_WORK if method.iterations is None and not method.over else _SCORING_WORK / 16
+        return MonteCarlo(paths=4_096 * int(np.clip(work / outline.dates / 4_096, 4, 256)))
+
+    def without_gap(self, model: Problem) -> str | None:
+        """Why `model` has none, unless its objective is recursive, with no limits and fresh paths."""
+        return gap.obstacle(model)
+
+    def gap(self, model: Problem, found: Any, value: Array, method: GradientAscent, key: Array) -> Array | None:
+        """How far a rival gets beyond the rule that `method` and `key` have `found` for `model`, with this `value`."""
+        return gap.estimate(model, found, value, method, key)
+
     def fit(self, model: Problem, rule: Any, method: GradientAscent, key: Array, **options: Any) -> Any:
-        """Ascent within any limits, where rules are compared on held-out paths."""
-        return training.fit(model, rule, method, key, **options) if self.is_held_out(model) else None
+        """Ascent on the problem's paths, within any limits, unless a subclass has its own `objective` to climb."""
+        is_usual = self.is_held_out(model) or type(self).objective is ProblemFamily.objective or method.over
+        return training.fit(model, rule, method, key, **options) if is_usual else None
 
     def through_limits(self, model: Problem, rule: Any, prices: Array, key: Array) -> Array:
         """Each limit's price times the derivative of its slack."""
@@ -290,7 +346,10 @@ class ProblemFamily(Family[Problem]):
             )
         require_used(model, method)
         self.require_sound(model)
-        return frontiers.frontier(model, method or self.usual_ascent(model), points, key, progress)
+        method = method or self.usual_ascent(model)
+        if method.over:
+            raise ParameterError("solver.over", "has no meaning in a frontier: leave it out")
+        return frontiers.frontier(model, method, points, key, progress)
 
     def assets(self, model: Problem) -> tuple[str, ...]:
         """Those in the view of the member of `model`."""

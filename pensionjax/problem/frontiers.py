@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pensionjax.analysis.ascent import Batch, ascend
+from pensionjax.analysis.ascent import ascend
 from pensionjax.analysis.checkpoints import Progress
 from pensionjax.analysis.frontier import Frontier
 from pensionjax.analysis.optimise import starting_rule
+from pensionjax.analysis.steps import Batch
 from pensionjax.core.compiled import compiled
 from pensionjax.core.errors import InputError, SolverError
 from pensionjax.core.methods import GradientAscent, MonteCarlo
@@ -26,13 +27,15 @@ from pensionjax.problem.model import Problem
 from pensionjax.problem.objectives import standard_error
 from pensionjax.problem.scores import USUAL_PATHS, appraise, sampled, scoring
 
+_ITERATIONS = 300  # unless they are given. All points are one batch, so none can stop by itself.
 _PILOT = MonteCarlo(paths=4_096)
 _FIRST_RANGE = (0.005, 10.0)  # of trade-offs, as multiples of that between extreme rules
 
 
 def _refuse_chances(likelihood: Array) -> Array:
     raise InputError(
-        "A frontier cannot follow how decisions move the chances of a discrete shock. Sweep the objective."
+        "A frontier cannot follow a discrete decision, or how decisions move the chances of a discrete shock. Sweep "
+        "the objective."
     )
 
 
@@ -67,7 +70,9 @@ def _fit_all(model: Problem, start: Any, method: GradientAscent, trade_offs: Arr
     bounds = limits and limits.bounds.with_margin(scoring(model, USUAL_PATHS, training=True).paths)
 
     def fit(trade_off: Array) -> tuple[Any, Array]:
-        fitted = ascend(_on_trade_off, start, (model, MonteCarlo(paths=method.paths), trade_off), method, key, bounds)
+        fitted = ascend(
+            _on_trade_off, start, (model, MonteCarlo(paths=method.usual_paths), trade_off), method, key, bounds
+        )
         rule = family_of(model).limited(model, fitted.rule)
         return rule, jnp.mean(sampled(model, rule, _PILOT, key, training=True).outcomes)
 
@@ -78,7 +83,7 @@ def frontier(model: Problem, method: GradientAscent, points: int, key: Array, re
     """`pensionjax.frontier` for a problem whose objective is a `Criterion`."""
     start_key, training_key, _ = jax.random.split(key, 3)
     start = starting_rule(model, method, start_key)
-    half = dataclasses.replace(method, iterations=math.ceil(method.iterations / 2))
+    half = dataclasses.replace(method, iterations=math.ceil((method.iterations or _ITERATIONS) / 2))
 
     report("Frontier", 0, 2)
     typical = float(_typical_trade_off(model, start, training_key))

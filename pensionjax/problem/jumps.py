@@ -24,6 +24,7 @@ from pensionjax.problem.grid.rule import GridRule
 from pensionjax.problem.model import Problem
 from pensionjax.problem.outline import outline_of
 from pensionjax.problem.record import Record
+from pensionjax.problem.rules import Limited, networks_in
 
 R = TypeVar("R", bound=Result)
 _OF_PATHS = ("outcomes", "means", "mean_errors", "history", "alive")
@@ -65,8 +66,9 @@ def reason(model: Problem, rule: Any = None) -> str | None:
 
 
 def _is_optimum(model: Problem, rule: Any) -> Array | bool:
-    """Whether `rule` is that of `model` on a grid, at these very parameters."""
-    if not isinstance(rule, GridRule) or jax.tree.structure(rule.problem) != jax.tree.structure(model):
+    """Whether `rule` is that of `model` on a grid or by ascent, at these very parameters."""
+    is_solved = isinstance(rule, GridRule) or (isinstance(rule, Limited) and networks_in(rule))
+    if not is_solved or jax.tree.structure(rule.problem) != jax.tree.structure(model):
         return False
     pairs = zip(jax.tree.leaves(rule.problem), jax.tree.leaves(model), strict=True)
     return dynamics.every(jnp.array_equal(*pair) for pair in pairs)

@@ -72,7 +72,8 @@ class Outline(NamedTuple):
         continuous: the names of its continuous states.
         objective: the objective's name.
         maximise: whether more of its value is better.
-        is_utility: whether that is a certainty equivalent of consumption.
+        is_recursive: whether it has a Bellman equation.
+        is_utility: whether its value is a certainty equivalent of consumption.
         has_influence: whether its estimate says how each path bears on it.
         is_certain: whether there are no shocks.
         criterion: whether the objective is a `Criterion`.
@@ -99,6 +100,7 @@ class Outline(NamedTuple):
     continuous: tuple[str, ...]
     objective: str
     maximise: bool
+    is_recursive: bool
     is_utility: bool
     has_influence: bool
     is_certain: bool
@@ -198,6 +200,7 @@ def _traced(problem: Problem) -> Outline:
         continuous=tuple(name for name, span in dynamics.states_of(problem).items() if isinstance(span, Interval)),
         objective=objective.name,
         maximise=objective.maximise,
+        is_recursive=isinstance(objective, Recursive),
         is_utility=isinstance(objective, Utility),
         has_influence=objective.has_influence,
         is_certain=not dynamics.shocks_of(problem) and not tasted,

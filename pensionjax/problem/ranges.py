@@ -33,6 +33,21 @@ class Pick(NamedTuple):
     number: Array
 
 
+class Menu(NamedTuple):
+    """A rule's answer where some decisions are discrete: something for each combination of their options.
+
+    Attributes:
+        scores: the log odds of each combination, shape (combinations,). Among those that are allowed, a decision with
+            taste shocks is drawn by these, and any other takes the highest.
+        fractions: the continuous decisions that go with each, end to end, shape (combinations, fractions).
+        explores: whether every decision is drawn, as it is in training.
+    """
+
+    scores: Array
+    fractions: Array
+    explores: bool = False
+
+
 class Held(NamedTuple):
     """A decision within its limits.
 

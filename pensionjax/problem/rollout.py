@@ -47,6 +47,10 @@ class _Recorded(NamedTuple):
     memory: Any
 
 
+def _likelihood(log_probability: Array) -> Array:
+    return log_probability - jax.lax.stop_gradient(log_probability)
+
+
 class Rollout(NamedTuple):
     """A chunk of paths, which run along the last axis of every array but the dates.
 
@@ -54,13 +58,18 @@ class Rollout(NamedTuple):
         paths: the paths.
         sound: whether a path had no NaN, no empty limits and no discrete value outside its options.
         sound_until: the same as of each date, shape (dates, paths).
-        likelihood: zero, with the derivative of the log probability of each path's discrete shocks.
+        log_probability: that of each path's discrete shocks, and of the decisions that were drawn.
     """
 
     paths: Path
     sound: Array
     sound_until: Array
-    likelihood: Array
+    log_probability: Array
+
+    @property
+    def likelihood(self) -> Array:
+        """Zero, with the derivative of `log_probability`."""
+        return _likelihood(self.log_probability)
 
     def each(self, function: Callable[[Path], Any], out_axes: int = -1) -> Any:
         """`function` of each path."""
@@ -68,9 +77,14 @@ class Rollout(NamedTuple):
         return jax.vmap(function, (Path(**axes),), out_axes)(self.paths)  # pyright: ignore[reportArgumentType]
 
 
-def rollout(problem: Problem, rule: Any, key: Array, pairs: Array, *, training: bool = False) -> Rollout:
-    """The paths numbered `pairs`, and their mirror images."""
-    return with_memories(problem, rule, key, pairs, dynamics.shocks_of(problem), training, keeps_memories=False)[0]
+def rollout(
+    problem: Problem, rule: Any, key: Array, pairs: Array, *, training: bool = False, twinned: bool = False
+) -> Rollout:
+    """The paths numbered `pairs`, and their mirror images.
+
+    If they are `twinned`, pairs 2k and 2k + 1 meet the same shocks, but for draws whose chances the rule moves.
+    """
+    return with_memories(problem, rule, key, pairs, dynamics.shocks_of(problem), training, False, twinned)[0]
 
 
 def with_memories(
@@ -81,15 +95,19 @@ def with_memories(
     shocks: Any,
     training: bool = False,
     keeps_memories: bool = True,
+    twinned: bool = False,
 ) -> tuple[Rollout, Any]:
     """`rollout` with these `shocks`, and what each of them has in its memory after each date."""
     dates = jnp.asarray(dynamics.dates_of(problem))
     keys = {name: jax.random.fold_in(key, number) for number, name in enumerate(shocks)}
-    has_taste = dynamics.first_decisions(problem).tasted
+    decisions = dynamics.first_decisions(problem)
+    has_taste = decisions.tasted or (twinned and decisions.discrete)
+    own = dynamics.influenced_shocks(problem) if twinned else shocks
+    numbers = {name: pairs if name in own else pairs // 2 for name in shocks}
 
     def draw(now: _Carried, row: Array) -> tuple[_Carried, tuple[Record, Array | None]]:
         samples = {
-            name: shock.sample(now.memory[name], Draws(keys[name], pairs, row, training), dates[row], now.state)
+            name: shock.sample(now.memory[name], Draws(keys[name], numbers[name], row, training), dates[row], now.state)
             for name, shock in shocks.items()
         }
         logs = sum(sample.log_probability for sample in samples.values() if sample.log_probability is not None)
@@ -120,11 +138,12 @@ def with_memories(
 
     start, is_state = dynamics.start_of(problem)
     first = on_every_path(_Carried(start, dynamics.every(is_state.values()), jnp.zeros(()), {}), pairs)
-    memory = {name: shock.begin(Draws(keys[name], pairs, jnp.int32(0), training)) for name, shock in shocks.items()}
+    memory = {
+        name: shock.begin(Draws(keys[name], numbers[name], jnp.int32(0), training)) for name, shock in shocks.items()
+    }
     last, by_date = walk(step, first._replace(memory=memory), dates, key=key, pairs=pairs, shocks=draw)
-    likelihood = last.log_probability - jax.lax.stop_gradient(last.log_probability)
     paths = Path(dates, by_date.state, by_date.choice, by_date.observed, by_date.shock, by_date.next_state, last.state)
-    return Rollout(paths, last.sound, by_date.sound, likelihood), by_date.memory
+    return Rollout(paths, last.sound, by_date.sound, last.log_probability), by_date.memory
 
 
 def within_reach(problem: Problem, sampling: MonteCarlo, training: bool = False) -> MonteCarlo:
@@ -201,6 +220,8 @@ class Sampled(NamedTuple):
     Attributes:
         limited: the outcome of each of the problem's limits, shape (paths, limits), or None.
         figures: whatever else the problem's family keeps of each path, by name.
+        log_probability: that of each path's discrete draws, of which `likelihood` has only the derivative.
+        twinned: as in `sample`.
     """
 
     objective: Objective
@@ -210,6 +231,8 @@ class Sampled(NamedTuple):
     paths: Paths
     limited: Any = None
     figures: Any = None
+    log_probability: Any = None
+    twinned: bool = False
 
     def estimate(self) -> Estimate:
         """The objective's value. Its derivative includes that through the probabilities of discrete shocks."""
@@ -239,7 +262,14 @@ def outcome_of(problem: Problem, outcome: Any, path: Path) -> Array:
 
 
 def sample(
-    problem: Problem, rule: Any, sampling: MonteCarlo, key: Array, *, training: bool = False, keep: int | None = None
+    problem: Problem,
+    rule: Any,
+    sampling: MonteCarlo,
+    key: Array,
+    *,
+    training: bool = False,
+    keep: int | None = None,
+    twinned: bool = False,
 ) -> Sampled:
     """Follow a rule on many paths, a chunk at a time, and keep each one's outcome.
 
@@ -250,6 +280,8 @@ def sample(
         key: a JAX key.
         training: whether to take the paths that rules are fitted to, and not those that they are scored on.
         keep: how many paths keep their series. With None, no series is kept or averaged.
+        twinned: whether paths 4k + 2 and 4k + 3 meet the same shocks as 4k and 4k + 1, but for draws whose chances the
+            rule moves. Each is then a yardstick for its twin, and standard errors are too small.
 
     Returns:
         A `Sampled`. Its `outcomes` have the paths along the first axis, and its `estimate()` values them.
@@ -267,15 +299,17 @@ def sample(
         return objective.outcome(path), limited, family_of(problem).path_figures(problem, path)
 
     def simulator(pairs: Array) -> tuple[Any, Series]:
-        found = rollout(problem, rule, key, pairs, training=training)
+        found = rollout(problem, rule, key, pairs, training=training, twinned=twinned)
         series = {} if keep is None else of_the_living(problem, found, series_of(problem, found.paths))
-        return (found.each(kept), found.sound, found.likelihood), series
+        return (found.each(kept), found.sound, found.log_probability), series
 
     paths = run_paths(simulator, sampling, keep or 2)
-    (outcomes, limited, figures), sound, likelihood = paths.finals
+    (outcomes, limited, figures), sound, log_probability = paths.finals
     sound = jnp.all(sound) & (limited is None or ~jnp.any(jnp.isnan(limited)))
     outcomes = family_of(problem).as_outcomes(outcomes, limited, figures)
-    return Sampled(objective, outcomes, sound, likelihood, paths, limited, figures)
+    return Sampled(
+        objective, outcomes, sound, _likelihood(log_probability), paths, limited, figures, log_probability, twinned
+    )
 
 
 def mean_summary(problem: Problem, rule: Any, paths: int, key: Array) -> dict[str, Array]:

@@ -1,6 +1,5 @@
 """Scoring rules on paths that they were not fitted to, and comparing them on the same paths."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -26,7 +25,7 @@ from pensionjax.problem import dynamics, rollout
 from pensionjax.problem.criteria import OnPaths
 from pensionjax.problem.model import Problem
 from pensionjax.problem.objectives import standard_error
-from pensionjax.problem.rules import NeuralRule
+from pensionjax.problem.rules import changed_networks
 
 USUAL_PATHS = 131_072
 _MOST_LOG_FACTOR = 4.0  # no cost is looked for beyond 55 times the resource, or a 55th of it
@@ -44,6 +43,12 @@ def scoring(problem: Problem, most: int | None = None, training: bool = False) -
     return MonteCarlo(paths=max(min(counts if most is None else [*counts, most]), 4))
 
 
+def has_twins(problem: Problem, sampling: MonteCarlo) -> bool:
+    """Whether ascent gives each path a twin: whether the rule moves the chances of any draw."""
+    is_even = rollout.within_reach(problem, sampling, training=True).paths % 4 == 0
+    return is_even and bool(dynamics.first_decisions(problem).discrete or dynamics.influenced_shocks(problem))
+
+
 @in_users_terms()
 def sampled(
     model: Problem, rule: Any, sampling: MonteCarlo, key: Array, training: bool = False, smoothing: Array | None = None
@@ -55,9 +60,12 @@ def sampled(
     """
     family: Any = family_of(model)
     problem, rule = family.on_paths(model, rule)
-    if smoothing is not None and type(rule) is NeuralRule and dynamics.limits_of(model) is not None:
-        rule = dataclasses.replace(rule, _barrier=_BARRIER * smoothing**2)
-    found = rollout.sample(problem, rule, sampling, key, training=training)
+    twinned = False
+    if smoothing is not None:
+        barrier = None if dynamics.limits_of(model) is None else _BARRIER * smoothing**2
+        rule = changed_networks(rule, _smoothing=smoothing, _barrier=barrier)
+        twinned = has_twins(problem, sampling)
+    found = rollout.sample(problem, rule, sampling, key, training=training, twinned=twinned)
     return (
         found._replace(outcomes=jax.tree.leaves(found.outcomes)[0]) if isinstance(found.objective, OnPaths) else found
     )

@@ -142,6 +142,7 @@ def held_out_sections(run: Run) -> list[Section]:
 def own_figures(run: Run, *usual: str) -> dict[str, Any]:
     """The means of the problem's own figures: what is in the summary but for scores and the `usual` names."""
     usual += ("objective_error", "training_objective", "training_objective_error")
+    usual += ("gap",) if getattr(run.solution, "gap", None) is not None else ()
     return {name: x for name, x in run.summary.items() if name not in usual and not isinstance(x, dict)}
 
 

@@ -7,6 +7,7 @@ that has none is made.
 
 A rule that responds to the shocks is asked about one combination of options at a time. It finds that one's number in
 its state, under `OPTION`, and returns its decisions given that, with their log probabilities under `LOG_CHANCES`.
+Or it returns a `Menu` of them all.
 """
 
 import math
@@ -20,7 +21,7 @@ from jax import Array
 from pensionjax.problem import dynamics
 from pensionjax.problem.model import Problem
 from pensionjax.problem.objectives import one_number
-from pensionjax.problem.ranges import Options
+from pensionjax.problem.ranges import Menu, Options
 from pensionjax.problem.record import Record
 from pensionjax.problem.recursive import TASTE_SHOCK
 
@@ -82,6 +83,13 @@ def _logit(values: Array, scale: Array | None, axis: int) -> tuple[Array, Array]
     return jnp.where(is_sure, best, value), jnp.where(is_sure, sure, gaps - total)
 
 
+def _on_menu(problem: Problem, date: Array, state: Record, menu: Menu) -> Array:
+    """Each discrete decision's log probability in each combination of options, shape (decisions, combinations)."""
+    counts, scales = Tastes.at(problem, date, state)
+    units = [jnp.ones(()) if menu.explores else None if scale is None else jnp.sign(scale) for scale in scales]
+    return Tastes(counts, units).choose(dynamics.allowed_scores(problem, date, state, menu))[1]
+
+
 def given_option(
     problem: Problem, date: Array, state: Record, rule: Any, option: Array
 ) -> tuple[dynamics.Chosen, Array]:
@@ -89,27 +97,37 @@ def given_option(
 
     A rule that ignores the shocks draws the first combination for sure, and decides as it always does.
     """
-    said = []
-
-    def asked(seen: Record) -> Any:
-        wanted = rule(seen | {OPTION: option})
-        said.append(wanted.get(LOG_CHANCES) if hasattr(wanted, "get") else None)
-        return wanted if said[0] is None else {name: x for name, x in wanted.items() if name != LOG_CHANCES}
-
-    chosen = dynamics.choose(problem, date, state, asked)
+    wanted = rule(Record(date=date) | state | {OPTION: option})
+    if isinstance(wanted, Menu):
+        log_chances = _on_menu(problem, date, state, wanted)
+        totals = jnp.sum(log_chances, axis=0)
+        # One that cannot be drawn may have no sound decisions, so the likeliest stands in for it.
+        shown = jnp.where(totals[option] == -jnp.inf, jnp.argmax(totals).astype(jnp.int32), option)
+        return dynamics.from_menu(problem, date, state, wanted, shown), log_chances[:, option]
+    said = wanted.get(LOG_CHANCES) if hasattr(wanted, "get") else None
+    decided = wanted if said is None else {name: x for name, x in wanted.items() if name != LOG_CHANCES}
+    chosen = dynamics.choose(problem, date, state, lambda _: decided)
     decisions = sum(isinstance(span, Options) for span in chosen.ranges.values())
-    return chosen, jnp.full(decisions, jnp.where(option == 0, 0.0, -jnp.inf)) if said[0] is None else said[0]
+    return chosen, jnp.full(decisions, jnp.where(option == 0, 0.0, -jnp.inf)) if said is None else said
 
 
 def drawn(problem: Problem, date: Array, state: Record, rule: Any, uniform: Array) -> tuple[Record, Array, Array]:
     """The decisions of `rule` on one path, with their mean shock; whether they are sound; and their log probability."""
     tastes = Tastes.at(problem, date, state)
+    options = jnp.arange(math.prod(tastes.counts), dtype=jnp.int32)
 
-    def branch(option: Array) -> tuple[Record, Array, Array]:
-        chosen, log_chances = given_option(problem, date, state, rule, option)
+    def number_drawn(log_chances: Array) -> Array:
+        below = jnp.cumsum(jnp.exp(log_chances))
+        return jnp.sum(below[:-1] < uniform * below[-1]).astype(jnp.int32)
+
+    def with_shock(chosen: dynamics.Chosen, log_chances: Array) -> tuple[Record, Array, Array]:
         shock = tastes.expected_shock(log_chances)
         return chosen.choice | {TASTE_SHOCK: shock}, chosen.sound & ~jnp.isnan(shock), jnp.sum(log_chances)
 
-    branches = jax.vmap(branch)(jnp.arange(math.prod(tastes.counts), dtype=jnp.int32))
-    below = jnp.cumsum(jnp.exp(branches[2]))
-    return jax.tree.map(itemgetter(jnp.sum(below[:-1] < uniform * below[-1])), branches)
+    if isinstance(menu := rule(Record(date=date) | state | {OPTION: options[0]}), Menu):
+        log_chances = _on_menu(problem, date, state, menu)
+        option = number_drawn(jnp.sum(log_chances, axis=0))
+        own = jnp.sum(jnp.where(options == option, log_chances, 0.0), axis=1)
+        return with_shock(dynamics.from_menu(problem, date, state, menu, option), own)
+    branches = jax.vmap(lambda option: with_shock(*given_option(problem, date, state, rule, option)))(options)
+    return jax.tree.map(itemgetter(number_drawn(branches[2])), branches)

@@ -1,87 +1,40 @@
-"""Gradient ascent on any problem: the rule that it starts from, what it climbs, and its limits."""
+"""Gradient ascent on any problem: what it climbs, for how long, and within which limits."""
 
 import dataclasses
 import math
+import warnings
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from pensionjax.analysis.ascent import Ascent, Batch, ascend, ascend_within
+from pensionjax.analysis.ascent import Ascent, Rounds, ascend, ascend_within
 from pensionjax.analysis.content import number, percent
 from pensionjax.analysis.limits import LimitError
+from pensionjax.analysis.steps import Batch
 from pensionjax.core.errors import InputError, ParameterError
-from pensionjax.core.methods import GradientAscent, MonteCarlo
+from pensionjax.core.methods import GradientAscent, MonteCarlo, Ranges
 from pensionjax.core.parts import known
 from pensionjax.core.registry import family_of
-from pensionjax.core.trees import frozen, slope_of
-from pensionjax.numerics.network import Network
+from pensionjax.core.trees import frozen, slope_of, with_values
 from pensionjax.numerics.tails import smooth_quantile
-from pensionjax.problem import dynamics, rollout
+from pensionjax.problem import conditioning, dynamics, rollout
 from pensionjax.problem.criteria import OnPaths
 from pensionjax.problem.model import Problem
 from pensionjax.problem.outline import outline_of
-from pensionjax.problem.ranges import Interval, Weights
-from pensionjax.problem.rules import NeuralRule, TabulatedNetwork, flattened
+from pensionjax.problem.rules import flattened, networks_in
 from pensionjax.problem.scores import USUAL_PATHS, appraise, sampled, scoring
 from pensionjax.problem.utility import Utility
 
-FORMS = ("neural", "by_date", "tabulated")
-_WIDTH = 24
-_PILOT_PATHS = 128
 _LEAST_SIZE = 1e-3  # of a merit whose gradient is left unscaled
 _CHECKING_STREAM = 2**30  # folded into the key, beyond the number of any iteration
-
-
-@eqx.filter_jit
-def starting_rule(problem: Problem, form: str, key: Array) -> NeuralRule:
-    """Every decision half way between its limits and all weights equal, with inputs scaled to the paths that follow."""
-    outline, dates = outline_of(problem), dynamics.dates_of(problem)
-    start, _ = dynamics.start_of(problem)
-    if outline.discrete:
-        raise InputError(
-            f"Gradient ascent cannot choose {outline.discrete[0]}, because a discrete decision has no gradient. Use "
-            "the grid, state it as a share, or give optimise a rule of your own that makes this decision."
-        )
-    shapes, logits = [], [jnp.zeros(0)]
-    for name, span in dynamics.first_decisions(problem).ranges.items():
-        assert isinstance(span, Interval | Weights)
-        size = math.prod(span.fraction_shape)
-        shapes.append((name, span.fraction_shape))
-        # An asset with n after it takes 1/(n + 1) of what is left, and the logit of that is −log n.
-        logits.append(-jnp.log(jnp.arange(size, 0.0, -1)) if isinstance(span, Weights) else jnp.zeros(size))
-    if form == "tabulated" and len(flattened(start)) > 1:
-        raise ParameterError("solver.rule", "can be 'tabulated' only for a problem with one state: use 'neural'")
-    rule = NeuralRule(
-        by_date=jnp.tile(jnp.concatenate(logits), (len(dates), 1)),
-        dates=dates,
-        centre=0 * flattened(start),
-        spread=0 * flattened(start),
-        shapes=tuple(shapes),
-    )
-    if form == "by_date":
-        return rule
-    pilot_key, network_key = jax.random.split(key)
-    found = rollout.pilot(problem, rule, _PILOT_PATHS, pilot_key, training=True)
-    states = jnp.nan_to_num(found.each(lambda path: jax.vmap(flattened)(path.state), out_axes=0), posinf=0, neginf=0)
-    centre = jnp.mean(states, axis=(0, 1))
-    deviation = jnp.mean(jnp.abs(states - centre), axis=(0, 1)) * 1.25  # √(π/2), as for a normal variable
-    spread = jnp.maximum(deviation, jnp.abs(centre) / 100)
-    network = Network(len(centre) + 2, outline.fractions, key=network_key, width=_WIDTH)
-    if form == "tabulated":  # each date has its own scale
-        centre = jnp.mean(states, axis=(0, 2))
-        spread = jnp.maximum(jnp.std(states, axis=(0, 2)), jnp.where(spread > 0, spread, 1.0) / 10)
-        rule = TabulatedNetwork(**{field.name: getattr(rule, field.name) for field in dataclasses.fields(rule)})
-    return eqx.tree_at(
-        lambda rule: (rule.centre, rule.spread, rule.network),
-        rule,
-        (centre, jnp.where(spread > 0, spread, 1.0), network),
-        is_leaf=lambda node: node is None,
-    )
+_HEAT = 10.0  # times the square of the smoothing: from 0.1 to 0.0001
+_MOST_PATHS, _USUAL_BATCH = 1_024, 8_192  # the second is in paths × dates
+_MOST_WORK, _WORK_OF_A_STEP = 1.2e8, 1_500  # in paths × dates: of all the rounds, and of the optimiser's own step
+_USUAL_ROUND, _LEAST_ROUND = 150, 100  # iterations in the first
 
 
 def _through_chances(given: tuple[Array, Array]) -> Array:
@@ -89,15 +42,25 @@ def _through_chances(given: tuple[Array, Array]) -> Array:
     return jnp.mean(likelihood * influence)
 
 
-def batch_of(found: rollout.Sampled, smoothing: Array | float) -> Batch:
-    """The objective's merit. Its gradient counts what the rule does, through the state, to discrete shocks' chances."""
+def _less_twin(values: Array) -> Array:
+    """Each path's value less its twin's, whose luck was the same but for the draws that the rule moves."""
+    return values - values.reshape(-1, 2, 2)[:, ::-1].ravel()
+
+
+def batch_of(found: rollout.Sampled, smoothing: Array | float, bonus: Array | float = 0.0) -> Batch:
+    """The objective's merit. Its gradient counts what the rule does to the chances of discrete shocks and decisions.
+
+    It also counts a `bonus`, as a share of the merit's size, for each unit of the entropy of those draws.
+    """
     objective = (
         found.objective.changed(smoothing=smoothing) if isinstance(found.objective, OnPaths) else found.objective
     )
     value = objective.merit(found.outcomes) + jnp.where(found.sound, 0.0, jnp.nan)
-    if (influence := objective.merit_influence(frozen(found.outcomes))) is not None:
-        value += slope_of((found.likelihood, frozen(influence)), function=_through_chances)
     size = None if isinstance(objective, Utility) else jnp.mean(jnp.abs(jax.tree.leaves(found.outcomes)[0]))
+    if (influence := objective.merit_influence(frozen(found.outcomes))) is not None:
+        if found.twinned:
+            influence = _less_twin(influence - bonus * (1.0 if size is None else size) * found.log_probability)
+        value += slope_of((found.likelihood, frozen(influence)), function=_through_chances)
     return Batch(value, size, found.limited, 1 + found.likelihood)
 
 
@@ -110,16 +73,93 @@ def merit(problem: Problem, rule: Any, sampling: MonteCarlo, key: Array) -> Arra
     return frozen(value) + scale * (value - frozen(value))
 
 
-def _on_training_paths(rule: Any, data: tuple[Problem, MonteCarlo], smoothing: Array, key: Array) -> Batch:
-    model, sampling = data
-    return batch_of(sampled(model, rule, sampling, key, True, smoothing), smoothing)
+def _on_one_model(rule: Any, model: Problem, sampling: MonteCarlo, smoothing: Array | None, key: Array) -> Batch:
+    found, outline = sampled(model, rule, sampling, key, True, smoothing), outline_of(model)
+    if smoothing is None:
+        value = found.estimate().value * jnp.where(found.sound, 1 if outline.maximise else -1, jnp.nan)
+        return Batch(value, jnp.abs(value))
+    # Early in a round every option is worth trying, so that none is given up before its own decisions are learnt.
+    return batch_of(found, smoothing, _HEAT * smoothing**2 / outline.dates if outline.discrete else 0.0)
 
 
-def fit(model: Problem, start: Any, method: GradientAscent, key: Array, **options: Any) -> Ascent:
+def on_training_paths(
+    rule: Any, data: tuple[Problem, MonteCarlo, Ranges], smoothing: Array | None, key: Array
+) -> Batch:
+    """The `Sampler` of any problem, over some ranges of its parameters or none.
+
+    A rule is judged by the value itself, with its sign turned if that is a loss.
+    """
+    model, sampling, over = data
+    if not over:
+        return _on_one_model(rule, model, sampling, smoothing, key)
+    sampling = MonteCarlo(paths=4 * math.ceil(sampling.paths / conditioning.MODELS / 4))
+    values_key, paths_key = jax.random.split(key)
+
+    def on_model(values: dict[str, Array], key: Array) -> tuple[Array, Array | None]:
+        own = with_values(model, values)
+        return _on_one_model(conditioning.adapted(own, rule), own, sampling, smoothing, key)[:2]
+
+    values, keys = conditioning.drawn_values(over, values_key), jax.random.split(paths_key, conditioning.MODELS)
+    merits, sizes = jax.vmap(on_model)(values, keys)
+    if sizes is None:
+        return Batch(jnp.mean(merits))
+    # Each model counts alike in the gradient, whatever the size of its value.
+    weights = frozen(jnp.mean(sizes) / (sizes + 1e-30))
+    return Batch(jnp.mean(frozen(merits) + weights * (merits - frozen(merits))), jnp.mean(sizes))
+
+
+def has_network(rule: Any) -> bool:
+    """Whether `rule` has the form "neural"."""
+    return any(each.network is not None for each in networks_in(rule))
+
+
+def completed(model: Problem, method: GradientAscent) -> GradientAscent:
+    """`method`, with the paths that suit `model` if neither they nor the iterations are given."""
+    outline = outline_of(model)
+    if method.over and outline.limits:
+        raise ParameterError("solver.over", "cannot be used with limits, whose multipliers differ from model to model")
+    if method.paths is None and method.over:
+        return dataclasses.replace(method, paths=conditioning.MODELS * (128 if outline.is_recursive else 512))
+    if method.paths is not None or method.iterations is not None:
+        return method
+    if outline.criterion or not outline.is_recursive:
+        return dataclasses.replace(method, paths=_MOST_PATHS)
+    paths = 2 ** round(math.log2(_USUAL_BATCH / outline.dates))
+    return dataclasses.replace(method, paths=int(np.clip(paths, method.usual_paths, _MOST_PATHS)))
+
+
+def rounds_of(model: Problem, method: GradientAscent) -> Rounds:
+    """Rounds that take about as long in all for any problem, unless the paths are given."""
+    outline, states = outline_of(model), len(flattened(dynamics.start_of(model)[0]))
+    paths = completed(model, dataclasses.replace(method, paths=None)).usual_paths
+    weight = min(0.7 + (states + outline.fractions * outline.options) / 10, 1.5)  # of one path at one date
+    weight *= 2 if dynamics.stated_objective(model).pilot else 1
+    iterations = _MOST_WORK * (1.5 if method.over else 1) / (_WORK_OF_A_STEP + weight * paths * outline.dates)
+    most = max(int(math.log2(iterations / _USUAL_ROUND + 1)), 3)
+    return Rounds(first=max(10 * round(iterations / (2**most - 1) / 10), _LEAST_ROUND), least=3, most=most)
+
+
+def _require_influence(model: Problem, start: Any) -> None:
+    """Raise or warn if ascent cannot tell what the draws that the rule moves do to the objective."""
+    if (outline := outline_of(model)).has_influence:
+        return
+    remedy = "Use a mean over paths, or a Criterion that defines `influence`."
+    if outline.discrete and networks_in(start):
+        raise InputError(f"Ascent cannot choose {outline.discrete[0]} for a statistic of your own. {remedy}")
+    for name in sorted(dynamics.influenced_shocks(model))[:1]:
+        warnings.warn(f"Ascent cannot see what decisions do to the chances of {name}. {remedy}", stacklevel=5)
+
+
+def fit(
+    model: Problem, start: Any, method: GradientAscent, key: Array, rounds: Rounds | None = None, **options: Any
+) -> Ascent:
     """Ascent within any limits, which are checked on fresh paths. Those known not to be met raise `LimitError`."""
-    arguments = _on_training_paths, start, (model, MonteCarlo(paths=method.paths)), method, key
+    _require_influence(model, start)
+    start = conditioning.widened(model, start, method.over) if method.over else start
+    arguments = on_training_paths, start, (model, MonteCarlo(paths=method.usual_paths), method.over), method, key
+    options["preconditioned"] = has_network(start)
     if (limits := dynamics.limits_of(model)) is None:
-        return ascend(*arguments, **options)
+        return ascend(*arguments, rounds=rounds or rounds_of(model, method), **options)
 
     def checked(rule: Any) -> Any:
         return appraise(frozen(model), rule, jax.random.fold_in(key, _CHECKING_STREAM), training=True)

@@ -62,6 +62,16 @@ class ProjectionFamily(ProblemFamily):
         share = max((30 / max(decisions, 30)) ** 0.5, 0.1)
         return GradientAscent(iterations=round(3_500 * share), paths=64 * round(64 * share), learning_rate=0.03)
 
+    def completed(self, model: Any, method: GradientAscent) -> GradientAscent:
+        """Unless the iterations are given, the paths are those of `usual_ascent`."""
+        if method.iterations is None and method.paths is None and not method.over:
+            method = dataclasses.replace(method, paths=self.usual_ascent(model).paths)
+        return super().completed(model, method)
+
+    def without_gap(self, model: Any) -> str | None:
+        """Its rules see only the age and the funding level."""
+        return "a projection's rules see only the age and the funding level, and so no rival is free of their form"
+
     def warnings(self, model: Any, method: Method | None) -> Iterator[str]:
         """What the scenarios cannot show, and where sampling is slow to converge."""
         yield from model.source.cautions(len(model.dates))

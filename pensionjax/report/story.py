@@ -6,7 +6,7 @@ from typing import Any
 
 from pensionjax.analysis.content import Bars, Fact, Listing, Section, Story, number, percent
 from pensionjax.analysis.narrative import Narrative, chances, histogram
-from pensionjax.analysis.optimise import Fit
+from pensionjax.analysis.optimise import Fit, gap_in_words, is_far
 from pensionjax.analysis.study import Run
 from pensionjax.analysis.words import assumptions, label
 from pensionjax.core.methods import GradientAscent, Grid, MonteCarlo
@@ -75,7 +75,9 @@ def _accuracy(run: Run, narrative: Narrative, about: Mapping[str, Any]) -> Secti
         ["Seed", str(run.study.seed)],
         ["Precision and device", f"{about['precision']} on {device['count']} × {device['kind']}"],
     ]
-    return Section("Accuracy", narrative.accuracy or text, (), Listing(["Measure", "Value"], rows))
+    text = narrative.accuracy or text
+    text += f" {gap_in_words(run.study.model, run.solution)}" if isinstance(run.solution, Fit) else ""
+    return Section("Accuracy", text, (), Listing(["Measure", "Value"], rows))
 
 
 def _plain_narrative(run: Run) -> Narrative:
@@ -92,6 +94,10 @@ def story_of(run: Run, about: Mapping[str, Any]) -> Story:
     model = run.study.model
     narrative = family_of(model).narrate(run) or _plain_narrative(run)
     facts, costs = list(narrative.facts), run.summary.get("cost_percent", {})
+    if isinstance(run.solution, Fit):
+        gap, meaning = run.solution.gap, "How far the fitted rule may fall short of the optimum"
+        meaning += ". This is large, so a better rule is likely" * is_far(run.solution)
+        facts.append(Fact("Gap", "no estimate" if gap is None else number(gap, 2), meaning))
     costs = {name: cost for name, cost in costs.items() if math.isfinite(cost)}
     if costs:
         name = min(costs, key=lambda name: float(costs[name]))

@@ -70,14 +70,14 @@ def test_gradient_ascent_resumes(cli, records, monkeypatch):
 
     def save_then_stop(self, name, arrays):
         save(self, name, arrays)
-        if "done" in arrays:
+        if arrays.get("done"):
             sys.exit(9)
 
     monkeypatch.setattr(Checkpoint, "save", save_then_stop)
     solver = "solver={method='gradient_ascent', rule='constant_mix', paths=4, steps=4}"
     for _ in range(2):
         assert cli("run", "menoncin_scaillet", "--set", solver, "--out", "result").code == 9
-    first, second = (int(record["done"]) for record in records if "done" in record)
+    first, second = (int(record["done"]) for record in records if record.get("done"))
     assert second == 2 * first
 
 

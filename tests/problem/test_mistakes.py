@@ -138,8 +138,8 @@ def test_mistakes_of_structure(members, message):
 
 
 def test_what_a_method_cannot_do_is_refused(example):
-    with pytest.raises(pj.InputError, match="cannot choose work, because a discrete decision has no gradient"):
-        pj.solve(example("retirement_choice"), pj.GradientAscent())
+    with pytest.raises(pj.ParameterError, match="one state and no discrete decision"):
+        pj.solve(example("retirement_choice"), pj.GradientAscent(rule="tabulated"))
     with pytest.raises(pj.ParameterError, match="steps has no meaning"):
         pj.solve(Saver(), pj.Grid(steps=10))
     with pytest.raises(pj.ParameterError, match="nodes has no meaning"):
