@@ -37,6 +37,7 @@ from pensionjax.economy.preferences import PowerUtility
 from pensionjax.economy.rates import CIR, ConstantRate, HullWhite, ShortRate, Vasicek
 from pensionjax.economy.sampled_shocks import Jumps, Sampler
 from pensionjax.economy.shocks import Discrete, Draws, Markov, Normal, Quadrature, Sample, Shock
+from pensionjax.economy.stochastic_mortality import CairnsBlakeDowd, LeeCarter, MortalitySurface, StochasticMortality
 from pensionjax.io.cache import use_cache
 from pensionjax.io.config.studies import load_config, load_model
 from pensionjax.problem.criteria import Criterion, LossAversion, MeanCVaR, MeanVariance, Shortfall, Utility
@@ -55,6 +56,7 @@ __all__ = [
     "CIR",
     "PMA92",
     "BondStockMarket",
+    "CairnsBlakeDowd",
     "Calibration",
     "ClosedForm",
     "Comparison",
@@ -79,6 +81,7 @@ __all__ = [
     "InputError",
     "Interval",
     "Jumps",
+    "LeeCarter",
     "LifeTable",
     "Lifestyle",
     "LimitError",
@@ -92,6 +95,7 @@ __all__ = [
     "Members",
     "Moments",
     "MonteCarlo",
+    "MortalitySurface",
     "NoMortality",
     "Normal",
     "Options",
@@ -116,6 +120,7 @@ __all__ = [
     "Solution",
     "SolverError",
     "Status",
+    "StochasticMortality",
     "Strategy",
     "Study",
     "Utility",

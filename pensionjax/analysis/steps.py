@@ -160,7 +160,7 @@ def _step(task: Task, now: Position, iteration: Array, start: Array, length: Arr
         slope, now.memory, now.free, value=value, grad=slope, value_fn=lambda free: loss(free)[0]
     )
     if task.optimiser is None:
-        decay = 0.505 + 0.495 * jnp.cos(jnp.pi * phase)  # from 1 to 0.01
+        decay = 0.505 + 0.495 * jnp.cos(jnp.pi * real(count) / real(length))  # from 1 to 0.01
         rate = task.learning_rate * jnp.minimum(1, real(count + 1) / _WARM_UP) * decay
         updates = jax.tree.map(lambda update: rate.astype(update.dtype) * update, updates)
     pace = jnp.minimum(_MULTIPLIER_PACE / real(length), 0.1)

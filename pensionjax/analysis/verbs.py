@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -26,6 +26,7 @@ from pensionjax.core.tracing import in_users_terms
 from pensionjax.core.trees import concrete, normalised
 
 R = TypeVar("R", bound=Result)
+_MOST_LIKELY_FEE = 0.05
 
 
 @compiled
@@ -91,9 +92,16 @@ def require_used(model: Part, method: Method | None) -> None:
             raise ParameterError(field.name, f"has no meaning in {type(method).__name__} for this model: leave it out")
 
 
+def _unlikely_fees(model: Part) -> Iterator[str]:
+    """A fee is usually quoted in percent and is below one, so the check on decimals lets such a slip through."""
+    fee = getattr(getattr(model, "plan", None), "fee", None)
+    if isinstance(fee, Array) and (seen := known(fee)) is not None and seen.ndim == 0 and seen > _MOST_LIKELY_FEE:
+        yield f"plan.fee is {seen:g}, which is {100 * seen:g}% a year. Write {seen / 100:g} for {seen:g}%."
+
+
 def warn_of(model: Part, method: Method | None) -> None:
     """Give the family's warnings."""
-    for text in family_of(model).warnings(model, method):
+    for text in (*_unlikely_fees(model), *family_of(model).warnings(model, method)):
         warnings.warn(text, stacklevel=4)
 
 

@@ -24,6 +24,10 @@ class Strategy(Part):
     def rule(self, model: Any) -> Any:
         """The rule that this strategy means for `model`."""
 
+    def given(self, model: Any, optimum: Any) -> Any:
+        """The rule for `model` if it is built around the best rule, the `optimum`, and otherwise None."""
+        return None
+
     def restricted(self, model: Any, binding: bool = True) -> Any:
         """The model whose optimal rule, by the default method, is this strategy's; or None if there is none.
 
@@ -70,6 +74,7 @@ class Family(abc.ABC, Generic[M]):
     name: ClassVar[str]
     model_type: type[M]
     strategy_types: ClassVar[tuple[type[Strategy], ...]]
+    mean_figures: ClassVar[tuple[str, ...]] = ()  # those of `path_figures` whose means join a comparison's summary
     rule_forms: ClassVar[tuple[str, ...]]  # for `starting_rule`; the first is the default
     outcome: ClassVar[str]  # what `Simulation.outcomes` holds, in words
     example: ClassVar[str | None] = None  # the bundled config that `init` and `benchmark` start from
@@ -279,6 +284,10 @@ class Family(abc.ABC, Generic[M]):
     def path_figures(self, model: M, path: Any) -> dict[str, Array]:
         """What else is kept of each `path` of `model` on which a rule is scored."""
         return {}
+
+    def alive_along(self, model: M) -> Any:
+        """The family's own function from a path of `model` to the chance of being alive on each date, if any."""
+        return None
 
     def as_outcomes(self, outcomes: Any, limited: Any, figures: dict[str, Array]) -> Any:
         """What `sample` gives as `outcomes`, from the objective's own, those that are `limited`, and the `figures`."""

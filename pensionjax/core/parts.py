@@ -221,7 +221,8 @@ class Part(Shown):
 def _entries(part: Part, prefix: str = "") -> Iterator[tuple[str, Any, str]]:
     """The key, value and meaning of everything to show of `part`. A section shows as its kind, if it has one."""
     declared = specs(part)
-    for name, value in fields_of(part).items():
+    shown = {name: getattr(part, name) for name in declared} if hasattr(type(part), "_specs") else fields_of(part)
+    for name, value in shown.items():
         meaning = declared[name].doc if name in declared else ""
         if not isinstance(value, Part):
             yield prefix + name, value, meaning
@@ -245,6 +246,8 @@ def _as_columns(part: Part) -> dict[str, np.ndarray]:
 
 def specs(part: Any) -> dict[str, Spec]:
     """The declared fields of a part or of its class."""
+    if isinstance(part, Part) and hasattr(type(part), "_specs"):  # a collection, whose names are the user's
+        return part._specs()  # pyright: ignore[reportAttributeAccessIssue]
     return {field.name: field.metadata["spec"] for field in dataclasses.fields(part) if "spec" in field.metadata}
 
 

@@ -1,7 +1,7 @@
 """The names that `pensionjax.io` offers."""
 
 from pensionjax.io.config.studies import from_config, load_config, load_model, to_config
-from pensionjax.io.life_tables.reader import read_life_table
+from pensionjax.io.life_tables.reader import read_life_table, read_mortality_surface
 from pensionjax.io.life_tables.scales import read_improvement_scale
 from pensionjax.io.market_data.curves import read_zero_curve
 from pensionjax.io.market_data.scenarios import read_scenarios
@@ -28,6 +28,7 @@ __all__ = [
     "read_life_table",
     "read_members",
     "read_moments",
+    "read_mortality_surface",
     "read_scenarios",
     "read_zero_curve",
     "recording",

@@ -30,6 +30,6 @@ class Network(eqx.Module):
             if layer:
                 features = jnp.tanh(features)
             # Scaling here, not in the weights, lets one learning rate suit every layer.
-            scaled = (weight / len(weight) ** 0.5).astype(features.dtype)
-            features = jnp.matmul(features, scaled, precision="highest") + bias.astype(features.dtype)
+            weight, bias = weight.astype(features.dtype), bias.astype(features.dtype)
+            features = jnp.matmul(features, weight, precision="highest") / len(weight) ** 0.5 + bias
         return features

@@ -155,6 +155,10 @@ class OnPaths(Objective):
         """X on one `path`."""
         return one_number(self.criterion.measure(self.problem, path), "The objective's outcome")
 
+    def judged(self, outcomes: Any) -> Any:
+        """What it needs of the `outcomes`, beside which a family may keep other figures."""
+        return _judged(outcomes)
+
     def estimate(self, outcomes: Array) -> Estimate:
         """The statistic of the `outcomes`. It is NaN if `jit` hid a parameter that is out of range."""
         outcomes = _judged(outcomes)

@@ -42,7 +42,7 @@ def _refuse_chances(likelihood: Array) -> Array:
 def _on_trade_off(rule: Any, data: tuple[Problem, MonteCarlo, Array], smoothing: Array, key: Array) -> Batch:
     model, sampling, trade_off = data
     found = sampled(model, rule, sampling, key, True, smoothing)
-    outcomes, penalty = found.outcomes, dynamics.stated(model, "objective").penalty
+    outcomes, penalty = jax.tree.leaves(found.outcomes)[0], dynamics.stated(model, "objective").penalty
     merit = trade_off * jnp.mean(outcomes) - penalty(outcomes, smoothing)
     merit += slope_of(found.likelihood, function=_refuse_chances)  # which is called only if the rule moves them
     return Batch(merit, jnp.mean(jnp.abs(outcomes)), found.limited)
@@ -54,7 +54,7 @@ def _typical_trade_off(model: Problem, start: Any, key: Array) -> Array:
     family: Any = family_of(model)
 
     def mean_and_penalty(rule: Any) -> Array:
-        outcomes = sampled(model, rule, _PILOT, key, training=True).outcomes
+        outcomes = jax.tree.leaves(sampled(model, rule, _PILOT, key, training=True).outcomes)[0]
         return jnp.stack([jnp.mean(outcomes), dynamics.stated(model, "objective").penalty(outcomes, real(0.0))])
 
     rules = jax.tree.map(lambda *leaves: jnp.stack(leaves), *family.extreme_rules(model, start))
@@ -74,7 +74,7 @@ def _fit_all(model: Problem, start: Any, method: GradientAscent, trade_offs: Arr
             _on_trade_off, start, (model, MonteCarlo(paths=method.usual_paths), trade_off), method, key, bounds
         )
         rule = family_of(model).limited(model, fitted.rule)
-        return rule, jnp.mean(sampled(model, rule, _PILOT, key, training=True).outcomes)
+        return rule, jnp.mean(jax.tree.leaves(sampled(model, rule, _PILOT, key, training=True).outcomes)[0])
 
     return eqx.filter_vmap(fit)(trade_offs)
 

@@ -14,7 +14,9 @@ from pensionjax.analysis.limits import limit_key
 from pensionjax.analysis.study import Run
 from pensionjax.analysis.verbs import as_rule
 from pensionjax.core.errors import ParameterError
+from pensionjax.core.family import Strategy
 from pensionjax.core.parts import known
+from pensionjax.core.registry import family_of
 from pensionjax.core.results import Solution, Status, status_of
 from pensionjax.core.trees import frozen
 from pensionjax.problem import dynamics
@@ -31,7 +33,8 @@ def rules_of(model: Problem, solution: Solution, strategies: Mapping[str, Any]) 
     """The solution's rule, and then each strategy's."""
     if FITTED in strategies:
         raise ParameterError(f"strategies.{FITTED}", "is the name of the fitted rule: choose another")
-    return {FITTED: solution.rule} | {name: as_rule(model, strategy) for name, strategy in strategies.items()}
+    given = {name: x.given(model, solution.rule) if isinstance(x, Strategy) else None for name, x in strategies.items()}
+    return {FITTED: solution.rule} | {name: as_rule(model, given[name] or x) for name, x in strategies.items()}
 
 
 def summary_of(
@@ -52,9 +55,12 @@ def summary_of(
     summary |= {name: getattr(found, name) for name in _OF_COMPARISON if getattr(found, name)}
     if trained.can_fail:
         summary["success_rate"] = found.success_rate
+    for figure in (name for name in family_of(model).mean_figures if name in trained.figures):
+        summary[figure] = {name: jnp.mean(each.figures[figure]) for name, each in scores.items()}
     for index in range(len(trained.chances)):
         summary[limit_key(index)] = {name: each[index] for name, each in found.limit_probabilities.items()}
-    for text in doubts(model, summary):
+    gap = getattr(solution, "gap", None)
+    for text in doubts(model, summary | ({} if gap is None else {"gap": gap})):
         warnings.warn(text, stacklevel=3)
     return summary, status_of((~jnp.all(jnp.array([each.sound for each in scores.values()])), Status.UNDEFINED))
 
@@ -75,7 +81,7 @@ def doubts(model: Problem, summary: Mapping[str, Any]) -> list[str]:
             "solver.rule or more scenarios."
         )
     for name, gap in figures.get("difference", {}).items():
-        if sign * gap > 2 * figures["difference_error"][name] and limits is None:
+        if sign * gap > max(2 * figures["difference_error"][name], figures.get("gap", 0)) and limits is None:
             found.append(f"On held-out paths the strategy {name!r} beats the fitted rule.")
         if np.isnan(figures["cost_percent"][name]):
             found.append(f"No rise in resources makes the strategy {name!r} match the fitted rule, so it has no cost.")
@@ -112,6 +118,7 @@ def scores_section(run: Run) -> Section:
         f"{'more' if outline.maximise else 'less'} is better. Differences from the fitted rule are paired, and ± gives "
         "one standard error."
     )
-    text += " Success is never living to see a withdrawal cut." * ("success_rate" in summary)
+    if "success_rate" in summary:
+        text += " Success is never living to see the money run out within the plan. Spending may still be cut."
     text += "".join(f" Limit {n + 1} asks for {limits.in_words(n)}." for n in range(outline.limits) if limits)
     return Section("Held-out scores", text, (), Listing(["Rule", "Objective", "Difference", *shares], rows))

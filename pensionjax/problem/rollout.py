@@ -186,6 +186,8 @@ def series_of(problem: Problem, paths: Path) -> Series:
 
 def _alive(problem: Problem, found: Rollout) -> Array | None:
     """Each path's chance of being alive, shape (dates, paths), or None if that is the same on all."""
+    if (own := family_of(problem).alive_along(problem)) is not None:
+        return found.each(own)
     objective, dates = dynamics.stated_objective(problem), found.paths.date
     if not isinstance(objective, Rewards | Utility) or not callable(objective.survival):
         return None

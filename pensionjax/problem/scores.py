@@ -16,7 +16,7 @@ from pensionjax.core.methods import MonteCarlo
 from pensionjax.core.parts import known
 from pensionjax.core.registry import family_of
 from pensionjax.core.tracing import in_users_terms
-from pensionjax.core.trees import checked
+from pensionjax.core.trees import checked, frozen
 from pensionjax.economy.scenarios import VAR, Lognormal, ScenarioFunction
 from pensionjax.economy.shocks import Discrete, Markov, Normal
 from pensionjax.numerics.roots import secant_root
@@ -24,7 +24,7 @@ from pensionjax.numerics.special import safe_sqrt
 from pensionjax.problem import dynamics, rollout
 from pensionjax.problem.criteria import OnPaths
 from pensionjax.problem.model import Problem
-from pensionjax.problem.objectives import standard_error
+from pensionjax.problem.objectives import Estimate, standard_error
 from pensionjax.problem.rules import changed_networks
 
 USUAL_PATHS = 131_072
@@ -67,7 +67,9 @@ def sampled(
         twinned = has_twins(problem, sampling)
     found = rollout.sample(problem, rule, sampling, key, training=training, twinned=twinned)
     return (
-        found._replace(outcomes=jax.tree.leaves(found.outcomes)[0]) if isinstance(found.objective, OnPaths) else found
+        found._replace(outcomes=found.objective.judged(found.outcomes))
+        if isinstance(found.objective, OnPaths)
+        else found
     )
 
 
@@ -130,19 +132,30 @@ def appraise(model: Problem, rule: Any, key: Array, training: bool = False) -> A
 
 
 @compiled
-def cost_on_paths(model: Problem, rule: Any, sampling: MonteCarlo, key: Array, own: Array, best: Array) -> Any:
-    """The cost in percent of a rule with this value of its `own`, or NaN, and how fast that moves with the gap."""
+def cost_on_paths(
+    model: Problem, rule: Any, sampling: MonteCarlo, key: Array, own: Appraisal, best: Appraisal
+) -> tuple[Array, Array]:
+    """The cost in percent of a rule with its `own` appraisal, or NaN, and the standard error of that.
+
+    The error is that of the gap where it closes: a poor rule with more resources is far noisier than it is without.
+    """
     family = family_of(model)
     sign = 1 if family.maximises(model) else -1
     if family.cost_basis(model) == "value":
-        return 100 * sign * (best - own) / jnp.abs(own), 100 / jnp.abs(own)
+        scale = 100 / jnp.abs(own.value)
+        return scale * sign * (best.value - own.value), scale * paired_error(own, best)
+
+    @jax.jit  # so that it is traced once
+    def enriched(log_factor: Array) -> Estimate:
+        return sampled(model.enriched(jnp.exp(log_factor)), rule, sampling, key).estimate()
 
     def excess(log_factor: Array) -> Array:
-        return sign * (sampled(model.enriched(jnp.exp(log_factor)), rule, sampling, key).estimate().value - best)
+        return sign * (enriched(log_factor).value - best.value)
 
-    root, slope, found = secant_root(excess, sign * (own - best), False, _MOST_LOG_FACTOR)
+    root, slope, found = secant_root(excess, sign * (own.value - best.value), False, _MOST_LOG_FACTOR)
+    richer = frozen(enriched(frozen(root)))
     root = jnp.where(found, root, jnp.nan)
-    return 100 * jnp.expm1(root), 100 * jnp.exp(root) / jnp.abs(slope)
+    return 100 * jnp.expm1(root), 100 * jnp.exp(root) * paired_error(richer, best) / jnp.abs(slope)
 
 
 class Comparison(Shown):
@@ -157,7 +170,7 @@ class Comparison(Shown):
         cost_percent_error: the standard error of that, in percentage points.
         mean_outcome: the mean of the objective's outcome.
         risk: the objective's measure of that outcome's risk.
-        success_rate: in a projection, the chance that no withdrawal is cut while the member lives.
+        success_rate: in a projection, the chance that nobody lives to be ruined within the plan.
         limit_probabilities: the probability that each limit is about, shape (limits,).
     """
 
@@ -176,7 +189,7 @@ class Comparison(Shown):
 
 
 @jax.jit
-def paired_error(first: Appraisal, second: Appraisal) -> Array:
+def paired_error(first: Appraisal | Estimate, second: Appraisal) -> Array:
     """The standard error of the gap between two values on the same paths."""
     if first.influence is None or second.influence is None:
         return first.error + second.error  # the most that it can be
@@ -190,7 +203,7 @@ def compared(model: Problem, found: Mapping[str, Appraisal], rules: Mapping[str,
     first, *others = found
     best, sampling = found[first], scoring(model, USUAL_PATHS)
     errors = {name: paired_error(found[name], best) for name in others}
-    costs = {name: cost_on_paths(model, rules[name], sampling, key, found[name].value, best.value) for name in others}
+    costs = {name: cost_on_paths(model, rules[name], sampling, key, found[name], best) for name in others}
 
     def each(field: str) -> dict[str, Array]:
         return {name: getattr(appraisal, field) for name, appraisal in found.items()}
@@ -201,7 +214,7 @@ def compared(model: Problem, found: Mapping[str, Appraisal], rules: Mapping[str,
         difference={name: found[name].value - best.value for name in others},
         difference_error=errors,
         cost_percent={name: percent for name, (percent, _) in costs.items()},
-        cost_percent_error={name: slope * errors[name] for name, (_, slope) in costs.items()},
+        cost_percent_error={name: error for name, (_, error) in costs.items()},
         mean_outcome=each("mean"),
         risk=each("risk"),
         success_rate=each("success_rate") if "success" in best.figures else {},

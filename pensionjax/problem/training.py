@@ -133,7 +133,7 @@ def rounds_of(model: Problem, method: GradientAscent) -> Rounds:
     outline, states = outline_of(model), len(flattened(dynamics.start_of(model)[0]))
     paths = completed(model, dataclasses.replace(method, paths=None)).usual_paths
     weight = min(0.7 + (states + outline.fractions * outline.options) / 10, 1.5)  # of one path at one date
-    weight *= 2 if dynamics.stated_objective(model).pilot else 1
+    weight *= 3 if dynamics.stated_objective(model).pilot else 1
     iterations = _MOST_WORK * (1.5 if method.over else 1) / (_WORK_OF_A_STEP + weight * paths * outline.dates)
     most = max(int(math.log2(iterations / _USUAL_ROUND + 1)), 3)
     return Rounds(first=max(10 * round(iterations / (2**most - 1) / 10), _LEAST_ROUND), least=3, most=most)
@@ -148,6 +148,25 @@ def _require_influence(model: Problem, start: Any) -> None:
         raise InputError(f"Ascent cannot choose {outline.discrete[0]} for a statistic of your own. {remedy}")
     for name in sorted(dynamics.influenced_shocks(model))[:1]:
         warnings.warn(f"Ascent cannot see what decisions do to the chances of {name}. {remedy}", stacklevel=5)
+
+
+def _unless_overfitted(model: Problem, found: Ascent, key: Array) -> Ascent:
+    """`found`, after raising if it clearly misses a limit on scenarios that are held out. They never choose a rule."""
+    limits = dynamics.limits_of(model)
+    if limits is None or all(getattr(shock, "held_out", None) is None for shock in model.shocks.values()):
+        return found
+    held_out = appraise(frozen(model), found.rule, jax.random.fold_in(key, _CHECKING_STREAM))
+    wanted = frozen(limits.bounds.probability)
+    is_short = held_out.chances < wanted - 3 * jnp.sqrt(wanted * (1 - wanted) / len(held_out.outcomes))
+    if (seen := known(is_short)) is None or not seen.any():
+        return found._replace(unmet=found.unmet | jnp.any(is_short))
+    index = int(np.argmax(seen))
+    raise LimitError(
+        f"The rule gives {limits.in_words(index)} on the scenarios that it was fitted to, but only "
+        f"{percent(held_out.chances[index])} on those held out. Lower limits.probability or limits.at_least.",
+        family_of(model).limited(model, found.rule),
+        np.asarray(held_out.chances),
+    )
 
 
 def fit(
@@ -166,7 +185,9 @@ def fit(
 
     paths = scoring(model, USUAL_PATHS, training=True).paths
     found, chances = ascend_within(limits.bounds, lambda rule: checked(rule).chances, paths, *arguments, **options)
-    if found.unmet is not True or not (last := checked(found.rule)).sound:
+    if found.unmet is not True:
+        return _unless_overfitted(model, found, key)
+    if not (last := checked(found.rule)).sound:
         return found
     wanted = np.asarray(known(limits.bounds.probability))
     index = int(np.argmax(chances < wanted))

@@ -3,12 +3,16 @@
 from pensionjax.analysis.frontier import Frontier, frontier
 from pensionjax.analysis.limits import LimitError, Limits
 from pensionjax.economy.scenarios import VAR, History, Lognormal, ScenarioFunction, Scenarios, ScenarioSet
+from pensionjax.economy.taxes import Benefit, Tax
 from pensionjax.problem.criteria import Criterion, Custom, LossAversion, MeanCVaR, MeanVariance, Shortfall, Utility
 from pensionjax.problem.scores import Comparison, compare
 from pensionjax.projection import family  # noqa: F401 - registers with the engine
 from pensionjax.projection.designer import Design
+from pensionjax.projection.household import Expense, Income, Partner, Pot
+from pensionjax.projection.ledgers import ledger
 from pensionjax.projection.model import Model
 from pensionjax.projection.objectives import LifetimeUtility
+from pensionjax.projection.orders import Drawing, FillBand, InOrder, Proportional
 from pensionjax.projection.plan import Annuity, Constraints, Plan, Salary
 from pensionjax.projection.rules import Table
 from pensionjax.projection.strategies import (
@@ -25,16 +29,22 @@ from pensionjax.projection.strategies import (
 __all__ = [
     "VAR",
     "Annuity",
+    "Benefit",
     "Comparison",
     "ConstantMix",
     "Constraints",
     "Criterion",
     "Custom",
     "Design",
+    "Drawing",
+    "Expense",
+    "FillBand",
     "Frontier",
     "GlidePath",
     "Guardrails",
     "History",
+    "InOrder",
+    "Income",
     "Level",
     "LifeExpectancy",
     "Lifestyle",
@@ -47,7 +57,10 @@ __all__ = [
     "MeanVariance",
     "Model",
     "Optimal",
+    "Partner",
     "Plan",
+    "Pot",
+    "Proportional",
     "Salary",
     "ScenarioFunction",
     "ScenarioSet",
@@ -55,7 +68,9 @@ __all__ = [
     "Share",
     "Shortfall",
     "Table",
+    "Tax",
     "Utility",
     "compare",
     "frontier",
+    "ledger",
 ]

@@ -52,6 +52,7 @@ def obstacle(model: Model) -> str:
     """What the closed form needs and `model` lacks, or "" if it applies."""
     source = model.scenarios
     needs = {
+        "one member with one fund": not model.is_household,
         "the objective mean_variance, of the fund": (
             type(model.objective) is MeanVariance and model.objective.outcome in ("fund", "retirement_fund")
         ),

@@ -19,6 +19,7 @@ from pensionjax.analysis.designer import Cohort, grouped
 from pensionjax.analysis.designs import DesignResult
 from pensionjax.analysis.members import Members
 from pensionjax.analysis.strategies import along, as_glide_path
+from pensionjax.core.errors import InputError
 from pensionjax.core.parts import Condition, Parameter, Part, parameter, require, section
 from pensionjax.core.trees import replace, with_values
 from pensionjax.economy.shocks import Draws, Sample, Shock
@@ -182,6 +183,8 @@ class ProjectionDesigner(ProblemDesigner):
 
     def cohorts(self, model: Any, members: Members) -> list[Cohort]:
         """Retirement ages are rounded to whole years, and horizons to whole steps."""
+        if model.is_household:
+            raise InputError("A default fund is designed for members with one fund each, and not for a household.")
         years, cohorts = np.asarray(members.years_to_retirement), []
         rows = {
             "plan.initial_wealth": model.salary.initial * members.fund / members.salary,

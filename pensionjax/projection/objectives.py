@@ -1,14 +1,18 @@
 """The objective that only a projection has: the utility of spending and of a bequest."""
 
 from collections.abc import Iterator
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pensionjax.core.parts import Condition, OptionalParameter, Parameter, parameter, real, setting
-from pensionjax.numerics.means import log_mean, log_weight
-from pensionjax.problem import Path
-from pensionjax.problem.criteria import Utility, floored_log
+from pensionjax.core.parts import Condition, OptionalParameter, Parameter, is_valid, parameter, real, setting
+from pensionjax.core.trees import frozen
+from pensionjax.numerics.means import log_influence, log_mean, log_weight
+from pensionjax.problem import Estimate, Objective, Path, standard_error
+from pensionjax.problem.criteria import OnPaths, Utility, floored_log
+from pensionjax.projection import lives
 from pensionjax.projection import outcomes as named
 from pensionjax.projection.account import Account
 
@@ -31,7 +35,7 @@ class LifetimeUtility(Utility):
         Σ discountᵗ [Sₜ Δ u(incomeₜ) + discount^Δ (Sₜ − Sₜ₊Δ) b u(bequest_floor + Wₜ₊Δ/b)]
 
     over the dates of retirement. Nobody outlives the plan. X is the constant that is worth as much when it is every
-    argument of u.
+    argument of u. For a household, the income is spending over the scale of those alive, and all dates count.
     """
 
     kind = "lifetime_utility"
@@ -58,17 +62,47 @@ class LifetimeUtility(Utility):
         """What X is."""
         return "the level income that is worth as much as the path's"
 
-    def measure(self, model: Account, path: Path) -> Array:
-        """The power mean of the incomes and estates on a `path`, weighted by survival in the `model`."""
-        plan, retired = model.plan, named.retired(model)
-        ages = model.dates[retired]
-        alive = model.survival(ages)  # Sₜ
-        discounts = self.discount ** real(ages - plan.retirement_age)
-        amounts = [path.observed.income[retired]]
+    def _terms(self, model: Account, path: Path) -> tuple[list[Array], list[Array]]:
+        """The incomes and any estates on a path, and their weights."""
+        plan, dates = model.plan, slice(None) if model.is_household else named.retired(model)
+        ages = model.dates[dates]
+        alive = lives.alive_along(model, path)[dates]  # Sₜ
+        discounts = self.discount ** real(ages - ages[0])
+        amounts = [named.standard_of_living(model, path) if model.is_household else path.observed.income[dates]]
         weights = [plan.step_years * discounts * alive]
         if self.bequest is not None:
             floor = plan.state_pension if self.bequest_floor is None else self.bequest_floor
             deaths = alive - jnp.append(alive[1:], 0.0)  # Sₜ − Sₜ₊Δ
-            amounts.append(floor + jnp.maximum(path.next_state.wealth[retired], 0) / self.bequest)
+            amounts.append(floor + jnp.maximum(model.fund(path.next_state)[dates], 0) / self.bequest)
             weights.append(self.bequest * discounts * self.discount**plan.step_years * deaths)
-        return _power_mean(amounts, weights, 1 - self.risk_aversion)
+        return amounts, weights
+
+    def measure(self, model: Account, path: Path) -> Array:
+        """The power mean of the incomes and estates on a `path`, weighted by survival in the `model`."""
+        return _power_mean(*self._terms(model, path), 1 - self.risk_aversion)
+
+    def of(self, model: Any) -> Objective:
+        """The objective of `model`."""
+        return super().of(model) if getattr(model, "partner", None) is None else _OfACouple(self, model)
+
+
+class _OfACouple(OnPaths):
+    """The sooner the first death, the fewer years a path holds. So each X counts by the sum of its path's weights."""
+
+    criterion: Any
+
+    def outcome(self, path: Path) -> tuple[Array, Array]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return super().outcome(path), sum(map(jnp.sum, self.criterion._terms(self.problem, path)[1]), real(0.0))
+
+    def judged(self, outcomes: Any) -> tuple[Array, Array]:
+        level, weight, *_ = jax.tree.leaves(outcomes)
+        return level, weight
+
+    def estimate(self, outcomes: Any) -> Estimate:
+        (levels, weights), power = self.judged(outcomes), 1 - self.criterion.risk_aversion
+        value = _power_mean([levels], [weights], power)
+        influence = frozen(value * weights / jnp.mean(weights) * log_influence(floored_log(levels / value), power))
+        return Estimate(value * jnp.where(is_valid(self.criterion), 1.0, jnp.nan), standard_error(influence), influence)
+
+    def merit(self, outcomes: Any) -> Array:
+        return self.estimate(outcomes).value

@@ -40,9 +40,10 @@ class Plan(Part):
     state_pension_age: int | None = setting(
         "The age at which it starts. By default the retirement age.", default=None, at_least=0, at_most=130
     )
+    account: str | None = setting("The account that contributions go to. By default the first.", default=None)
 
     def conditions(self) -> Iterator[Condition]:
-        """The ages are in order, and something is saved."""
+        """The ages are in order."""
         yield Condition("retirement_age", self.retirement_age >= self.entry_age, "must be at least entry_age")
         yield Condition("final_age", self.end_age >= self.retirement_age, "must be at least retirement_age")
         yield Condition("final_age", self.end_age > self.entry_age, "must be above entry_age")
@@ -50,8 +51,6 @@ class Plan(Part):
         yield Condition("withdrawal", paid, "is never paid: set final_age above retirement_age")
         in_time = self.state_pension_age is None or self.state_pension_age >= self.retirement_age
         yield Condition("state_pension_age", in_time, "must be at least retirement_age")
-        saves = (self.contribution_rate + self.employer_rate > 0) & (self.retirement_age > self.entry_age)
-        yield Condition("initial_wealth", saves | (self.initial_wealth > 0), "must be above 0 if nothing is paid in")
 
     @property
     def end_age(self) -> int:
@@ -130,6 +129,10 @@ class Annuity(Part):
     interest: Parameter = parameter("The rate that prices it: real if it is indexed, and else nominal.", rate=True)
     loading: Parameter = parameter("The insurer's margin on the fair price.", default=0.0, at_least=0, rate=True)
     indexed: bool = setting("Whether it rises with prices, or is level in nominal money.", default=True)
+    survivor_share: OptionalParameter = parameter(
+        "The share that goes on to a partner after the member's death.", default=None, at_least=0, at_most=1, rate=True
+    )
+    account: str | None = setting("The account that buys it, and is taxed alike. By default the first.", default=None)
 
 
 class Constraints(Part):

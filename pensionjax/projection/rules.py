@@ -42,16 +42,22 @@ class Withdrawals(NamedTuple):
 
 
 class Schedule(eqx.Module):
-    """Weights by date alone, of shape (dates, assets), and any withdrawals."""
+    """Weights by date alone, of shape (dates, assets), and any withdrawals.
+
+    If it `borrows`, the fund can turn into a debt. It is owed in the last asset: a mix would be a short sale.
+    """
 
     calendar: Calendar
     weights: Array
     withdrawals: Withdrawals | None = None
+    borrows: bool = eqx.field(static=True, default=False)
 
     def __call__(self, state: Any) -> dict[str, Array]:
         """The decisions."""
         state = Record(state)
         choice = {"weights": self.calendar.read(self.weights, state.date)}
+        if self.borrows and "wealth" in state:
+            choice["weights"] = jnp.where(state.wealth < 0, np.eye(self.weights.shape[1])[-1], choice["weights"])
         if self.withdrawals is not None:
             choice["withdrawal"] = self.withdrawals(self.calendar, state)
         return choice

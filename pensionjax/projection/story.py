@@ -28,6 +28,7 @@ from pensionjax.economy.scenarios import History
 from pensionjax.problem.held_out import FITTED, doubts, plus_minus, rules_of, scores_section
 from pensionjax.problem.scores import appraise
 from pensionjax.problem.story import FRONTIER_NOTE
+from pensionjax.projection import cuts, household_story
 from pensionjax.projection.forms import TABLE_LEVELS, node_ages
 from pensionjax.projection.history import sustainable_withdrawals, window_starts
 from pensionjax.projection.model import Model
@@ -36,6 +37,7 @@ from pensionjax.projection.strategies import ConstantMix
 
 _MAP_LEVELS = np.linspace(0.2, 2.5, 47)
 _WORST_SHOWN = 5
+_MANY_OUTLIVE = 0.1
 
 
 def _rules(run: Run) -> dict[str, Any]:
@@ -71,7 +73,9 @@ def _rule_section(run: Run, model: Model, paths: Simulated) -> Section:
     mix = Lines("glide_path", "The typical mix", paths.x, means, allocation=True, x_label="Age", percent=True)
     rule, first = run.solution.rule, model.held[0]
     if not isinstance(rule, Table):
-        return Section("The rule", "The mix depends on age and on the fund.", [mix])
+        return Section(
+            "The rule", f"The mix depends on age and on {'the accounts' if model.is_household else 'the fund'}.", [mix]
+        )
     if rule.weights.shape[1] == 1:
         columns = dict(rule_columns(model, rule))
         ages = columns.pop("age")
@@ -122,20 +126,50 @@ def _outcome_section(run: Run, model: Model, paths: Simulated) -> Section:
     charts: list[Any] = [paths.fan("wealth", "The fund", name="fund")]
     text = f"Amounts are {plan.money}, and are those of a member who is still alive. Fans span the 5th to the 95th "
     text += f"percentile. The outcome is {outcome}."
-    if plan.has_drawdown:
+    if model.is_household:
+        charts = household_story.charts(run, model)
+        text = "Amounts are in today's money, and are those of a household in which somebody is alive. Ages are the "
+        text += (
+            f"member's. Fans span the 5th to the 95th percentile. The outcome is {outcome}. Ruin is an expense that "
+        )
+        text += (
+            "goes unpaid, or accounts that are empty. The best rule may empty them late in life, and live on pensions."
+        )
+    elif plan.has_drawdown:
         charts.append(Simulated(run, "Age", first=plan.row(plan.retirement_age)).fan("income", "Yearly income"))
         charts += _ruin_chart(run, model)
         text += " Ruin is the first withdrawal that the fund cannot pay in full."
-    if plan.decides_withdrawals:
+    if plan.decides_withdrawals and not model.is_household:
         text += " A rule that takes a share of the fund is never ruined, but its income can fall."
     charts.append(histogram(run, "Each path's outcome", "Outcome", False))
     return Section("Outcomes", text, charts, chances(run, "Outcome", lambda value: number(value, 3)))
 
 
+def _cuts_section(run: Run, model: Model) -> list[Section]:
+    summary = run.summary
+    if "cut_probability" not in summary:
+        return []
+    rows = [
+        [
+            name,
+            *(percent(summary[key][name], 0) for key in cuts.FIGURES[:3]),
+            f"{float(summary['cut_years'][name]):.1f}",
+        ]
+        for name in (FITTED, *run.study.strategies)
+    ]
+    what = "spending, allowing for the number alive" if model.is_household else "the withdrawal"
+    text = (
+        f"A cut is any fall in {what}, and counts only if it is lived to. Its depth is measured from the first year of "
+        "retirement. The last two columns are means."
+    )
+    header = ["Rule", "Any cut", f"A cut of over {percent(cuts.DEEP, 0)}", "Deepest cut", "Years below the first"]
+    return [Section("Cuts", text, (), Listing(header, rows))]
+
+
 def _mixes(run: Run, model: Model) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """The risks and means of constant mixes of the first two assets, if those can be scored."""
     spending = getattr(next(iter(run.study.strategies.values()), None), "spending", None)
-    if len(model.held) < 2 or getattr(spending, "kind", "") == "optimal":
+    if len(model.held) < 2 or getattr(spending, "kind", "") == "optimal" or model.is_household:
         return {}
     try:
         mixes = [ConstantMix(weights=[share, 1 - share], spending=spending) for share in np.linspace(0, 1, 6)]
@@ -202,12 +236,28 @@ def narrate(run: Run) -> Narrative:
         Fact("Objective", number(summary["objective"]), f"± {number(summary['objective_error'], 2)}; {objective.words}")
     ]
     if model.plan.has_drawdown:
-        facts.append(Fact("Chance of ruin", percent(1 - summary["success_rate"][FITTED]), "While the member lives"))
+        who = "the member" if model.partner is None else "either"
+        facts.append(
+            Fact(
+                "Chance of ruin",
+                percent(1 - summary["success_rate"][FITTED]),
+                f"By age {model.plan.end_age}, while {who} lives",
+            )
+        )
+    if (outlives := summary.get("outlive_probability")) is not None:
+        left = number(paths.median("wealth")[-1], 3)
+        note = f"The median fund before the plan's last payment is {left}"
+        facts.append(Fact("Chance of outliving the plan", percent(outlives), note))
+        if outlives > _MANY_OUTLIVE:
+            answer += f" The chance of outliving the plan, which provides for nothing after {model.plan.end_age}, is "
+            answer += f"{percent(outlives)}. Raise plan.final_age to plan for that."
     facts.append(Fact("Median outcome", number(np.median(run.simulation.outcomes)), label(objective.outcome_words)))
     sections = [
         _rule_section(run, model, paths),
         _outcome_section(run, model, paths),
         scores_section(run),
+        *_cuts_section(run, model),
+        *([household_story.ledger_section(run, model)] if model.is_household else []),
         _reward_and_risk(run, model),
         *_history_sections(run, model),
     ]

@@ -4,16 +4,21 @@ import abc
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from pensionjax.analysis import strategies as usual
 from pensionjax.analysis.content import number, percent
+from pensionjax.analysis.words import mix_in_words
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import Condition, OptionalParameter, Parameter, Part, parameter, real, section, setting
+from pensionjax.problem import Weights
+from pensionjax.projection import lives
 from pensionjax.projection.funding import Calendar
 from pensionjax.projection.model import Model
+from pensionjax.projection.orders import Order, Proportional, best_in_order, ordered
 from pensionjax.projection.rules import Schedule, Withdrawals
 
 
@@ -101,7 +106,7 @@ class LifeExpectancy(Spending):
         """A rate of one over  Δ Σ survival,  the price in `model` of an annuity due without interest."""
         plan = model.plan
         last = plan.end_age if model.mortality is None else max(model.mortality.last_age, plan.end_age)
-        alive = jnp.maximum(model.survival(plan.entry_age + plan.step_years * np.arange(plan.row(last))), 0)
+        alive = jnp.maximum(lives.either_alive(model, plan.entry_age + plan.step_years * np.arange(plan.row(last))), 0)
         expected_steps = jnp.cumsum(alive[::-1])[::-1] / jnp.maximum(alive, 1e-12)  # Σ survival from each date
         expected_years = plan.step_years * jnp.maximum(expected_steps[: len(model.dates)], 1)
         return _withdrawals(model, rate=1 / expected_years)
@@ -156,6 +161,7 @@ class Investing(usual.Investing):
     _stored_as = "projection.Investing"
     compiles_itself = False
     spending: Spending | None = section("How the fund is drawn, unless plan.withdrawal says.", default=None)
+    order: Order | None = section("The order in which a household's accounts are drawn.", default=None)
 
     def weights_at(self, model: Model) -> Array:
         """The weights on each date of `model`, shape (dates, assets)."""
@@ -171,14 +177,29 @@ class Investing(usual.Investing):
         if self.spending is not None and not model.plan.decides_withdrawals:
             reason = "plan.withdrawal fixes the withdrawals" if model.plan.has_drawdown else "the plan has no drawdown"
             raise InputError(f'The strategy "{self.kind}" has a spending rule, but {reason}. Remove one of them.')
+        if self.order is not None:
+            ordered(model, self.order, None)  # so that a mistake is raised before any fit
         withdrawals = None if self.spending is None else self.spending.withdrawals(model)
         if withdrawals is None and self.spending is not None:
-            return super().rule(model)
-        return Schedule(Calendar.of(model), self.weights_at(model), withdrawals)
+            rule = super().rule(model)
+            return rule if self.order is None else best_in_order(rule.problem, self.order, rule)
+        rule = Schedule(Calendar.of(model), self.weights_at(model), withdrawals, not model.constraints.long_only)
+        return ordered(model, self.order or Proportional(), rule) if model.is_household else rule
 
     def describe(self, model: Model) -> str:
         """What following it means in `model`, in words."""
-        return super().describe(model) + ("" if self.spending is None else f"; {self.spending.describe()}")
+        parts = [part.describe() for part in (self.spending, self.order) if part is not None]
+        return "; ".join([super().describe(model) + self._as_held(model), *parts])
+
+    def _as_held(self, model: Model) -> str:
+        """What the model's limits make of the weights, if they change any."""
+        wanted, limits = self.weights_at(model), Weights(model.held, *model.constraints.bounds(len(model.held)))
+        held = np.asarray(jax.vmap(lambda weights: limits.hold("weights", weights).value)(wanted))
+        moved = np.abs(held - np.asarray(wanted)).max(axis=1)
+        if moved.max() < 1e-3:
+            return ""
+        when = "" if np.ptp(held, axis=0).max() < 1e-3 else f" at {model.dates[moved.argmax()]:.4g}"
+        return f", which the limits make {mix_in_words(held[moved.argmax()], model.held)}{when}"
 
 
 class ConstantMix(Investing, usual.ConstantMix):

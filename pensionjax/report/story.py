@@ -101,7 +101,9 @@ def story_of(run: Run, about: Mapping[str, Any]) -> Story:
     costs = {name: cost for name, cost in costs.items() if math.isfinite(cost)}
     if costs:
         name = min(costs, key=lambda name: float(costs[name]))
-        heading = "Cost of the best simple strategy" if len(costs) > 1 else "Cost of the simple strategy"
+        heading = (
+            f"Least cost of the {len(costs)} strategies listed" if len(costs) > 1 else "Cost of the simple strategy"
+        )
         facts.append(Fact(heading, percent(costs[name] / 100), f"The rise in {narrative.resource} that “{name}” needs"))
     sections = [
         *narrative.sections,

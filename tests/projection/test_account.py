@@ -45,7 +45,7 @@ def by_hand(wanted, periods):
             fund, annuity = 0.7 * fund, 0.3 * fund / price
         last = wanted(age, fund, last) if age >= 62 else np.zeros(40)
         paid = np.minimum(last, fund * periods)
-        rows.append([fund, paid + annuity + 0.1 * (age >= 64), last - paid > 1e-12])
+        rows.append([fund, paid + annuity + 0.1 * (age >= 64), last - paid - annuity > 1e-12])
         stock, bond, prices = returns[:, date].T
         flow = (0.2 * 1.03 ** (age - 60) * (age < 62) - paid) / periods
         fund = (fund + flow) * (0.6 * stock + 0.4 * bond) / prices * 0.99 ** (1 / periods)
@@ -107,7 +107,7 @@ def test_every_outcome():
     found = pj.problem.sample(model, rule, pj.MonteCarlo(), jax.random.key(0)).outcomes.limited
     funds, incomes, _, last = by_hand(SPENDING["amount"][1], 1)
     income = np.average(incomes[2:], axis=0, weights=alive(np.arange(62, 68)))
-    unpaid = np.maximum(0.2 - funds[2:], 0).sum(axis=0)
+    unpaid = np.maximum(0.2 - incomes[2:] + 0.1 * (np.arange(62, 68) >= 64)[:, None], 0).sum(axis=0)
     expected = [last, funds[2], funds[2] / 1.406, income, incomes[2:].min(axis=0), income / 2.06, last - unpaid]
     np.testing.assert_allclose(found, np.transpose(expected), atol=1e-10)
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from pensionjax.analysis.study import Study
 from pensionjax.core.classes import is_built_in
 from pensionjax.core.methods import MonteCarlo
+from pensionjax.core.named import Named
 from pensionjax.core.parts import Part
 from pensionjax.core.registry import family_of, model_name, model_types
 from pensionjax.io.config.schema import NONE, Field, fields, listed
@@ -52,6 +53,8 @@ def _field_keys(field: Field, prefix: str, outer: Part | None, users: bool) -> I
         yield Key(key, "", "; ".join(filter(None, [field.expected, field.limits])), shown, field.spec.doc)
         return
     kinds = dict(sorted(_shown(field.alternatives, users).items()))
+    if issubclass(collection := kinds.get("", Part), Named):
+        kinds, key = {"": collection.of}, f"{key}.NAME"
     if any(kinds):
         named = default is not None and default.kind
         shown = literal(named) if named else "required" if required and "" not in kinds else ""
@@ -112,6 +115,10 @@ def _comment(text: str) -> list[str]:
 
 
 def _commented(part: Part, header: str, doc: str, kinds: Any = (), tag: str = "kind") -> Iterator[str]:
+    if isinstance(part, Named):
+        for name, each in part.items():
+            yield from _commented(each, f"{header}.{name if name.isascii() else literal(name)}", doc)
+        return
     declared = fields(type(part))
     if header:
         yield from ["", *_comment(doc), f"[{header}]"]

@@ -17,6 +17,7 @@ import pydantic
 
 from pensionjax.core.classes import is_built_in, kinds_below, named_parts, own_kind
 from pensionjax.core.errors import ParameterError
+from pensionjax.core.named import Named
 from pensionjax.core.parts import Part, Spec, specs
 from pensionjax.economy.scenarios import Scenarios
 
@@ -168,6 +169,8 @@ def typed(part: type[Part], table: Mapping[str, Any], prefix: str) -> dict[str, 
 
 def all_keys(part: type[Part], prefix: str = "", seen: tuple[type, ...] = ()) -> Iterator[str]:
     """Every dotted key that can stand below `part`, whatever the kinds."""
+    if issubclass(part, Named):
+        yield from all_keys(part.of, f"{prefix}NAME.", seen)
     for name, field in fields(part).items():
         yield prefix + name
         for kind, alternative in field.alternatives.items():

@@ -11,8 +11,9 @@ from jax import Array
 
 from pensionjax.core.classes import IMPORT_ADVICE, is_built_in, own_kind
 from pensionjax.core.errors import InputError, ParameterError
+from pensionjax.core.named import Named
 from pensionjax.core.parts import Part
-from pensionjax.io.config.schema import NONE, all_keys, fields, listed, typed
+from pensionjax.io.config.schema import NONE, all_keys, alternatives, fields, listed, typed
 from pensionjax.io.config.sources import Source, source_of
 
 Kinds = Mapping[str, type[Part]]
@@ -62,6 +63,8 @@ class Builder:
             raise ParameterError(prefix[:-1], f"must be a table, such as [{prefix[:-1]}] (got {table!r:.60})")
         if not kinds:
             raise ParameterError(prefix[:-1], "cannot be given in a config: build this model in Python")
+        if issubclass(collection := kinds.get("", Part), Named):
+            return self._named(table, collection, prefix)
         table = dict(table)
         source = source_of(kinds.values())
         if source and "file" in table:
@@ -98,6 +101,17 @@ class Builder:
                 raise ParameterError(prefix + name, f"is missing: expected {field.expected}. {field.spec.doc}")
         try:
             return part(**values)
+        except ParameterError as error:
+            raise ParameterError(prefix + error.key, error.problem) from None
+
+    def _named(self, tables: Mapping[str, Any], collection: type[Named], prefix: str) -> Any:
+        """A part from each of the `tables` but those that are "none", or None if that leaves no part."""
+        kinds = alternatives((collection.of,))
+        parts = {
+            name: self.section(x, kinds, f"{prefix}{name}.") for name, x in tables.items() if x not in (NONE, None)
+        }
+        try:
+            return collection(parts) if parts else None
         except ParameterError as error:
             raise ParameterError(prefix + error.key, error.problem) from None
 
@@ -189,6 +203,8 @@ def to_table(part: Part, tag: str = "kind", declared: tuple[Any, ...] = ()) -> d
     A user's class with no kind of its own goes by its Python name, which no config accepts, unless it is among the
     `declared` types of its section. It is never passed off as its base.
     """
+    if isinstance(part, Named):
+        return {name: to_table(each, declared=(part.of,)) for name, each in part.items()}
     part_type = type(part)
     kind = own_kind(part_type) or (part.kind if is_built_in(part_type) or part_type in declared else part_type.__name__)
     table: dict[str, Any] = {tag: kind} if kind else {}

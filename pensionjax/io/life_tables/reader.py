@@ -8,6 +8,7 @@ import numpy as np
 
 from pensionjax.core.errors import InputError
 from pensionjax.economy.mortality import LifeTable
+from pensionjax.economy.stochastic_mortality import MortalitySurface
 from pensionjax.io.life_tables import cohorts, contents, layouts, soa
 from pensionjax.io.life_tables.files import open_by_age
 from pensionjax.io.life_tables.rates import MEASURES, Column, death_rates
@@ -116,9 +117,18 @@ def read_rates(
     for name, value in (("select_age", select_age), ("birth_year", cohort.birth_year), ("base_year", cohort.base_year)):
         if isinstance(value, bool) or not isinstance(value, int | np.integer | None):
             raise InputError(f"{name} must be a whole number (got {value!r}).")
+    _check(cohort)
+    found = _tables(path, column, select_age, measure, unit, choices)
+    rates, labels = _rates(found, cohort, choices.get("year"), path)
+    return _closed(rates, labels, path)
+
+
+def _tables(
+    path: PathLike, column: ColumnChoice, select_age: int | None, measure: str | None, unit: str | None, choices: Any
+) -> list[Candidate[Column]]:
+    """The tables in a file that meet the `choices`."""
     if measure not in (None, *MEASURES):
         raise InputError(f"measure must be one of {', '.join(MEASURES)} (got {measure!r}).")
-    _check(cohort)
     columns = parse_columns(column, ["age"])
     opened = open_by_age(path, next(iter(columns.meanings.get("age", [])), None))
     request = contents.Request(measure, divisor_named(unit), select_age)
@@ -129,8 +139,40 @@ def read_rates(
     found = narrow(found, choices | {"column": columns.one()}, path)
     if found[0].passed_over == contents.NOT_RATES and measure is None:
         raise InputError(f"{found[0].header}: {contents.NOT_RATES}")
-    rates, labels = _rates(found, cohort, choices.get("year"), path)
-    return _closed(rates, labels, path)
+    return found
+
+
+def read_mortality_surface(
+    path: PathLike, *, ages: tuple[int, int], years: tuple[int, int] | None = None, **options: Any
+) -> MortalitySurface:
+    """The rates in a file of life tables for consecutive years, to which a model of uncertain mortality can be fitted.
+
+    Args:
+        path: any file that `read_life_table` takes.
+        ages: the first and the last age.
+        years: the first and the last calendar year. By default all.
+        **options: `sex`, `sheet`, `table`, `column`, `measure` and `unit`, as for `read_life_table`.
+    """
+    for name in options.keys() - {"sex", "sheet", "table", "column", "measure", "unit"}:
+        raise InputError(f"read_mortality_surface has no option {name!r}.")
+    for name, span in (("ages", ages), ("years", years or (0, 0))):
+        if np.shape(span) != (2,) or not all(isinstance(end, int | np.integer) for end in span) or span[0] > span[1]:
+            raise InputError(f"{name} must be the first and the last, as two whole numbers (got {span!r:.60}).")
+    column, measure, unit = (options.pop(name, None) for name in ("column", "measure", "unit"))
+    found = _tables(path, column, None, measure, unit, options)
+    if len(values_of(found, "year")) < 2:
+        raise InputError(f"{path}: has no tables for several calendar years.")
+    tables = by_year(found, path, "life tables")
+    first, last = years or (min(tables), max(tables))
+    wanted_ages, wanted_years, rates = np.arange(ages[0], ages[1] + 1), np.arange(first, last + 1), []
+    for year in wanted_years.tolist():
+        if year not in tables:
+            raise InputError(f"{path}: has no table for {year}. Its years run from {min(tables)} to {max(tables)}.")
+        table = death_rates(tables[year].read())
+        if not np.isin(wanted_ages, table.ages).all():
+            raise InputError(f"{path}: has the ages {table.ages[0]:g} to {table.ages[-1]:g} only in {year}.")
+        rates.append(table.values[np.searchsorted(table.ages, wanted_ages)])
+    return MortalitySurface(wanted_ages, wanted_years, np.stack(rates, axis=1))
 
 
 def _check(cohort: Cohort) -> None:
