@@ -320,7 +320,7 @@ class Account(Problem):
     @property
     def shocks(self) -> dict[str, Shock]:
         """The returns, any shock to a salary, and any first death of a couple."""
-        shocks: dict[str, Shock] = {"market": self.source} | dict.fromkeys(self._risky_salaries, Normal())
+        shocks: dict[str, Shock] = {"market": self.source, **dict.fromkeys(self._risky_salaries, Normal())}
         return (
             shocks
             if self.partner is None

@@ -74,7 +74,8 @@ def _household(model: Model, date: Array, state: Record, choice: Record, shock: 
 @eqx.filter_jit
 def _rows(model: Model, rule: Any, key: Array, number: Array) -> tuple[OrderedDict[str, Array], Array]:
     family: Any = family_of(model)
-    found = rollout(*family.on_paths(model, rule), key, number[None] // 2)
+    model, rule = family.on_paths(model, rule)
+    found = rollout(model, rule, key, number[None] // 2)
     state, choice, shock, later = jax.tree.map(
         lambda x: x[..., number % 2], (found.paths.state, found.paths.choice, found.paths.shock, found.paths.next_state)
     )
