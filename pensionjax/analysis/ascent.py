@@ -18,6 +18,7 @@ from pensionjax.analysis import steps
 from pensionjax.analysis.checkpoints import Progress, Store, claim
 from pensionjax.analysis.limits import Bounds
 from pensionjax.analysis.steps import Optimiser, Position, Sampler, Task, either
+from pensionjax.core.code import require_current
 from pensionjax.core.compiled import compiled
 from pensionjax.core.errors import InputError
 from pensionjax.core.methods import GradientAscent
@@ -155,16 +156,31 @@ def _filled(trace: Array, done: Array) -> tuple[Array, Array]:
     return trace[latest], 1 - jnp.sum(is_finite) / real(jnp.maximum(done, 1))
 
 
+def _numbers(leaf: Array) -> np.ndarray:
+    return np.asarray(jax.random.key_data(leaf) if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) else leaf)
+
+
 def _saved(climb: _Climb) -> dict[str, np.ndarray]:
-    leaves = {f"leaf_{number}": np.asarray(leaf) for number, leaf in enumerate(jax.tree.leaves(climb))}
-    return leaves | {"done": np.asarray(climb.done)}
+    """As bytes, since an optimiser may hold random keys, or numbers of a kind that NumPy's files do not have."""
+    leaves = map(_numbers, map(jnp.asarray, jax.tree.leaves(climb)))
+    return {f"leaf_{n}": np.frombuffer(x.tobytes(), np.uint8) for n, x in enumerate(leaves)} | {
+        "done": np.asarray(climb.done)
+    }
 
 
 def _resumed(climb: _Climb, checkpoint: Store) -> _Climb:
     if (record := checkpoint.load("ascent")) is None:
         return climb
+
+    def restored(number: int, like: Array) -> Array:
+        numbers = jnp.asarray(
+            np.frombuffer(record[f"leaf_{number}"].tobytes(), _numbers(like).dtype).reshape(_numbers(like).shape)
+        )
+        is_key = jnp.issubdtype(like.dtype, jax.dtypes.prng_key)
+        return jax.random.wrap_key_data(numbers, impl=jax.random.key_impl(like)) if is_key else numbers
+
     leaves, structure = jax.tree.flatten(climb)
-    return structure.unflatten(jnp.asarray(record[f"leaf_{number}"]) for number in range(len(leaves)))
+    return structure.unflatten(restored(number, jnp.asarray(leaf)) for number, leaf in enumerate(leaves))
 
 
 def ascend(
@@ -205,8 +221,12 @@ def ascend(
         worths=real(np.full(_batches(method), np.nan)),
         last_gain=real(np.nan),
     )
+    if optimiser is not None:
+        shapes = tuple(leaf.shape for leaf in jax.tree.leaves(free))
+        require_current((optimiser, shapes), lambda: steps.optimiser_digest(task, climb.position))
     if checkpoint is not None:
-        claim(checkpoint, (start, data, bounds, method, key, rounds, steps.optimiser_digest(task, climb.position)))
+        digest = np.frombuffer(steps.optimiser_digest(task, climb.position).encode(), np.uint8)
+        claim(checkpoint, (start, data, bounds, method, key, rounds, digest))
         climb = _resumed(climb, checkpoint)
 
     def judged(climb: _Climb) -> tuple[Array, Array]:

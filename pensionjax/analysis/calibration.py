@@ -18,6 +18,7 @@ from pensionjax.analysis.checkpoints import Progress
 from pensionjax.analysis.moments import Moments, as_matrix, overidentification, parameter_covariance, weight_factor
 from pensionjax.analysis.optimise import solve
 from pensionjax.analysis.study import Study, as_study, flat, simulate_study, summarise, with_sizes
+from pensionjax.core.code import afresh
 from pensionjax.core.display import Shown
 from pensionjax.core.errors import InputError, ParameterError, SolverError
 from pensionjax.core.parts import Part, real
@@ -155,6 +156,7 @@ def _warn_if_stuck(
             )
 
 
+@afresh
 def calibrate(
     study: Study | Part,
     bounds: Mapping[str, tuple[float, float]],

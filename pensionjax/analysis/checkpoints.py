@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pensionjax.core.code import code_digest
 from pensionjax.core.errors import InputError
 
+JOB = "job"
 Progress = Callable[[str, int, int], None]
 """Called as `progress(label, done, total)`."""
 
@@ -29,22 +29,25 @@ class Store(Protocol):
 
 
 def digest_of(job: Any) -> bytes:
-    """A digest of a pytree's structure, of all its numbers and of the user's code in it."""
-    digest = hashlib.sha256(eqx.tree_pformat(job).encode() + code_digest(job).encode())
+    """A digest of a pytree's structure and of all its numbers."""
+    digest = hashlib.sha256(eqx.tree_pformat(job).encode())
     for leaf in jax.tree.leaves(eqx.filter(job, eqx.is_array)):
         is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(leaf) if is_key else leaf).tobytes())
     return digest.digest()
 
 
-def claim(store: Store, job: Any) -> None:
-    """Tie `store` to the pytree `job`, and refuse one that holds the work of another job."""
-    fingerprint = np.frombuffer(digest_of(job), np.uint8)
-    record = store.load("job")
+def claim(store: Store, job: Any, name: str = JOB) -> None:
+    """Tie `store` to a pytree or a text, under a `name` that starts with `JOB`, and refuse one tied to another."""
+    fingerprint = np.frombuffer(
+        hashlib.sha256(job.encode()).digest() if isinstance(job, str) else digest_of(job), np.uint8
+    )
+    record = store.load(name)
     if record is None:
-        store.save("job", {"fingerprint": fingerprint})
+        store.save(name, {"fingerprint": fingerprint})
     elif not np.array_equal(record["fingerprint"], fingerprint):
         raise InputError(
-            "The checkpoint holds the work of a different job: the model, its code, values, method, seed or precision "
-            "differ. Repeat the original call, or choose another folder."
+            "The checkpoint holds the work of a different job: the model, what its code computes, its values, the "
+            "method, the seed or the precision differ, or it has a callback, which cannot be shown to be the same. "
+            "Repeat the original call, or choose another folder."
         )

@@ -10,6 +10,7 @@ from jax import Array
 
 from pensionjax.analysis.optimise import solve
 from pensionjax.analysis.verbs import as_key, checked_core, evaluate, run_core, sized_if_needed, valuation
+from pensionjax.core.code import afresh
 from pensionjax.core.compiled import is_transformed
 from pensionjax.core.errors import SolverError
 from pensionjax.core.family import Attempt
@@ -110,6 +111,7 @@ def prepare_cost(model: Part, rule: Any, key: Array) -> None:
         checked_core.prepare(_core(model, rule, best), model, rule, method, key, best)
 
 
+@afresh
 def cost(
     model: Part,
     rule: Any,

@@ -24,6 +24,7 @@ from pensionjax.analysis.limits import Bounds, LimitError, limit_key
 from pensionjax.analysis.members import Members
 from pensionjax.analysis.steps import Batch
 from pensionjax.analysis.verbs import as_key, warn_of
+from pensionjax.core.code import afresh
 from pensionjax.core.compiled import compiled
 from pensionjax.core.errors import ParameterError, SolverError
 from pensionjax.core.methods import GradientAscent
@@ -156,7 +157,11 @@ def _fitted(
         return ascend(_on_members, start, (scheme, 0), method, keys[0], **options).rule
 
     def check(draft: Any) -> Array:
-        return scheme.shares @ _chances(scheme, (draft, designer.path(model, draft), None), bounds, keys[1], True)[0]
+        return jnp.matmul(
+            scheme.shares,
+            _chances(scheme, (draft, designer.path(model, draft), None), bounds, keys[1], True)[0],
+            precision="highest",
+        )
 
     paths = designer.sampling(model, len(scheme.years), True).paths / float(jnp.sum(scheme.shares**2))  # in effect
     data = scheme, len(bounds.at_least)
@@ -188,6 +193,7 @@ def _bounds(limits: Any, target: float | None, max_shortfall: float | None) -> B
     return Bounds(*real(rows).T) if rows else None
 
 
+@afresh
 def design(
     model: Part,
     members: Members,
@@ -308,7 +314,7 @@ def design(
             if target is not None:
                 results[f"{prefix}shortfall"], errors[prefix] = (
                     1 - chances.pop(),
-                    jnp.sqrt(scheme.shares**2 @ variances[-1]),
+                    jnp.sqrt(jnp.matmul(scheme.shares**2, variances[-1], precision="highest")),
                 )
             results |= {prefix + limit_key(index): values for index, values in enumerate(chances)}
     results = {

@@ -12,6 +12,7 @@ from pensionjax.analysis.content import Columns, Curves, Listing, Section, numbe
 from pensionjax.analysis.limits import limit_key
 from pensionjax.analysis.study import Run
 from pensionjax.analysis.verbs import as_key
+from pensionjax.core.code import afresh
 from pensionjax.core.display import Shown
 from pensionjax.core.errors import ParameterError
 from pensionjax.core.methods import GradientAscent
@@ -98,6 +99,7 @@ class Frontier(Shown):
         return section._replace(listing=Listing(["Point", "Mean", "Risk", "Objective", *shares], rows))
 
 
+@afresh
 def frontier(
     model: Part,
     method: GradientAscent | None = None,

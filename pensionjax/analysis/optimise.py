@@ -16,10 +16,11 @@ import numpy as np
 from jax import Array
 
 from pensionjax.analysis.ascent import Ascent, Interrupted, ascend
-from pensionjax.analysis.checkpoints import Progress, Store
+from pensionjax.analysis.checkpoints import JOB, Progress, Store, claim
 from pensionjax.analysis.content import percent
 from pensionjax.analysis.steps import Batch, Optimiser
 from pensionjax.analysis.verbs import as_key, as_rule, evaluate, require_used, solve_exactly, warn_of
+from pensionjax.core.code import afresh, code_digest, refresh
 from pensionjax.core.display import in_one_line
 from pensionjax.core.errors import InputError, ParameterError, SolverError
 from pensionjax.core.family import Attempt
@@ -93,6 +94,9 @@ def _start(model: Part, rule: Any, method: GradientAscent, key: Array) -> Any:
 def _climbed(model: Part, start: Any, method: GradientAscent, key: Array, **options: Any) -> Ascent:
     """The ascent, after raising for a fault of the model's own, and warning if many steps were taken back."""
     family, data = family_of(model), (model, MonteCarlo(paths=method.usual_paths, steps=method.steps))
+    refresh(model, start)
+    if options["checkpoint"] is not None and (code := code_digest(model, start)):
+        claim(options["checkpoint"], code, f"{JOB}_code")
     own = family.fit(model, start, method, key, **options)
     found = Ascent(*own) if own else ascend(_objective, start, data, method, key, **options)
     trace, setbacks = known(found.trace), known(found.setbacks)
@@ -137,6 +141,7 @@ def _scored(model: Part, found: Ascent, score: Grid | MonteCarlo | None, method:
     return flagged(dataclasses.replace(fit, certainty_equivalent=value, status=status), True)
 
 
+@afresh
 def optimise(
     model: Part,
     rule: Any = None,
@@ -211,6 +216,7 @@ def fitted_once(model: Part, method: Any, spans: Mapping[str, tuple[float, float
     return dataclasses.replace(method, _fitted=optimise(model, None, method, key=key).trained)
 
 
+@afresh
 def solve(
     model: Part,
     method: Method | None = None,

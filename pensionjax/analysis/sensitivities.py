@@ -15,6 +15,7 @@ from pensionjax.analysis import views
 from pensionjax.analysis.optimise import Fit, solve
 from pensionjax.analysis.pieces import differentiate_in_pieces, has_pieces
 from pensionjax.analysis.study import Study, as_study, flat, summarise, with_sizes
+from pensionjax.core.code import afresh
 from pensionjax.core.display import Shown
 from pensionjax.core.errors import InputError, ParameterError, SolverError
 from pensionjax.core.parts import Part, known
@@ -110,6 +111,7 @@ def _differentiate(study: Study, values: dict[str, Array], mode: str) -> tuple[d
     return {name: summary[name] for name in order}, jacobian, solution
 
 
+@afresh
 def sensitivity(
     study: Study | Part, parameters: Sequence[str] | None = None, *, mode: Literal["reverse", "forward"] = "reverse"
 ) -> Sensitivities:

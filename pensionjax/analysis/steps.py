@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from pensionjax.analysis.limits import Bounds
@@ -108,7 +107,7 @@ def first_position(task: Task, free: Any) -> Position:
     return Position(free, free, _optimiser(task, False).init(free), log_multipliers=zeros, prices=zeros)
 
 
-def optimiser_digest(task: Task, position: Position) -> np.ndarray:
+def optimiser_digest(task: Task, position: Position) -> str:
     """What tells one optimiser from another, down to its learning rate."""
     import optax
 
@@ -116,7 +115,7 @@ def optimiser_digest(task: Task, position: Position) -> np.ndarray:
         size = optax.tree.norm
         return _optimiser(task, False).update(free, memory, free, value=size(free), grad=free, value_fn=size)
 
-    return np.frombuffer(fingerprint(update, position.free, position.memory).encode(), np.uint8)
+    return fingerprint(update, position.free, position.memory)
 
 
 def either(condition: Array, first: Any, second: Any) -> Any:

@@ -14,6 +14,7 @@ from pensionjax.analysis.checkpoints import Progress, Store
 from pensionjax.analysis.compare import cost, prepare_cost
 from pensionjax.analysis.optimise import Fit, fitted_once, solve
 from pensionjax.analysis.verbs import as_key, checked_core, prepare_solve, require_solvable, simulate, sized_if_needed
+from pensionjax.core.code import afresh, refresh
 from pensionjax.core.compiled import compiled
 from pensionjax.core.display import Shown
 from pensionjax.core.errors import InputError
@@ -85,6 +86,7 @@ def with_sizes(study: Study, spans: Mapping[str, tuple[float, float]] | None = N
 
     That is to choose any sizes of the general grid, or to fit a rule over parameters that have these `spans`.
     """
+    refresh(study)
     method = sized_if_needed(study.model, study.method, key=study.seed)
     method = method if spans is None else fitted_once(study.model, method, spans, study.seed)
     return dataclasses.replace(study, method=method)
@@ -190,6 +192,7 @@ def cost_parts(study: Study, solution: Solution) -> Summary:
     return {"cost_parts_percent": parts} if parts else {}
 
 
+@afresh
 def run(study: Study | Part, progress: Progress | None = None, checkpoint: Store | None = None) -> Run:
     """Solve a study, cost its strategies and simulate its optimum.
 

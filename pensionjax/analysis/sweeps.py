@@ -1,5 +1,6 @@
 """Solving a study at many parameter values."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
@@ -12,9 +13,10 @@ import numpy as np
 from jax import Array
 
 from pensionjax.analysis.batches import map_rows, plan_rows
-from pensionjax.analysis.checkpoints import Progress, Store, claim, digest_of
+from pensionjax.analysis.checkpoints import JOB, Progress, Store, claim, digest_of
 from pensionjax.analysis.optimise import solve
 from pensionjax.analysis.study import Study, as_study, flat, summarise, with_sizes
+from pensionjax.core.code import afresh, code_digest, has_users_code
 from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.parts import Part
 from pensionjax.core.registry import family_of
@@ -74,6 +76,8 @@ def identities_of(values: list[Any]) -> list[Any]:
     """`values`, with a digest in place of each part or array, whose `repr` does not give all its numbers."""
     distinct = {id(value): value for value in values}
     digests = {at: digest_of(x) for at, x in distinct.items() if isinstance(x, Part | Array | np.ndarray)}
+    # What the user's code computes does not show in those, so no two such parts are taken for one.
+    digests |= {at: (n, digests.get(at)) for n, (at, x) in enumerate(distinct.items()) if has_users_code(x)}
     return [digests.get(id(value), value) for value in values]
 
 
@@ -105,6 +109,7 @@ def in_table_order(results: Iterable[str]) -> list[str]:
     return sorted(results, key=lambda name: (name == "error", "." in name, name))
 
 
+@afresh
 def sweep(
     study: Study | Part,
     vary: Mapping[str, Any],
@@ -144,6 +149,11 @@ def sweep(
         groups.setdefault(repr([column[row] for column in identities]), []).append(row)
     if checkpoint is not None:
         claim(checkpoint, (study, traced, np.frombuffer(repr((settings, groups)).encode(), np.uint8)))
+        for number, rows in enumerate(groups.values()):
+            with contextlib.suppress(ParameterError):  # then those points fail in their turn
+                own = dataclasses.replace(study, model=replace(base, {key: columns[key][rows[0]] for key in settings}))
+                if code := code_digest(own):
+                    claim(checkpoint, code, f"{JOB}_{number}")
     results = {"status": np.full(count, Status.INVALID_INPUT.value)}
     refusals: dict[int, InputError] = {}
     done = 0

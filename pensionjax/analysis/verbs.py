@@ -1,6 +1,7 @@
 """`evaluate` and `simulate`, and the exact methods of `solve`: each is a compiled core between two eager checks."""
 
 import dataclasses
+import types
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -12,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
+from pensionjax.core.code import afresh, refresh
 from pensionjax.core.compiled import compiled, is_transformed
 from pensionjax.core.devices import chosen_device
 from pensionjax.core.errors import InputError, ParameterError
@@ -185,6 +187,8 @@ def _rule_of(strategy: Strategy, model: Part) -> Any:
 
 def as_rule(model: Part, rule: Any) -> Any:
     """`rule`, or what a strategy means for `model`."""
+    if not isinstance(rule, types.FunctionType):  # which is `pinned` below
+        refresh(model, rule)
     if isinstance(rule, Strategy):
         if not callable(rule):
             return rule.rule(model) if rule.compiles_itself else _rule_of(rule, model)
@@ -206,6 +210,7 @@ def valuation(model: Part, rule: Any, method: Grid | MonteCarlo | None) -> tuple
     return rule, method
 
 
+@afresh
 def evaluate(model: Part, rule: Any, method: Grid | MonteCarlo | None = None, *, key: Array | int = 0) -> Score:
     """The certainty equivalent of following `rule`, with its error.
 
@@ -220,6 +225,7 @@ def evaluate(model: Part, rule: Any, method: Grid | MonteCarlo | None = None, *,
     return _run_refined(model, Attempt(*valuation(model, rule, method), as_key(key)))
 
 
+@afresh
 def sized(model: Part, method: Method | None = None, *, rule: Any = None, key: Array | int = 0) -> Any:
     """`method`, with the general grid's sizes chosen for `model` and fixed, for use under `jit`, `vmap` and `grad`.
 
@@ -269,6 +275,7 @@ def _simulated(
     return dataclasses.replace(found, **{field: {name: x[name] for name in series} for field, x in by_series.items()})
 
 
+@afresh
 def simulate(
     model: Part,
     rule: Any,

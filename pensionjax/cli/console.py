@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -12,7 +13,7 @@ from rich.console import Console, RenderableType
 from pensionjax.analysis.checkpoints import Progress
 from pensionjax.io.saved.runs import to_json
 
-_QUIET_SECONDS = 2.0  # between lines of progress in a log
+_QUIET_SECONDS, _LONGEST_SILENCE = 2.0, 5.0  # between lines of progress in a log
 
 
 def show(content: RenderableType) -> None:
@@ -34,7 +35,8 @@ def tell(message: str) -> None:
 def progress() -> Iterator[Progress]:
     """A callback that draws bars on a terminal, and otherwise writes a line now and then."""
     if not sys.stderr.isatty():
-        yield _logger()
+        with _logger() as report:
+            yield report
         return
     columns = (
         rich.progress.SpinnerColumn(finished_text="✓"),
@@ -54,13 +56,30 @@ def progress() -> Iterator[Progress]:
         yield report
 
 
-def _logger() -> Progress:
-    last = time.monotonic()
+@contextlib.contextmanager
+def _logger() -> Iterator[Progress]:
+    """Compiled work cannot report, so while nothing else is said, a thread says what is under way and for how long."""
+    began = last = time.monotonic()
+    latest, finished = "Working...", threading.Event()
+
+    def say(line: str, quiet_seconds: float) -> None:
+        nonlocal last
+        if time.monotonic() - last >= quiet_seconds:
+            last = time.monotonic()
+            tell(line)
 
     def report(label: str, done: int, total: int) -> None:
-        nonlocal last
-        if time.monotonic() - last >= _QUIET_SECONDS:
-            last = time.monotonic()
-            tell(f"{label}: {done:,} of {total:,}" if total > 1 else f"{label}: done" if done else f"{label}...")
+        nonlocal latest
+        latest = f"{label}: {done:,} of {total:,}" if total > 1 else f"{label}: done" if done else f"{label}..."
+        say(latest, _QUIET_SECONDS)
+        latest = "Working..." if done == total else latest
 
-    return report
+    def beat() -> None:
+        while not finished.wait(_LONGEST_SILENCE / 10):
+            say(f"{latest} ({time.monotonic() - began:.0f} s)", _LONGEST_SILENCE)
+
+    threading.Thread(target=beat, daemon=True).start()
+    try:
+        yield report
+    finally:
+        finished.set()

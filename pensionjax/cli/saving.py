@@ -8,6 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from pensionjax.analysis.checkpoints import JOB
 from pensionjax.analysis.content import Story
 from pensionjax.analysis.study import Study
 from pensionjax.cli.console import tell
@@ -31,7 +32,7 @@ def job_name(study: Study, *arguments: Any) -> str:
 def checkpoint_in(out: Path, job: str, overwrite: bool) -> Checkpoint:
     """The checkpoint of `job` within its output folder, after raising if the result could not be saved there."""
     require_room(out, overwrite)
-    begun = {record.parent.name for record in (out / CHECKPOINT).glob("*/*.npz") if record.stem != "job"}
+    begun = {record.parent.name for record in (out / CHECKPOINT).glob("*/*.npz") if not record.stem.startswith(JOB)}
     if job in begun:
         tell(f"Resuming from {out / CHECKPOINT}.")
     elif begun and not overwrite:

@@ -1,5 +1,7 @@
 """The command `sweep`."""
 
+import contextlib
+import hashlib
 import re
 import shutil
 import tomllib
@@ -68,11 +70,17 @@ def parse_vary(options: Sequence[str]) -> dict[str, list[Any]]:
     return vary
 
 
-def _is_finished(out: Path, job: str) -> bool:
-    try:
-        return read_manifest(out).get("job") == job and (out / TABLE).is_file()
-    except InputError:
-        return False
+def _checksum(table: Path) -> str | None:
+    with contextlib.suppress(OSError):
+        return hashlib.sha256(table.read_bytes()).hexdigest()
+    return None
+
+
+def _manifest_of(out: Path, job: str) -> dict[str, Any] | None:
+    """That of the result in `out`, if it is this job's."""
+    with contextlib.suppress(InputError):
+        return manifest if (manifest := read_manifest(out)).get("job") == job else None
+    return None
 
 
 def _story(table: "pd.DataFrame", keys: list[str], title: str) -> Story:
@@ -110,7 +118,12 @@ def sweep(
     """Solve at many values. With --out, a killed sweep resumes."""
     study, values = start(config, changes, precision, imports), parse_vary(vary)
     job = job_name(study, vary, paired, chunk_size)
-    if out is not None and not overwrite and not as_json and _is_finished(out, job):
+    if out is not None and not overwrite and not as_json and (manifest := _manifest_of(out, job)) is not None:
+        if manifest.get("checksum", "") != _checksum(out / TABLE):
+            raise InputError(
+                f"{out / TABLE}: is missing, cut short or changed since it was written, or has no checksum to tell. "
+                "Solve it again with --overwrite."
+            )
         console.tell(f"This sweep is finished already: see {out / TABLE}.")
         return
     checkpoint = None if out is None else checkpoint_in(out, job, overwrite)
@@ -129,6 +142,7 @@ def sweep(
     else:
         console.show(terminal.summary(_story(table, list(values), study.title)))
     if out is not None:
-        with result_folder(out, "sweep", study, overwrite, job=job, vary=vary, paired=paired, **imported()) as draft:
+        about = {"job": job, "vary": vary, "paired": paired, "checksum": lambda draft: _checksum(draft / TABLE)}
+        with result_folder(out, "sweep", study, overwrite, **about, **imported()) as draft:
             write_csv(draft / TABLE, dict(table))
         console.tell(f"\nSaved in {out / TABLE}.")

@@ -28,12 +28,15 @@ def platform() -> str:
 
 def home_of(tree: Any) -> Any:
     """The one device, of several, on which the caller has put an array of `tree`; or None."""
-    if jax.device_count() == 1:
+    is_alone = jax.device_count() == 1  # in the default backend: beside an accelerator there is the CPU too
+    if is_alone and jax.default_backend() == "cpu":
         return None
     for leaf in jax.tree.leaves(tree):
         array = leaf.to_concrete_value() if isinstance(leaf, Tracer) else leaf
         if isinstance(array, jax.Array) and array.committed and len(array.sharding.device_set) == 1:
-            return next(iter(array.sharding.device_set))
+            (home,) = array.sharding.device_set
+            if not is_alone or home != jax.devices()[0]:
+                return home
     return None
 
 

@@ -4,6 +4,7 @@ import abc
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
 
+import jax
 from jax import Array
 
 from pensionjax.core.errors import InputError, ParameterError
@@ -75,6 +76,7 @@ class Family(abc.ABC, Generic[M]):
     model_type: type[M]
     strategy_types: ClassVar[tuple[type[Strategy], ...]]
     mean_figures: ClassVar[tuple[str, ...]] = ()  # those of `path_figures` whose means join a comparison's summary
+    has_compiled_parts: ClassVar[bool] = True  # whether `exercise` may reach the user's code within a `jit` of its own
     rule_forms: ClassVar[tuple[str, ...]]  # for `starting_rule`; the first is the default
     outcome: ClassVar[str]  # what `Simulation.outcomes` holds, in words
     example: ClassVar[str | None] = None  # the bundled config that `init` and `benchmark` start from
@@ -153,6 +155,17 @@ class Family(abc.ABC, Generic[M]):
     @abc.abstractmethod
     def blank_state(self, model: M) -> Any:
         """A state with the right shapes, to trace a rule on."""
+
+    def exercise(self, model: M, nudge: Array) -> Any:
+        """Results that between them call all of the user's code in `model`. They are traced, and never computed.
+
+        `nudge` is a number to add to any state or decision that is made up for this.
+        """
+        method, key = self.choose(model, None), jax.random.key(0)
+        is_fitted = isinstance(method, GradientAscent)
+        found = None if is_fitted else self.solve(model, method, key)
+        rule = self.starting_rule(model, self.rule_forms[0], key) if found is None else found.rule
+        return found, self.simulate(model, rule, MonteCarlo(paths=4), key, False)
 
     @abc.abstractmethod
     def solve(self, model: M, method: Method | None, key: Array) -> Solution:

@@ -25,6 +25,11 @@ def _families(model_type: type) -> Iterator[Family[Any]]:
     return (_FAMILIES[base] for base in model_type.__mro__ if base in _FAMILIES)
 
 
+def is_model(value: Any) -> bool:
+    """Whether some family serves `value`."""
+    return any(base in _FAMILIES for base in type(value).__mro__)
+
+
 def family_for(model_type: type) -> Family[Any]:
     """The family of the nearest registered base of `model_type`."""
     family = next(_families(model_type), None)

@@ -6,6 +6,7 @@ import hashlib
 import os
 import platform
 import sys
+import warnings
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
@@ -26,7 +27,9 @@ CACHE_VARIABLE = "PENSIONJAX_CACHE"
 JAX_VARIABLE = "JAX_COMPILATION_CACHE_DIR"
 MAX_BYTES = 2 * 10**9
 _PACKAGE = Path(__file__).resolve().parents[1]
-_ENTRIES = ("programs/*.program", "programs/.*.partial", "jit_*-cache")
+_OWN_ENTRIES, _JAX_ENTRIES = ("programs/*.program", "programs/.*.partial"), "jit_*-cache"
+_given_to_jax: set[str] = set()  # the folders that `jax.config` has had from others than `use_cache`
+_given_by_us: set[str] = set()
 
 
 def cache_folder(chosen: PathLike | None = None) -> Path | str | None:
@@ -51,10 +54,18 @@ def _is_private(path: Path) -> bool:
     return os.name == "nt" or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
 
 
+def _is_jaxs(folder: Path) -> bool:
+    """Whether the user gave `folder` to JAX, so that other projects' programs may be in it."""
+    return any(
+        given and Path(given).expanduser().resolve() == folder.resolve()
+        for given in (os.environ.get(JAX_VARIABLE), *_given_to_jax)
+    )
+
+
 def prune(folder: Path, max_bytes: int) -> None:
     """Delete the entries that were used longest ago, until the rest fit. Other files are left alone."""
-    entries = []
-    for path in (path for pattern in _ENTRIES for path in folder.glob(pattern)):
+    entries, patterns = [], _OWN_ENTRIES if _is_jaxs(folder) else (*_OWN_ENTRIES, _JAX_ENTRIES)
+    for path in (path for pattern in patterns for path in folder.glob(pattern)):
         with contextlib.suppress(OSError):  # another process may be pruning too
             status = path.stat()
             entries.append((max(status.st_mtime, status.st_atime), status.st_size, path))
@@ -115,6 +126,32 @@ class ProgramFolder:
                 prune(self.folder.parent, self.max_bytes)
 
 
+@functools.cache
+def _replace_damaged_entries() -> None:
+    """JAX warns of an entry that it cannot read, but never writes over it. Where its private parts allow, delete it."""
+    cache: Any = sys.modules.get("jax._src.compilation_cache")
+    if (read := getattr(cache, "get_executable_and_time", None)) is None:
+        return
+
+    def read_or_delete(key: str, *arguments: Any, **options: Any) -> Any:
+        try:
+            return read(key, *arguments, **options)
+        except Exception:
+            with contextlib.suppress(OSError):
+                Path(jax.config.values["jax_compilation_cache_dir"], f"{key}-cache").unlink()
+                return None, None
+            raise
+
+    cache.get_executable_and_time = read_or_delete
+
+
+def _refusal(place: Path | str | None) -> str | None:
+    """Why there can be no cache in `place`."""
+    if isinstance(place, Path) and not _is_private(place):
+        return "others own it or can write to it, and its entries are machine code. Choose a private folder"
+    return None
+
+
 def _turn_off() -> None:
     use_store(None)
     if os.environ.get(JAX_VARIABLE):
@@ -133,11 +170,13 @@ def use_cache(
     Args:
         folder: where, or "off". By default `PENSIONJAX_CACHE`, `JAX_COMPILATION_CACHE_DIR` or the user's cache folder.
             An address such as gs://bucket/cache goes to JAX's own cache alone. One that cannot be written is only read.
-        max_bytes: beyond this size, the programs that were used longest ago are deleted.
+        max_bytes: beyond this size, the programs that were used longest ago are deleted. In a folder that you gave
+            to JAX, which other projects may use, JAX's own entries are left alone.
         always_trace: use only JAX's own cache. Choose this if you patch pensionjax's code while it runs.
         compiler_options: XLA's options, for the programs that are stored without their trace. On a CPU those are also
             compiled for the widest vectors, unless this or `XLA_FLAGS` says otherwise.
     """
+    _given_to_jax.update({jax.config.values["jax_compilation_cache_dir"] or ""} - _given_by_us)
     _turn_off()
     try:
         place = cache_folder(folder)
@@ -145,10 +184,16 @@ def use_cache(
             place.mkdir(mode=0o700, parents=True, exist_ok=True)
     except (OSError, RuntimeError):  # no home folder, or none that can be written
         return
+    if reason := _refusal(place):
+        jax.config.update("jax_compilation_cache_dir", None)
+        warnings.warn(f"{place}: is not used as a cache, because {reason}.", stacklevel=2)
+        return
     if isinstance(place, Path):
+        _replace_damaged_entries()
         prune(place, max_bytes)
         if not always_trace:
             use_store(ProgramFolder(place / "programs", max_bytes), compiler_options)
     if isinstance(place, str) or (place is not None and os.access(place, os.W_OK)):
+        _given_by_us.add(str(place))
         jax.config.update("jax_compilation_cache_dir", str(place))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

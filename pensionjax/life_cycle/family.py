@@ -6,6 +6,7 @@ from types import ModuleType
 from typing import Any, ClassVar, Literal
 
 import equinox as eqx
+import jax
 from jax import Array
 
 from pensionjax.core import results
@@ -65,6 +66,7 @@ class LifeCycleFamily(ProblemFamily):
     rule_forms = ("age_profile", "neural")
     outcome = "consumption in the first year of retirement, as a share of the last salary"
     designer = LifeCycleDesigner()
+    has_compiled_parts = True
     named_outcomes: ClassVar = {"replacement_ratio": _replacement_ratio}
 
     def unused_settings(self, model: Any) -> tuple[str, ...]:
@@ -195,6 +197,11 @@ class LifeCycleFamily(ProblemFamily):
         if form == "age_profile":
             return AgeProfile.neutral(model)
         return JointRule(model=model, rule=PROBLEMS.starting_rule(model, form, key))
+
+    def exercise(self, model: Any, nudge: Array) -> Any:
+        """As a problem's, and the fast solver if that serves."""
+        solved = self.solve(model, _USUAL_GRID, jax.random.key(0)) if has_fast_solver(model) else None
+        return super().exercise(tabulated(model), nudge), solved, has_fast_solver(model)
 
     def completed(self, model: Any, method: GradientAscent) -> GradientAscent:
         """Only a network can be fitted over ranges of parameters."""

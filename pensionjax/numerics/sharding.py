@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from pensionjax.core.devices import chosen_device
@@ -17,8 +18,8 @@ def device_count() -> int:
 
 
 def mesh() -> Mesh:
-    """All devices along one automatic axis."""
-    return jax.make_mesh((jax.device_count(),), (AXIS,), axis_types=(AxisType.Auto,))
+    """All devices along one automatic axis. `jax.make_mesh` would refuse several GPU hosts, as each is a slice."""
+    return Mesh(np.array(jax.devices()), (AXIS,), axis_types=(AxisType.Auto,))
 
 
 def spread(function: Callable[[Any], Any]) -> Callable[[Any], Any]:

@@ -1,11 +1,16 @@
 """Elementary functions with their removable singularities removed, in the value and in the derivative."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 def exprel(x: ArrayLike) -> Array:
@@ -56,6 +61,17 @@ def dot(a: Array | Sequence[Array], b: Array | Sequence[Array]) -> Array:
     for i in range(1, len(a)):
         total = total + a[i] * b[i]
     return total
+
+
+def in_full_precision(function: Callable[P, R]) -> Callable[P, R]:
+    """`function`, in which no matrix product takes the low-precision units of a GPU or a TPU."""
+
+    @functools.wraps(function)
+    def precise(*arguments: P.args, **options: P.kwargs) -> R:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **options)
+
+    return precise
 
 
 @jax.custom_vjp

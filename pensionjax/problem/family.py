@@ -13,6 +13,7 @@ from jax import Array
 
 from pensionjax.analysis.optimise import solve
 from pensionjax.analysis.verbs import require_used
+from pensionjax.core.classes import is_built_in
 from pensionjax.core.errors import InputError, ParameterError, SolverError
 from pensionjax.core.family import Attempt, Family, R, Strategy
 from pensionjax.core.methods import GradientAscent, Grid, Method, MonteCarlo
@@ -41,6 +42,7 @@ from pensionjax.problem import (
 )
 from pensionjax.problem.criteria import Utility
 from pensionjax.problem.designer import ProblemDesigner
+from pensionjax.problem.exercise import exercise
 from pensionjax.problem.grid import solver
 from pensionjax.problem.grid.probes import CHECKED_PATHS
 from pensionjax.problem.grid.refinement import Refinement
@@ -92,6 +94,7 @@ class ProblemFamily(Family[Problem]):
     rule_forms = starting.FORMS
     outcome = "the objective on each path"
     designer = ProblemDesigner()
+    has_compiled_parts = False
     without_paths = "the model has no such section. Declare one in its class, or in a subclass"
 
     def unused_settings(self, model: Problem) -> tuple[str, ...]:
@@ -199,6 +202,11 @@ class ProblemFamily(Family[Problem]):
         """The start of `model`, with its date."""
         with in_users_terms():
             return Record(date=dynamics.first_date(model)) | dynamics.start_of(model)[0]
+
+    def exercise(self, model: Problem, nudge: Array) -> Any:
+        """One call of each method of `model`, with a `nudge` to the state; and any solver of a subclass's."""
+        has_solver = not is_built_in(type(self))
+        return list(exercise(model, nudge)), super().exercise(model, nudge) if has_solver else None
 
     @in_users_terms()
     def solve(self, model: Problem, method: Method | None, key: Array) -> AnySolution:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from pensionjax.analysis.optimise import solve
+from pensionjax.core.code import afresh
 from pensionjax.core.compiled import compiled
 from pensionjax.core.errors import InputError
 from pensionjax.core.methods import Grid
@@ -65,6 +66,7 @@ def _log_chances(rule: GridRule, columns: dict[str, Array]) -> tuple[Array, dict
     return jax.vmap(at)(jax.tree.map(jnp.ravel, columns))
 
 
+@afresh
 def log_likelihood(model: Problem, panel: Any, method: Grid | None = None) -> Array:
     """The log probability of each row's discrete decisions, given its date and state, under the best rule.
 

@@ -16,6 +16,7 @@ from jax import Array
 from jax.core import Tracer
 
 from pensionjax.core.classes import is_built_in
+from pensionjax.core.code import dropped_with_programs
 from pensionjax.core.compiled import compiled
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import known, real
@@ -83,6 +84,7 @@ def _is_random(function: Callable[[Problem], Any], blank: Problem) -> bool:
     return traced() != traced()
 
 
+@dropped_with_programs
 @functools.lru_cache(maxsize=256)
 def _require_structure(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> None:
     blank = structure.unflatten([jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes])

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from pensionjax.core.code import dropped_with_programs
 from pensionjax.core.errors import InputError
 from pensionjax.core.tracing import in_users_terms
 from pensionjax.numerics.cuts import Halves, halves
@@ -151,6 +152,7 @@ def outline_of(problem: Problem) -> Outline:
         return _outline(structure, tuple(jnp.shape(leaf) for leaf in leaves))
 
 
+@dropped_with_programs
 @functools.lru_cache(maxsize=256)
 def _outline(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> Outline:
     found = []

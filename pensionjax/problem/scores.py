@@ -9,6 +9,7 @@ from jax import Array
 
 from pensionjax.analysis import views
 from pensionjax.analysis.verbs import as_key, as_rule
+from pensionjax.core.code import afresh
 from pensionjax.core.compiled import compiled
 from pensionjax.core.display import Shown
 from pensionjax.core.errors import InputError
@@ -222,6 +223,7 @@ def compared(model: Problem, found: Mapping[str, Appraisal], rules: Mapping[str,
     )
 
 
+@afresh
 def compare(model: Problem, rules: Mapping[str, Any], *, key: Array | int = 0) -> Comparison:
     """Score rules on the same held-out paths, and set each against the first.
 

@@ -20,6 +20,7 @@ from pensionjax.core.methods import GradientAscent, MonteCarlo, Ranges
 from pensionjax.core.parts import known
 from pensionjax.core.registry import family_of
 from pensionjax.core.trees import frozen, slope_of, with_values
+from pensionjax.numerics.special import in_full_precision
 from pensionjax.numerics.tails import smooth_quantile
 from pensionjax.problem import conditioning, dynamics, rollout
 from pensionjax.problem.criteria import OnPaths
@@ -202,6 +203,7 @@ def fit(
     )
 
 
+@in_full_precision
 def _priced_slack(given: tuple[Problem, Any, Array, Array]) -> Array:
     """Σ price × (quantile − bound), in the units of the value: the limits' part of the Lagrangian."""
     model, rule, prices, key = given

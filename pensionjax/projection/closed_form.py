@@ -18,6 +18,7 @@ from jax import Array
 from pensionjax.core.results import Solution, status_of
 from pensionjax.economy.scenarios import Lognormal
 from pensionjax.economy.scenarios.base import INFLATION
+from pensionjax.numerics.special import in_full_precision
 from pensionjax.problem import Record
 from pensionjax.problem.criteria import MeanVariance
 from pensionjax.projection.funding import Calendar
@@ -69,6 +70,7 @@ def obstacle(model: Model) -> str:
     return next((need for need, met in needs.items() if not met), "")
 
 
+@in_full_precision
 def solve(model: Model) -> Solution:
     """The optimum."""
     source, objective = model.source, model.objective

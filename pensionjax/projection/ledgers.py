@@ -11,6 +11,7 @@ from jax import Array
 
 from pensionjax.analysis.content import Columns
 from pensionjax.analysis.verbs import as_key, as_rule
+from pensionjax.core.code import afresh
 from pensionjax.core.errors import InputError
 from pensionjax.core.parts import real
 from pensionjax.core.registry import family_of
@@ -111,6 +112,7 @@ def ledger_columns(model: Model, rule: Any, path: int, key: Array | int) -> Colu
     return {name: np.asarray(values) for name, values in columns.items()}
 
 
+@afresh
 def ledger(model: Model, rule: Any, path: int = 0, *, key: Array | int = 0) -> "pd.DataFrame":
     """One path, with a row for each date. Amounts are those of that step, in the plan's money.
 

@@ -63,6 +63,8 @@ def test_a_killed_sweep_resumes_to_the_same_table(cli, records, listing):
     values = table["certainty_equivalent"].to_numpy()
     np.testing.assert_allclose(values[8:], 2 * values[:4])
     assert printed["certainty_equivalent"][:5] == pytest.approx([*values[:4], None])
+    Path("whole/sweep.csv").write_bytes(Path("whole/sweep.csv").read_bytes()[:200])
+    assert "cut short" in cli(*SWEEP, "--out", "whole").err
 
 
 def test_gradient_ascent_resumes(cli, records, monkeypatch):

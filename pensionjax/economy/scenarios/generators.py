@@ -13,7 +13,7 @@ from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.parts import Condition, OptionalParameter, Parameter, parameter, real, setting
 from pensionjax.economy.scenarios.base import FREQUENCIES, MONEY, PERIODS, Scenarios
 from pensionjax.economy.shocks import Draws, Quadrature, Sample, standard_normal_nodes
-from pensionjax.numerics.special import dot, log1prel
+from pensionjax.numerics.special import dot, in_full_precision, log1prel
 
 
 def _cholesky(matrix: Array) -> Array:
@@ -147,10 +147,13 @@ class VAR(Scenarios):
         symmetric = jnp.abs(self.covariance - self.covariance.T) <= 1e-3 * jnp.max(self.covariance)
         sound = symmetric.all() & jnp.isfinite(_cholesky(self.covariance)).all()
         yield Condition("covariance", sound, "must be symmetric and positive semidefinite")
-        stationary = jnp.abs(jnp.linalg.matrix_power(self.transition, 2**14)) < 0.5  # its high powers die away
+        stationary = (
+            jnp.abs(in_full_precision(jnp.linalg.matrix_power)(self.transition, 2**14)) < 0.5
+        )  # its high powers die away
         yield Condition("transition", stationary, "must have eigenvalues of modulus below 1, or returns explode")
 
     @classmethod
+    @in_full_precision
     def fitted(cls, returns: Array, *, names: tuple[str, ...], money: str, frequency: str, used: Any = True) -> Self:
         """The least-squares fit to a history of returns.
 

@@ -275,6 +275,13 @@ class ScenarioFile(FiniteScenarios):
 
         if not isinstance(returns := self.returns, np.memmap):
             return real(np.moveaxis(returns[:, :periods], 0, -1))[..., scenarios]
+        try:
+            jax.local_devices(backend="cpu")
+        except RuntimeError:
+            raise InputError(
+                "These scenarios are so many that they are read from disk as they are needed, which takes JAX's CPU "
+                "backend. Add it to JAX_PLATFORMS, as in JAX_PLATFORMS=cuda,cpu."
+            ) from None
         shape = jax.ShapeDtypeStruct((periods, len(self.names), len(scenarios)), dtype)
         return jax.pure_callback(from_disk, shape, scenarios, vmap_method="sequential")
 

@@ -6,6 +6,7 @@ import os
 import shutil
 import sys
 import uuid
+import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -13,6 +14,7 @@ from urllib.parse import quote
 
 import numpy as np
 
+from pensionjax.analysis.checkpoints import JOB
 from pensionjax.core.errors import InputError
 from pensionjax.io.text import PathLike
 
@@ -143,6 +145,10 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
         raise InputError(f"{path}: is missing or damaged ({error}).") from None
 
 
+def _is_work(record: Path) -> bool:
+    return record.stem == "ascent" or record.stem.startswith("points_")
+
+
 class Checkpoint:
     """A folder in which a sweep or an optimisation keeps finished work, so that a repeated call resumes.
 
@@ -157,8 +163,19 @@ class Checkpoint:
         return self.folder / f"{quote(name, safe='')}.npz"
 
     def load(self, name: str) -> Mapping[str, np.ndarray] | None:
-        """The record saved under `name`, or None."""
-        return read_arrays(self._path(name)) if self._path(name).exists() else None
+        """The record saved under `name`, or None. One that is damaged is dropped, so that its work is done again."""
+        if not self._path(name).exists():
+            return None
+        try:
+            return read_arrays(self._path(name))
+        except InputError:
+            warnings.warn(f"{self._path(name)}: is damaged, so that work is done again.", stacklevel=2)
+        # Without the record of the job, nothing says whose work the others are.
+        others = [path for path in self.folder.glob("*.npz") if name.startswith(JOB) and _is_work(path)]
+        with writing(self.folder):
+            for path in (*others, self._path(name)):
+                path.unlink(missing_ok=True)
+        return None
 
     def save(self, name: str, arrays: Mapping[str, np.ndarray]) -> None:
         """Replace the record under `name` with `arrays`, wholly or not at all."""

@@ -106,7 +106,10 @@ def require_room(folder: PathLike, overwrite: bool) -> None:
 
 @contextlib.contextmanager
 def result_folder(folder: PathLike, kind: str, study: Study, overwrite: bool, **about: Any) -> Iterator[Path]:
-    """A draft to fill, which then gains the study's config and a manifest and takes the place of `folder`."""
+    """A draft to fill, which then gains the study's config and a manifest and takes the place of `folder`.
+
+    The manifest has what is said `about` it, where a function stands for what it gives of the filled draft.
+    """
     require_room(folder, overwrite)
     with replacing(folder) as draft:
         yield draft
@@ -116,6 +119,7 @@ def result_folder(folder: PathLike, kind: str, study: Study, overwrite: bool, **
         files = sorted(file.relative_to(draft).as_posix() for file in draft.rglob("*") if file.is_file())
         header = {"format": "pensionjax", "format_version": FORMAT_VERSION, "kind": kind, "seed": study.seed}
         dtype = jnp.result_type(*jax.tree.leaves(study.model))
+        about = {name: value(draft) if callable(value) else value for name, value in about.items()}
         write_json(draft / MANIFEST, header | provenance(dtype) | about | {"files": files})
         require_room(folder, overwrite)
 
