@@ -38,7 +38,7 @@ class Saver(pj.Problem):
     flat_pension: Array = pj.parameter("The part of it that all get.", default=0.4)
     risks: Array = pj.parameter("1 for jobs, the cycle, rates, predictability and health; 0 for none.", default=1.0)
     in_fund: Array = pj.parameter(
-        "For the account and for savings: 1 if it must hold the fund.", default=[0, 0], ndim=1
+        "For the account and for savings: 1 if it must hold the fund.", default=(0, 0), ndim=1
     )
     preferences: pj.PowerUtility = pj.section("Attitude to risk.")
 

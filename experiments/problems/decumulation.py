@@ -22,13 +22,14 @@ class Decumulation(pj.Problem):
     up: Array = pj.parameter("p, the probability that a jump is upwards.", ndim=1, at_least=0, at_most=1)
     up_rate: Array = pj.parameter("η₁, one over the mean size of a jump upwards.", ndim=1, above=1)
     down_rate: Array = pj.parameter("η₂, one over the mean size of a jump downwards.", ndim=1, above=0)
+    most_jumps: int = pj.setting("How many jumps are drawn in a year at most.", default=6, at_least=1)
 
     dates = range(31)
     states = {"wealth": pj.Interval()}
 
     @property
     def shocks(self) -> dict:
-        jumps = pj.Jumps(self.jump_rate, self.up, self.up_rate, self.down_rate)
+        jumps = pj.Jumps(self.jump_rate, self.up, self.up_rate, self.down_rate, most=self.most_jumps)
         mean = self.drift - jumps.compensation - self.volatility**2 / 2
         return {"diffusion": pj.Normal(mean, self.volatility, self.correlation), "jumps": jumps}
 

@@ -129,6 +129,7 @@ def _after_round(climb: _Climb, worths: Array, size: Array, rounds: Rounds) -> _
     lead = 0.0 if rounds.to_beat is None else jnp.mean(climb.worths - rounds.to_beat)
     is_settled = climb.last_gain < jnp.fmax(_SETTLED * size, _LITTLE * lead)
     finished = (climb.round >= rounds.most) | (is_settled & (climb.round >= rounds.least))
+    finished |= (climb.round > 0) & ~jnp.any(jnp.isfinite(climb.trace))  # no step could be taken
     return climb._replace(round=climb.round + 1, finished=finished)
 
 
@@ -154,6 +155,12 @@ def _filled(trace: Array, done: Array) -> tuple[Array, Array]:
     is_finite = jnp.isfinite(trace) & (numbers < done)
     latest = jax.lax.cummax(jnp.where(is_finite, numbers, jnp.argmax(is_finite)))
     return trace[latest], 1 - jnp.sum(is_finite) / real(jnp.maximum(done, 1))
+
+
+@jax.jit
+def _unless_stuck(free: Any, setbacks: Array) -> Any:
+    """`free`, or NaN if no step could be taken, so that the start is never passed off as a fit."""
+    return jax.tree.map(lambda x: jnp.where(setbacks < 1, x, jnp.nan), free)
 
 
 def _numbers(leaf: Array) -> np.ndarray:
@@ -213,7 +220,7 @@ def ascend(
     block = steps.MOST_STEPS if stops or (progress is None and checkpoint is None) else _BLOCK
     climb = _Climb(
         position=steps.first_position(task, free),
-        trace=real(np.zeros(most + steps.MOST_STEPS)),
+        trace=real(np.full(most + steps.MOST_STEPS, np.nan)),
         done=jnp.asarray(np.int32(0)),
         round=jnp.asarray(np.int32(not stops)),
         finished=jnp.asarray(np.False_),
@@ -247,7 +254,7 @@ def ascend(
     def result(climb: _Climb) -> Ascent:
         (trace, setbacks), done = _filled(climb.trace, climb.done), known(climb.done)
         found = Ascent(
-            rule=eqx.combine(climb.position.free, rest),
+            rule=eqx.combine(_unless_stuck(climb.position.free, setbacks), rest),
             trace=trace[: most if done is None else int(done)],
             prices=None if bounds is None else climb.position.prices,
             setbacks=setbacks,

@@ -55,7 +55,7 @@ class Fit(Solution):
 def gap_in_words(model: Part, fit: Fit) -> str:
     """What the gap of a `fit` to `model` says, or why it has none."""
     if fit.gap is None:
-        reason = family_of(model).without_gap(model) or "none was made for this fit"
+        reason = family_of(model).without_gap(model) or "it was turned off or interrupted, or no rival could be fitted"
         return f"There is no estimate of how far the rule is from the optimum, because {reason}."
     gap, value = float(np.asarray(known(fit.gap))), float(np.asarray(known(fit.value)))
     share = f" ({percent(gap / abs(value), 2)} of the value)" if value and np.isfinite(gap) else ""
@@ -100,16 +100,19 @@ def _climbed(model: Part, start: Any, method: GradientAscent, key: Array, **opti
     own = family.fit(model, start, method, key, **options)
     found = Ascent(*own) if own else ascend(_objective, start, data, method, key, **options)
     trace, setbacks = known(found.trace), known(found.setbacks)
-    if trace is not None and setbacks is not None and (setbacks > _MANY_SETBACKS or not np.isfinite(trace).all()):
-        if not np.isfinite(trace).all():
-            failure = Result(found.trace[-1], found.trace[-1], status_of((True, Status.NOT_FINITE)))
-            family.review(model, failure, Attempt(start, method, key))
-        else:
-            warnings.warn(
-                f"The objective or its gradient was not finite at {percent(float(setbacks), 0)} of the steps, which "
-                "were taken back. The rule may be held short of a better one by states where the problem is undefined.",
-                stacklevel=3,
-            )
+    if trace is not None and not np.isfinite(trace).all():
+        failure = Result(found.trace[-1], found.trace[-1], status_of((True, Status.NOT_FINITE)))
+        family.review(model, failure, Attempt(start, method, key))
+        raise SolverError(
+            "Ascent could take no step, because the objective or its gradient is not finite under the rule that it "
+            "starts from. A root or a log at zero gives such a gradient, even in the unused branch of a `where`."
+        )
+    if setbacks is not None and setbacks > _MANY_SETBACKS:
+        warnings.warn(
+            f"The objective or its gradient was not finite at {percent(float(setbacks), 0)} of the steps, which were "
+            "taken back. The rule may be held short of a better one by states where the problem is undefined.",
+            stacklevel=4,
+        )
     return found
 
 
@@ -119,7 +122,7 @@ def _gap(model: Part, found: Ascent, worth: Result, method: GradientAscent, key:
     if not method.gap or family.without_gap(model):
         return None
     if (own := family.gap(model, found, worth.value, method, key)) is not None:
-        return own
+        return None if (seen := known(own)) is not None and not np.isfinite(seen) else own
     try:
         best = solve(model, key=key)
     except (InputError, SolverError):  # such as where utility is unbounded
@@ -188,7 +191,8 @@ def optimise(
         if checkpoint is not None:
             raise
         fit = _scored(model, interrupted.found, score, method, score_key)
-        warnings.warn(f"Ascent was interrupted after {len(fit.trace):,} steps, at this best rule so far.", stacklevel=2)
+        text = f"Ascent was interrupted after {len(fit.trace):,} steps, at this best rule so far."
+        warnings.warn(text + " It may break the limits." * (fit.prices is not None), stacklevel=3)
         return fit
     fit = _scored(model, found, score, method, score_key)
     try:
@@ -196,10 +200,10 @@ def optimise(
     except KeyboardInterrupt:
         if checkpoint is not None:
             raise
-        warnings.warn("The fit is finished, but the estimate of its gap was interrupted.", stacklevel=2)
+        warnings.warn("The fit is finished, but the estimate of its gap was interrupted.", stacklevel=3)
     if is_far(fit):
         remedy = "Leave solver.iterations out" if method.iterations else "Start again from this fit"
-        warnings.warn(f"{gap_in_words(model, fit)} {remedy}, or try a freer solver.rule.", stacklevel=2)
+        warnings.warn(f"{gap_in_words(model, fit)} {remedy}, or try a freer solver.rule.", stacklevel=3)
     return fit
 
 

@@ -187,4 +187,4 @@ def advance(task: Task, position: Position, span: Array) -> tuple[Position, Arra
         later, merit = _step(task, carried[0], iteration, start, length)
         return later, carried[1].at[iteration - first].set(merit)
 
-    return jax.lax.fori_loop(first, end, step, (position, jnp.zeros(MOST_STEPS)))
+    return jax.lax.fori_loop(first, end, step, (position, jnp.full(MOST_STEPS, real(jnp.nan))))

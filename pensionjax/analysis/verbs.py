@@ -104,7 +104,7 @@ def _unlikely_fees(model: Part) -> Iterator[str]:
 def warn_of(model: Part, method: Method | None) -> None:
     """Give the family's warnings."""
     for text in (*_unlikely_fees(model), *family_of(model).warnings(model, method)):
-        warnings.warn(text, stacklevel=4)
+        warnings.warn(text, stacklevel=5)
 
 
 def require_solvable(model: Part, method: Method | None) -> None:

@@ -35,8 +35,8 @@ def tell(message: str) -> None:
 def progress() -> Iterator[Progress]:
     """A callback that draws bars on a terminal, and otherwise writes a line now and then."""
     if not sys.stderr.isatty():
-        with _logger() as report:
-            yield report
+        with _logger() as logged:
+            yield logged
         return
     columns = (
         rich.progress.SpinnerColumn(finished_text="✓"),

@@ -55,5 +55,4 @@ def estimate(problem: Problem, found: Ascent, value: Array, method: GradientAsce
         leads = found.worths - own
         lead = jnp.maximum(jnp.mean(leads), 0) + jnp.std(leads) / len(leads) ** 0.5
     assert found.last_gain is not None
-    gap = _LEAD * lead + _LATER_ROUNDS * found.last_gain + _UNSEEN * jnp.abs(value)
-    return jnp.where(jnp.isfinite(gap), gap, jnp.inf)
+    return _LEAD * lead + _LATER_ROUNDS * found.last_gain + _UNSEEN * jnp.abs(value)

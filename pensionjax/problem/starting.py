@@ -1,6 +1,7 @@
 """The rule that ascent starts from: the best of some plain ones on pilot paths, scaled to the states they visit."""
 
 import dataclasses
+import itertools
 import math
 from typing import Any
 
@@ -23,7 +24,7 @@ from pensionjax.problem.rules import TYPICAL_UNITS, NeuralRule, TabulatedNetwork
 FORMS = ("neural", "by_date", "tabulated")
 _WIDTH, _DEPTH, _TABULATED_WIDTH = 32, 3, 24
 _PILOT_PATHS, _TABULATED_PATHS = 512, 128
-_RANDOM_TRIALS, _SWEEPS = 48, 2
+_RANDOM_TRIALS, _SWEEPS, _MOST_TRIED_DATES = 48, 2, 80
 _OVERSHOOT = 0.05  # of a decision's range
 _FAR_BETTER = 0.5  # of the value
 _ON_LIMIT = 1e3  # a logit whose logistic is exactly one
@@ -82,7 +83,8 @@ def _piloted(problem: Problem, neutral: NeuralRule, key: Array) -> NeuralRule:
     one_by_one = np.full((fractions, len(profiles), fractions), -1)  # −1 keeps the best profile so far
     one_by_one[np.arange(fractions), :, np.arange(fractions)] = np.arange(len(profiles))
     searches = np.concatenate([at_random, *[one_by_one.reshape(-1, fractions)] * _SWEEPS])
-    limits = np.indices((dates, 2, fractions)).reshape(3, -1).T
+    rows = np.unique(np.linspace(0, dates - 1, _MOST_TRIED_DATES).round().astype(int))  # each stands for those after it
+    limits = np.array(list(itertools.product(rows, range(2), range(fractions))))
     trials = np.pad(searches, ((0, len(limits)), (0, 0)), constant_values=-1)
     places = np.pad(limits, ((len(searches), 0), (0, 0)), constant_values=-1)
 
@@ -103,7 +105,9 @@ def _piloted(problem: Problem, neutral: NeuralRule, key: Array) -> NeuralRule:
     if outline.limits:  # the trials take no notice of those, and from half way a rule can turn to meet any
         chosen = jnp.where(values[0] > highest - _FAR_BETTER * jnp.abs(highest), 0, chosen)
     is_harmless = values[len(searches) :] > (_NEXT_TO_NOTHING * highest if outline.is_utility else -jnp.inf)
-    overshoot = real(_OVERSHOOT * is_harmless.reshape(dates, 2, fractions))
+    overshoot = real(
+        _OVERSHOOT * is_harmless.reshape(-1, 2, fractions)[np.searchsorted(rows, np.arange(dates), "right") - 1]
+    )
     rule = _shifted(neutral, profiles[chosen].T)
     # A stretched logistic starts at the same shares.
     shares = jax.nn.sigmoid(rule.by_date[:, rule.options :][:, :fractions])

@@ -150,6 +150,15 @@ def test_it_steps_back_from_where_the_reward_is_undefined():
     assert fit.rule({"date": 0, "unused": 0.0})["c"] == pytest.approx(0.55, abs=0.05)
 
 
+def test_a_gradient_that_is_never_finite_is_an_error_and_no_fit():
+    class Trapped(Spender):
+        def objective(self):
+            return pj.Rewards(lambda date, state, choice: jnp.where(date < 9, choice.equity, jnp.sqrt(-choice.equity)))
+
+    with pytest.raises(pj.SolverError, match="could take no step"):
+        pj.solve(Trapped(preferences=pj.PowerUtility(risk_aversion=2)), pj.GradientAscent(rule="by_date", iterations=3))
+
+
 class Worker(pj.Problem):
     """Work or retire for good on five dates. Care, which she pays for, makes illness less likely."""
 
