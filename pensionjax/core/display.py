@@ -18,7 +18,8 @@ from pensionjax.core.views import Listing, View, as_html, as_text, shortened
 
 MOST_COLUMNS = 8  # in a table of numbers
 _MOST_ROWS = 12  # likewise
-_MOST_NAMED = 60  # rows that have names
+_MOST_NAMED = 60  # rows of a table that have names
+_MOST_KEYS = 200  # of a model or a result
 _MOST_WRITTEN = 6  # numbers of an array that are written out
 _MOST_READ = 2**22  # numbers of an array that are searched for its range
 _LONGEST = 60  # characters in a value
@@ -139,8 +140,8 @@ def with_errors(values: Mapping[str, Any]) -> dict[str, Any]:
 def named(values: Mapping[str, Any], notes: Mapping[str, str] | None = None) -> Listing:
     """A row for each of `values`: its name, the value in brief and, if there are `notes`, its note."""
     rows = [[name, brief(value), *([notes.get(name, "")] if notes else [])] for name, value in values.items()]
-    if len(rows) > _MOST_NAMED:
-        rows[_MOST_NAMED:] = [["…", f"{len(rows) - _MOST_NAMED} more", ""][: len(rows[0])]]
+    if len(rows) > _MOST_KEYS:
+        rows[_MOST_KEYS:] = [["…", f"{len(rows) - _MOST_KEYS} more", ""][: len(rows[0])]]
     return Listing((), rows, 3)
 
 

@@ -11,7 +11,6 @@ import os
 import re
 import uuid
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -23,7 +22,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal  # pyright: ignore[repor
 
 from pensionjax.core.classes import is_built_in
 
-_OWN_FOLDERS = [f"{folder}{os.sep}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[1])]
+_OWN_FOLDERS = [os.path.dirname(inside) + os.sep for inside in (jax.__file__, os.path.dirname(__file__))]
 _CONTEXT: Any = jax.make_user_context(0) if hasattr(jax, "make_user_context") else None  # part of every cache's key
 _TRACED = "traced "  # begins the fingerprint of a function that has captured a tracer
 

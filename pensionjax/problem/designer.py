@@ -194,9 +194,9 @@ class ProblemDesigner(Designer):
             "status": status_of((~is_valid(member), Status.INVALID_INPUT), (failed, Status.NOT_FINITE)),
         }
         for prefix, each in found.items():
-            against = self.rival(best, found[""].value) if prefix else best
+            against = each._replace(value=self.rival(best, found[""].value) if prefix else best)
             figures = {"objective": each.value, "objective_error": each.error, "mean_outcome": each.mean}
-            figures["cost_percent"] = cost_on_paths(*rules[prefix], sampling, key, each.value, against)[0]
+            figures["cost_percent"] = cost_on_paths(*rules[prefix], sampling, key, each, against)[0]
             figures |= {"success_rate": each.success_rate} if each.can_fail else {}
             figures |= {"difference_error": paired_error(each, found[""])} if prefix else {}
             results |= {prefix + name: value for name, value in figures.items()}

@@ -1,7 +1,7 @@
 """Who is alive. A couple's first death is drawn. The last never is: a date counts by the chance that one lives."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,16 @@ from pensionjax.core.parts import real
 from pensionjax.problem import Path
 from pensionjax.projection.household import BOTH, MEMBER, PARTNER
 
-if TYPE_CHECKING:
-    from pensionjax.projection.account import Account
+Account = Any  # `account.Account`, which imports this module
 
 
-def age_of(model: "Account", person: str, date: ArrayLike) -> Array:
+def age_of(model: Account, person: str, date: ArrayLike) -> Array:
     """The age of "member" or "partner" on a `date`, which is the member's age."""
     older = model.partner.age - model.plan.entry_age if person == "partner" and model.partner else 0
     return real(date) + older
 
 
-def survival(model: "Account", date: ArrayLike, later: ArrayLike) -> tuple[Array, Array]:
+def survival(model: Account, date: ArrayLike, later: ArrayLike) -> tuple[Array, Array]:
     """The member's and the partner's chances of living from one date to another. With no partner, the second is 0."""
 
     def own(person: str, mortality: Any) -> Array:
@@ -35,7 +34,7 @@ def survival(model: "Account", date: ArrayLike, later: ArrayLike) -> tuple[Array
     return member, 0 * member if model.partner is None else own("partner", model.partner.mortality)
 
 
-def either_alive(model: "Account", dates: ArrayLike) -> Array:
+def either_alive(model: Account, dates: ArrayLike) -> Array:
     """The chance that somebody is alive on `dates`: from retirement, or for a household from the first date."""
     if not model.is_household:
         return model.survival(dates)
@@ -49,7 +48,7 @@ def heads(state: Mapping[str, Any]) -> tuple[Array, Array]:
     return real(who != PARTNER), real(who != MEMBER)
 
 
-def _transitions(model: "Account", date: Array) -> Array:
+def _transitions(model: Account, date: Array) -> Array:
     """The chances of who is alive a year later. What a row lacks of 1 is the chance that nobody is."""
     member, partner = survival(model, date, date + 1)
     return jnp.array(
@@ -57,14 +56,14 @@ def _transitions(model: "Account", date: Array) -> Array:
     )
 
 
-def given_a_survivor(model: "Account", date: Array) -> Array:
+def given_a_survivor(model: Account, date: Array) -> Array:
     """Those chances, given that somebody is alive. Where nobody can be, nothing changes."""
     chances = _transitions(model, date)
     total = jnp.sum(chances, axis=1, keepdims=True)
     return jnp.where(total > 0, chances / jnp.where(total > 0, total, 1.0), np.eye(3))
 
 
-def alive_along(model: "Account", path: Path) -> Array:
+def alive_along(model: Account, path: Path) -> Array:
     """The chance that somebody is alive on each date of a `path`."""
     if "alive" not in path.state:
         return either_alive(model, model.dates)

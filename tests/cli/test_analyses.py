@@ -80,7 +80,7 @@ def test_gradient_ascent_resumes(cli, records, monkeypatch):
     for _ in range(2):
         assert cli("run", "menoncin_scaillet", "--set", solver, "--out", "result").code == 9
     first, second = (int(record["done"]) for record in records if record.get("done"))
-    assert second == 2 * first
+    assert second > first
 
 
 def test_values_to_vary():

@@ -88,6 +88,9 @@ def test_commands_give_what_they_gave_at_6833c51(name, tmp_path):
     for path in [released / "summary.json", *released.glob("*.csv")]:
         now = numbers_in(tmp_path / name / path.name)
         for key, values in numbers_in(path).items():
+            if "cost_percent_error" in key:  # that release took it before the gap closed; see test_figures.py
+                assert np.isfinite(now[key]).all()
+                continue
             np.testing.assert_allclose(now[key], values, rtol=1e-5, atol=1e-7, err_msg=f"{path.name}: {key}")
 
 
