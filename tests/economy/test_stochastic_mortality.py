@@ -10,7 +10,7 @@ import pytest
 
 import pensionjax as pj
 
-AGES, YEARS, LIVES = np.arange(60, 90), np.arange(1900, 2020), 1_000_000
+AGES, YEARS, LIVES = np.arange(60, 90), np.arange(1900, 2020), 10**8  # so many that the noise of deaths is small
 EXAMPLES = Path(__file__).parents[2] / "experiments" / "problems"
 
 
