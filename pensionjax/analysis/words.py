@@ -1,6 +1,6 @@
 """Models in words."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -72,3 +72,26 @@ def mix_in_words(weights: Any, assets: Sequence[str]) -> str:
     """The weights in `assets`, with any rest in cash."""
     held = [*zip(assets, weights.tolist(), strict=True), ("cash", round(1 - float(weights.sum()), 3))]
     return ", ".join(f"{percent(share, 0)} {name}" for name, share in held if abs(share) > 1e-6)
+
+
+def how_read(record: Mapping[str, Any]) -> list[Section]:
+    """The fields of a file's `Record`, for a person."""
+    units, kind = dict(record["units"]), record["kind"]
+    rows = [["Sheet", record["sheet"]], ["Rows", record["rows"]]]
+    rows += [[name, ", in ".join(filter(None, [at, units.pop(name, "")]))] for name, at in record["columns"].items()]
+    rows += [[name, f"in {unit}"] for name, unit in units.items()]
+    rows += [["Chosen", "; ".join(f"{name} {value}" for name, value in record["choices"].items())]]
+    rows += [["Note", note] for note in record["notes"]]
+    rows += [["Skipped", what] for what in record["skipped"] or ["nothing"]]
+    listing = Listing(["", record["file"]], [row for row in rows if row[1]], 2)
+    sections = [Section(f"How the {kind} {'were' if kind.endswith('s') else 'was'} read", "", (), listing)]
+    if series := record.get("series"):
+        header = ["Series", "Span", "Frequency", "Mean", "Deviation", "Worst", "In year"]
+        figures = [
+            [name, own["span"], own["frequency"]]
+            + [f"{own[key]:.1%}" if key in own else "" for key in ("mean", "deviation", "worst")]
+            + [str(own.get("worst_year", ""))]
+            for name, own in series.items()
+        ]
+        sections.append(Section("The series", "Returns over whole years.", (), Listing(header, figures, 3)))
+    return sections

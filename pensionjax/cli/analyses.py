@@ -24,7 +24,9 @@ from pensionjax.cli.files import (
     RetirementAge,
     Sheet,
     ValuationDate,
+    Where,
     parse_defaults,
+    parse_where,
     tell,
 )
 from pensionjax.cli.options import (
@@ -101,6 +103,7 @@ def design(
     ] = None,
     column: Column = None,
     sheet: Sheet = None,
+    where: Where = None,
     defaults: Defaults = None,
     retirement_age: RetirementAge = None,
     valuation_date: ValuationDate = None,
@@ -128,6 +131,7 @@ def design(
         people = io.read_members(
             members,
             sheet=sheet,
+            where=parse_where(where),
             column=column,
             defaults=parse_defaults(defaults),
             retirement_age=retirement_age,

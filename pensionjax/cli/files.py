@@ -15,6 +15,10 @@ Column = Annotated[
     typer.Option("--column", metavar="NAME", help="A column to read, or its meaning, as salary=Pay. Repeatable."),
 ]
 Sheet = Annotated[str | None, typer.Option("--sheet", metavar="NAME", help="A sheet of a workbook.")]
+Where = Annotated[
+    list[str] | None,
+    typer.Option("--where", metavar="NAME=VALUE", help="The rows of a stacked file, as country=USA. Repeatable."),
+]
 Defaults = Annotated[
     list[str] | None,
     typer.Option("--default", metavar="KEY=VALUE", help="For members who lack it, as risk_aversion=4. Repeatable."),
@@ -44,6 +48,11 @@ def given(**options: Any) -> dict[str, Any]:
 def parse_defaults(defaults: Sequence[str] | None) -> dict[str, str] | None:
     """What the --default options give."""
     return dict(split_assignment("--default", text, "risk_aversion=4") for text in defaults or ()) or None
+
+
+def parse_where(where: Sequence[str] | None) -> dict[str, str] | None:
+    """What the --where options give."""
+    return dict(split_assignment("--where", text, "country=USA") for text in where or ()) or None
 
 
 def tell(record: Record) -> None:

@@ -13,14 +13,15 @@ import typer
 
 from pensionjax import io
 from pensionjax.analysis.content import Listing, Section, Story, number
+from pensionjax.analysis.words import how_read
 from pensionjax.cli import console, files
-from pensionjax.cli.files import Column, DateOrder, Defaults, RetirementAge, Sheet, ValuationDate
+from pensionjax.cli.files import Column, DateOrder, Defaults, RetirementAge, Sheet, ValuationDate, Where
+from pensionjax.cli.kinds import kind_of
 from pensionjax.cli.options import Json, Precision, parse_value, set_up_jax, split_assignment
 from pensionjax.core.errors import InputError
-from pensionjax.io.kinds import kind_of
 from pensionjax.io.life_tables.reader import read_rates
 from pensionjax.io.market_data.curves import read_quotes
-from pensionjax.io.records import Record, recording
+from pensionjax.io.records import recording
 from pensionjax.io.scheme.glide_paths import read_named_path
 from pensionjax.io.scheme.member_columns import MEANINGS
 from pensionjax.io.tables.choices import parse_columns
@@ -125,8 +126,14 @@ def _members(file: Path, **options: Any) -> View:
 
 
 def _scenarios(file: Path, **options: Any) -> View:
-    names = list(io.read_scenarios(file, **options).names)
-    return View(f"Returns of {', '.join(names)}.", [], {"names": names})
+    if isinstance(column := options.get("column"), list) or "=" in (column or ""):
+        entries = [entry.split("=", 1) for entry in np.atleast_1d(options.pop("column")).tolist()]
+        options["columns"] = [entry if len(entry) == 2 else entry[0] for entry in entries]
+    if "unit" in options:
+        options["units"] = options.pop("unit")
+    with recording() as records:
+        names = list(io.read_scenarios(file, **options).names)
+    return View(f"Returns of {', '.join(names)}.", [], {"names": names, "series": records[0].series})
 
 
 def _career(file: Path, **options: Any) -> View:
@@ -163,14 +170,15 @@ class _Reader(NamedTuple):
     signature: Callable[..., Any]
 
     def takes(self, option: str) -> bool:
-        return option != "path" and option in inspect.signature(self.signature).parameters
+        names = inspect.signature(self.signature).parameters
+        return option != "path" and (option in names or (option == "unit" and "units" in names))
 
 
 _READERS = {
     Kind.life_table: _Reader(_life_table, io.read_life_table),
     Kind.improvement: _Reader(_improvement, io.read_improvement_scale),
     Kind.curve: _Reader(_curve, io.read_zero_curve),
-    Kind.glide_path: _Reader(_glide_path, read_named_path),
+    Kind.glide_path: _Reader(_glide_path, io.read_glide_path),
     Kind.members: _Reader(_members, io.read_members),
     Kind.scenarios: _Reader(_scenarios, io.read_scenarios),
     Kind.career: _Reader(_career, io.read_career),
@@ -187,6 +195,7 @@ def table(
     kind: Annotated[Kind | None, typer.Option(help="What the file holds. By default, what it looks like.")] = None,
     sheet: Sheet = None,
     column: Column = None,
+    where: Where = None,
     number: Annotated[str | None, _text("--table", "N", "A table, by its number or label.")] = None,
     unit: Annotated[
         str | None, _text("--unit", "UNIT", "decimal, percent, 'per 1000' or bp, if the file omits it.")
@@ -218,6 +227,7 @@ def table(
     options = {key: parse_value(value) for key, value in pairs} | files.given(
         sheet=sheet,
         column=column[0] if column and len(column) == 1 else column or None,
+        where=files.parse_where(where),
         table=number,
         unit=unit,
         sex=sex,
@@ -245,7 +255,8 @@ def table(
         for record in records[::-1]:
             files.tell(record)
     else:
-        sections = [*map(_how, records[::-1]), *view.sections]
+        read = [section for record in records[::-1] for section in how_read(dataclasses.asdict(record))]
+        sections = [*read, *view.sections]
         console.show(terminal.summary(Story(file.name, view.answer, (), sections)))
 
 
@@ -276,16 +287,6 @@ def _view(file: Path, kind: Kind | None, options: dict[str, Any]) -> View:
 def _of_members(options: dict[str, Any]) -> bool:
     """Whether `options` show that a table of ages and amounts is a list of members."""
     meanings = parse_columns(options.get("column"), MEANINGS).meanings
-    return bool(options.keys() - {"sheet", "column"} or meanings.keys() - {"age", "salary", "weight", "ignore"})
-
-
-def _how(record: Record) -> Section:
-    """A record, for a person."""
-    units = dict(record.units)
-    rows = [["Sheet", record.sheet], ["Rows", record.rows]]
-    rows += [[name, ", in ".join(filter(None, [where, units.pop(name, "")]))] for name, where in record.columns.items()]
-    rows += [[name, f"in {unit}"] for name, unit in units.items()]
-    rows += [["Chosen", "; ".join(f"{label} {value}" for label, value in record.choices.items())]]
-    rows += [*(["Note", note] for note in record.notes), *(["Skipped", what] for what in record.skipped or ["nothing"])]
-    listing = Listing(["", record.file], [row for row in rows if row[1]], 2)
-    return Section(f"How the {record.kind} {'were' if record.kind.endswith('s') else 'was'} read", "", (), listing)
+    return bool(
+        options.keys() - {"sheet", "column", "where"} or meanings.keys() - {"age", "salary", "weight", "ignore"}
+    )

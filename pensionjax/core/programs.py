@@ -22,7 +22,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal  # pyright: ignore[repor
 
 from pensionjax.core.classes import is_built_in
 
-_OWN_FOLDERS = [os.path.dirname(inside) + os.sep for inside in (jax.__file__, os.path.dirname(__file__))]
+_OWN_FOLDERS = [jax.__file__.rsplit(os.sep, 1)[0] + os.sep, __file__.rsplit(os.sep, 2)[0] + os.sep]
 _CONTEXT: Any = jax.make_user_context(0) if hasattr(jax, "make_user_context") else None  # part of every cache's key
 _TRACED = "traced "  # begins the fingerprint of a function that has captured a tracer
 

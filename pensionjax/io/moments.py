@@ -9,14 +9,15 @@ import numpy as np
 from pensionjax.analysis.moments import Moments
 from pensionjax.core.errors import InputError
 from pensionjax.io.records import report, spans
-from pensionjax.io.tables.blocks import about_sheet, read_table
+from pensionjax.io.tables.blocks import read_table
 from pensionjax.io.tables.cells import Cell, as_text, is_missing, letter_of, name_of, parse_number, words_of
 from pensionjax.io.tables.choices import ColumnChoice, Columns, parse_columns
+from pensionjax.io.tables.files import File, Where
 from pensionjax.io.tables.named import headed, named_columns, one_of, require_used
 from pensionjax.io.tables.notes import TOTAL, is_comment
-from pensionjax.io.tables.sheets import Row, split_sheets
+from pensionjax.io.tables.sheets import Row
 from pensionjax.io.tables.table import Table, some_of
-from pensionjax.io.text import PathLike, read_bytes
+from pensionjax.io.text import PathLike
 
 _NAMES = {
     "moment": {"moment", "moments", "name", "series", "target", "variable"},
@@ -35,6 +36,7 @@ def read_moments(
     weights: PathLike | None = None,
     sheet: str | None = None,
     column: ColumnChoice = None,
+    where: Where = None,
 ) -> Moments:
     """The moments in a table, which has either of two layouts.
 
@@ -52,6 +54,7 @@ def read_moments(
         weights: a file with the weighting matrix, likewise.
         sheet: the name of a workbook's sheet.
         column: what columns mean, as "value=Sample mean". "ignore=NAME" skips a column.
+        where: the rows to read from a stacked file, as {"wave": "2022"}.
     """
     chosen = parse_columns(column, [*_NAMES, "ignore"])
 
@@ -64,7 +67,7 @@ def read_moments(
     def needed(cells: Sequence[Cell]) -> list[int]:
         return headed(cells, _NAMES["value"]) or headed(cells, _NAMES["date"])
 
-    table = read_table(path, is_header, "moment and value, or age and the names of series", sheet, needed=needed)
+    table = read_table(File(path, sheet, where), is_header, "moment and value, or age and the names of series", needed)
     columns = _columns(table, chosen)
     try:
         moments = _by_moment(table, columns) if "moment" in columns else _by_date(table, columns, chosen)
@@ -166,7 +169,7 @@ def _by_moment(table: Table, columns: dict[str, int]) -> Moments:
 
 def _by_date(table: Table, columns: dict[str, int], chosen: Columns) -> Moments:
     date, cells = one_of(table, "date", [columns["date"]] if "date" in columns else [], chosen), table.header.cells
-    skipped = {date, *named_columns(table, chosen).get("ignore", ())}
+    skipped = {date, *table.picked_by, *named_columns(table, chosen).get("ignore", ())}
     picked = chosen.picked(cells)
     skipped |= {
         number
@@ -211,7 +214,7 @@ def _by_date(table: Table, columns: dict[str, int], chosen: Columns) -> Moments:
 
 def _read_matrix(path: PathLike, moments: Moments) -> np.ndarray:
     """The square matrix that ends a file's first sheet. What stands above it and to its left is taken for labels."""
-    sheets, size = split_sheets(read_bytes(path), path), len(moments.names)
+    sheets, size = [sheet for sheet in File(path).sheets() if not sheet.hidden], len(moments.names)
     rows = [row for row in sheets[0].rows if not is_comment(row)] if sheets else []
     above, rows = rows[:-size], rows[-size:]
     widths = {len(row.cells) for row in rows}
@@ -231,7 +234,7 @@ def _read_matrix(path: PathLike, moments: Moments) -> np.ndarray:
         if (others and label not in others) or (names and name not in names):
             raise InputError(f"{path}, row {row.number}: is labelled as another moment than {label}. Use one order.")
     header = Row(0, [f"column {letter_of(number)}" for number in range(first + size)])
-    table = Table(sheet=sheets[0], title=above, header=header, rows=rows, **about_sheet(sheets[0], sheets, path))
+    table = Table(sheets[0], above, header, rows)
     matrix = np.column_stack([table.numbers(first + number) for number in range(size)])
     report(table.record("matrix", {"matrix": range(first, first + size)}))
     return matrix

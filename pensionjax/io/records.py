@@ -8,6 +8,7 @@ import contextvars
 import dataclasses
 import json
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,7 @@ class Record:
         choices: what tells this table from the others in the file, such as its sex and year.
         skipped: the rows, columns and sheets that were not used.
         notes: what was converted, assumed or added.
+        series: for returns, each series' span and frequency, and the mean, deviation and worst of its whole years.
     """
 
     file: str
@@ -39,6 +41,7 @@ class Record:
     choices: dict[str, str] = dataclasses.field(default_factory=dict)
     skipped: list[str] = dataclasses.field(default_factory=list)
     notes: list[str] = dataclasses.field(default_factory=list)
+    series: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
 
     def to_json(self) -> str:
         """The record as one line of JSON, which is how a study holds it."""

@@ -1,8 +1,10 @@
 """The one place where a user's file becomes bytes and text."""
 
 import codecs
+import itertools
 import os
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 
 from pensionjax.core.errors import InputError
@@ -35,23 +37,29 @@ def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
     return data
 
 
-def decode(data: bytes, source: PathLike, shown: bool = False) -> str:
-    """Text with plain line ends, from UTF-8, UTF-16, UTF-32 or, failing those, Windows code page 1252.
-
-    Numbers read the same in every code page, so the last is warned of only if the file's words will be `shown`.
-    """
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    start = data[:400]
+def encoding_of(parts: Iterable[bytes], source: PathLike) -> str:
+    """The encoding of a file in `parts`: UTF-8, UTF-16, UTF-32 or, failing those, Windows code page 1252."""
+    parts = iter(parts)
+    data = next(parts, b"")
+    encoding, start = next((name for mark, name in _MARKS if data.startswith(mark)), None), data[:400]
     if encoding is None and start.count(0) > len(start) // 4:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     try:
-        text = data.decode(encoding or "utf-8")
+        for _ in codecs.iterdecode(itertools.chain([data], parts), encoding or "utf-8"):
+            pass
     except UnicodeDecodeError:
         if encoding:
             raise InputError(f"{source}: is not text, or is cut short. Save it again as UTF-8.") from None
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-        if shown:
-            warnings.warn(f"{source}: is not UTF-8, so it was read as Windows-1252. Save it as UTF-8.", stacklevel=2)
+        return "cp1252"
+    return encoding or "utf-8"
+
+
+def decode(data: bytes, source: PathLike, shown: bool = False) -> str:
+    """Text with plain line ends. Code page 1252 is warned of only if the file's words will be `shown`."""
+    encoding = encoding_of([data], source)
+    text = data.removeprefix(codecs.BOM_UTF8).decode(encoding, errors="replace")
+    if shown and encoding == "cp1252":
+        warnings.warn(f"{source}: is not UTF-8, so it was read as Windows-1252. Save it as UTF-8.", stacklevel=2)
     text = text.replace("\ufeff", "").rstrip("\x00\x1a")
     if "\x00" in text:
         raise InputError(f"{source}: is not a text file. Save it again as UTF-8.")

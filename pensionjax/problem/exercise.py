@@ -50,7 +50,8 @@ def exercise(problem: Problem, nudge: Array) -> Iterator[Any]:
     objective, limits = dynamics.objective_of(problem), dynamics.limits_of(problem)
     yield objective.name, objective.maximise, type(objective).__name__, getattr(problem, "scored_paths", None)
     once = state, choice, observed, shock, later
-    path = Path(jnp.asarray(dates), *jax.tree.map(lambda x: jnp.broadcast_to(x, (len(dates), *x.shape)), once), later)
+    each = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(dates), *x.shape)), once)
+    path = Path._make([jnp.asarray(dates), *each, later])
     if isinstance(objective, Recursive):
         now, ending = objective.current(row, state, choice), objective.ending(row, state, choice, shock, later)
         yield now, ending, objective.reported(nudge), getattr(objective, "powers", None)

@@ -1,5 +1,6 @@
 """The story of a run: the answer, the glide path, outcomes, costs, assumptions and accuracy."""
 
+import json
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +9,7 @@ from pensionjax.analysis.content import Bars, Fact, Listing, Section, Story, num
 from pensionjax.analysis.narrative import Narrative, chances, histogram
 from pensionjax.analysis.optimise import Fit, gap_in_words, is_far
 from pensionjax.analysis.study import Run
-from pensionjax.analysis.words import assumptions, label
+from pensionjax.analysis.words import assumptions, how_read, label
 from pensionjax.core.methods import GradientAscent, Grid, MonteCarlo
 from pensionjax.core.registry import family_of, model_name
 from pensionjax.core.results import Result
@@ -105,10 +106,12 @@ def story_of(run: Run, about: Mapping[str, Any]) -> Story:
             f"Least cost of the {len(costs)} strategies listed" if len(costs) > 1 else "Cost of the simple strategy"
         )
         facts.append(Fact(heading, percent(costs[name] / 100), f"The rise in {narrative.resource} that “{name}” needs"))
+    records = map(json.loads, run.study.readings)
     sections = [
         *narrative.sections,
         _costs(run, narrative.resource),
         assumptions(model),
+        *(section for record in records if record.get("series") for section in how_read(record)),
         _accuracy(run, narrative, about),
     ]
     title = run.study.title or f"{label(model_name(type(model)))} model"

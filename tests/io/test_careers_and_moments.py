@@ -131,7 +131,7 @@ def test_a_matrix_is_read_with_or_without_labels(written, matrix):
         ("age,wealth\n30,n/a\n50,\n", None, "has no figure under wealth"),
         ("age,wealth,wealth_se\n30,1,n/a\n50,7,2\n", None, "row 2: wealth_se is 'n/a'"),
         ("moment,age,value\nwealth,30,n/a\nwealth,50,7\n", None, "row 2: value is 'n/a'"),
-        ("age,wealth\n30,1.5\n50,7\n", "4,1\n1,#NUM!\n", "row 2: column B is '#NUM!'"),
+        ("age,wealth\n30,1.5\n50,7\n", "4,1\n1,#NUM!\n", "row 2: column B is #NUM!"),
         (LONG, "1,0,0\n0,1,0\n0,0,1\n", "standard errors of its own"),
         ("age,wealth\n30,1.5\n50,7\n", "4,1,2\n1,9,2\n2,2,5\n", "more than 2 rows"),
         ("age,wealth\n30,1.5\n50,7\n", "wealth 50,9,1\nwealth 30,1,4\n", "another moment than wealth at 30"),

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from pensionjax import InputError
 from pensionjax.io.life_tables.reader import read_life_table, read_rates
-from pensionjax.io.tables import sheets
+from pensionjax.io.tables import workbooks
 from pensionjax.io.text import MAX_FILE_BYTES
 
 ROWS = [["age", "qx"], ["98", "0.3125"], ["99", "0.35"], ["100", "0.4"], ["101", "1"]]
@@ -232,7 +232,7 @@ def test_limits_on_size(tmp_path, workbook, monkeypatch):
     with pytest.raises(InputError, match="spans more than"):
         read_rates(workbook({"A": ROWS}, '<row r="50000"><c r="ZZ50000"><v>1</v></c></row>'))
     assert read_rates(workbook({"A": ROWS}, '<row r="50000"><c r="ZZ50000" s="0"/></row>')).qx == RATES
-    monkeypatch.setattr(sheets, "MAX_UNZIPPED_BYTES", 2**20)
+    monkeypatch.setattr(workbooks, "MAX_UNZIPPED_BYTES", 2**20)
     with pytest.raises(InputError, match="unzips to more than"):
         read_rates(workbook({"A": ROWS}, " " * 2**20))
 

@@ -122,7 +122,7 @@ def test_month_end_levels_close_their_months(tmp_path):
         (lambda frame: frame.drop(30), SAID, "gap between 1992-06-30 and 1992-08-31"),
         (lambda frame: frame.assign(Bonds=frame.Bonds.drop(30)), SAID, "gap: Bonds has no value for 1992-07-31"),
         (lambda frame: pd.concat([frame, frame[3:4]]), SAID, "two rows for one period"),
-        (lambda frame: frame.assign(Date=range(32904, 32976)), SAID, "neither a column of scenarios nor one of dates"),
+        (lambda frame: frame.assign(Date=range(72)), SAID, "neither a column of scenarios nor one of dates"),
         (lambda frame: frame, {"money": "real"}, 'Give units = "decimal" or "percent"'),
         (lambda frame: frame, SAID | {"units": "percent"}, "look like decimals"),
         (lambda frame: frame, SAID | {"frequency": "yearly"}, 'shows "monthly"'),

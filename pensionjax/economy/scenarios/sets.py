@@ -176,6 +176,31 @@ def _layers(value: Any) -> Layers | None:
     return Layers(real(array.transpose(np.roll(np.arange(array.ndim), -1))))
 
 
+def _in_order(periods: Any) -> Any:
+    """A pandas index of numbers, dates or labels such as Y1, in order of time. A gap is refused."""
+    import pandas as pd
+
+    texts = periods.astype(str)
+    counts: Any = pd.to_numeric(texts.str.extract(r"^\D*?(\d+(?:\.\d+)?)\D*$")[0], "coerce")
+    dates: Any = pd.to_datetime(texts, format="mixed", errors="coerce")
+    if pd.api.types.is_numeric_dtype(periods):
+        times = periods.to_numpy(float)
+    elif counts.notna().all() and counts.is_unique:
+        times = counts.to_numpy(float)
+    elif dates.notna().all():
+        times = (dates - dates[0]).days.to_numpy(float)
+    elif texts.is_monotonic_increasing:
+        return periods
+    else:
+        raise InputError(f"The order of the periods {', '.join(texts[:3])}, … is not clear. Number them.")
+    order = np.argsort(times)
+    gaps = np.diff(times[order])
+    if len(gaps) and gaps.max() > 1.2 * gaps.min():
+        before, after = texts[order[gaps.argmax() :][:2]]
+        raise InputError(f"There is a gap after period {before} in every scenario: the next is {after}.")
+    return periods[order]
+
+
 class ScenarioSet(FiniteScenarios):
     """Scenarios in memory.
 
@@ -216,9 +241,7 @@ class ScenarioSet(FiniteScenarios):
             raise InputError(
                 'The frame needs one row for each (scenario, period): use set_index(["scenario", "year"]).'
             )
-        periods = np.sort(frame.index.unique(1))
-        if periods.dtype.kind in "iu" and len(set(np.diff(periods))) > 1:
-            raise InputError(f"There is a gap after period {periods[np.argmax(np.diff(periods))]} in every scenario.")
+        periods = _in_order(frame.index.unique(1))
         layers = [np.asarray(frame[name].unstack().reindex(frame.index.unique(0))[periods], float) for name in frame]
         return cls(names=tuple(map(str, frame.columns)), returns=np.stack(layers, axis=-1), **fields)
 

@@ -18,6 +18,10 @@ from pensionjax.io.config.sources import source_of
 from pensionjax.io.config.studies import AUTO, METHODS, strategy_kinds
 
 
+def _sentence(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
 class Key(NamedTuple):
     """One line of the reference. `kinds` are those of its section that have it; empty if all do."""
 
@@ -69,7 +73,7 @@ def _section_keys(kinds: Kinds, prefix: str, default: Part | None = None, users:
         keys = [key for field in fields(part).values() for key in _field_keys(field, prefix, outer, users)]
         if source := source_of([part]):
             keys.append(Key(prefix + "file", "", "a file name", "", source.doc))
-            keys += [Key(prefix + name, "", "with `file`", "", doc) for name, doc in source.options.items()]
+            keys += [Key(prefix + name, "", "with `file`", "", _sentence(doc)) for name, doc in source.options.items()]
         for key in keys:
             owners.setdefault(key, []).append(kind)
     for key, names in owners.items():

@@ -4,21 +4,18 @@ import dataclasses
 import itertools
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from pensionjax.io.life_tables.headings import age_rank, parse_age
 from pensionjax.io.life_tables.rates import VERY_OLD, Column
 from pensionjax.io.records import spans
-from pensionjax.io.tables.blocks import about_sheet
 from pensionjax.io.tables.cells import Cell, as_text, is_missing, parse_number, unit_name
 from pensionjax.io.tables.choices import columns_named
-from pensionjax.io.tables.notes import text_of
-from pensionjax.io.tables.panels import Axis, Panel, find_panels
-from pensionjax.io.tables.sheets import Row, Sheet, transposed
+from pensionjax.io.tables.files import found_in
+from pensionjax.io.tables.panels import Axis, Panel, find_panels, turned_panels
+from pensionjax.io.tables.sheets import Row, Sheet
 from pensionjax.io.tables.table import Table
-from pensionjax.io.text import PathLike
 
 _NOT_AGES = re.compile(r"matur|tenor|\bterm|duration|month|retire|horizon|^(years?|id|t|no\.?|period)$", re.I)
 _SHORTEST_RUN = 5
@@ -54,7 +51,7 @@ def _ages_by_contents(rows: list[Row]) -> list[int]:
     return [column for column in first if not yields_to(column, column - 1) and not yields_to(column, column + 1)]
 
 
-def age_panels(sheets: Sequence[Sheet], path: PathLike, age_column: str | None = None) -> list[Panel]:
+def age_panels(sheets: Sequence[Sheet], age_column: str | None = None) -> list[Panel]:
     """Every block of values by age in a file, with its ages down the page or across it."""
 
     def is_chosen(cell: Cell) -> int:
@@ -64,36 +61,17 @@ def age_panels(sheets: Sequence[Sheet], path: PathLike, age_column: str | None =
         return columns_named(str(age_column), [""] * 702)
 
     axis = Axis(age_rank, _age, _ages_by_contents) if age_column is None else Axis(is_chosen, _age, by_letter)
-    found = []
-    for sheet in sheets:
-        about = about_sheet(sheet, sheets, path)
-        panels = [panel for panel in find_panels(sheet, axis, **about) if panel.numeric]
+
+    def on(sheet: Sheet) -> list[Panel]:
+        panels = [panel for panel in find_panels(sheet, axis) if panel.numeric]
         if age_column is None:
             panels = [p for p in panels if p.is_named or not _NOT_AGES.search(p.table.heading(p.axis))]
-        found += panels or _across(sheet, axis, about)
-    return found
+        top = next((index for index, row in enumerate(sheet.rows[:50]) if _counts_years(row.cells[1:], 10)), None)
+        if panels or top is None or _NOT_AGES.search(re.sub(r"(?i)^year$", "", as_text(sheet.rows[top].at(0)))):
+            return panels
+        return turned_panels(sheet, top, axis, "age")
 
-
-def _across(sheet: Sheet, axis: Axis, about: dict[str, Any]) -> list[Panel]:
-    """The panel of a sheet that has a row of ages, and below it a row for each year, sex or measure."""
-    top = next((index for index, row in enumerate(sheet.rows[:50]) if _counts_years(row.cells[1:], 10)), None)
-    if top is None or _NOT_AGES.search(re.sub(r"(?i)^year$", "", as_text(sheet.rows[top].at(0)))):
-        return []
-    header, title = sheet.rows[top], sheet.rows[:top]
-    start = next(column for column, cell in enumerate(header.cells) if parse_age(cell))
-    has_values = [any(map(parse_number, row.cells[start:])) for row in sheet.rows[top + 1 :]]
-    rows = list(itertools.compress(sheet.rows[top + 1 :], has_values))
-    notes = [row for row, is_data in zip(sheet.rows[top + 1 :], has_values, strict=True) if not is_data]
-    ages = Row(header.number, ["age", *[""] * (start - 1), *header.cells[start:]])
-    if start == 0 or not rows:
-        return []
-    turned = transposed([ages, *rows])
-    labels = [" ".join(as_text(cell) for cell in row.cells[:start] if cell != "") for row in rows]
-    body = [Row(1, ["age", *labels]), *(row for row in turned if row.number > start)]
-    panels = find_panels(sheet._replace(rows=body), axis, **about, turned=True)
-    for panel in panels:
-        panel.table.title, panel.titles = title + notes, ([text_of(row) for row in title], [])
-    return panels
+    return found_in(sheets, on)
 
 
 def _with_values(table: Table, age: int, column: int, measure: str, ragged: bool) -> slice:
@@ -117,6 +95,7 @@ def _single_age(table: Table, row: Row, column: int) -> Cell:
 
 def read_column(table: Table, age: int, column: int, measure: str, ragged: bool) -> Column:
     """One column by age, as decimals if its heading or its cells give a unit."""
+    table.refuse_errors([age, column])
     rows = table.rows[_with_values(table, age, column, measure, ragged)]
     kept = {row.number for row in rows}
     empty = spans(

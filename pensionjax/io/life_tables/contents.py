@@ -75,7 +75,7 @@ def _settled(panel: Panel, rows: list[Row], found: Found, request: Request) -> F
             if measure_by_contents(ages, values) == "qx"
             else found
         )
-    about = f"{panel.title} {panel.table.sheet.name} {Path(panel.table.path).stem}"
+    about = f"{panel.title} {panel.table.sheet.name} {Path(panel.table.sheet.path).stem}"
     divisor = request.divisor or max(unit_of(panel.label(found.column)), title_divisor(panel, values.max(initial=0)))
     is_central = _CENTRAL.search(about) and not PROBABILITIES.search(panel.title)
     values = (values.clip(max=divisor) if is_central else values) / divisor

@@ -14,7 +14,7 @@ _AGE_QUALIFIERS = re.compile(
     "x|y|exact[eo]?|att(ained)?|atteint|years?|yrs|in|at|of|the|last|next|nearest|birthday|issue|entry|select(ion)?|"
     "vollendetes|jahren?|ans|group|interval|start|anb|alb|current|single|member|annuitant"
 )
-_YEARS_OLD = r"(?: ?(?:years?(?: old)?|yrs?|y|jahre?|ans?|años?|ann[oi]|anos?|jaar|år))?"
+_YEARS_OLD = r"(?: ?(?:years?(?: old)?|yrs?|y|jahre?|ans?|años?|ann[oi]|anos?|jaar|år|[^\x00-\x7f]\D{0,5}))?"
 _AGE_CELL = re.compile(
     rf"(?:age ?|x ?= ?|y|(?P<older>y_ge|>=|≥) ?|(?P<younger><=|≤) ?)?(?P<age>\d{{1,3}}){_YEARS_OLD}"
     rf"(?: ?(?:(?P<open>\+|(?:and|or|&) (?:over|older|above|more)|und (?:älter|mehr)|(?:et|ou) plus|y más)"
@@ -26,7 +26,7 @@ _INFANT = re.compile(rf"(?:under|less than|unter|<|y_lt) ?1{_YEARS_OLD}", re.I)
 _SYMBOL = re.compile(r"(?:(?:fe)?male|[mf])??[ntk]?(q|p|l|i|mu|μ|m)([xy])(?:(?:fe)?males?|[mf])?")
 _SYMBOLS = {"q": "qx", "p": "px", "l": "lx", "i": "lx", "m": "mx", "mu": "mu", "μ": "mu"}
 _PHRASES = {
-    "mx": r"central|sterbeziffer|^m$",
+    "mx": r"central|sterbeziffer|^(m|deathrate)$|age specific (death|mortality) rate",
     "mu": r"force of|hazard|intensity|^(mu|μ)$",
     "px": r"surviv.*prob|prob.*surviv|survival|überlebenswahrsch",
     "qx": r"prob.*(death|dying)|(death|mort).*prob|^mortality rates?$|sterbewahrsch|quotient|^(1000 )?q$",

@@ -6,20 +6,10 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 
 from pensionjax.core.errors import InputError
+from pensionjax.io.life_tables import contents
 from pensionjax.io.life_tables.columns import read_column
-from pensionjax.io.life_tables.contents import (
-    NO_RATES,
-    PROBABILITIES,
-    Found,
-    Request,
-    beside,
-    classified,
-    duration_in,
-    is_years_lived,
-    select_group,
-    title_divisor,
-)
-from pensionjax.io.life_tables.headings import parse_age
+from pensionjax.io.life_tables.contents import Found, Request
+from pensionjax.io.life_tables.headings import meaning_of, parse_age
 from pensionjax.io.life_tables.rates import MEASURES, Column, death_rates, joined, sharpened
 from pensionjax.io.life_tables.select import ULTIMATE_NOTE, Select, selected
 from pensionjax.io.tables.cells import Cell, as_text, letter_of, name_of
@@ -107,6 +97,9 @@ def _in_panel(panel: Panel, number: int, request: Request) -> Iterator[tuple[set
         column: (lambda cell: sex_named(_label(cell))) if label == "sex" else _label for label, column in named.items()
     }
     others = separating_columns(panel, known)
+    for column in sorted(set(panel.columns) - {*known, *others, *panel.numeric}):  # one measure, named on each row
+        cells = {as_text(row.at(column)) for row in panel.table.rows}
+        others += [column] * (len(cells) == 1 and meaning_of((*cells,)).measure in MEASURES)
     groups = stacked(panel, known | dict.fromkeys(others, _label))
     columns = [column for column in panel.numeric if column not in (*known, *others)]
     shared = _panel_labels(panel)
@@ -115,7 +108,7 @@ def _in_panel(panel: Panel, number: int, request: Request) -> Iterator[tuple[set
     kinds: dict[tuple[str, ...], list[Found]] = {}
     for group, rows in sorted(groups.items(), key=lambda item: -len(item[1])):
         if group[len(named) :] not in kinds:
-            kinds[group[len(named) :]] = classified(panel, columns, rows, group[len(named) :], request)
+            kinds[group[len(named) :]] = contents.classified(panel, columns, rows, group[len(named) :], request)
     for group, rows in groups.items():
         own, kind = dict(zip(named, group, strict=False)), kinds[group[len(named) :]]
         if others:
@@ -127,18 +120,8 @@ def _in_panel(panel: Panel, number: int, request: Request) -> Iterator[tuple[set
             labels = shared | {label: value for label, value in said.items() if value} | own
             read = functools.partial(_read, panel, table, found, kind, request, by_birth, named)
             letter = "" if table.turned else letter_of(found.column)
-            yield (
-                ages,
-                Candidate(
-                    labels,
-                    read,
-                    (*panel.names(found.column), *group[len(named) :]),
-                    letter,
-                    panel.where,
-                    number,
-                    found.passed_over,
-                ),
-            )
+            names = (*panel.names(found.column), *group[len(named) :])
+            yield ages, Candidate(labels, read, names, letter, panel.where, number, found.passed_over)
 
 
 def _values(panel: Panel, table: Table, found: Found, ragged: bool, request: Request) -> Column:
@@ -149,17 +132,13 @@ def _values(panel: Panel, table: Table, found: Found, ragged: bool, request: Req
         raise table.error(
             f"{panel.label(found.column)} is in {table.unit(found.column)}, so leave out the unit.", table.header
         )
-    divisor = request.divisor or (title_divisor(panel, column.values.max()) if measure != "lx" else 1)
+    divisor = request.divisor or (contents.title_divisor(panel, column.values.max()) if measure != "lx" else 1)
     if stated == 1 and divisor > 1:
         column = column.per(divisor, f"Rates were given per {divisor:,}.")
-    if found.passed_over == NO_RATES and not request.measure:
+    if found.passed_over == contents.NO_RATES and not request.measure:
         return column.noted("The column was read as qx because it was chosen, though nothing shows that it is that.")
-    if (
-        found.by_contents
-        and not request.measure
-        and not found.meaning.is_bare
-        and not PROBABILITIES.search(panel.title)
-    ):
+    is_said = request.measure or found.meaning.is_bare or contents.PROBABILITIES.search(panel.title)
+    if found.by_contents and not is_said:
         column = column.noted(f"No heading says what the column is, and its numbers were taken for {measure}.")
     return column
 
@@ -173,7 +152,7 @@ def _read(
     by_birth: bool,
     named: dict[str, int],
 ) -> Column:
-    group = select_group(panel, found, others)
+    group = contents.select_group(panel, found, others)
     ragged = bool(group or table.turned) or any(not one.passed_over for one in others if one != found)
     column = dataclasses.replace(_values(panel, table, found, ragged, request), by_birth_year=by_birth)
     labelled = {label: table.describe(place) for label, place in named.items()}
@@ -182,8 +161,8 @@ def _read(
         return _with_select(panel, table, column, group, request)
     if request.select_age is not None:
         raise InputError(f"{table.source}: has no select rates, so leave out the select age.")
-    survivors = [one for one in beside(panel, found, others) if one.meaning.measure == "lx"]
-    survivors.sort(key=lambda one: is_years_lived(panel, one))
+    survivors = [one for one in contents.beside(panel, found, others) if one.meaning.measure == "lx"]
+    survivors.sort(key=lambda one: contents.is_years_lived(panel, one))
     if column.measure in ("qx", "px") and survivors and not found.passed_over:
         column = death_rates(column) if column.measure == "px" else column
         try:
@@ -197,7 +176,7 @@ def _with_select(
     panel: Panel, table: Table, ultimate: Column, group: tuple[Found, dict[int, Found]], request: Request
 ) -> Column:
     """The ultimate rates by attained age or, given a select age, the rates of a life selected then."""
-    durations = [duration_in(panel, one) for one in (group[0], *group[1].values())]
+    durations = [contents.duration_in(panel, one) for one in (group[0], *group[1].values())]
     stated = {duration.by_select_age for duration in durations if duration} - {None}
     by_select_age = stated.pop() if len(stated) == 1 else bool(_BY_SELECT_AGE.search(panel.label(panel.axis)))
     if by_select_age and durations[0]:

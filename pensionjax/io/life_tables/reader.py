@@ -14,6 +14,7 @@ from pensionjax.io.life_tables.files import open_by_age
 from pensionjax.io.life_tables.rates import MEASURES, Column, death_rates
 from pensionjax.io.life_tables.scales import scale_for
 from pensionjax.io.records import report
+from pensionjax.io.tables.cells import divisor_named
 from pensionjax.io.tables.choices import (
     Candidate,
     Choice,
@@ -24,8 +25,8 @@ from pensionjax.io.tables.choices import (
     parse_columns,
     values_of,
 )
+from pensionjax.io.tables.files import File, Where
 from pensionjax.io.tables.labels import period_of
-from pensionjax.io.tables.units import divisor_named
 from pensionjax.io.text import PathLike
 
 _YOUNGEST_CLOSE = 89
@@ -68,6 +69,7 @@ def read_life_table(
     improvement_sheet: str | None = None,
     improvement_column: ColumnChoice = None,
     improvement_unit: str | None = None,
+    where: Where = None,
 ) -> LifeTable:
     """The life table in a file of death rates, survivors or central rates by single years of age.
 
@@ -91,46 +93,36 @@ def read_life_table(
         improvement_sheet: `sheet`, for the scale's file.
         improvement_column: `column`, for the scale's file.
         improvement_unit: `unit`, for the scale's file.
+        where: the rows to read from a stacked file, as {"country": "USA"}.
 
     Returns:
         A table whose `qx`, shape (ages,), are yearly probabilities of death from `first_age` on.
     """
     cohort = Cohort(birth_year, base_year, improvement, improvement_sheet, improvement_column, improvement_unit)
-    choices = {"sex": sex, "year": year, "sheet": sheet, "table": table}
-    reading = read_rates(
-        path, column=column, select_age=select_age, measure=measure, unit=unit, **choices, **cohort._asdict()
-    )
+    choices = {"sex": sex, "year": year, "sheet": sheet, "table": table, "column": column, "where": where}
+    reading = read_rates(path, select_age=select_age, measure=measure, unit=unit, **choices, **cohort._asdict())
     return LifeTable(first_age=reading.ages[0], qx=reading.qx)
 
 
-def read_rates(
-    path: PathLike,
-    *,
-    column: ColumnChoice = None,
-    select_age: int | None = None,
-    measure: str | None = None,
-    unit: str | None = None,
-    **choices: Any,
-) -> Reading:
+def read_rates(path: PathLike, *, select_age: int | None = None, **choices: Any) -> Reading:
     """`read_life_table`, as plain numbers and with notes."""
     cohort = Cohort(**{name: choices.pop(name) for name in Cohort._fields if name in choices})
     for name, value in (("select_age", select_age), ("birth_year", cohort.birth_year), ("base_year", cohort.base_year)):
         if isinstance(value, bool) or not isinstance(value, int | np.integer | None):
             raise InputError(f"{name} must be a whole number (got {value!r}).")
     _check(cohort)
-    found = _tables(path, column, select_age, measure, unit, choices)
+    found = _tables(path, select_age, choices)
     rates, labels = _rates(found, cohort, choices.get("year"), path)
     return _closed(rates, labels, path)
 
 
-def _tables(
-    path: PathLike, column: ColumnChoice, select_age: int | None, measure: str | None, unit: str | None, choices: Any
-) -> list[Candidate[Column]]:
-    """The tables in a file that meet the `choices`."""
+def _tables(path: PathLike, select_age: int | None, choices: dict[str, Any]) -> list[Candidate[Column]]:
+    """The tables in a file that meet the `choices`, which are options of `read_life_table`."""
+    measure, unit = choices.get("measure"), choices.get("unit")
     if measure not in (None, *MEASURES):
         raise InputError(f"measure must be one of {', '.join(MEASURES)} (got {measure!r}).")
-    columns = parse_columns(column, ["age"])
-    opened = open_by_age(path, next(iter(columns.meanings.get("age", [])), None))
+    columns = parse_columns(choices.get("column"), ["age"])
+    opened = open_by_age(File(path, choices.get("sheet"), choices.get("where"), unit), columns)
     request = contents.Request(measure, divisor_named(unit), select_age)
     is_soa = isinstance(opened, soa.Document)
     found = list(soa.life_tables(opened, request)) if is_soa else layouts.candidates(opened, request)
@@ -151,15 +143,14 @@ def read_mortality_surface(
         path: any file that `read_life_table` takes.
         ages: the first and the last age.
         years: the first and the last calendar year. By default all.
-        **options: `sex`, `sheet`, `table`, `column`, `measure` and `unit`, as for `read_life_table`.
+        **options: `sex`, `sheet`, `table`, `column`, `measure`, `unit` and `where`, as for `read_life_table`.
     """
-    for name in options.keys() - {"sex", "sheet", "table", "column", "measure", "unit"}:
+    for name in options.keys() - {"sex", "sheet", "table", "column", "measure", "unit", "where"}:
         raise InputError(f"read_mortality_surface has no option {name!r}.")
     for name, span in (("ages", ages), ("years", years or (0, 0))):
         if np.shape(span) != (2,) or not all(isinstance(end, int | np.integer) for end in span) or span[0] > span[1]:
             raise InputError(f"{name} must be the first and the last, as two whole numbers (got {span!r:.60}).")
-    column, measure, unit = (options.pop(name, None) for name in ("column", "measure", "unit"))
-    found = _tables(path, column, None, measure, unit, options)
+    found = _tables(path, None, options)
     if len(values_of(found, "year")) < 2:
         raise InputError(f"{path}: has no tables for several calendar years.")
     tables = by_year(found, path, "life tables")
@@ -198,10 +189,8 @@ def _rates(
         return death_rates(chosen.read()), labels
     scale = None
     if cohort.improvement is not None:
-        sheet = {"sheet": cohort.improvement_sheet}
-        scale, sex = scale_for(
-            cohort.improvement, labels.get("sex"), dict(sheet), cohort.improvement_column, cohort.improvement_unit
-        )
+        file = File(cohort.improvement, cohort.improvement_sheet, unit=cohort.improvement_unit)
+        scale, sex = scale_for(file, labels.get("sex"), {}, cohort.improvement_column)
         if {sex, labels.get("sex")} == {"male", "female"}:
             warnings.warn(f"{path}: the table is {labels['sex']}, but the improvement scale is {sex}.", stacklevel=4)
     labels["birth_year"] = str(cohort.birth_year)

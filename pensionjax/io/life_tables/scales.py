@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from typing import Any
 
 import numpy as np
 
@@ -11,18 +12,19 @@ from pensionjax.io.life_tables import contents, layouts, soa
 from pensionjax.io.life_tables.files import open_by_age
 from pensionjax.io.life_tables.rates import Column, by_single_years
 from pensionjax.io.records import report
+from pensionjax.io.tables.cells import divisor_named
 from pensionjax.io.tables.choices import (
     Candidate,
-    Choice,
     ColumnChoice,
+    Columns,
     by_year,
     narrow,
     only,
     parse_columns,
     values_of,
 )
+from pensionjax.io.tables.files import File, Where
 from pensionjax.io.tables.labels import period_of
-from pensionjax.io.tables.units import divisor_named
 from pensionjax.io.text import PathLike
 
 _LARGEST_RATE = 0.2
@@ -36,6 +38,7 @@ def read_improvement_scale(
     column: ColumnChoice = None,
     table: int | str | None = None,
     unit: str | None = None,
+    where: Where = None,
 ) -> ImprovementScale:
     """The yearly rates at which mortality falls, from a table by age, or by age and calendar year.
 
@@ -46,21 +49,22 @@ def read_improvement_scale(
         column: the column of rates, by its heading or letter. "age=NAME" names the ages.
         table: the number of a table, where nothing else tells them apart.
         unit: "decimal" or "percent", if the file does not say.
+        where: the rows to read from a stacked file, as {"country": "USA"}.
 
     Returns:
         A scale whose `rates` are yearly decimals, shape (ages,) or (ages, years).
     """
-    return scale_for(path, None, {"sex": sex, "sheet": sheet, "table": table}, column, unit)[0]
+    return scale_for(File(path, sheet, where, unit), None, {"sex": sex, "table": table}, column)[0]
 
 
-def _candidates(path: PathLike, age_column: str | None, unit: str | None) -> list[Candidate[Column]]:
+def _candidates(file: File, columns: Columns) -> list[Candidate[Column]]:
     """The columns of a file. Those that are said to be a scale are offered, or else all are."""
-    opened = open_by_age(path, age_column)
+    opened = open_by_age(file, columns)
     if isinstance(opened, soa.Document):
-        if unit is not None:
-            raise InputError(f"{path}: states its own unit, so leave that out.")
+        if file.unit is not None:
+            raise InputError(f"{file.path}: states its own unit, so leave that out.")
         return list(soa.scales(opened))
-    found = layouts.candidates(opened, contents.Request("scale", divisor_named(unit)))
+    found = layouts.candidates(opened, contents.Request("scale", divisor_named(file.unit)))
     said = [candidate.passed_over == contents.NOT_RATES for candidate in found]
     reason = "that is not its improvement scale." if any(said) else ""
     return [
@@ -70,12 +74,11 @@ def _candidates(path: PathLike, age_column: str | None, unit: str | None) -> lis
 
 
 def scale_for(
-    path: PathLike, base_sex: str | None, choices: dict[str, Choice], column: ColumnChoice, unit: str | None
+    file: File, base_sex: str | None, choices: dict[str, Any], column: ColumnChoice
 ) -> tuple[ImprovementScale, str | None]:
     """The scale in a file and its sex. Where the file has several sexes, `base_sex` chooses."""
-    columns = parse_columns(column, ["age"])
-    found = _candidates(path, next(iter(columns.meanings.get("age", [])), None), unit)
-    found = narrow(found, choices | {"column": columns.one()}, path)
+    path, columns = file.path, parse_columns(column, ["age"])
+    found = narrow(_candidates(file, columns), choices | {"sheet": file.sheet, "column": columns.one()}, path)
     if base_sex in values_of(found, "sex"):
         found = [candidate for candidate in found if candidate.labels.get("sex") == base_sex]
     years = by_year(found, path, "improvement scales") if len(values_of(found, "year")) > 1 else {}
@@ -92,7 +95,7 @@ def scale_for(
     if rates.max() <= 0 and rates.min() < 0:
         raise InputError(f"{path}: has mortality rising at every age. Give a fall in mortality as a positive rate.")
     labels = {label: value for label, value in chosen[0].labels.items() if label in ("sex", "table")}
-    record = dataclasses.replace(read[0].record, kind="improvement scale", choices=labels)
+    record = dataclasses.replace(read[0].record, kind="improvement scale", choices={**read[0].record.choices, **labels})
     if years:
         skipped = [what for what in record.skipped if not what.startswith("columns")]
         record = dataclasses.replace(record, columns={"years": f"{min(years)} to {max(years)}"}, skipped=skipped)

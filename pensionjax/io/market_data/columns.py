@@ -1,24 +1,31 @@
 """Choosing series from a file's columns, sheets, files or arrays, by name."""
 
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 
 from pensionjax.core.errors import InputError
 from pensionjax.economy.scenarios.base import INFLATION
-from pensionjax.io.tables.cells import as_text, name_of
-from pensionjax.io.tables.sheets import Row
+from pensionjax.io.tables.cells import name_of, words_of
 
 Columns = Mapping[str, str] | Sequence[str] | Sequence[Sequence[str]]
+Pairs = tuple[tuple[str, str], ...]
 
+SCENARIO = r"(scen(ario)?|sim(ulation)?|trial|path|run|iteration)s?(id|no|nr|number)?"
+SERIES = r"series|variable|asset|assetclass|parameter|name"
 _USUAL_NAMES = {
     "stock": {"stock", "stocks", "equity", "equities", "shares"},
     "bond": {"bond", "bonds", "gilts"},
     "cash": {"cash", "bills", "tbills"},
     INFLATION: {INFLATION, "inflationrate", "cpi", "rpi", "priceinflation"},
 }
+_PRICES = re.compile(r"\b(cpi(|[uhw]|auc..)|rpi|hicp|infl|inflation|consumer prices?)\b")
+_OTHER_PRICES = re.compile(r"link|protect|adjust|bond|gilt|real|plus|wage|salar|earning|hous|swap|expect|medical")
+_NO_RETURNS = re.compile(r".*\b(volume|turnover)\b.*|vol|open|high|low|change|dividends|stock splits|capital gains")
+_IN_DOUBT = re.compile(r"^price (index|level)$|(?<!high )yields?$|\b(deflator|exchange rate|gdp|unemployment|p e)\b")
 
 
-def pairs(columns: Columns | None) -> tuple[tuple[str, str], ...] | None:
+def pairs(columns: Columns | None) -> Pairs | None:
     """`columns` as (series, heading) pairs. A heading alone names its own series."""
     if columns is None:
         return None
@@ -33,7 +40,9 @@ def pairs(columns: Columns | None) -> tuple[tuple[str, str], ...] | None:
 
 def series_name(heading: str) -> str:
     """The name of a series: the heading itself, or "stock" for the likes of "Equities, real return (%)"."""
-    plain = name_of(heading)
+    plain, words = name_of(heading), " ".join(words_of(heading))
+    if _PRICES.search(words) and not _OTHER_PRICES.search(words):
+        return INFLATION
     for word in ("nominal", "real", "total", "returns", "return", "index"):
         plain = plain.replace(word, "")
     return next((name for name, others in _USUAL_NAMES.items() if plain in others), heading)
@@ -62,6 +71,8 @@ def choose(columns: Columns | None, headings: Sequence[str], what: str = "column
     if not present:
         raise InputError(f"has no {what} of returns.")
     names = [series_name(heading) for heading in present]
+    if names.count(INFLATION) > 1:
+        raise InputError(f"has several {what}s of inflation among {', '.join(present):.600}. Choose with `columns`.")
     chosen = {
         name if names.count(name) == 1 else heading: find(heading, headings, what)
         for name, heading in zip(names, present, strict=True)
@@ -69,10 +80,15 @@ def choose(columns: Columns | None, headings: Sequence[str], what: str = "column
     return dict(sorted(chosen.items(), key=lambda entry: {"stock": 0, "bond": 1}.get(entry[0], 2)))
 
 
-def with_units(header: Row, below: Row) -> Row | None:
-    """`header` with the units in the row `below` it made part of its names, or None if that is no row of units."""
-    units = [as_text(below.at(column)).strip("()[]-") for column in range(len(header.cells))]
-    if not all(re.fullmatch(r"|%|percent|decimal|years?|months?|index|date", unit, re.I) for unit in units):
-        return None
-    names = zip(header.cells, units, strict=True)
-    return Row(below.number, [f"{as_text(name)} ({unit})" if unit else name for name, unit in names])
+def returns_among(headings: Sequence[str], source: str) -> list[str]:
+    """`headings`, with "" for those that are no asset: a volume, or any of a day's quotes but its adjusted close."""
+    words = [" ".join(words_of(re.sub(r"\(.*\)", "", heading))) for heading in headings]
+    quotes = r"(open|high|low) .+" + r"|close\b.*" * any(own.startswith("adj close") for own in words)
+    is_quoted = any(re.match(r"(adj )?close\b", own) for own in words)
+    unused = [bool(_NO_RETURNS.fullmatch(own) or (is_quoted and re.fullmatch(quotes, own))) for own in words]
+    for heading in (heading for heading, own in zip(headings, words, strict=True) if _IN_DOUBT.search(own)):
+        advice = "Choose the series with `columns`, and name any price level as price_column."
+        raise InputError(f"has a column {heading!r} that may be no asset. {advice}")
+    if names := [heading for heading, is_unused in zip(headings, unused, strict=True) if is_unused]:
+        warnings.warn(f"{source}: {', '.join(names)} left out, as no asset. `columns` chooses.", stacklevel=5)
+    return ["" if is_unused else heading for heading, is_unused in zip(headings, unused, strict=True)]

@@ -6,29 +6,20 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pensionjax.io.market_data.curve_headings import (
-    LONGEST_MATURITY,
-    headed_maturities,
-    maturity_rank,
-    parse_maturity,
-    stated_compounding,
-    stated_divisor,
-    stated_quote,
-    with_tenors,
-)
-from pensionjax.io.tables.blocks import about_sheet
+from pensionjax.io.market_data import curve_headings as headings
+from pensionjax.io.market_data.curve_headings import LONGEST_MATURITY, maturity_rank, parse_maturity, stated_quote
 from pensionjax.io.tables.cells import Cell, as_text, is_missing, letter_of, parse_number, unit_of, words_of
 from pensionjax.io.tables.choices import Candidate, columns_named
 from pensionjax.io.tables.dates import is_date, order_of, parse_date
+from pensionjax.io.tables.files import found_in
 from pensionjax.io.tables.notes import text_of
 from pensionjax.io.tables.panels import Axis, Panel, find_panels, separating_columns, stacked
 from pensionjax.io.tables.sheets import Row, Sheet
 from pensionjax.io.tables.table import Table, some_of
-from pensionjax.io.text import PathLike
 
 NO_RATES = "needs a column named rate or discount factor, or else the choice of a column."
 FORWARDS = "holds forward rates, not zero rates. Choose a sheet or a column of zero rates or discount factors."
@@ -80,7 +71,7 @@ def _largest(cells: Iterator[Cell]) -> float:
     return max((abs(number.value) / number.divisor for cell in cells if (number := parse_number(cell))), default=0.0)
 
 
-def curves(sheets: Sequence[Sheet], path: PathLike, maturity_column: str | None) -> list[Candidate[Quotes]]:
+def curves(sheets: Sequence[Sheet], maturity_column: str | None) -> list[Candidate[Quotes]]:
     """Every curve in a file. `maturity_column` names the maturities, if the user did."""
     axis = Axis(maturity_rank, parse_maturity, _maturities_by_contents)
     if maturity_column is not None:
@@ -89,12 +80,12 @@ def curves(sheets: Sequence[Sheet], path: PathLike, maturity_column: str | None)
             parse_maturity,
             lambda rows: columns_named(maturity_column, [""] * 702),
         )
-    found = []
-    for sheet in sheets:
-        about = about_sheet(sheet, sheets, path)
-        across = [] if maturity_column else list(_across(sheet, about))
-        found += across or [curve for panel in find_panels(sheet, axis, **about) for curve in _down(panel)]
-    return found
+
+    def on(sheet: Sheet) -> list[Candidate[Quotes]]:
+        across = [] if maturity_column else list(_across(sheet))
+        return across or [curve for panel in find_panels(sheet, axis) for curve in _down(panel)]
+
+    return found_in(sheets, on)
 
 
 def _date_labels(cells: Sequence[Cell]) -> dict[Cell, str]:
@@ -129,7 +120,7 @@ def _down(panel: Panel) -> Iterator[Candidate[Quotes]]:
     columns = [
         column for column in panel.numeric if column not in (*dates, *others) and not maturity_rank(panel.label(column))
     ]
-    context = (panel.title, panel.table.sheet.name, Path(panel.table.path).stem)
+    context = (panel.title, panel.table.sheet.name, Path(panel.table.sheet.path).stem)
     said = {column: stated_quote(*panel.tiers[column][::-1]) for column in columns}
     kinds = {column: said[column] or _kind_by_contents(panel, column) for column in columns}
     rates = [column for column in columns if kinds[column] == "zero"] or [c for c in columns if kinds[c] == "rate"]
@@ -154,9 +145,9 @@ def _down(panel: Panel) -> Iterator[Candidate[Quotes]]:
                 column,
                 np.ones(0),
                 quoted,
-                "annual" if is_eiopa else stated_compounding(heading, panel.title),
+                "annual" if is_eiopa else headings.stated_compounding(heading, panel.title),
                 largest if column in plain else 0.0,
-                1 if is_eiopa else stated_divisor(panel.title),
+                1 if is_eiopa else headings.stated_divisor(panel.title),
                 discounts[0] if len(discounts) == len(rates) == 1 and column in rates else None,
             )
             name = f"{stacked_name} {panel.label(column)}" if len(best) > 1 else stacked_name or panel.label(column)
@@ -174,27 +165,26 @@ def _down(panel: Panel) -> Iterator[Candidate[Quotes]]:
 
 def _read_down(quotes: Quotes, ragged: bool) -> Quotes:
     table = quotes.table
+    table.refuse_errors([quotes.maturity, quotes.column])
     blank = [row for row in table.rows if ragged and is_missing(row.at(quotes.column))]
     table = dataclasses.replace(
         table, rows=[row for row in table.rows if row not in blank], skipped=table.skipped + blank
     )
-    table, per_year = with_tenors(table, quotes.maturity, table.heading(quotes.maturity))
+    table, per_year = headings.with_tenors(table, quotes.maturity, table.heading(quotes.maturity))
     return quotes._replace(table=table, per_year=per_year)
 
 
-def _across(sheet: Sheet, about: dict[str, Any]) -> Iterator[Candidate[Quotes]]:
+def _across(sheet: Sheet) -> Iterator[Candidate[Quotes]]:
     """The curves of a sheet that has a row of maturities, and below it a row for each date or name."""
-    top = next((index for index, row in enumerate(sheet.rows[:30]) if headed_maturities(row)), None)
+    top = next((index for index, row in enumerate(sheet.rows[:30]) if headings.headed_maturities(row)), None)
     if top is None:
         return
-    while (
-        top + 1 < len(sheet.rows)
-        and maturity_rank(sheet.rows[top + 1].at(0))
-        and headed_maturities(sheet.rows[top + 1])
-    ):
+    for row in sheet.rows[top + 1 :]:
+        if not (maturity_rank(row.at(0)) and headings.headed_maturities(row)):
+            break
         top += 1  # months, and then years
     header, title, below = sheet.rows[top], sheet.rows[:top], sheet.rows[top + 1 :]
-    series = headed_maturities(header)
+    series = headings.headed_maturities(header)
     start = min(min(columns) for columns in series.values())
     has_quotes = [any(map(parse_number, row.cells[start:])) for row in below]
     rows = list(itertools.compress(below, has_quotes))
@@ -205,7 +195,7 @@ def _across(sheet: Sheet, about: dict[str, Any]) -> Iterator[Candidate[Quotes]]:
     if is_bare and start == 0 and (len(header.cells) < 4 or len(rows) > 1):
         return
     notes = [row for row, is_data in zip(below, has_quotes, strict=True) if not is_data]
-    whole = Table(sheet=sheet, title=title, header=header, rows=rows, skipped=notes, **about)
+    whole = Table(sheet, title, header, rows, notes)
     dated = next((column for column, cell in enumerate(rows[0].cells) if is_date(cell)), None)
     dates = _date_labels([row.at(dated) for row in rows]) if dated is not None else {}
     words = " ".join(map(text_of, title))
@@ -213,18 +203,20 @@ def _across(sheet: Sheet, about: dict[str, Any]) -> Iterator[Candidate[Quotes]]:
         largest = _largest(row.at(column) for row in rows for column in maturities)
         is_treasury = not name and all(_TREASURY_HEADING.fullmatch(whole.heading(column)) for column in maturities)
         is_treasury |= name.upper() in ("DGS", "SVENPY", "BC")
-        usual = stated_quote(name, words, sheet.name, Path(whole.path).stem)
+        usual = stated_quote(name, words, sheet.name, Path(sheet.path).stem)
         usual = "par" if is_treasury and usual in ("", "swap") else usual
-        compounding = stated_compounding(name, words) or ("semiannual" if usual == "par" and is_treasury else "")
+        compounding = headings.stated_compounding(name, words) or (
+            "semiannual" if usual == "par" and is_treasury else ""
+        )
         is_in_percent = re.search(r"^UK .*(spot|forward) curve", words) or (is_treasury and largest > 0.15)
-        divisor = stated_divisor(words) or (100 if is_in_percent else None)
+        divisor = headings.stated_divisor(words) or (100 if is_in_percent else None)
         for row in rows:
             texts = [as_text(cell) for column, cell in enumerate(row.cells[:start]) if column != dated]
             own = " ".join(text for text in texts if not is_missing(text) and (dated is None or not parse_number(text)))
             quoted = stated_quote(own) or usual
             labels = {"sheet": sheet.name, "date": dates.get(row.at(dated or 0), ""), "column": f"{own} {name}".strip()}
             quotes = Quotes(
-                whole, 0, 1, np.ones(0), quoted, stated_compounding(own, "") or compounding, largest, divisor
+                whole, 0, 1, np.ones(0), quoted, headings.stated_compounding(own, "") or compounding, largest, divisor
             )
             yield Candidate(
                 {label: value for label, value in labels.items() if value},
@@ -251,7 +243,7 @@ def _read_across(quotes: Quotes, row: Row, maturities: dict[int, Cell], name: st
         title=whole.title + whole.skipped,
         turned=True,
     )
-    table, per_year = with_tenors(table, 0, unit)
+    table, per_year = headings.with_tenors(table, 0, unit)
     blank = [whole.heading(column) for column in maturities if column not in quoted]
     skipped = [f"maturities with no quote: {some_of(blank)}"] * bool(blank)
     skipped += [f"the curves in {len(whole.rows) - 1:,} other rows"] * (len(whole.rows) > 1)

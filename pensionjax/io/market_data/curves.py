@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,12 +12,11 @@ from pensionjax.io.market_data.curve_headings import LONGEST_MATURITY, maturity_
 from pensionjax.io.market_data.curve_layouts import FORWARDS, Quotes, curves
 from pensionjax.io.records import report
 from pensionjax.io.tables.blocks import no_table
-from pensionjax.io.tables.cells import divided, name_of, unit_name
+from pensionjax.io.tables.cells import divided, divisor_named, name_of, unit_name
 from pensionjax.io.tables.choices import ColumnChoice, narrow, only, parse_columns, values_of
 from pensionjax.io.tables.dates import order_of, parse_date
-from pensionjax.io.tables.sheets import split_sheets
-from pensionjax.io.tables.units import divisor_named
-from pensionjax.io.text import PathLike, read_bytes
+from pensionjax.io.tables.files import File, Where
+from pensionjax.io.text import PathLike
 
 _COMPOUNDING = {"continuous": None, "annual": 1, "semiannual": 2, "quarterly": 4, "monthly": 12}
 _QUOTED = ("zero", "discount", "par")
@@ -38,10 +37,11 @@ def read_zero_curve(
     compounding: str | None = None,
     sheet: str | None = None,
     column: ColumnChoice = None,
-    date: str | datetime.date | None = None,
+    date: str | int | datetime.date | None = None,
     table: int | None = None,
     quoted: str | None = None,
     unit: str | None = None,
+    where: Where = None,
 ) -> ZeroCurve:
     """The curve in a table of zero rates, discount factors or par yields, with maturities down the page or across it.
 
@@ -57,30 +57,24 @@ def read_zero_curve(
         table: the number of a table, where nothing else tells them apart.
         quoted: "zero", "discount" or "par", if the file does not say what its numbers are.
         unit: "decimal", "percent" or "bp", if the file does not say.
+        where: the rows to read from a stacked file, as {"currency": "EUR"}.
 
     Returns:
         Continuously compounded zero rates, as decimals, at maturities in years. Both have shape (maturities,).
     """
-    choices = {"sheet": sheet, "column": column, "date": date, "table": table}
+    choices = {"sheet": sheet, "column": column, "date": date, "table": table, "where": where}
     return read_quotes(path, compounding=compounding, quoted=quoted, unit=unit, **choices).curve
 
 
-def read_quotes(
-    path: PathLike,
-    *,
-    compounding: str | None = None,
-    quoted: str | None = None,
-    unit: str | None = None,
-    column: ColumnChoice = None,
-    date: str | datetime.date | None = None,
-    **choices: str | int | None,
-) -> QuotedCurve:
+def read_quotes(path: PathLike, **choices: Any) -> QuotedCurve:
     """`read_zero_curve`, with the quotes that it started from."""
+    compounding, quoted, unit, date = map(choices.get, ("compounding", "quoted", "unit", "date"))
     for name, value, known in (("compounding", compounding, _COMPOUNDING), ("quoted", quoted, _QUOTED)):
         if value not in (None, *known):
             raise InputError(f"{name} must be one of {', '.join(known)} (got {value!r}).")
-    columns, sheets = parse_columns(column, ["maturity"]), split_sheets(read_bytes(path), path)
-    found = curves(sheets, path, next(iter(columns.meanings.get("maturity", [])), None))
+    columns = parse_columns(choices.get("column"), ["maturity"])
+    sheets = File(path, choices.get("sheet"), choices.get("where"), unit).sheets()
+    found = curves(sheets, next(iter(columns.meanings.get("maturity", [])), None))
     if not found:
         expected = "maturity and rate. If it has maturities, give their column as maturity=NAME"
         raise no_table(sheets, path, lambda cells: len(cells) > 1 and max(map(maturity_rank, cells)) == 2, expected)
@@ -117,6 +111,9 @@ def _curve(quotes: Quotes, divisor: int | None, choices: dict[str, str]) -> Quot
     later = times > 0
     if later.sum() < 2:
         raise table.error("needs rates at two maturities or more.")
+    if not quotes.quoted and divisor is None and _may_be_prices(quotes, times):
+        advice = "Give quoted as 'zero' or 'discount'."
+        raise table.error(f"{table.describe(column)} may be rates or discount factors. {advice}")
     if quotes.quoted == "discount":
         values, unit, notes = table.numbers(column) / (divisor or 1), "price of one unit", []
         table.require(column, (values > 0) & (values < 2), "must be the price of one unit, such as 0.97")
@@ -128,23 +125,20 @@ def _curve(quotes: Quotes, divisor: int | None, choices: dict[str, str]) -> Quot
     names = {"zero": "zero rate", "discount": "discount factor", "": "zero rate"}
     name = names.get(quotes.quoted, "par yield")
     skipped = [*quotes.skipped, *["the quote at maturity 0"] * (not later.all())]
-    units = {
-        "maturity": " and ".join(
-            {1: "years", 12: "months", 365: "days"}.get(n, "weeks") for n in np.unique(quotes.per_year)
-        ),
-        name: unit,
-    }
-    report(
-        table.record(
-            "curve",
-            {"maturity": quotes.maturity, name: column},
-            units=units,
-            choices=choices,
-            notes=notes,
-            skipped=skipped,
-        )
-    )
+    spans = ({1: "years", 12: "months", 365: "days"}.get(n, "weeks") for n in np.unique(quotes.per_year))
+    units, used = {"maturity": " and ".join(spans), name: unit}, {"maturity": quotes.maturity, name: column}
+    report(table.record("curve", used, units=units, choices=choices, notes=notes, skipped=skipped))
     return QuotedCurve(curve, times[later], values[later])
+
+
+def _may_be_prices(quotes: Quotes, times: np.ndarray) -> bool:
+    """Whether numbers that nothing calls rates would, as discount factors, give a curve such as markets have."""
+    table, values = quotes.table, quotes.table.numbers(quotes.column)[times > 0]
+    is_said = quotes.divisor or quotes.compounding or table.divisor(quotes.column) > 1 or quotes.discounts is not None
+    if is_said or re.search("rate|yield", table.heading(quotes.column), re.I) or values.min() <= 0:
+        return False
+    rates = -np.log(values) / times[times > 0]
+    return bool(values.max() > 0.5 and np.ptp(rates) < 0.04 and rates.min() > -0.02 and rates.max() < 0.2)
 
 
 def _from_rates(
@@ -163,19 +157,16 @@ def _from_rates(
             curve = ZeroCurve.from_par_yields(times, rates, coupons)
         except ParameterError as error:
             raise table.error(f"its par yields cannot be bootstrapped: {error}") from None
-        return (
-            curve,
-            f"Par yields with {quotes.compounding} coupons were bootstrapped, being linear between maturities.",
-        )
+        note = f"Par yields with {quotes.compounding} coupons were bootstrapped, being linear between maturities."
+        return curve, note
     if not quotes.compounding and quotes.discounts is not None:
         quotes = quotes._replace(compounding=_implied_compounding(quotes, all_times, all_rates))
     if per_year := _COMPOUNDING.get(quotes.compounding):
         note = f"Zero rates with {quotes.compounding} compounding were converted to continuous ones."
         return ZeroCurve(maturities=times, rates=per_year * np.log1p(rates / per_year)), note
     said = "" if quotes.compounding else " The file does not say how they compound."
-    return ZeroCurve(
-        maturities=times, rates=rates
-    ), f"The rates were taken as continuously compounded zero rates.{said}"
+    note = f"The rates were taken as continuously compounded zero rates.{said}"
+    return ZeroCurve(maturities=times, rates=rates), note
 
 
 def _log_prices(quotes: Quotes) -> np.ndarray | None:

@@ -1,6 +1,5 @@
 """Tables that may be larger than memory, a run of rows at a time: text, Parquet, or a sheet of a workbook."""
 
-import codecs
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -9,15 +8,14 @@ import numpy as np
 
 from pensionjax.core.errors import InputError
 from pensionjax.io.market_data.spool import BLOCK
-from pensionjax.io.tables.cells import Cell, clean, parse_number
-from pensionjax.io.tables.sheets import SPACES, Row, Sheet, split_sheets
-from pensionjax.io.text import decode
+from pensionjax.io.tables.cells import Cell, clean, is_error, is_missing, parse_number
+from pensionjax.io.tables.sheets import SPACES, Row, Sheet, split_text
+from pensionjax.io.text import decode, encoding_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
 HEAD = 2**19  # bytes
-_ENCODINGS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 
 
 class Frames(NamedTuple):
@@ -25,12 +23,12 @@ class Frames(NamedTuple):
 
     Attributes:
         head: its first rows.
-        read: `read(first, columns)` gives DataFrames of those columns, from the row numbered `first`. Their labels
-            are the columns' places and the rows' numbers.
+        read: `read(first, columns, keys)` gives DataFrames of those columns, from the row numbered `first`. Their
+            labels are the columns' places and the rows' numbers. In the columns `keys`, NA is a name like any other.
     """
 
     head: Sheet
-    read: Callable[[int, Sequence[int]], Iterator[Any]]
+    read: Callable[[int, Sequence[int], Sequence[int]], Iterator[Any]]
 
 
 def is_wide(cells: Sequence[Cell]) -> bool:
@@ -54,7 +52,7 @@ def of_sheet(sheet: Sheet) -> Frames:
     """A table that is already in memory."""
     import pandas as pd
 
-    def read(first: int, columns: Sequence[int]) -> Iterator[pd.DataFrame]:
+    def read(first: int, columns: Sequence[int], keys: Sequence[int]) -> Iterator[pd.DataFrame]:
         rows = [row for row in sheet.rows if row.number >= first]
         cells = [[None if row.at(column) == "" else row.at(column) for column in columns] for row in rows]
         yield pd.DataFrame(cells, index=[row.number for row in rows], columns=list(columns))
@@ -62,8 +60,8 @@ def of_sheet(sheet: Sheet) -> Frames:
     return Frames(sheet, read)
 
 
-def of_parquet(path: Path) -> Frames:
-    """A Parquet file, whose names of columns count as row 1."""
+def of_parquet(path: Path, whole: bool) -> Frames:
+    """A Parquet file, whose names of columns count as row 1. Its head may be the `whole` of it."""
     try:
         import pyarrow  # pyright: ignore[reportMissingImports]
         import pyarrow.parquet  # pyright: ignore[reportMissingImports]
@@ -77,12 +75,12 @@ def of_parquet(path: Path) -> Frames:
         except (pyarrow.ArrowException, OSError) as error:
             raise InputError(f"cannot be read as Parquet ({error}).") from None
 
-    start = next(batches(20_000), None)
+    start = next(batches(2**31 if whole else 20_000), None)
     if start is None:
         raise InputError("is empty.")
     names = start.schema.names
 
-    def read(first: int, columns: Sequence[int]) -> Iterator["pd.DataFrame"]:
+    def read(first: int, columns: Sequence[int], keys: Sequence[int]) -> Iterator["pd.DataFrame"]:
         number = 2
         for batch in batches(BLOCK // len(names), [names[column] for column in columns]):
             frame = batch.to_pandas(ignore_metadata=True).set_axis(list(columns), axis=1)
@@ -91,31 +89,34 @@ def of_parquet(path: Path) -> Frames:
     def cell(value: Any) -> Cell:
         return "" if value is None or value != value else float(value) if type(value) in (int, float) else str(value)
 
-    records = zip(*(column.to_pylist() for column in start.slice(0, 200_000 // len(names)).columns), strict=True)
+    head = start if whole else start.slice(0, 200_000 // len(names))
+    records = zip(*(column.to_pylist() for column in head.columns), strict=True)
+    rows = [Row(number, list(map(cell, record))) for number, record in enumerate(records, 2)]
     header = Row(1, ["" if name.startswith("__index_level") else name for name in names])
-    return Frames(Sheet("", "", [header, *(Row(n, list(map(cell, r))) for n, r in enumerate(records, 2))]), read)
+    return Frames(Sheet("", "", [header, *rows], str(path)), read)
 
 
 def of_text(path: Path) -> Frames:
-    """A delimited text file."""
+    """A delimited text file that is too large to split into cells at once."""
     import pandas as pd
 
-    start = first_bytes(path)
-    text = decode(start, path)
-    whole_lines = text if len(start) < HEAD else text.rpartition("\n")[0]
-    (head,) = split_sheets(whole_lines.encode(), path, is_wide)
-    if len(start) < HEAD:
-        return of_sheet(head)
-    encoding = next((name for mark, name in _ENCODINGS if start.startswith(mark)), "utf-8-sig")
+    with path.open("rb") as file:
+        encoding = encoding_of(iter(lambda: file.read(2**20), b""), path)
+    text = decode(first_bytes(path, HEAD).decode(encoding, "replace").encode(), path)
+    head = split_text(text.rpartition("\n")[0], str(path), is_wide)
+    newline = "\n" if b"\r\r\n" in first_bytes(path, HEAD) else None
 
-    def read(first: int, columns: Sequence[int]) -> Iterator[pd.DataFrame]:
+    def read(first: int, columns: Sequence[int], keys: Sequence[int]) -> Iterator[pd.DataFrame]:
         width = max(len(row.cells) for row in head.rows) + 1  # so that a row which is too long is noticed
-        options: dict[str, Any] = {"header": None, "names": range(width), "skiprows": first - 1, "index_col": False}
+        options: dict[str, Any] = {"header": None, "names": range(width), "index_col": False, "low_memory": False}
         options |= {"sep": r"\s+" if head.delimiter in SPACES else head.delimiter, "skip_blank_lines": False}
-        options |= {"encoding": encoding, "encoding_errors": "replace", "skipinitialspace": True, "low_memory": False}
+        gaps = {column: [""] if column in keys else ["", "NA", "NaN", "nan"] for column in range(width)}
+        options |= {"keep_default_na": False, "na_values": gaps, "skipinitialspace": True}
         try:
-            reader: Any = pd.read_csv(path, chunksize=max(BLOCK // (2 * width), 1), **options)
-            with reader:
+            with path.open(encoding=encoding, errors="replace", newline=newline) as file:
+                for _ in range(first - 1):  # lines, of which a quoted heading may have several
+                    file.readline()
+                reader: Any = pd.read_csv(file, chunksize=max(BLOCK // (2 * width), 1), **options)
                 for frame in reader:
                     frame = frame.set_axis(frame.index + first).dropna(how="all")
                     for number in frame[width - 1].dropna().index[:1]:
@@ -138,10 +139,11 @@ def numbers(frame: "pd.DataFrame", delimiter: str) -> tuple[np.ndarray, bool]:
             continue
         for row, cell in enumerate(cells):
             number = parse_number(clean(cell) if isinstance(cell, str) else float("nan" if cell is None else cell))
-            if number is None and not isinstance(cell, str):
+            if number is None and (not isinstance(cell, str) or is_missing(cell)):
                 found[row, place] = np.nan
             elif number is None or (number.ambiguous and number.mark == delimiter == ",") or number.divisor > 100:
                 where = f"row {frame.index[row]}, column {int(label) + 1}"
+                where += ", a spreadsheet's error value" * is_error(str(cell))
                 raise InputError(f"has {cell!r:.40} in {where}, where a plain number was expected.")
             else:
                 found[row, place] = number.value

@@ -14,17 +14,16 @@ import numpy as np
 
 from pensionjax.core.errors import InputError
 from pensionjax.economy.scenarios.base import PERIODS
-from pensionjax.io.market_data.columns import Columns, choose, pairs, with_units
+from pensionjax.io.market_data.columns import SCENARIO, SERIES, Columns, choose, pairs
 from pensionjax.io.market_data.conventions import Conventions
 from pensionjax.io.market_data.frames import Frames, numbers, units_shown
-from pensionjax.io.market_data.periods import is_date, read_periods
+from pensionjax.io.market_data.periods import consecutive, is_date, read_dates
 from pensionjax.io.market_data.spool import BLOCK, Spool
 from pensionjax.io.tables.cells import Cell, as_text, name_of, parse_number
+from pensionjax.io.tables.notes import with_units
 from pensionjax.io.tables.sheets import Row, Sheet
 
-_SCENARIO = r"(scen(ario)?|sim(ulation)?|trial|path|run|iteration)s?(id|no|nr|number)?"
 _PERIOD = r"(proj(ection)?)?(year|month|quarter|date|t|time|step|timestep|period)s?"
-_SERIES = r"series|variable|asset|assetclass|parameter|name"
 
 
 class Raw(NamedTuple):
@@ -34,6 +33,12 @@ class Raw(NamedTuple):
     names: list[str]
     headings: list[str]
     found: Conventions = Conventions()
+    skipped: Sequence[str] = ()
+
+
+def _raw(spool: Spool, chosen: Mapping[str, int], headings: Sequence[str], found: Conventions) -> Raw:
+    unused = [heading for place, heading in enumerate(headings) if heading and place not in chosen.values()]
+    return Raw(spool, list(chosen), [headings[place] for place in chosen.values()], found, unused)
 
 
 def _key(header: Row, given: str | None, pattern: str) -> int | None:
@@ -44,8 +49,8 @@ def _key(header: Row, given: str | None, pattern: str) -> int | None:
 def long_header(head: Sheet, scenario_column: str | None, date_column: str | None) -> Row | None:
     """The header of a table that has a row for each scenario and period, or None."""
     for row, below in itertools.pairwise([*head.rows[:50], Row(0, ["none"])]):
-        if None not in (_key(row, scenario_column, _SCENARIO), _key(row, date_column, _PERIOD)):
-            return with_units(row, below) or row
+        if None not in (_key(row, scenario_column, SCENARIO), _key(row, date_column, _PERIOD)):
+            return Row(below.number, fuller.cells) if (fuller := with_units(row, below)) else row
     if scenario_column is not None:
         start = ", ".join(map(as_text, head.rows[0].cells)) if head.rows else ""
         problem = f"needs a header with {scenario_column!r} and a column of periods, which date_column can name"
@@ -55,7 +60,7 @@ def long_header(head: Sheet, scenario_column: str | None, date_column: str | Non
 
 def scenarios_across(header: Row) -> bool:
     """Whether a header numbers the scenarios, as "Scenario 1" and "Scenario 2" do."""
-    return len(header.cells) > 2 and all(re.fullmatch(_SCENARIO + r"\d+", name_of(cell)) for cell in header.cells[1:])
+    return len(header.cells) > 2 and all(re.fullmatch(SCENARIO + r"\d+", name_of(cell)) for cell in header.cells[1:])
 
 
 def _frequency(labels: Sequence[Cell], heading: str) -> tuple[np.ndarray, str | None]:
@@ -63,8 +68,9 @@ def _frequency(labels: Sequence[Cell], heading: str) -> tuple[np.ndarray, str | 
     unit = next((word for word in ("year", "quarter", "month") if word in name_of(heading)), None)
     if all(map(is_date, labels)) and (unit == "year" or not all(re.fullmatch(r"\d{4}", as_text(x)) for x in labels)):
         with contextlib.suppress(InputError) if unit == "year" else contextlib.nullcontext():
-            periods = read_periods(labels)
-            return periods.order, periods.frequency
+            dates = read_dates(labels)
+            order = sorted(range(len(dates)), key=dates.__getitem__)
+            return np.array(order), consecutive(sorted(dates), [labels[place] for place in order]).frequency
     for cell in itertools.filterfalse(parse_number, labels):
         raise InputError(f"has {cell!r:.40} among its periods, where a number or a date was expected.")
     times = np.array([number.value for cell in labels if (number := parse_number(cell))])
@@ -89,20 +95,21 @@ def read_long(
     """A row for each scenario and period, in any order. The series are columns, or are named in a column."""
     import pandas as pd
 
-    found = _key(header, scenario_column, _SCENARIO), _key(header, date_column, _PERIOD), _key(header, None, _SERIES)
+    found = _key(header, scenario_column, SCENARIO), _key(header, date_column, _PERIOD), _key(header, None, SERIES)
     keys = [place for place in found if place is not None]
     body = [row for row in table.head.rows if row.number > header.number]
 
     def heading(place: int) -> str:
         """That of a column which may hold a series, or ""."""
         cells = [row.at(place) for row in body if row.at(place) != ""]
-        is_key = place in keys or re.fullmatch(_PERIOD + r"|index|unnamed\d", name_of(header.at(place)))
+        is_key = place in keys or name_of(header.at(place)) in map(name_of, table.head.where)
+        is_key = is_key or re.fullmatch(_PERIOD + r"|index|unnamed\d", name_of(header.at(place)))
         return "" if is_key or (cells and not any(map(parse_number, cells))) else as_text(header.at(place))
 
     headings = [heading(place) for place in range(len(header.cells))]
 
     def frames(values: Sequence[int]) -> Iterator[Any]:
-        for frame in table.read(header.number + 1, [*keys, *values]):
+        for frame in table.read(body[0].number if body else header.number + 1, [*keys, *values], keys):
             frame = frame[frame.iloc[:, 1:].notna().any(axis=1)]  # a note fills the first column alone
             for number in frame.index[frame[keys].isna().any(axis=1)][:1]:
                 raise InputError(f"does not say which scenario and period row {number} belongs to.")
@@ -154,7 +161,7 @@ def read_long(
         where = f"period {periods[order[period]]}{what} in scenario {list(places[0])[scenario]}"
         raise InputError(f"has a gap: there is no row for {where}. Every scenario must cover the same periods.")
     conventions = Conventions(units=units_shown(signs), frequency=frequency)
-    return Raw(spool, list(chosen), [headings[place] for place in chosen.values()], conventions)
+    return _raw(spool, chosen, headings, conventions)
 
 
 def _are_labels(cells: Sequence[Cell]) -> bool:
@@ -188,7 +195,7 @@ def _grid(head: Sheet, rows: str | None) -> _Grid:
             f"2024-01-31: its first row starts {as_text(body[0].at(0))!r:.40}. See scenario_column and date_column."
         )
     labelled = _are_labels([row.at(0) for row in body if len(row.cells) > 1])
-    labelled |= bool(re.fullmatch(f"{_SCENARIO}|{_PERIOD}", corner))
+    labelled |= bool(re.fullmatch(f"{SCENARIO}|{_PERIOD}", corner))
     shown = header is not None and (scenarios_across(header) or bool(re.fullmatch(_PERIOD, corner)))
     across = shown if rows is None else rows == "periods"
     words = " ".join(map(as_text, header.cells)).lower() if header and not across else ""
@@ -215,7 +222,7 @@ def read_grids(tables: Mapping[str, Callable[[], Frames]], columns: Columns | No
             grid = _grid(table.head, rows)
 
             def frames(table: Frames = table, grid: _Grid = grid) -> Iterator[Any]:
-                for frame in table.read(grid.first, grid.columns):
+                for frame in table.read(grid.first, grid.columns, ()):
                     yield frame[frame.iloc[:, 1:].notna().any(axis=1) | (frame.shape[1] == 1)]  # not notes
 
             shape = (sum(map(len, frames())), len(grid.columns))[:: -1 if grid.across else 1]
@@ -236,7 +243,7 @@ def read_grids(tables: Mapping[str, Callable[[], Frames]], columns: Columns | No
         raise InputError(f"has {what}s with periods of different lengths.")
     assert spool is not None
     found = Conventions(units=units_shown(signs), frequency=next(iter(frequencies - {None}), None))
-    return Raw(spool, list(chosen), [headings[place] for place in chosen.values()], found)
+    return _raw(spool, chosen, headings, found)
 
 
 class _Array(NamedTuple):
@@ -305,4 +312,4 @@ def _arrays(arrays: dict[str, _Array], opened: Callable[[str], IO[bytes]], colum
         spool = Spool((scenarios, periods, len(layers)))
         for block in whole.blocks():
             spool.view()[block] = whole.view()[block][:, :, layers]
-    return Raw(spool, list(chosen), [headings[layer] for layer in layers])
+    return _raw(spool, chosen, headings, Conventions())

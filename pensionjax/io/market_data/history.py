@@ -1,26 +1,34 @@
-"""Reading market history: a row for each year, quarter or month, and a column for each series."""
+"""The gross returns in a table of market history."""
 
+import dataclasses
+import re
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pensionjax.core.errors import InputError
 from pensionjax.economy.scenarios.base import INFLATION, PERIODS
-from pensionjax.io.market_data.columns import Columns, choose, find, pairs, with_units
+from pensionjax.io.market_data.columns import Pairs, choose, find, returns_among
 from pensionjax.io.market_data.conventions import Conventions, evidence, require_plausible, settle
-from pensionjax.io.market_data.periods import Periods, is_date, label, parse_date, read_periods
-from pensionjax.io.market_data.published import Layout, published_layout
-from pensionjax.io.records import Record, report, spans
-from pensionjax.io.tables.blocks import Table
-from pensionjax.io.tables.cells import Cell, as_text, name_of, parse_number, unit_of
-from pensionjax.io.tables.sheets import Row, Sheet
+from pensionjax.io.market_data.periods import Date, consecutive, is_daily, label, read_dates, whole_months
+from pensionjax.io.market_data.published import Layout
+from pensionjax.io.records import Record
+from pensionjax.io.tables.cells import as_text, is_error, is_missing
+from pensionjax.io.tables.sheets import Row
+from pensionjax.io.tables.table import Table
 
-DATE_NAMES = {"date", "dates", "year", "month", "quarter", "period", "time", "yyyymm", "yearmonth", "observationdate"}
-_ROW_NUMBERS = {"index", "id", "unnamed0", "no", "row"}
-_NO_VALUE = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", ".", ".."}
+_NO_VALUE = ("none", "-99.99", "-999")  # beside the usual marks
+
+
+class Asked(NamedTuple):
+    """The options of `read_scenarios` that bear on a history alone."""
+
+    years: Sequence[int] | None = None
+    price_column: str | None = None
+    date_order: str | None = None
+    levels_at: str | None = None
 
 
 class Returns(NamedTuple):
@@ -55,132 +63,85 @@ class Returns(NamedTuple):
         return Returns(series, whole.first // size, frequency, self.money)
 
 
-def _dated_table(sheet: Sheet, date_column: str | None) -> Layout | None:
-    """The table under the first header that has dates below it."""
-    for place, header in enumerate(sheet.rows[:200]):
-        names, below = [name_of(cell) for cell in header.cells], sheet.rows[place + 1 :]
-        if len(names) < 2 or not below or parse_number(header.cells[-1]) or any(map(is_date, header.cells)):
-            continue
-        if len(below) > 1 and (fuller := with_units(header, below[0])):
-            header, below = fuller, below[1:]
-        wanted = DATE_NAMES if date_column is None else {name_of(date_column)}
-        candidates = [column for column, name in enumerate(names) if name in wanted] + [0] * (date_column is None)
-        date = next((column for column in candidates if is_date(below[0].at(column))), None)
-        if date is None:
-            continue
-        last = max(index for index, row in enumerate(below) if is_date(row.at(date)))
-        while last + 1 < len(below) and as_text(below[last + 1].at(date))[:1].isdigit() and below[last + 1].cells[1:]:
-            if len(as_text(below[last + 1].at(date))) != len(as_text(below[last].at(date))):
-                break  # such as the mean of 1928-2024
-            last += 1  # a damaged date, which is refused later
-        rows = [row for row in below[: last + 1] if row.cells != header.cells and not str(row.at(0)).startswith("#")]
-        return Layout(sheet, header, rows, date)
-    return None
+class _Filled(NamedTuple):
+    """The rows in order of date, from the first to the last in which all the chosen columns have a value."""
+
+    table: Table
+    dates: list[Date]
+    cells: list[str]  # the dates as written
+    is_whole: bool
+
+    def levels(self, column: int) -> np.ndarray:
+        levels = self.table.numbers(column, amounts=True)
+        self.table.require(column, levels > 0, "an index must be above 0")
+        return levels
+
+    def returns(self, names: Sequence[str], gross: np.ndarray, opening: bool = False) -> Returns:
+        """`gross` returns in their periods. Those from levels are one fewer than the rows, which may be `opening`."""
+        if len(gross) and is_daily(self.dates):
+            (gross, first), frequency = whole_months(gross, self.dates, self.cells), "monthly"
+        else:
+            first, frequency, _ = consecutive(self.dates, self.cells)
+            first += len(gross) < len(self.dates) and not opening
+        if not len(gross):
+            raise InputError("has only one row of index levels, or no whole month.")
+        return Returns(dict(zip(names, gross.T, strict=True)), first, frequency)
 
 
-def find_layout(sheets: Sequence[Sheet], date_column: str | None = None) -> Layout | None:
-    """The one table of history among `sheets`, or None."""
-    if date_column is None and (layout := published_layout(sheets)) is not None:
-        return layout
-    layouts = [layout for sheet in sheets if (layout := _dated_table(sheet, date_column))]
-    if len(layouts) > 1:
-        raise InputError(
-            f"has several sheets of history. Choose a sheet from: {', '.join(x.sheet.name for x in layouts)}."
-        )
-    return layouts[0] if layouts else None
+def _filled(layout: Layout, columns: Sequence[int], asked: Asked, are_levels: bool) -> _Filled:
+    """Only the rows of the years asked for count, and of a year on each side, so that a gap elsewhere does no harm."""
+    table, (first, last) = layout.table, asked.years or (0, 9999)
+    table.refuse_errors([layout.date])
+    dated = zip(read_dates([row.at(layout.date) for row in table.rows], asked.date_order), table.rows, strict=True)
+    dated = sorted((pair for pair in dated if first - 1 <= pair[0].year <= last + 1), key=lambda pair: pair[0])
+    if not dated:
+        raise InputError(f"has no rows in the years {first} to {last}.")
+    dataclasses.replace(table, rows=[row for date, row in dated if first <= date.year <= last]).refuse_errors(columns)
+
+    def lacks(row: Row) -> list[int]:
+        texts = {column: as_text(row.at(column)).lower() for column in columns}
+        return [c for c, text in texts.items() if is_missing(text) or is_error(text) or text in _NO_VALUE]
+
+    full = [index for index, (_, row) in enumerate(dated) if not lacks(row)]
+    if not full:
+        raise InputError("has no row in which every series has a value. Choose series with `columns`.")
+    kept = dated[full[0] : full[-1] + 1]
+    if are_levels and is_daily([date for date, _ in kept]):
+        kept = [dated[index] for index in full]  # a holiday has no price
+    for row in (row for _, row in kept if lacks(row)):
+        heading, date = table.heading(lacks(row)[0]), as_text(row.at(layout.date))
+        raise InputError(f"has a gap: {heading} has no value for {date}, in {table.place(row)}.")
+    dates, rows = [date for date, _ in kept], [row for _, row in kept]
+    cells, is_whole = [as_text(row.at(layout.date)) for row in rows], full[-1] - full[0] + 1 == len(dated)
+    return _Filled(dataclasses.replace(table, rows=rows), dates, cells, is_whole)
 
 
-def _month_column(layout: Layout) -> int | None:
-    names = [name_of(cell) for cell in layout.header.cells]
-    return names.index("month") if names[layout.date] == "year" and "month" in names else None
-
-
-def _dates(layout: Layout) -> list[Cell]:
-    if (month := _month_column(layout)) is None:
-        return [row.at(layout.date) for row in layout.rows]
-    return [f"{as_text(row.at(layout.date))}-{as_text(row.at(month))}" for row in layout.rows]
-
-
-def _headings(layout: Layout) -> list[str]:
-    """The heading of each column that may hold a series, and "" for the others."""
-
-    def heading(column: int) -> str:
-        text = as_text(layout.header.at(column))
-        is_key = column in (layout.date, _month_column(layout)) or name_of(text) in DATE_NAMES | _ROW_NUMBERS
-        return "" if is_key or not any(parse_number(row.at(column)) for row in layout.rows) else text
-
-    return [heading(column) for column in range(len(layout.header.cells))]
-
-
-def _chosen(layout: Layout, columns: Columns | None) -> tuple[dict[str, tuple[int, ...]], Conventions]:
+def _chosen(layout: Layout, columns: Pairs | None, prices: int | None) -> tuple[dict[str, Any], Conventions]:
     """The columns whose sum is each series, and what their publisher says of them."""
-    headings, known = _headings(layout), layout.series or {}
+    headings, known = layout.headings, layout.series or {}
     if columns is None and known:
         return {name: known[name] for name in layout.usual}, layout.conventions
     if columns is None:
+        headings = returns_among([heading * (c != prices) for c, heading in enumerate(headings)], layout.table.source)
         return {name: (column,) for name, column in choose(None, headings).items()}, Conventions()
-    chosen = {name: known.get(heading) or (find(heading, headings),) for name, heading in pairs(columns) or ()}
+    if layout.left_out is not None and len(columns) == 1:  # the one series of a grid needs only a name
+        return {columns[0][0]: (1,)}, Conventions()
+    chosen = {name: known.get(heading) or (find(heading, headings),) for name, heading in columns}
     if not set(chosen.values()) <= set(known.values()):
         return chosen, Conventions()
     return chosen | {name: known[name] for name in known.keys() - chosen.keys() & {INFLATION}}, layout.conventions
 
 
-def _within(layout: Layout, years: Sequence[int] | None) -> Layout:
-    """The rows of `years` and of a year on each side, so that a gap elsewhere does no harm."""
-    if years is None:
-        return layout
-
-    def near(row: Row) -> bool:
-        date = parse_date(row.at(layout.date)) or parse_date(row.at(layout.date), day_first=False)
-        return date is None or years[0] - 1 <= date.year <= years[1] + 1
-
-    rows = [row for row in layout.rows if near(row)]
-    if not rows:
-        raise InputError(f"has no rows in the years {years[0]} to {years[1]}.")
-    return layout._replace(rows=rows)
-
-
-def _filled(layout: Layout, columns: Sequence[int]) -> tuple[Table, Periods]:
-    """The rows in order of date, from the first to the last in which all `columns` have a value."""
-
-    def lacks(row: Row) -> list[int]:
-        cells = {column: row.at(column) for column in columns}
-        numbers = {column: number.value for column, cell in cells.items() if (number := parse_number(cell))}
-        return [c for c in columns if as_text(cells[c]).lower() in _NO_VALUE or numbers.get(c) in layout.missing]
-
-    periods = read_periods(_dates(layout))
-    rows = [layout.rows[index] for index in periods.order]
-    full = [index for index, row in enumerate(rows) if not lacks(row)]
-    if not full:
-        raise InputError("has no row in which every series has a value. Choose series with `columns`.")
-    rows = rows[full[0] : full[-1] + 1]
-    for row in filter(lacks, rows):
-        heading, date = as_text(layout.header.at(lacks(row)[0])), as_text(row.at(layout.date))
-        raise InputError(f"has a gap: {heading} has no value for {date}, in row {row.number}.")
-    table = Table(
-        f"sheet {layout.sheet.name!r}" if layout.sheet.name else "table", layout.sheet, [], layout.header, rows
-    )
-    return table, periods._replace(first=periods.first + full[0])
-
-
-def _levels(table: Table, column: int) -> np.ndarray:
-    levels = table.numbers(column, amounts=True)
-    table.require(column, levels > 0, "an index must be above 0")
-    return levels
-
-
-def read_prices(layout: Layout, column: str | None) -> Returns:
+def read_prices(layout: Layout, asked: Asked) -> Returns:
     """Inflation from a table of price levels. A period's is its level over the level of the period before."""
-    headings = _headings(layout)
-    places = list(choose(None if column is None else [column], headings).values())
-    if len(places) > 1:
-        raise InputError(f"has several columns. Set price_column to one of: {', '.join(filter(None, headings))}.")
-    table, periods = _filled(layout, places)
-    levels = _levels(table, places[0])
-    growth = levels[1:] / levels[:-1]
-    if np.std(np.log(growth)) > 0.15 or len(growth) == 0:
-        raise InputError(f"has a column {headings[places[0]]} that moves too much to be a price level.")
-    return Returns({INFLATION: growth}, periods.first + 1, periods.frequency)
+    places = [find(asked.price_column, layout.headings)] if asked.price_column else list(layout.named)
+    if len(places) != 1:
+        raise InputError(f"has several columns. Set price_column to one of: {', '.join(layout.named.values())}.")
+    filled = _filled(layout, places, asked, True)
+    levels = filled.levels(places[0])
+    if len(levels) < 2 or np.std(np.diff(np.log(levels))) > 0.15:
+        raise InputError(f"has a column {layout.named[places[0]]} that moves too much to be a price level.")
+    return filled.returns([INFLATION], (levels[1:] / levels[:-1])[:, None])
 
 
 def with_inflation(returns: Returns, prices: Returns, source: str) -> Returns:
@@ -196,68 +157,69 @@ def with_inflation(returns: Returns, prices: Returns, source: str) -> Returns:
     return both._replace(series=both.series | prices.between(both.first, both.end).series)
 
 
-def read_returns(
-    layout: Layout,
-    path: Path,
-    given: Conventions,
-    columns: Columns | None,
-    price_column: str | None,
-    years: Sequence[int] | None,
-) -> Returns:
-    """The gross returns in a table of history. `price_column` holds price levels, whatever the others hold."""
-    layout = _within(layout, years)
-    chosen, stated = _chosen(layout, columns)
-    prices = [] if price_column is None else [find(price_column, _headings(layout))]
-    chosen = {name: own for name, own in chosen.items() if not prices or (name != INFLATION and own != (prices[0],))}
+def _opens(layout: Layout, dated_first: bool, levels_at: str | None) -> bool:
+    """Whether a row's index level stands at the start of its period. A close does not, however it is dated."""
+    closes = any(re.search(r"\b(close|closing|high(?! yield)|end)\b", text, re.I) for text in layout.named.values())
+    if levels_at is None and dated_first and not closes and not layout.publisher:
+        advice = 'If they are closing levels, give levels_at = "end"; "start" confirms this reading.'
+        warnings.warn(f"{layout.table.source}: its levels are taken as of the first days. {advice}", stacklevel=4)
+    return levels_at == "start" if levels_at else layout.opening or (dated_first and not closes)
+
+
+def read_returns(layout: Layout, given: Conventions, columns: Pairs | None, asked: Asked) -> tuple[Returns, Record]:
+    """The gross returns in a table of history. Its `price_column` holds price levels, whatever the others hold."""
+    prices = None if asked.price_column is None else find(asked.price_column, layout.headings)
+    chosen, stated = _chosen(layout, columns, prices)
+    chosen = {name: own for name, own in chosen.items() if prices is None or (name != INFLATION and own != (prices,))}
     if not chosen:
         raise InputError("has no column of returns.")
-    used = [column for own in chosen.values() for column in own]
-    table, periods = _filled(layout, used + (prices if given.values == "index" else []))
-    headings = [" + ".join(map(table.heading, own)) for own in chosen.values()]
-
-    def column_numbers(column: int) -> np.ndarray:
-        """The table reads a column that is marked as percent into decimals, so those are put back."""
-        return table.numbers(column, amounts=given.values == "index") * (100 if is_percent(column) else 1)
-
-    def is_percent(column: int) -> bool:
-        return unit_of(table.heading(column)) == 100 or any(str(row.at(column)).endswith("%") for row in table.rows)
-
-    marked = [is_percent(column) for column in used]
-    if any(marked) and not all(marked) and given.units != "percent":
-        heading = table.heading(used[marked.index(False)])
+    used, are_levels = [column for own in chosen.values() for column in own], (given.values or stated.values) == "index"
+    filled = _filled(layout, used + [prices or 0] * (prices is not None and are_levels), asked, are_levels)
+    table, daily = filled.table, is_daily(filled.dates)
+    periods = None if daily else consecutive(filled.dates, filled.cells)
+    # The table reads a column that is marked as percent into decimals, so those are put back.
+    marked = {c: table.divisor(c) == 100 and stated.units != "decimal" for c in used}
+    if any(marked.values()) and not all(marked.values()) and given.units != "percent":
+        heading = table.heading(min(marked, key=marked.__getitem__))
         raise InputError(f"marks some columns as percent, but not {heading}. Mark all, or choose with `columns`.")
-    numbers = np.column_stack([sum(map(column_numbers, own)) for own in chosen.values()])
+    written = {c: table.numbers(c, amounts=given.values == "index") * (100 if marked[c] else 1) for c in used}
+    numbers = np.column_stack([sum(written[column] for column in own) for own in chosen.values()])
+    headings = [" + ".join(map(table.heading, own)) for own in chosen.values()]
     found = stated if stated.values else evidence(numbers[None], list(chosen), headings)
-    found = found._replace(frequency=periods.frequency, units="percent" if all(marked) else found.units)
+    frequency = periods.frequency if periods else given.frequency or "monthly"
+    found = found._replace(frequency=frequency, units="percent" if all(marked.values()) else found.units)
     conventions = settle(given, found, numbers.min())
-    is_index = conventions.values == "index"
-    for column in used * is_index:
-        _levels(table, column)
-    gross = conventions.gross(numbers)
-    if not len(gross):
-        raise InputError("has only one row of index levels.")
-    require_plausible(gross, list(chosen), conventions)
-    first = periods.first + (is_index and not (layout.opening or periods.opening))
-    returns = Returns(dict(zip(chosen, gross.T, strict=True)), first, periods.frequency, conventions.money or "")
-    if prices and is_index:
-        levels = _levels(table, prices[0])
-        returns.series[INFLATION] = levels[1:] / levels[:-1]
-    elif prices:
-        returns = with_inflation(returns, read_prices(layout, price_column), str(path))
-    if len(table.rows) < len(layout.rows):
-        warnings.warn(f"{path}: only {returns.span} is used, as some series have no more.", stacklevel=2)
-    report(
-        Record(
-            file=path.name,
-            kind="market history",
-            sheet=layout.sheet.name,
-            rows=spans(row.number for row in table.rows),
-            columns=dict(zip(chosen, headings, strict=True))
-            | dict.fromkeys([INFLATION] * len(prices), price_column or ""),
-            units=dict.fromkeys(chosen, f"{conventions.money} {conventions.values}, {conventions.units}"),
-            choices={"frequency": periods.frequency, "periods": returns.span},
-            skipped=[f"column {h}" for c, h in enumerate(_headings(layout)) if h and c not in used + prices],
-            notes=[f"Read in {layout.publisher}'s layout."] * bool(layout.publisher),
-        )
+    names, gross = list(chosen), conventions.gross(numbers)
+    if are_levels:
+        names += [INFLATION] * (prices is not None)
+        levels = np.column_stack([filled.levels(column) for column in used + [prices or 0] * (prices is not None)])
+        gross = levels[1:] / levels[:-1]
+    elif INFLATION in chosen and _are_levels(numbers[:, names.index(INFLATION)]):
+        heading = headings[names.index(INFLATION)]
+        raise InputError(f'has a column {heading} that rises as a price level does. Give price_column = "{heading}".')
+    if asked.levels_at and (daily or not are_levels):
+        raise InputError("holds no monthly, quarterly or yearly index levels, so leave out levels_at.")
+    opening = are_levels and _opens(layout, bool(periods and periods.opening), asked.levels_at)
+    returns = filled.returns(names, gross, opening)
+    checked = conventions._replace(frequency=returns.frequency)
+    require_plausible(np.column_stack([returns.series[name] for name in chosen]), list(chosen), checked)
+    returns = returns.compounded(frequency)._replace(money=conventions.money or "")
+    if prices is not None and not are_levels:
+        returns = with_inflation(returns, read_prices(layout, asked), table.source)
+    if not filled.is_whole:
+        warnings.warn(f"{table.source}: only {returns.span} is used, as some series have no more.", stacklevel=3)
+    notes = [f"Read in {layout.publisher}'s layout."] * bool(layout.publisher)
+    notes += ["Days or weeks were compounded by calendar month, and a part of a month at either end left out."] * daily
+    return returns, table.record(
+        "market history",
+        {"date": layout.date, **chosen} | ({} if prices is None else {INFLATION: prices}),
+        units=dict.fromkeys(chosen, f"{conventions.money} {conventions.values}, {conventions.units}"),
+        choices={"frequency": frequency, "periods": returns.span},
+        skipped=[f"columns: {', '.join(layout.left_out)}"] if layout.left_out else [],
+        notes=notes,
     )
-    return returns
+
+
+def _are_levels(inflation: np.ndarray) -> bool:
+    """Whether supposed rates of inflation are positive and nearly always rise."""
+    return bool(len(inflation) > 7 and inflation.min() > 1.5 and np.mean(np.diff(inflation) > 0) > 0.85)

@@ -8,36 +8,44 @@ from pensionjax.io.market_data.conventions import Conventions
 from pensionjax.io.market_data.periods import is_date
 from pensionjax.io.tables.cells import as_text, name_of, parse_number
 from pensionjax.io.tables.sheets import Row, Sheet
+from pensionjax.io.tables.table import Table
 
 
 class Layout(NamedTuple):
     """A table of dated rows, and what is known of it.
 
     Attributes:
-        sheet, header, rows: where it is. `date` is the place of its dates.
+        date: the column of its dates.
+        named: the heading of each column that may hold a series.
         publisher: whose layout it is, if anyone's.
         series: for each series that the publisher documents, the columns whose sum it is.
         usual: the series that are read unless others are asked for.
         conventions: what the publisher says of those series.
         opening: whether an index level stands at the start of its row's period.
-        missing: the numbers that stand for a missing value.
+        left_out: for a grid of years by months, its other columns.
     """
 
-    sheet: Sheet
-    header: Row
-    rows: list[Row]
-    date: int = 0
+    table: Table
+    date: int
+    named: dict[int, str]
     publisher: str = ""
     series: dict[str, tuple[int, ...]] | None = None
     usual: tuple[str, ...] = ()
     conventions: Conventions = Conventions()
     opening: bool = False
-    missing: tuple[float, ...] = ()
+    left_out: list[str] | None = None
+
+    @property
+    def headings(self) -> list[str]:
+        """`named` by column, with "" for the others."""
+        return [self.named.get(column, "") for column in range(len(self.table.header.cells))]
 
 
-def _first_table(rows: Sequence[Row], below: int) -> list[Row]:
+def _first_table(sheet: Sheet, place: int, header: Row) -> tuple[Table, int, dict[int, str]]:
     """The dated rows under a header, up to whatever follows them: averages, a footnote or a second table."""
-    return list(itertools.takewhile(_is_dated, rows[below + 1 :]))
+    rows = list(itertools.takewhile(_is_dated, sheet.rows[place + 1 :]))
+    numeric = (c for c, cell in enumerate(header.cells) if c and any(parse_number(row.at(c)) for row in rows))
+    return Table(sheet, [], header, rows), 0, {column: as_text(header.at(column)) for column in numeric}
 
 
 def _is_dated(row: Row) -> bool:
@@ -55,16 +63,8 @@ def _shiller(sheet: Sheet, place: int) -> Layout | None:
     wanted = {"stock": "realtotalreturnprice", "bond": "realtotalbondreturns"}
     series = {name: (names.index(heading),) for name, heading in wanted.items() if heading in names}
     series["inflation"] = (4,)
-    return Layout(
-        sheet,
-        Row(header.number, list(headings)),
-        _first_table(sheet.rows, place),
-        publisher="Shiller",
-        series=series,
-        usual=tuple(series),
-        conventions=Conventions("index", "decimal", "real"),
-        opening=True,
-    )
+    found = _first_table(sheet, place, Row(header.number, list(headings)))
+    return Layout(*found, "Shiller", series, tuple(series), Conventions("index", "decimal", "real"), opening=True)
 
 
 _DAMODARAN = {
@@ -91,8 +91,8 @@ def _damodaran(sheet: Sheet, place: int) -> Layout | None:
         if (places := [names.index(heading) for heading in headings if heading in names])
     }
     usual = tuple(name for name in ("stock", "bond", "cash", "inflation") if name in series)
-    rows, conventions = _first_table(sheet.rows, place), Conventions("returns", "decimal", "nominal")
-    return Layout(sheet, header, rows, publisher="Damodaran", series=series, usual=usual, conventions=conventions)
+    conventions = Conventions("returns", "decimal", "nominal")
+    return Layout(*_first_table(sheet, place, header), "Damodaran", series, usual, conventions)
 
 
 def _french(sheet: Sheet, place: int) -> Layout | None:
@@ -100,17 +100,9 @@ def _french(sheet: Sheet, place: int) -> Layout | None:
     names = [name_of(cell) for cell in header.cells]
     if names[0] or not {"mktrf", "rf"} <= set(names):
         return None
-    market, bills = names.index("mktrf"), names.index("rf")
-    return Layout(
-        sheet,
-        header,
-        _first_table(sheet.rows, place),
-        publisher="French",
-        series={"stock": (market, bills), "cash": (bills,)},
-        usual=("stock", "cash"),
-        conventions=Conventions("returns", "percent", "nominal"),
-        missing=(-99.99, -999.0),
-    )
+    series = {"stock": (names.index("mktrf"), names.index("rf")), "cash": (names.index("rf"),)}
+    conventions = Conventions("returns", "percent", "nominal")
+    return Layout(*_first_table(sheet, place, header), "French", series, tuple(series), conventions)
 
 
 def published_layout(sheets: Sequence[Sheet]) -> Layout | None:

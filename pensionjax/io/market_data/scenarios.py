@@ -1,7 +1,9 @@
 """`read_scenarios`: any file of market history or of a generator's scenarios."""
 
+import dataclasses
 import functools
 import hashlib
+import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -19,17 +21,23 @@ from pensionjax.core.parts import real, setting
 from pensionjax.economy.scenarios.base import INFLATION, PERIODS
 from pensionjax.economy.scenarios.history import History
 from pensionjax.economy.scenarios.sets import FiniteScenarios, require_gross
-from pensionjax.io.market_data import frames, generated
-from pensionjax.io.market_data.columns import Columns, find, pairs
+from pensionjax.economy.scenarios.statistics import yearly_statistics
+from pensionjax.io.market_data import dated, frames, generated
+from pensionjax.io.market_data.columns import Columns, Pairs, find, pairs
 from pensionjax.io.market_data.conventions import Conventions, evidence, require_plausible, settle
-from pensionjax.io.market_data.history import find_layout, read_prices, read_returns, with_inflation
-from pensionjax.io.market_data.published import Layout
+from pensionjax.io.market_data.history import Asked, read_prices, read_returns, with_inflation
+from pensionjax.io.market_data.published import Layout, published_layout
 from pensionjax.io.market_data.spool import Spool
 from pensionjax.io.records import Record, report
-from pensionjax.io.tables.sheets import Sheet, is_workbook, split_sheets
-from pensionjax.io.text import PathLike, read_bytes
+from pensionjax.io.tables.cells import as_text
+from pensionjax.io.tables.dates import given_order
+from pensionjax.io.tables.files import File, Where
+from pensionjax.io.tables.workbooks import is_workbook
+from pensionjax.io.text import PathLike
 
 _TURNED_AT_ONCE = 128  # scenarios, so few that transposing them stays in the cache
+_MOST_PICKED_BYTES = 2**30  # of a history, or of a file whose rows are picked: both are read whole
+_ROWS = ("scenarios", "periods", "series")
 _TABLES = (".csv", ".tsv", ".txt", ".dat", ".parquet", ".xlsx", ".xls")
 
 
@@ -37,7 +45,8 @@ class _Request(NamedTuple):
     """How a generator's file is to be read. The fields are those of `ScenarioFile`."""
 
     file: str
-    columns: tuple[tuple[str, str], ...] | None
+    columns: Pairs | None
+    where: Pairs | None
     sheet: str | None
     scenario_column: str | None
     date_column: str | None
@@ -97,44 +106,52 @@ def _is_arrays(path: Path) -> bool:
         return all(name.endswith(".npy") for name in archive.namelist())
 
 
-def _tables(path: Path, sheet: str | None) -> dict[str, frames.Frames]:
-    """A file's tables, by the name of the sheet or else of the file."""
+def _tables(file: File, whole: bool = False) -> dict[str, frames.Frames]:
+    """A file's tables, by the name of the sheet or else of the file. Their heads may be the `whole` of them."""
+    path, whole = Path(file.path), whole or bool(file.where)
     start = frames.first_bytes(path, 8)
     if not start:
         raise InputError("is empty.")
-    if not is_workbook(start):
-        if sheet is not None:
-            raise InputError("is not a workbook, so leave out the sheet.")
-        return {path.stem: frames.of_parquet(path) if start.startswith(b"PAR1") else frames.of_text(path)}
-    sheets = [each for each in split_sheets(read_bytes(path), path, frames.is_wide) if each.rows]
-    if sheet is not None:
-        sheets = [sheets[find(str(sheet), [each.name for each in sheets], "sheet")]]
-    return {each.name: frames.of_sheet(each) for each in sheets}
+    if file.sheet is not None and not is_workbook(start):
+        raise InputError("is not a workbook, so leave out the sheet.")
+    if start.startswith(b"PAR1"):
+        table = frames.of_parquet(path, whole)
+        return {path.stem: frames.of_sheet(file.picked([table.head])[0]) if whole else table}
+    if not (whole or is_workbook(start) or path.stat().st_size < frames.HEAD):
+        return {path.stem: frames.of_text(path)}
+    sheets = [each for each in file.sheets(frames.is_wide) if each.rows or not each.name]
+    if file.sheet is not None:
+        sheets = [sheets[find(str(file.sheet), [each.name for each in sheets], "sheet")]]
+    return {each.name or path.stem: frames.of_sheet(each) for each in sheets}
 
 
-def _only_table(path: Path) -> frames.Frames:
-    tables = list(_tables(path, None).values())
+def _only_table(file: File) -> frames.Frames:
+    tables = [table for table in _tables(file).values() if not table.head.hidden]
     if len(tables) != 1:
         raise InputError(f"has {len(tables)} sheets, where one was expected.")
     return tables[0]
 
 
-def _history_layout(path: Path, sheet: str | None, date_column: str | None) -> Layout | None:
+def _history_layout(file: File, date_column: str | None, rows: str | None, table: int | None) -> Layout | None:
     """The table of history in a file, or None if it holds scenarios."""
-    if path.is_dir() or _is_arrays(path):
+    if (path := Path(file.path)).is_dir() or _is_arrays(path):
         return None
-    sheets: list[Sheet] = [table.head for table in _tables(path, sheet).values()]
-    if any(generated.long_header(each, None, date_column) for each in sheets):
+    sheets = [each.head for each in _tables(file).values()]
+    heads = [each._replace(rows=each.rows[:250]) for each in sheets]
+    seen = [each for each in heads if not each.hidden]
+    if any(generated.long_header(each, None, date_column) for each in seen):
         return None
-    if any(generated.scenarios_across(row) for each in sheets for row in each.rows[:50]):
+    if any(generated.scenarios_across(row) for each in seen for row in each.rows[:50]):
         return None
-    if sheets and sheets[0].delimiter and path.stat().st_size >= frames.HEAD and find_layout(sheets, date_column):
-        sheets = split_sheets(read_bytes(path), path, frames.is_wide)
-    return find_layout(sheets, date_column)
+    if not published_layout(heads) and not any(dated.panels_on(each, date_column, rows) for each in heads):
+        return None
+    sheets = sheets if sheets[0].name else [each.head for each in _tables(file, whole=True).values()]
+    return dated.find_layout(sheets, date_column, rows, table)
 
 
 def _raw(request: _Request) -> generated.Raw:
     path, keys = Path(request.file), (request.scenario_column, request.date_column)
+    opened = File(path, request.sheet, dict(request.where or ()), request.units)
     if path.is_dir():
         if not (files := _files(path)):
             raise InputError("is a folder without tables.")
@@ -142,13 +159,17 @@ def _raw(request: _Request) -> generated.Raw:
             (name, Path(file).stem if Path(file).suffix.lower() in _TABLES else file)
             for name, file in request.columns or ()
         )
-        readers = {file.stem: functools.partial(_only_table, file) for file in files}
+        readers = {file.stem: functools.partial(_only_table, opened._replace(path=file)) for file in files}
         if len(readers) < len(files):
             raise InputError("has files whose names differ only in their endings. Keep one of each.")
         return generated.read_grids(readers, stems or None, request.rows, "file")
     if _is_arrays(path):
+        _refuse({"where": request.where, "sheet": request.sheet}, "arrays")
         return generated.read_arrays(path, request.columns)
-    tables = _tables(path, request.sheet)
+    tables, named = _tables(opened), {heading for _, heading in request.columns or ()}
+    if hidden := [name for name, table in tables.items() if table.head.hidden and name not in named]:
+        warnings.warn(f"{path}: its hidden sheets are left out unless named: {', '.join(hidden)}.", stacklevel=2)
+    tables = {name: table for name, table in tables.items() if name not in hidden}
     long = {name: header for name, table in tables.items() if (header := generated.long_header(table.head, *keys))}
     if len(long) > 1:
         raise InputError(f"has several sheets of scenarios. Choose a sheet from: {', '.join(long)}.")
@@ -158,7 +179,8 @@ def _raw(request: _Request) -> generated.Raw:
     if len(tables) == 1 and columns is not None and len(columns) == 1:  # one table needs only a name
         columns = ((columns[0][0], next(iter(tables))),)
     readers = {name: functools.partial(tables.__getitem__, name) for name in tables}
-    return generated.read_grids(readers, columns, request.rows, "sheet")
+    raw = generated.read_grids(readers, columns, request.rows, "sheet")
+    return raw._replace(skipped=[*raw.skipped, *(f"the hidden sheet {name}" for name in hidden)])
 
 
 def _convert(request: _Request) -> _Store:
@@ -185,6 +207,8 @@ def _convert(request: _Request) -> _Store:
         if block.start == 0:
             require_plausible(gross, raw.names, conventions)
         view[:, :periods] = gross
+    sample, frequency = spool.view()[next(spool.blocks()), :periods], conventions.frequency or ""
+    span = f"{periods} periods of {'the first ' * (len(sample) < spool.shape[0])}{len(sample):,} scenarios"
     record = Record(
         file=Path(request.file).name,
         kind="scenarios",
@@ -192,7 +216,8 @@ def _convert(request: _Request) -> _Store:
         columns=dict(zip(raw.names, raw.headings, strict=True)),
         units=dict.fromkeys(raw.names, f"{conventions.money} {conventions.values}, {conventions.units}"),
         choices={"scenarios": f"{spool.shape[0]:,}", "periods": f"{periods} {conventions.frequency}"},
-        skipped=["the first period, which has no return in any scenario"] * skip,
+        skipped=["the first period, which has no return in any scenario"] * skip + [*raw.skipped],
+        series=yearly_statistics(sample, raw.names, frequency, span),
     )
     return _Store(spool, periods, tuple(raw.names), conventions, record)
 
@@ -233,6 +258,7 @@ class ScenarioFile(FiniteScenarios):
     step: str = eqx.field(static=True, default="yearly", kw_only=True)
     file: str = setting("The file, or a folder with a file for each series.")
     columns: tuple[tuple[str, str], ...] | None = setting("Each series' name and heading.", default=None)
+    where: tuple[tuple[str, str], ...] | None = setting("The labels of the rows that are read.", default=None)
     sheet: str | None = setting("The workbook's sheet.", default=None)
     scenario_column: str | None = setting("The column that numbers the scenarios.", default=None)
     date_column: str | None = setting("The column of dates or periods.", default=None)
@@ -317,6 +343,10 @@ def read_scenarios(
     price_column: str | None = None,
     scenario_column: str | None = None,
     rows: str | None = None,
+    where: Where = None,
+    table: int | None = None,
+    date_order: str | None = None,
+    levels_at: str | None = None,
 ) -> History | ScenarioFile:
     """The market history, or the generator's scenarios, in a file. What the file does not show must be given.
 
@@ -328,7 +358,7 @@ def read_scenarios(
         values: "returns" (0.06), "gross" (1.06), "log", or "index" for levels and cumulative factors.
         units: "decimal" or "percent".
         money: "real" or "nominal".
-        frequency: "yearly", "quarterly" or "monthly".
+        frequency: "yearly", "quarterly" or "monthly". A daily or weekly history is compounded to it.
         sheet: the name of a workbook's sheet.
         date_column: the column of dates or periods, if its name is unusual.
         risk_free_rate: the sure yearly return of one more asset, "cash".
@@ -339,7 +369,11 @@ def read_scenarios(
         price_file: for history, a file of price levels that gives inflation.
         price_column: for history, the column of price levels: in `price_file`, or else in the file itself.
         scenario_column: for a long table, the column that numbers the scenarios, if its name is unusual.
-        rows: for a grid without labels, whether its rows are "scenarios", as by default, or "periods".
+        rows: for a grid, whether its rows are "scenarios", "periods" or the "series" of a history.
+        where: the rows to read from a stacked file, as {"country": "USA"}.
+        table: for history, the number of a block, where a sheet has several.
+        date_order: for history, "dmy" or "mdy", if the dates do not show it.
+        levels_at: for history, whether an index level is that at the "start" or the "end" of its row's period.
 
     Returns:
         Gross returns, such as 1.06. A `History` holds them with shape (periods, series). A generator's scenarios
@@ -353,22 +387,28 @@ def read_scenarios(
             raise InputError(f"risk_free_rate must be a decimal: write 0.01 for 1% (got {risk_free_rate}).")
         if years is not None and (len(years) != 2 or years[0] > years[1]):
             raise InputError(f"years must be a first and a last year, such as [1926, 2020] (got {years}).")
+        for name, value, known in (("rows", rows, _ROWS), ("levels_at", levels_at, ("start", "end"))):
+            if value not in (None, *known):
+                raise InputError(f"{name} must be one of {', '.join(known)} (got {value!r}).")
         wanted = pairs(columns if column is None else [column])
-        generator_only = {"scenario_column": scenario_column, "rows": rows}
-        layout = None if any(generator_only.values()) else _history_layout(path, sheet, date_column)
+        file = File(path, sheet, where, "decimal" if values == "index" else units, _MOST_PICKED_BYTES)
+        is_generated = scenario_column or rows in _ROWS[:2]
+        layout = None if is_generated else _history_layout(file, date_column, rows, table)
+        asked = Asked(years, price_column, given_order(date_order), levels_at)
         fields: dict[str, Any] = {"sampling": sampling, "block_years": block_years}
         if layout is None:
-            history_only = {"years": years, "price_file": price_file, "price_column": price_column}
-            _refuse(fields | history_only, "no dated rows of history")
-            request = _Request(str(path.resolve()), wanted, sheet, scenario_column, date_column, rows, *given)
+            history_only = {"price_file": price_file, "table": table, "rows": rows if rows == "series" else None}
+            _refuse(fields | asked._asdict() | history_only, "no dated rows of history")
+            labels = tuple((str(name), as_text(value)) for name, value in dict(where or {}).items()) or None
+            request = _Request(str(path.resolve()), wanted, labels, sheet, scenario_column, date_column, rows, *given)
             return _scenario_file(request, risk_free_rate, held_out)
-        returns = read_returns(layout, path, given, wanted, None if price_file else price_column, years)
+        own = asked._replace(price_column=None) if price_file else asked
+        returns, record = read_returns(layout, given, wanted, own)
         if price_file is not None:
             with _about(price_file):
-                if (prices := _history_layout(Path(price_file), None, None)) is None:
+                if (prices := _history_layout(File(price_file), None, None, None)) is None:
                     raise InputError("needs a column of dates and a column of price levels.")
-                inflation = read_prices(prices, price_column)
-            report(Record(Path(price_file).name, "price index", choices={"periods": inflation.span}))
+                inflation = read_prices(prices, Asked(price_column=price_column))
             returns = with_inflation(returns, inflation, str(path))
         periods = PERIODS[returns.frequency]
         if years is not None:
@@ -376,6 +416,10 @@ def read_scenarios(
         if set(returns.series) == {INFLATION}:
             raise InputError("holds only inflation. Name it as the price_file of a file of returns.")
         names, layers = list(returns.series), list(returns.series.values())
+        found = yearly_statistics(np.column_stack(layers)[None], names, returns.frequency, returns.span, returns.first)
+        report(dataclasses.replace(record, series=found))
+        if price_file is not None:
+            report(Record(Path(price_file).name, "price index", choices={"periods": returns.span}))
         if risk_free_rate is not None:
             names.append("cash")
             layers.append(np.full(len(layers[0]), (1 + risk_free_rate) ** (1 / periods)))
@@ -392,8 +436,6 @@ def read_scenarios(
 
 
 def _scenario_file(request: _Request, risk_free_rate: float | None, held_out: Any) -> ScenarioFile:
-    if request.rows not in (None, "scenarios", "periods"):
-        raise InputError(f'rows must be "scenarios" or "periods" (got {request.rows!r}).')
     stamp, store = _stamp(Path(request.file)), _convert(request)
     request = request._replace(**store.conventions._asdict())
     _keep(request, stamp, store)

@@ -9,6 +9,7 @@ from pensionjax.io.records import report
 from pensionjax.io.tables.blocks import read_table
 from pensionjax.io.tables.cells import Cell, as_text, parse_number, words_of
 from pensionjax.io.tables.choices import ColumnChoice, Columns, parse_columns
+from pensionjax.io.tables.files import File, Where
 from pensionjax.io.tables.named import headed, named_columns, one_of, require_used
 from pensionjax.io.tables.table import Table
 from pensionjax.io.text import PathLike
@@ -20,7 +21,9 @@ _CHANGES = {"growth", "increase", "increases", "rise", "change", "sd", "se", "va
 _BAND = re.compile(r"(\d+) ?(?:-|to) ?(\d+)")
 
 
-def read_career(path: PathLike, *, sheet: str | None = None, column: ColumnChoice = None) -> TabulatedCareer:
+def read_career(
+    path: PathLike, *, sheet: str | None = None, column: ColumnChoice = None, where: Where = None
+) -> TabulatedCareer:
     """The salary profile in a table of ages and salaries, in any unit.
 
     A band of ages such as 25-29 stands for its middle, and the first and last bands are level out to their ends. A
@@ -30,13 +33,14 @@ def read_career(path: PathLike, *, sheet: str | None = None, column: ColumnChoic
         path: a CSV, TSV, text, xlsx or xls file.
         sheet: the name of a workbook's sheet.
         column: the column of salaries, by its heading or letter, or what columns mean, as "age=Years".
+        where: the rows to read from a stacked file, as {"education": "college"}.
     """
     chosen = parse_columns(column, ["age", "salary"])
 
     def is_header(cells: Sequence[Cell]) -> bool:
         return len(cells) > 1 and bool(chosen.given_as("age", cells) or headed(cells, _AGES))
 
-    table = read_table(path, is_header, "age and salary", sheet)
+    table = read_table(File(path, sheet, where), is_header, "age and salary")
     given = named_columns(table, chosen)
     age = one_of(table, "age", given.get("age", headed(table.header.cells, _AGES)), chosen)
     pay = one_of(table, "salary", given.get("salary") or _salary_columns(table, age, chosen), chosen)

@@ -1,14 +1,18 @@
 """The dates of a glide path: ages or years to retirement, as points or bands, before retirement or after it."""
 
+import dataclasses
 import re
 from typing import NamedTuple
 
 import numpy as np
 
-from pensionjax.io.tables.cells import Cell, as_text, is_missing, name_of, parse_number
+from pensionjax.io.tables.cells import Cell, as_text, is_missing, name_of, parse_number, words_of
 from pensionjax.io.tables.table import Table
 
+Given = dict[str, list[int]]  # the columns that were given each meaning
+
 SIGNED_YEARS = {"years", "yearsfromretirement", "yearsrelativetoretirement", "yearsfromtargetdate"}
+_ENDS = {"from": -1, "start": -1, "min": -1, "to": 1, "until": 1, "end": 1, "max": 1}
 _NUMBER = r"[-+]?\d+(?:[.,]\d+)?"
 _DATE = re.compile(
     rf"(?:(?P<at_least>>=|≥)|(?P<over>>|over|above|more than)|(?P<at_most><=|≤|up to)"
@@ -51,6 +55,38 @@ def parse_band(cell: Cell) -> Band | None:
     if written["at_most"] or written["under"] or written["or_less"]:
         return Band(-np.inf, first, first)
     return Band(sign * first, sign * first, sign * first)
+
+
+def band_end(heading: Cell) -> tuple[int, str]:
+    """−1 for a heading such as "From age", 1 for "Age to" and 0 for any other, with the name that is left."""
+    words = words_of(heading)
+    for end, others in ((words[:1], words[1:]), (words[-1:], words[:-1])):
+        if end and end[0] in _ENDS:
+            return _ENDS[end[0]], re.sub("^year$", "years", "".join(others))
+    return 0, name_of(heading)
+
+
+def joined_bands(table: Table, given: Given) -> tuple[Table, Given]:
+    """`table` with its columns of first and last dates, if it has them, as one of bands. ±999 is an open end."""
+    ends = {band_end(cell): column for column, cell in enumerate(table.header.cells)}
+    name = next((name for end, name in ends if end == 1 and (-1, name) in ends), None)
+    if name is None or not (pair := {ends[-1, name], ends[1, name]}) - {*given.get("ignore", ())}:
+        return table, given
+    meaning = next((key for key in ("age", "years_to_retirement") if pair & {*given.get(key, ())}), None)
+    if meaning is None and not re.search("age|year", name):
+        return table, given
+
+    def band(*cells: Cell) -> str:
+        first, last = ("" if (x := parse_number(cell)) and abs(x.value) >= 99 else as_text(cell) for cell in cells)
+        is_open_below = not first and not re.match(r"\d", as_text(cells[0]))
+        return f"{first} to {last}" if first and last else f"≤{last}" if is_open_below else f"≥{first or last}"
+
+    start, end = ends[-1, name], ends[1, name]
+    table = table.with_cells(end, [band(row.at(start), row.at(end)) for row in table.rows])
+    headings = [name or cell if column == end else cell for column, cell in enumerate(table.header.cells)]
+    ignored = [start, *(column for column in given.get("ignore", ()) if column != end)]
+    given = given | {"ignore": ignored} | ({meaning: [end]} if meaning else {})
+    return dataclasses.replace(table, header=table.header._replace(cells=headings)), given
 
 
 def _bands_to_go(table: Table, column: int, retirement_age: float | None) -> list[Band]:

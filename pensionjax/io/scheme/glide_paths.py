@@ -3,17 +3,26 @@
 import dataclasses
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pensionjax.accumulation import GlidePath
 from pensionjax.core.errors import InputError
 from pensionjax.io.records import report
-from pensionjax.io.scheme.glide_dates import SIGNED_YEARS, parse_band, until_retirement, years_to_go
+from pensionjax.io.scheme.glide_dates import (
+    SIGNED_YEARS,
+    Given,
+    band_end,
+    joined_bands,
+    parse_band,
+    until_retirement,
+    years_to_go,
+)
 from pensionjax.io.tables.blocks import NoTableError, read_table
 from pensionjax.io.tables.cells import Cell, as_text, name_of, parse_number, words_of
 from pensionjax.io.tables.choices import ColumnChoice, Columns, parse_columns
+from pensionjax.io.tables.files import File, Where
 from pensionjax.io.tables.named import YEARS_TO_RETIREMENT, in_plain_units, named_columns, one_of, require_used
 from pensionjax.io.tables.sheets import transposed
 from pensionjax.io.tables.table import Table
@@ -44,6 +53,7 @@ def read_glide_path(
     sheet: str | None = None,
     column: ColumnChoice = None,
     retirement_age: float | None = None,
+    where: Where = None,
 ) -> GlidePath:
     """The glide path in a table of years to retirement, or of ages, and one column of weights per asset.
 
@@ -55,40 +65,38 @@ def read_glide_path(
         sheet: the name of a workbook's sheet.
         column: what columns mean, as "stock=Global equity" or {"stock": ["UK", "Overseas"]}. Those given one meaning
             are added up. The meanings are the assets, cash, years_to_retirement, age and ignore. A bare name chooses
-            between columns that mean the same.
+            between columns that mean the same. "bond=rest" gives an asset whatever the file's weights leave.
         retirement_age: for a table by age.
+        where: the rows to read from a stacked file, as {"fund": "Default"}.
 
     Returns:
         A path whose `weights`, shape (dates, assets), are shares of the fund. The rest is cash.
     """
-    return read_named_path(path, assets, sheet=sheet, column=column, retirement_age=retirement_age).path
+    return read_named_path(path, assets, sheet=sheet, column=column, retirement_age=retirement_age, where=where).path
 
 
-def read_named_path(
-    path: PathLike,
-    assets: Sequence[str] | None = None,
-    *,
-    sheet: str | None = None,
-    column: ColumnChoice = None,
-    retirement_age: float | None = None,
-) -> NamedPath:
+def read_named_path(path: PathLike, assets: Sequence[str] | None = None, **options: Any) -> NamedPath:
     """`read_glide_path`. Without `assets`, every column of weights but cash is one."""
-    if retirement_age is not None and not (
-        isinstance(retirement_age, int | float | np.number) and 0 < retirement_age < 150
-    ):
+    sheet, column, retirement_age, where = map(options.get, ("sheet", "column", "retirement_age", "where"))
+    if retirement_age is not None and not (np.isreal(retirement_age) and 0 < retirement_age < 150):
         raise InputError(f"retirement_age must be an age in years, such as 65 (got {retirement_age!r}).")
     chosen = parse_columns(column, [*(assets or _USUAL_ASSETS), "cash", "years_to_retirement", "age", "ignore"])
-    table = _table(path, assets, sheet, chosen)
-    given = named_columns(table, chosen)
+    table = _table(File(path, sheet, where), assets, chosen)
+    is_free = "rest" not in map(name_of, table.header.cells)
+    rest = next((name for name, own in chosen.meanings.items() if own == ["rest"] and is_free), None)
+    chosen.meanings.pop(rest or "", None)
+    table, given = joined_bands(table, named_columns(table, chosen))
+    given["ignore"] = given.get("ignore", []) + table.picked_by
     dates, by_age = _date_column(table, chosen, given)
     if by_age and retirement_age is None:
         raise table.error(
             "is by age, so it needs a retirement age (--retirement-age, or retirement_age).", table.header
         )
-    columns = _asset_columns(table, assets, chosen, given, dates)
+    columns = _asset_columns(table, assets, chosen, given, dates, rest)
     require_used(table, chosen, [dates, *(one for own in columns.values() for one in own)])
     risky = [name for name in columns if name != "cash"]
     weights, unit = _weights(table, columns)
+    weights = weights + np.outer(1 - weights.sum(axis=1), [name == rest for name in columns])
     notes = [f"Ages were counted back from retirement at {retirement_age:g}."] if by_age else []
     years, is_stepped = years_to_go(
         table, dates, retirement_age if by_age else None, weights[:, : len(risky)], risky, notes
@@ -98,10 +106,10 @@ def read_named_path(
     after = [table.rows[index] for index in order[years < 0]]
     years, weights = until_retirement(table, years, weights, is_stepped, notes)
     notes += ["Each band's weights are held throughout it."] * is_stepped
-    notes += ["Cash is whatever the other weights leave."] * ("cash" not in columns)
+    notes += [f"{(rest or 'cash').capitalize()} is whatever the other weights leave."] * ("cash" not in columns)
     used = dataclasses.replace(table, rows=[row for row in table.rows if row not in after] or table.rows)
     skipped = [f"{table.place(row)}, which is after retirement" for row in after]
-    described = {"age" if by_age else "years_to_retirement": dates, **columns}
+    described = {"age" if by_age else "years_to_retirement": dates} | {k: own for k, own in columns.items() if own}
     report(used.record("glide path", described, units={"weights": unit}, notes=notes, skipped=skipped))
     interpolation = "step" if is_stepped else "linear"
     return NamedPath(GlidePath(years_to_retirement=years, weights=weights, interpolation=interpolation), risky)
@@ -109,17 +117,17 @@ def read_named_path(
 
 def heads_a_glide_path(cells: Sequence[Cell]) -> bool:
     """Whether a row names years to retirement, or names dates and one of the usual assets."""
-    names = set(map(name_of, cells))
+    names = {band_end(cell)[1] for cell in cells}
     has_asset = any(set(words_of(cell)) & {usual, *words} for cell in cells for usual, words in _ASSETS.items())
     return len(cells) > 1 and bool(names & YEARS_TO_RETIREMENT or (names & (_AGES | SIGNED_YEARS) and has_asset))
 
 
 def _is_a_date_heading(cell: Cell, chosen: Columns) -> bool:
     is_given = chosen.given_as("age", [cell]) or chosen.given_as("years_to_retirement", [cell])
-    return name_of(cell) in YEARS_TO_RETIREMENT | SIGNED_YEARS | _AGES or bool(is_given)
+    return band_end(cell)[1] in YEARS_TO_RETIREMENT | SIGNED_YEARS | _AGES or bool(is_given)
 
 
-def _table(path: PathLike, assets: Sequence[str] | None, sheet: str | None, chosen: Columns) -> Table:
+def _table(file: File, assets: Sequence[str] | None, chosen: Columns) -> Table:
     """The table with a row for each date, whichever way the file has it."""
 
     def is_across(cells: Sequence[Cell]) -> bool:
@@ -135,10 +143,10 @@ def _table(path: PathLike, assets: Sequence[str] | None, sheet: str | None, chos
 
     expected = f"years_to_retirement or age, and {', '.join(assets or ['the weights'])}"
     try:
-        return read_table(path, is_down, expected, sheet, needed=needed)
+        return read_table(file, is_down, expected, needed)
     except NoTableError as error:
         try:
-            table = read_table(path, is_across, expected, sheet)
+            table = read_table(file, is_across, expected)
         except NoTableError:
             raise error from None
     table.check_shape()
@@ -146,7 +154,7 @@ def _table(path: PathLike, assets: Sequence[str] | None, sheet: str | None, chos
     return dataclasses.replace(table, header=header, rows=rows, title=table.title + table.skipped, turned=True)
 
 
-def _date_column(table: Table, chosen: Columns, given: dict[str, list[int]]) -> tuple[int, bool]:
+def _date_column(table: Table, chosen: Columns, given: Given) -> tuple[int, bool]:
     """The column of dates, and whether they are ages."""
     free = [c for c in range(len(table.header.cells)) if not any(c in columns for columns in given.values())]
     by_years = [c for c in free if name_of(table.heading(c)) in YEARS_TO_RETIREMENT | SIGNED_YEARS]
@@ -189,7 +197,7 @@ def _has_weights(table: Table, column: int) -> bool:
 
 
 def _asset_columns(
-    table: Table, assets: Sequence[str] | None, chosen: Columns, given: dict[str, list[int]], dates: int
+    table: Table, assets: Sequence[str] | None, chosen: Columns, given: Given, dates: int, rest: str | None
 ) -> dict[str, list[int]]:
     """The columns of each asset in the model's order, and then those of cash if there are any."""
     width = max(len(row.cells) for row in (table.header, *table.rows))
@@ -205,7 +213,7 @@ def _asset_columns(
     others = [column for column in others if not _is_plainly_no_weight(table, column, found)]
     if assets is None:
         found |= {table.heading(column) or table.describe(column): [column] for column in others}
-        assets, others = [name for name in found if name != "cash"], []
+        assets, others = [name for name in dict.fromkeys([*found, rest or "cash"]) if name != "cash"], []
         if not assets:
             raise table.error("needs a column of weights for an asset other than cash.", table.header)
     if others:
@@ -218,7 +226,12 @@ def _asset_columns(
             f"If it is no weight, give 'ignore={heading}'.",
             table.header,
         )
-    ordered = {asset: found.get(asset) or [one_of(table, asset, [], chosen)] for asset in assets}
+    if (rest in found and rest != "cash") or (rest and rest not in (*assets, "cash")):
+        raise table.error(f"{rest} cannot be the rest, which is for an asset that has no column.", table.header)
+    for asset in (asset for asset in assets if asset not in found and rest is None):
+        advice = f"If it holds what the others leave, give '{asset}=rest'. If it holds nothing, give 'cash=rest'."
+        one_of(table, asset, [], chosen, advice * bool(found))
+    ordered = {asset: found.get(asset, []) for asset in assets}
     return ordered | ({"cash": found["cash"]} if "cash" in found else {})
 
 
@@ -240,7 +253,8 @@ def _filled(table: Table, column: int) -> np.ndarray:
 def _weights(table: Table, columns: dict[str, list[int]]) -> tuple[np.ndarray, str]:
     """A row of weights for each date and a column for each entry of `columns`, and the unit that they were in."""
     every, complete = [column for own in columns.values() for column in own], "cash" in columns
-    weights = np.column_stack([sum(_filled(table, column) for column in own) for own in columns.values()])
+    none = np.zeros(len(table.rows))
+    weights = np.column_stack([sum((_filled(table, column) for column in own), none) for own in columns.values()])
     totals, in_percent = weights.sum(axis=1), any(table.divisor(column) == 100 for column in every)
     if np.all(np.abs(totals - 100) <= 1.01):
         weights, totals, in_percent = weights / 100, totals / 100, True

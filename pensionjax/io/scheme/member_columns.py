@@ -17,7 +17,7 @@ from pensionjax.core.errors import InputError
 from pensionjax.io.records import report
 from pensionjax.io.tables.cells import Cell, as_text, is_missing, name_of, parse_number, unit_of, words_of
 from pensionjax.io.tables.choices import Columns, columns_named
-from pensionjax.io.tables.dates import is_date, order_of, parse_date
+from pensionjax.io.tables.dates import is_date, order_of, parse_date, serial_date
 from pensionjax.io.tables.named import YEARS_TO_RETIREMENT, in_plain_units, named_columns, one_of, require_used
 from pensionjax.io.tables.notes import TOTAL, label_of
 from pensionjax.io.tables.table import Table
@@ -53,7 +53,6 @@ ADDED_UP = ("fund", "salary", "contribution_rate")
 _DATES = ("date_of_birth", "retirement_date", "valuation_date")
 MEANINGS = [name for name in _NAMES if name not in ("employee_rate", "employer_rate", "count")] + ["id"]
 _ID = "(?:member|employee|staff|policy|participant|scheme|account)?(?:id|ref|reference|no|num|number|identifier)|group"
-_EXCEL_EPOCH = datetime.date(1899, 12, 30)
 _DAYS_A_YEAR = 365.25
 
 
@@ -349,9 +348,7 @@ class MemberTable:
 
 def _day(cell: Cell, order: str | None, latest_year: int) -> float:
     """The day number of a date, which may be a spreadsheet's count of days, or NaN."""
-    if re.fullmatch(r"\d{5}", as_text(cell), re.ASCII):
-        return _EXCEL_EPOCH.toordinal() + int(float(cell))
-    date = parse_date(cell, order, latest_year)
+    date = serial_date(cell) or parse_date(cell, order, latest_year)
     return date.toordinal() if date else np.nan
 
 

@@ -9,7 +9,8 @@ from pensionjax.io.scheme.member_columns import ADDED_UP, MEANINGS, MemberTable,
 from pensionjax.io.tables.blocks import read_table
 from pensionjax.io.tables.cells import Cell, divided, parse_number
 from pensionjax.io.tables.choices import ColumnChoice, Columns, columns_named, parse_columns
-from pensionjax.io.tables.dates import DATE_ORDERS, given_date, is_date
+from pensionjax.io.tables.dates import given_date, given_order, is_date
+from pensionjax.io.tables.files import File, Where
 from pensionjax.io.tables.table import Table
 from pensionjax.io.text import PathLike
 
@@ -27,6 +28,7 @@ def read_members(
     retirement_age: float | None = None,
     valuation_date: str | datetime.date | None = None,
     date_order: str | None = None,
+    where: Where = None,
 ) -> Members:
     """The members in a table with a row for each member, or for each group of like members.
 
@@ -45,16 +47,16 @@ def read_members(
         retirement_age: the default retirement age.
         valuation_date: the date from which dates of birth and of retirement are counted, such as "2025-03-31".
         date_order: "dmy" or "mdy", if no date in the file shows whether 01/02/1980 is in January or February.
+        where: the rows to read from a stacked file, as {"status": "active"}.
 
     Returns:
         Arrays of shape (members,). Funds and yearly salaries are in the file's money, and rates are decimals.
     """
-    if date_order not in (None, *DATE_ORDERS):
-        raise InputError(f"date_order must be dmy or mdy (got {date_order!r}).")
     chosen = parse_columns(column, [*MEANINGS, "ignore"])
     today = None if valuation_date is None else given_date(valuation_date, "valuation_date")
     defaults = _checked(defaults, retirement_age)
-    listing = MemberTable(_table(path, sheet, chosen, defaults), chosen, defaults, today, date_order)
+    table = _table(File(path, sheet, where, limit=MAX_LIST_BYTES), chosen, defaults)
+    listing = MemberTable(table, chosen, defaults, today, given_order(date_order))
     years = listing.years_to_retirement()
     fund = listing.numbers("fund", Rule(lambda value: value >= 0, "cannot be negative"))
     salary = listing.numbers("salary", Rule(lambda value: value > 0, "must be above 0"))
@@ -96,7 +98,7 @@ def _checked(defaults: Mapping[str, float | str] | None, retirement_age: float |
     return numbers
 
 
-def _table(path: PathLike, sheet: str | None, chosen: Columns, defaults: Collection[str]) -> Table:
+def _table(file: File, chosen: Columns, defaults: Collection[str]) -> Table:
     named = [name for meaning, names in chosen.meanings.items() if meaning not in ("ignore", "id") for name in names]
 
     def known(cells: Sequence[Cell]) -> list[int]:
@@ -118,4 +120,4 @@ def _table(path: PathLike, sheet: str | None, chosen: Columns, defaults: Collect
         return is_named and not any(map(is_date, cells))
 
     expected = "years_to_retirement (or age, or date of birth), fund, salary and contribution_rate"
-    return read_table(path, is_header, expected, sheet, needed=needed, limit=MAX_LIST_BYTES)
+    return read_table(file, is_header, expected, needed)

@@ -4,84 +4,62 @@ Whatever stands above the header is a title. A row that has the table's numbers 
 comment or a closing note that lacks them is skipped and recorded. Any other row is read in full, or the error names it.
 """
 
-import re
 from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import Any
 
 from pensionjax.core.errors import InputError
-from pensionjax.io.tables.cells import (
-    Cell,
-    as_text,
-    parse_number,
-)
-from pensionjax.io.tables.notes import (
-    is_figure,
-    is_note,
-    label_of,
-    numeric_columns,
-    reads_as_note,
-    stands_apart,
-)
-from pensionjax.io.tables.sheets import IsHeader, Row, Sheet, is_workbook, split_sheets
+from pensionjax.io.tables import notes
+from pensionjax.io.tables.cells import Cell, as_text, parse_number
+from pensionjax.io.tables.files import File, found_in
+from pensionjax.io.tables.sheets import IsHeader, Row, Sheet
 from pensionjax.io.tables.table import Table
-from pensionjax.io.text import MAX_FILE_BYTES, PathLike, read_bytes
+from pensionjax.io.text import PathLike
 
 Needed = Callable[[Sequence[Cell]], Collection[int]]
 
-_UNIT = re.compile(r"[(\[]?(-?|[%‰£$€]|gbp|usd|eur|years?|yrs|months|percent|per 1,?000|decimal)[)\]]?", re.I)
+
+def _as_header(row: Row, is_header: IsHeader) -> Row | None:
+    """`row` if it is a header, or else its part before an empty cell, since a note may stand beside it."""
+    gaps = [column for column in range(2, len(row.cells)) if row.cells[column] == ""] if "" in row.cells else []
+    parts = (Row(row.number, row.cells[:end]) for end in (None, *gaps[:1]))
+    return next((part for part in parts if is_header(part.cells) and not parse_number(notes.label_of(row))), None)
 
 
-def _with_units(header: Row, units: Row) -> Row:
-    """`header` with the units in the row below it made part of its names."""
-    given = [as_text(units.at(column)).strip("()[]-") for column in range(len(header.cells))]
-    names = zip(header.cells, given, strict=True)
-    return Row(header.number, [f"{as_text(name)} ({unit})" if unit else name for name, unit in names])
-
-
-def _tables(sheet: Sheet, is_header: IsHeader, needed: Needed | None, **about: Any) -> Iterator[Table]:
-    starts = [index for index, row in enumerate(sheet.rows) if is_header(row.cells) and not parse_number(label_of(row))]
+def tables_in(sheet: Sheet, is_header: IsHeader, needed: Needed | None = None) -> Iterator[Table]:
+    """Every table on a sheet. The arguments are those of `read_table`."""
+    headers = {index: header for index, row in enumerate(sheet.rows) if (header := _as_header(row, is_header))}
+    starts, table = list(headers), None
     title = sheet.rows[: starts[0]] if starts else []
-    table = None
     for start, end in zip(starts, [*starts[1:], len(sheet.rows)], strict=False):
-        header, below = sheet.rows[start], sheet.rows[start + 1 : end]
+        header, below = headers[start], sheet.rows[start + 1 : end]
         named = needed(header.cells) if needed else ()
-        columns = [column for column in named if any(is_figure(row.at(column)) for row in below)]
-        columns = columns or numeric_columns(below)
+        columns = [column for column in named if any(notes.is_figure(row.at(column)) for row in below)]
+        columns = columns or notes.numeric_columns(below)
         rows, comments = [], []
         for row in below:
-            (comments if stands_apart(row, columns) else rows).append(row)
-        if rows and all(_UNIT.fullmatch(as_text(cell)) for cell in rows[0].cells):
-            header = _with_units(header, rows.pop(0))
+            (comments if notes.stands_apart(row, columns) else rows).append(row)
+        if rows and (fuller := notes.with_units(header, rows[0])):
+            header, rows = fuller, rows[1:]
+        if beside := sheet.rows[start].cells[len(header.cells) :]:
+            comments.append(Row(header.number, beside))
         last = len(rows)
-        while last and is_note(rows[last - 1], columns):
+        while last and notes.is_note(rows[last - 1], columns):
             last -= 1
-        if table and header.cells == table.header.cells and all(map(reads_as_note, title)):  # the next page
+        if table and header.cells == table.header.cells and all(map(notes.reads_as_note, title)):  # the next page
             table.rows += rows[:last]
             table.skipped += [header, *comments, *rows[last:]]
         elif last:
             if table:
                 yield table
-            table = Table(
-                sheet=sheet, title=title, header=header, rows=rows[:last], skipped=comments + rows[last:], **about
-            )
+            table = Table(sheet, title, header, rows[:last], comments + rows[last:])
         elif table:
             table.skipped += [header, *below]
         else:
             title += [header, *below]
             continue
-        title = (
-            sorted([*rows[last:], *(row for row in comments if row > rows[last - 1])])
-            if last
-            else [*title[-20:], header, *rows]
-        )
+        closing = [*rows[last:], *(row for row in comments if row.number > rows[last - 1].number)] if last else []
+        title = sorted(closing) if last else [*title[-20:], header, *rows]
     if table:
         yield table
-
-
-def about_sheet(sheet: Sheet, sheets: Sequence[Sheet], path: PathLike) -> dict[str, Any]:
-    """The fields of a `Table` that say which file and sheet it is in."""
-    source = f"{path}, sheet {sheet.name!r}" if sheet.name else str(path)
-    return {"source": source, "path": str(path), "other_sheets": [other.name for other in sheets if other is not sheet]}
 
 
 class NoTableError(InputError):
@@ -100,46 +78,27 @@ def no_table(sheets: Sequence[Sheet], path: PathLike, is_header: IsHeader, expec
     first = next((index for index, row in enumerate(rows) if _is_figures(row, rows[index + 1 : index + 2])), len(rows))
     header = max(reversed(rows[:first] or rows[:1]), key=lambda row: sum(cell != "" for cell in row.cells))
     cells = ", ".join(as_text(cell) for cell in header.cells if cell != "")
-    source = about_sheet(sheet, sheets, path)["source"]
-    return NoTableError(f"{source}: needs a header row with {expected}. Its row {header.number} has: {cells:.300}.")
+    problem = f"needs a header row with {expected}. Its row {header.number} has: {cells:.300}."
+    return NoTableError(f"{sheet.source}: {problem}")
 
 
 def _is_figures(row: Row, following: list[Row]) -> bool:
     return all(len(one.cells) > 1 and any(map(parse_number, one.cells)) for one in (row, *following))
 
 
-def split_tables(
-    data: bytes, source: PathLike, is_header: IsHeader, expected: str, needed: Needed | None = None
-) -> list[Table]:
-    """Every table in the contents of a file.
+def read_table(file: File, is_header: IsHeader, expected: str, needed: Needed | None = None) -> Table:
+    """The one table in a file, or in its chosen sheet.
 
     Args:
-        data: the contents.
-        source: the file.
+        file: the file.
         is_header: whether the cells of a row are a header.
         expected: the header in words, for the error if there is none.
         needed: from a header's cells, the columns in which a row of data has numbers. By default, those where most do.
     """
-    sheets = split_sheets(data, source, is_header)
-    tables = [
-        table for sheet in sheets for table in _tables(sheet, is_header, needed, **about_sheet(sheet, sheets, source))
-    ]
+    path, sheet = file.path, file.sheet
+    tables = found_in(file.sheets(is_header), lambda sheet: tables_in(sheet, is_header, needed))
     if not tables:
-        raise no_table(sheets if is_workbook(data) else split_sheets(data, source), source, is_header, expected)
-    return tables
-
-
-def read_table(
-    path: PathLike,
-    is_header: IsHeader,
-    expected: str,
-    sheet: str | int | None = None,
-    *,
-    needed: Needed | None = None,
-    limit: int = MAX_FILE_BYTES,
-) -> Table:
-    """The one table in a file of at most `limit` bytes, or in the chosen sheet of a workbook."""
-    tables = split_tables(read_bytes(path, limit), path, is_header, expected, needed)
+        raise no_table(file._replace(where=None).sheets(), path, is_header, expected)
     names = list(dict.fromkeys(table.sheet.name for table in tables))
     if sheet is not None:
         tables = [table for table in tables if table.sheet.name.strip().casefold() == str(sheet).strip().casefold()]

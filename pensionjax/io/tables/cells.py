@@ -6,6 +6,8 @@ import re
 import unicodedata
 from typing import NamedTuple
 
+from pensionjax.core.errors import InputError
+
 Cell = str | float
 
 _PER = "(per|pour|pro|por|je)[ _]?"
@@ -21,11 +23,15 @@ _UNITS = (
 _ASIDES = re.compile(r"[(\[](?!x[)\]])[^)\]]*[)\]]|[ _](gbp|usd|eur)$|[ _]in[ _]*$")
 _CURRENCY = re.compile(r"[£$€¥]|\b(GBP|USD|EUR|CHF)\b")
 _ERROR = re.compile(r"#n/?a|#[a-z/0]+[!?]", re.I)
-_MISSING = re.compile(rf"[-—.…:*x/]*|n/?a|n\.a\.|nan|null|nd|{_ERROR.pattern}", re.I)
+_MISSING = re.compile(r"[-—.…:*x/]*|n/?a|n\.a\.|nan|null|nd", re.I)
 _MAY_BE_A_NUMBER = re.compile(r"(?:[^A-Za-z#]|GBP|USD|EUR|CHF)[^/]*$")
 _PLAIN = re.compile(r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 _AMBIGUOUS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 _GROUPED = re.compile(r"([1-9]\d{0,2}([.,' ])(?:\d{2,3}\2)*\d{3})(?:(?!\2)([.,])(\d*))?", re.ASCII)
+
+
+class Percent(str):
+    """A workbook's number as its format shows it, such as 8%. Unlike text, it may stand among plain decimals."""
 
 
 class Number(NamedTuple):
@@ -99,6 +105,13 @@ def unit_name(divisor: float) -> str:
 def unit_of(cell: Cell) -> int:
     """What a column's name says that its numbers must be divided by."""
     return next((divisor for pattern, divisor in _UNITS if pattern.search(as_text(cell).casefold())), 1)
+
+
+def divisor_named(unit: str | None) -> int | None:
+    """What numbers in a `unit` that the user gave must be divided by."""
+    if unit is not None and (not isinstance(unit, str) or (unit_of(unit) == 1 and unit.casefold() != "decimal")):
+        raise InputError(f"unit must be 'decimal', 'percent', 'per 1000', 'per 100000' or 'bp' (got {unit!r}).")
+    return None if unit is None else unit_of(unit)
 
 
 def parse_number(cell: Cell) -> Number | None:

@@ -114,7 +114,7 @@ def values_of(candidates: Iterable[Candidate[T]], label: str) -> list[str]:
     return list(dict.fromkeys(candidate.labels[label] for candidate in candidates if label in candidate.labels))
 
 
-def _listed(values: list[str]) -> str:
+def listed(values: list[str]) -> str:
     if len(values) > 8 and all(map(str.isdecimal, values)):
         numbers = sorted(map(int, values))
         if numbers == list(range(numbers[0], numbers[-1] + 1)):
@@ -124,7 +124,7 @@ def _listed(values: list[str]) -> str:
     return some_of([f'"{value}"' if "," in value else value for value in values], _MOST_CHOICES)
 
 
-def _matching(values: list[str], label: str, wanted: str) -> list[str]:
+def matching(values: list[str], label: str, wanted: str) -> list[str]:
     """The values that `wanted` names. A year names the periods that hold it, unless one is that very year."""
 
     def standard(value: str) -> object:
@@ -170,13 +170,11 @@ def narrow(candidates: list[Candidate[T]], choices: Mapping[str, Choice], path: 
         if label == "column":
             kept = _in_column(candidates, wanted)
         else:
-            matches = _matching(values, label, wanted)
+            matches = matching(values, label, wanted)
             kept = [candidate for candidate in candidates if candidate.labels.get(label) in matches]
         if not kept:
-            listed = _listed(values_of(offered(candidates), label) or values)
-            raise InputError(
-                f"{_where(candidates, path)}: has no {label} {wanted!r}. Choose the {label} from: {listed}."
-            )
+            advice = f"Choose the {label} from: {listed(values_of(offered(candidates), label) or values)}."
+            raise InputError(f"{_where(candidates, path)}: has no {label} {wanted!r}. {advice}")
         if label == "sex":  # a block whose columns name no sex may be the one that was meant
             sheets = {candidate.labels.get("sheet") for candidate in kept}
             named = {(one.labels.get("sheet"), one.panel) for one in candidates if "sex" in one.labels}
@@ -185,7 +183,7 @@ def narrow(candidates: list[Candidate[T]], choices: Mapping[str, Choice], path: 
         candidates = kept
     candidates = offered(candidates)
     if candidates[0].passed_over and choices.get("column") is None and choices.get("table") is None:
-        columns = _listed(values_of(candidates, "column"))
+        columns = listed(values_of(candidates, "column"))
         raise InputError(f"{_where(candidates, path)}: {candidates[0].passed_over} The columns are: {columns}.")
     return candidates
 
@@ -204,7 +202,7 @@ def only(candidates: list[Candidate[T]], path: PathLike, plural: str) -> Candida
         is_partial = any(label not in candidate.labels for candidate in candidates)
         adds = groups([*needed, label]) > groups(needed)
         if len(values) > 1 and (adds or (label == "column" and needed == ["table"])):
-            lines.append(f"\n  {label}: {_listed(values)}")
+            lines.append(f"\n  {label}: {listed(values)}")
             needed += [label] * (not is_partial)
     advice = "Choose" + "".join(lines) if lines else "Label each by sex or year, or keep only one."
     if len(lines) == 1:

@@ -8,7 +8,6 @@ from pensionjax.core.errors import InputError
 from pensionjax.io.tables.cells import Cell, as_text
 
 DATE_ORDERS = ("dmy", "mdy")
-
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _TIME = r"(?:[ T]\d\d?:\d\d.*)?"
 _YEAR_FIRST = re.compile(r"(\d{4})([-/.]?)(\d\d|(?<!\d)\d)\2(\d\d|(?<!\d)\d)" + _TIME, re.ASCII)
@@ -50,6 +49,19 @@ def parse_date(cell: Cell, order: str | None = None, latest_year: int = 2068) ->
         return datetime.date(int(year) if len(year) == 4 else latest_year - (latest_year - int(year)) % 100, month, day)
     except ValueError:
         return None
+
+
+def serial_date(cell: Cell) -> datetime.date | None:
+    """The date for which a spreadsheet keeps a count of days, such as 45657."""
+    is_serial = re.fullmatch(r"\d{5}", as_text(cell), re.ASCII)
+    return datetime.date(1899, 12, 30) + datetime.timedelta(int(cell)) if is_serial else None
+
+
+def given_order(order: str | None) -> str | None:
+    """The option `date_order`."""
+    if order not in (None, *DATE_ORDERS):
+        raise InputError(f"date_order must be dmy or mdy (got {order!r}).")
+    return order
 
 
 def is_date(cell: Cell) -> bool:

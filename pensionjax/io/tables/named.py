@@ -44,11 +44,11 @@ def named_columns(table: Table, chosen: Columns) -> dict[str, list[int]]:
     return given
 
 
-def one_of(table: Table, meaning: str, columns: Sequence[int], chosen: Columns) -> int:
+def one_of(table: Table, meaning: str, columns: Sequence[int], chosen: Columns, otherwise: str = "") -> int:
     """The one of `columns` that has `meaning`: the only one, or the one that the user named."""
     found = [column for column in chosen.picked(table.header.cells) if column in columns] or columns
     if not found:
-        advice = f"Give its column as {meaning}=NAME. The columns are: {_headings(table)}."
+        advice = f"Give its column as {meaning}=NAME. The columns are: {_headings(table)}. {otherwise}".strip()
         raise table.error(f"needs a column named {meaning}. {advice}", table.header)
     if len(found) > 1:
         both = " and ".join(map(table.describe, found))

@@ -3,13 +3,12 @@
 import re
 from collections.abc import Collection
 
-from pensionjax.io.tables.cells import (
-    Cell,
-    as_text,
-    parse_number,
-)
+from pensionjax.io.tables.cells import Cell, as_text, parse_number
 from pensionjax.io.tables.sheets import Row
 
+UNIT = re.compile(
+    r"[(\[]?(-?|[%‰£$€]|gbp|usd|eur|years?|yrs|months?|index|date|percent|per 1,?000|decimal)[)\]]?", re.I
+)
 TOTAL = re.compile(r"((grand|sub|scheme|weighted)[ -]?)?(totals?|sum|average|mean)( \(.*\)| members)?:?", re.I)
 _NOTE = re.compile(
     r"(sources?|notes?|(grand )?totals?|sum|average|generated|exported|page|copyright)\b|[*©]|table #", re.I
@@ -26,6 +25,15 @@ def text_of(row: Row) -> str:
 def label_of(row: Row) -> str:
     """The first cell of a row that is not empty."""
     return as_text(next(cell for cell in row.cells if cell != ""))
+
+
+def with_units(header: Row, below: Row) -> Row | None:
+    """`header` with the units in the row `below` it made part of its names, or None if that is no row of units."""
+    if not all(UNIT.fullmatch(as_text(cell)) for cell in below.cells):
+        return None
+    units = [as_text(below.at(column)).strip("()[]-") for column in range(len(header.cells))]
+    names = zip(header.cells, units, strict=True)
+    return Row(header.number, [f"{as_text(name)} ({unit})" if unit else name for name, unit in names])
 
 
 def is_comment(row: Row) -> bool:

@@ -9,12 +9,22 @@ import functools
 import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from pensionjax.io.tables.cells import Cell, as_text, is_missing, letter_of, parse_number, unit_name, unit_of, words_of
+from pensionjax.io.tables.cells import (
+    Cell,
+    as_text,
+    is_error,
+    is_missing,
+    letter_of,
+    parse_number,
+    unit_name,
+    unit_of,
+    words_of,
+)
 from pensionjax.io.tables.labels import period_of
 from pensionjax.io.tables.notes import is_comment, reads_as_note, text_of
-from pensionjax.io.tables.sheets import SPACES, Row, Sheet
+from pensionjax.io.tables.sheets import SPACES, Row, Sheet, transposed
 from pensionjax.io.tables.table import Table
 
 _MOST_TIERS = 5
@@ -89,14 +99,30 @@ class _Block:
     subtitle: list[Row] = dataclasses.field(default_factory=list)
 
 
-def find_panels(sheet: Sheet, axis: Axis, **about: Any) -> list[Panel]:
-    """The panels of a sheet. `about` gives the fields of `Table` that name the file."""
+def find_panels(sheet: Sheet, axis: Axis) -> list[Panel]:
+    """The panels of a sheet."""
     blocks = list(_blocks(sheet.rows, axis, []))
     if not blocks and (columns := axis.by_contents(sheet.rows)):
         blocks = list(_blocks(sheet.rows, axis, columns))
     panels: list[Panel] = []
     for block in blocks:
-        panels += _panels(block, sheet, axis, panels[0].titles[0] if panels else [], about)
+        panels += _panels(block, sheet, axis, panels[0].titles[0] if panels else [])
+    return panels
+
+
+def turned_panels(sheet: Sheet, top: int, axis: Axis, name: str) -> list[Panel]:
+    """The panel of a sheet whose axis, called `name`, runs along its row `top`, with labelled rows below it."""
+    header, title, below = sheet.rows[top], sheet.rows[:top], sheet.rows[top + 1 :]
+    start = next(column for column, cell in enumerate(header.cells) if axis.value(cell) is not None)
+    rows = {row.number: row for row in below if any(map(parse_number, row.cells[start:]))}
+    if start == 0 or not rows:
+        return []
+    labels = [" ".join(as_text(cell) for cell in row.cells[:start] if cell != "") for row in rows.values()]
+    body = [Row(1, [name, *labels]), *(row for row in transposed([header, *rows.values()]) if row.number > start)]
+    panels = find_panels(sheet._replace(rows=body), axis)
+    for panel in panels:
+        panel.table.title = title + [row for row in below if row.number not in rows]
+        panel.table.turned, panel.titles = True, ([text_of(row) for row in title], [])
     return panels
 
 
@@ -128,7 +154,7 @@ def _has_data(row: Row, axes: Sequence[int]) -> bool:
 def _is_mistyped(row: Row, axes: Sequence[int]) -> bool:
     """Whether a row at the edge of the body has data, and only a slip in its axis keeps it out."""
     cell = as_text(row.at(axes[0]))
-    slipped = is_missing(cell) or (len(cell) <= 12 and bool(re.search(r"\d|^inf$", cell)))
+    slipped = is_missing(cell) or is_error(cell) or (len(cell) <= 12 and bool(re.search(r"\d|^inf$", cell)))
     return slipped and _has_data(row, axes) and not reads_as_note(row) and not _numbers_the_columns(row)
 
 
@@ -202,7 +228,8 @@ def _header_rows(block: _Block, sheet: Sheet, axis: Axis) -> list[Row]:
     rows = [block.above[top], *(row for row in block.above[top + 1 :] if is_tier(row) and not is_comment(row))]
     for row in reversed(block.above[:top]):
         own = [cell for cell in rows[0].cells if cell != ""]
-        spans = "" in row.cells[first:] or (len(set(own)) < len(own) and len(row.cells) == width)
+        is_alone = len(rows[-1].cells) == first + 1 and row.number + 1 == rows[0].number  # as pandas names an index
+        spans = "" in row.cells[first:] or ((is_alone or len(set(own)) < len(own)) and len(row.cells) == width)
         if len(rows) >= _MOST_TIERS or sheet.delimiter in SPACES or not (is_tier(row) and spans):
             break
         rows.insert(0, row)
@@ -240,7 +267,7 @@ def _is_code(heading: str) -> bool:
     return " " not in heading and len(heading) > _LONGEST_WORD
 
 
-def _panels(block: _Block, sheet: Sheet, axis: Axis, sheet_title: list[str], about: dict[str, Any]) -> Iterator[Panel]:
+def _panels(block: _Block, sheet: Sheet, axis: Axis, sheet_title: list[str]) -> Iterator[Panel]:
     header = _header_rows(block, sheet, axis)
     rest = [row for row in block.above if row not in header]
     below = [row for row in rest if header and row.number > header[-1].number and _is_mistyped(row, block.axes)]
@@ -254,7 +281,7 @@ def _panels(block: _Block, sheet: Sheet, axis: Axis, sheet_title: list[str], abo
     if header:
         names = names[: max(len(row.cells) for row in header)]
     number = next((row for row in header if axis.rank(row.at(axes[0]))), (header or body)[0]).number
-    table = Table(sheet=sheet, title=title, header=Row(number, names), rows=body, skipped=block.skipped, **about)
+    table = Table(sheet, title, Row(number, names), body, block.skipped)
     starts = [0] + [
         next((column for column in range(right, left, -1) if not filled[column]), right)
         for left, right in itertools.pairwise(axes)

@@ -14,18 +14,17 @@ from pensionjax.io.records import MOST_LISTED, Record, spans
 from pensionjax.io.tables.cells import (
     Cell,
     Number,
+    Percent,
     as_text,
     divided,
     is_error,
     letter_of,
+    name_of,
     parse_number,
     unit_name,
     unit_of,
 )
-from pensionjax.io.tables.notes import (
-    reads_as_note,
-    text_of,
-)
+from pensionjax.io.tables.notes import reads_as_note, text_of
 from pensionjax.io.tables.sheets import SPACES, Row, Sheet
 
 
@@ -34,22 +33,26 @@ class Table:
     """A header, the rows below it and the title rows above it.
 
     Attributes:
-        source: the file and the sheet, for messages.
         skipped: the comments and notes among and below the rows.
-        path: the file.
-        other_sheets: the names of the workbook's other sheets.
         turned: whether the file has this table's rows as its columns.
     """
 
-    source: str
     sheet: Sheet
     title: list[Row]
     header: Row
     rows: list[Row]
     skipped: list[Row] = dataclasses.field(default_factory=list)
-    path: str = ""
-    other_sheets: Sequence[str] = ()
     turned: bool = False
+
+    @property
+    def source(self) -> str:
+        """The file and the sheet, for messages."""
+        return self.sheet.source
+
+    @property
+    def picked_by(self) -> list[int]:
+        """The columns that `where` names."""
+        return [c for c, cell in enumerate(self.header.cells) if name_of(cell) in map(name_of, self.sheet.where)]
 
     def place(self, row: Row) -> str:
         """Where the file has `row`."""
@@ -70,7 +73,8 @@ class Table:
         first_rows = dict(zip(reversed(cells), reversed(self.rows), strict=True))
         written = {cell: self._number(first_rows[cell], column) for cell in dict.fromkeys(cells)}
         heading, marks = self.heading(column), _marks(written.values())
-        unit, signed = unit_of(heading), any(number.divisor > 1 for number in written.values())
+        unit = unit_of(heading)
+        signed = any(number.divisor > 1 and not isinstance(cell, Percent) for cell, number in written.items())
         values = {}
         for cell, number in written.items():
             row = first_rows[cell]
@@ -105,7 +109,7 @@ class Table:
         """A column's heading and its place."""
         place = "" if self.turned else f"column {letter_of(column)}"
         heading = " ".join(self.heading(column).split())
-        return f"{heading} ({place})" if heading and place else heading or place
+        return f"{heading} ({place})" if place and heading not in ("", place) else heading or place
 
     def record(self, kind: str, columns: Mapping[str, int | Sequence[int]], **details: Any) -> Record:
         """How this table was read, given the column or columns of each quantity. `details` are fields of `Record`."""
@@ -119,13 +123,14 @@ class Table:
         skipped = [f"row {row.number}: {text_of(row)!r:.80}" for row in notes[:MOST_LISTED]]
         skipped += [f"rows {spans(row.number for row in notes[MOST_LISTED:])}"] * (len(notes) > MOST_LISTED)
         skipped += [f"{'rows' if self.turned else 'columns'}: {some_of(unused)}"] * bool(unused)
-        skipped += [f"sheets: {some_of(self.other_sheets)}"] * bool(self.other_sheets)
+        skipped += [f"sheets: {some_of(self.sheet.others)}"] * bool(self.sheet.others)
         rows = spans(row.number for row in self.rows)
         if self.turned:
             rows = f"across the page, from {self.place(self.rows[0])} to {self.place(self.rows[-1])}"
         described = {name: " + ".join(map(self.describe, found)) for name, found in used.items()}
         skipped += details.pop("skipped", ())
-        return Record(Path(self.path).name, kind, self.sheet.name, rows, described, skipped=skipped, **details)
+        details["choices"] = {**self.sheet.where, **details.get("choices", {})}
+        return Record(Path(self.sheet.path).name, kind, self.sheet.name, rows, described, skipped=skipped, **details)
 
     def rates(self, column: int) -> np.ndarray:
         """A column of yearly rates, as decimals."""
@@ -165,6 +170,7 @@ class Table:
         cell = row.at(column)
         number = parse_number(cell)
         if number is None:
+            self.refuse_errors([column])
             found = "empty" if cell == "" else f"{cell!r:.40}"
             raise self.error(f"{self.heading(column)} is {found}, where a number was expected.", row)
         return number

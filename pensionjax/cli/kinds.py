@@ -10,7 +10,9 @@ from pensionjax.io.market_data.curve_layouts import curves
 from pensionjax.io.moments import heads_moments
 from pensionjax.io.scheme import careers, glide_paths, member_columns, members
 from pensionjax.io.tables.cells import Cell, as_text, parse_number
-from pensionjax.io.tables.sheets import Sheet, is_workbook, split_sheets
+from pensionjax.io.tables.files import File
+from pensionjax.io.tables.sheets import Sheet
+from pensionjax.io.tables.workbooks import is_workbook
 from pensionjax.io.text import PathLike, decode, read_bytes
 
 _SAMPLE_CHARACTERS = 2**17
@@ -24,7 +26,7 @@ def kind_of(path: PathLike) -> str | None:
         if text.lstrip().startswith("<"):
             return "improvement" if soa.from_xml(text, str(path)).is_scale else "life_table"
         data = (text if len(text) <= _SAMPLE_CHARACTERS else text[:_SAMPLE_CHARACTERS].rpartition("\n")[0]).encode()
-    sheets = split_sheets(data, path)
+    sheets = File(path).sheets(data=data)
     rows = [row.cells for sheet in sheets for row in sheet.rows[:200]]
     if any(map(soa.is_header, rows)):
         is_scale = any(str(row[0]).startswith("Content Type") and "Scale" in str(row[-1]) for row in rows)
@@ -40,7 +42,7 @@ def kind_of(path: PathLike) -> str | None:
             return "members"
     if any(map(glide_paths.heads_a_glide_path, rows)):
         return "glide_path"
-    return _by_axis(sheets, path)
+    return _by_axis(sheets)
 
 
 def _names_mortality(cells: Sequence[Cell]) -> bool:
@@ -48,9 +50,9 @@ def _names_mortality(cells: Sequence[Cell]) -> bool:
     return any(headings.meaning_of((as_text(cell),)).measure not in ("", "other") for cell in cells)
 
 
-def _by_axis(sheets: Sequence[Sheet], path: PathLike) -> str | None:
+def _by_axis(sheets: Sequence[Sheet]) -> str | None:
     """The kind of a table by age or by maturity."""
-    panels = age_panels(sheets, path)
+    panels = age_panels(sheets)
     try:
         reasons = {candidate.passed_over for candidate in layouts.candidates(panels, contents.Request())}
     except InputError:
@@ -61,7 +63,7 @@ def _by_axis(sheets: Sequence[Sheet], path: PathLike) -> str | None:
         return "improvement"
     if any(panel.is_named for panel in panels):
         return "life_table"
-    for candidate in curves(sheets, path, None)[:100]:
+    for candidate in curves(sheets, None)[:100]:
         quotes = candidate.read()
         times = [number.value for row in quotes.table.rows if (number := parse_number(row.at(quotes.maturity)))]
         if times and min(times) <= LONGEST_MATURITY:
