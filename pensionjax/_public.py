@@ -4,6 +4,7 @@ import pensionjax.accumulation as accumulation
 import pensionjax.fund as fund
 import pensionjax.io as io
 import pensionjax.life_cycle as life_cycle
+import pensionjax.population as population
 import pensionjax.problem as problem
 import pensionjax.projection as projection
 import pensionjax.report as report
@@ -13,6 +14,7 @@ from pensionjax.analysis.design import design
 from pensionjax.analysis.designs import Design
 from pensionjax.analysis.frontier import Frontier, frontier
 from pensionjax.analysis.limits import LimitError, Limits
+from pensionjax.analysis.measures import moments_of
 from pensionjax.analysis.members import Members
 from pensionjax.analysis.moments import Moments
 from pensionjax.analysis.optimise import Fit, optimise, solve
@@ -40,7 +42,9 @@ from pensionjax.economy.shocks import Discrete, Draws, Markov, Normal, Quadratur
 from pensionjax.economy.stochastic_mortality import CairnsBlakeDowd, LeeCarter, MortalitySurface, StochasticMortality
 from pensionjax.io.cache import use_cache
 from pensionjax.io.config.studies import load_config, load_model
+from pensionjax.population import Population
 from pensionjax.problem.criteria import Criterion, LossAversion, MeanCVaR, MeanVariance, Shortfall, Utility
+from pensionjax.problem.euler import EulerErrors, euler_errors
 from pensionjax.problem.likelihood import log_likelihood
 from pensionjax.problem.member import MemberView
 from pensionjax.problem.model import Problem
@@ -68,6 +72,7 @@ __all__ = [
     "Discrete",
     "Draws",
     "EpsteinZin",
+    "EulerErrors",
     "ExpectedUtility",
     "Fit",
     "Fraction",
@@ -102,6 +107,7 @@ __all__ = [
     "ParameterError",
     "Part",
     "PathObjective",
+    "Population",
     "PowerUtility",
     "Problem",
     "Quadrature",
@@ -133,6 +139,7 @@ __all__ = [
     "compare",
     "cost",
     "design",
+    "euler_errors",
     "evaluate",
     "frontier",
     "fund",
@@ -141,10 +148,12 @@ __all__ = [
     "load_config",
     "load_model",
     "log_likelihood",
+    "moments_of",
     "optimise",
     "parameter",
     "parameters",
     "plot",
+    "population",
     "problem",
     "projection",
     "replace",

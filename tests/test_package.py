@@ -19,6 +19,7 @@ LAYERS = [
     {"problem"},
     {"accumulation", "life_cycle", "fund", "projection"},
     {"io"},
+    {"population"},
     {"report"},
     {"cli"},
 ]

@@ -1,12 +1,15 @@
-"""The membership of a scheme."""
+"""The membership of a scheme, and the roster that results keep of any people."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pensionjax.core.errors import InputError
 from pensionjax.core.parts import Condition, OptionalParameter, Parameter, Part, parameter, setting, specs
 
 
@@ -51,3 +54,45 @@ class Members(Part):
 
     def __len__(self) -> int:
         return len(self.fund)
+
+
+class Roster(eqx.Module):
+    """The columns of a population, with an entry for each person.
+
+    Attributes:
+        numbers: her weight, parameters and starting states, by key or name.
+        labels: her id, her type and the other columns.
+    """
+
+    numbers: dict[str, Array]
+    labels: tuple[tuple[str, tuple[Any, ...]], ...] = eqx.field(static=True)
+
+    def __len__(self) -> int:
+        return self.numbers["weight"].shape[-1]
+
+    def columns(self) -> dict[str, Any]:
+        """All of them by name, with the ids first."""
+        labels = {name: np.array(values) for name, values in self.labels}
+        return {"id": labels["id"]} | labels | self.numbers
+
+    def _column(self, name: str) -> Any:
+        columns = self.columns()
+        found = [key for key in columns if key == name] or [key for key in columns if key.endswith(f".{name}")]
+        if len(found) != 1:
+            raise InputError(f"The people have no one column {name!r}. Choose from {', '.join(columns)}.")
+        return columns[found[0]]
+
+    def groups(self, column: str) -> dict[Any, np.ndarray]:
+        """For each entry of a `column`, whether each person has it."""
+        values = np.asarray(self._column(column))
+        values = np.array([float(f"{x:.6g}") for x in values]) if values.dtype.kind == "f" else values
+        return {label: values == label for label in dict.fromkeys(values.tolist())}
+
+    def having(self, column: str, text: str) -> Any:
+        """Whether each person's entry in a `column` is the one that is written as `text`."""
+        values = self._column(column)
+        if values.dtype.kind in "fiu" and re.fullmatch(r"-?[\d.]+(e-?\d+)?", text):
+            return jnp.isclose(values, float(text), rtol=1e-6, atol=0)
+        if not (is_in := np.asarray(values).astype(str) == text).any():
+            raise InputError(f"Nobody has the {column} {text!r}. Choose from {list(self.groups(column))!s:.200}.")
+        return is_in

@@ -13,6 +13,8 @@ import numpy as np
 
 from pensionjax.core.errors import InputError, SolverError
 
+When = float | tuple[float, float]  # a date, or the first and the last of a band
+
 WEIGHTINGS = ("optimal", "diagonal", "identity")
 
 
@@ -21,15 +23,16 @@ class Moments:
     """What `calibrate` is to match.
 
     Attributes:
-        names: for each moment, the summary result or the simulated series that it is the counterpart of.
-        dates: for each, the date or age of a series' mean, or None for a summary result.
+        names: for each moment, the summary result or the simulated series that it is the counterpart of, or a
+            statistic of a series, such as "median(wealth)".
+        dates: for each, the date or age, or a band of them as (first, last), or None for a summary result.
         values: their values in the data.
         covariance: the covariance matrix of those values, or their variances, if known.
         weights: a weighting matrix, or its diagonal, if one is given.
     """
 
     names: Sequence[str]
-    dates: Sequence[float | None]
+    dates: Sequence[When | None]
     values: Any
     covariance: Any = None
     weights: Any = None
@@ -37,7 +40,7 @@ class Moments:
     def __post_init__(self) -> None:
         if not len(self.names) == len(self.dates) == np.size(self.values) or np.ndim(self.values) != 1:
             raise InputError("Moments need a name, a date (or None) and a value each.")
-        seen: dict[str, set[float | None]] = {}
+        seen: dict[str, set[When | None]] = {}
         for label, name, date in zip(self.labels, self.names, self.dates, strict=True):
             dates = seen.setdefault(name, set())
             if date in dates or (dates and (date is None or None in dates)):
@@ -48,7 +51,10 @@ class Moments:
     def labels(self) -> list[str]:
         """Each moment's name, with its date."""
         pairs = zip(self.names, self.dates, strict=True)
-        return [name if date is None else f"{name} at {date:g}" for name, date in pairs]
+        return [
+            name if date is None else f"{name} at {' to '.join(f'{x:g}' for x in np.ravel(date))}"
+            for name, date in pairs
+        ]
 
     def as_targets(self) -> tuple[dict[str, Any], np.ndarray]:
         """The moments as `calibrate`'s dict of targets, and where each stands among those targets' numbers."""

@@ -107,9 +107,13 @@ def _first_failure(statuses: list[Array]) -> Array:
     return status_of(*((status != Status.OK.value, status) for status in statuses))
 
 
+def _speaks_for_itself(study: Study, strategy: Any) -> bool:
+    return isinstance(strategy, Strategy) and family_of(study.model).rule_for(study.model, strategy) is None
+
+
 def restricted_models(study: Study, method: Method | None) -> dict[str, Part]:
     """For each strategy that has one, the model of which `method` finds its rule."""
-    strategies = {name: each for name, each in study.strategies.items() if isinstance(each, Strategy)}
+    strategies = {name: each for name, each in study.strategies.items() if _speaks_for_itself(study, each)}
     models = {name: model for name, each in strategies.items() if (model := each.restricted(study.model)) is not None}
     return models if models and method == family_of(study.model).choose(study.model, None) else {}
 
@@ -147,17 +151,24 @@ def solve_study(study: Study, progress: Progress | None = None, checkpoint: Stor
     return solution if sharing is None else sharing.unrestricted(model, solution)
 
 
-def summarise(study: Study, solution: Solution, progress: Progress | None = None) -> tuple[Summary, Array]:
-    """The scalar results of a solved study, and the first status among them that is not `OK`."""
+def summarise(
+    study: Study, solution: Solution, progress: Progress | None = None, key: Array | None = None
+) -> tuple[Summary, Array]:
+    """The scalar results of a solved study, and the first status among them that is not `OK`.
+
+    A `key` stands in for the study's seed.
+    """
+    key = as_key(study.seed) if key is None else key
     summary: Summary = family_of(study.model).guarded_summary(study.model, _summary(study.model, solution))
     if isinstance(solution, Fit) and solution.gap is not None:
         summary = summary | {"gap": summary.get("gap", solution.gap)}  # a problem may have a figure of that name
-    key = _stream(as_key(study.seed), 2)
-    if compared := family_of(study.model).compare(study.model, solution, study.strategies, study.sampling, key):
+    if compared := family_of(study.model).compare(
+        study.model, solution, study.strategies, study.sampling, _stream(key, 2)
+    ):
         return summary | compared[0], status_of((~solution.ok, solution.status), (True, compared[1]))
     costs = {}
     for name, strategy in study.strategies.items():
-        costs[name] = cost(study.model, strategy, optimum=solution, key=study.seed)
+        costs[name] = cost(study.model, strategy, optimum=solution, key=key)
         if progress is not None:
             progress("Costs of strategies", len(costs), len(study.strategies))
     if costs:
@@ -173,12 +184,11 @@ def flat(summary: Summary) -> dict[str, Array]:
     return entries
 
 
-def simulate_study(study: Study, solution: Solution) -> Simulation:
-    """Paths under the solution's rule, as the study asks for them."""
-    sampling, key = study.sampling, _stream(as_key(study.seed), 1)
-    return simulate(
-        study.model, solution.rule, key=key, paths=sampling.paths, steps=sampling.steps, chunk_size=sampling.chunk_size
-    )
+def simulate_study(study: Study, solution: Solution, key: Array | None = None, **options: Any) -> Simulation:
+    """Paths under the solution's rule, as the study asks for them. A `key` stands in for its seed."""
+    sampling, key = study.sampling, _stream(as_key(study.seed) if key is None else key, 1)
+    options |= {"paths": sampling.paths, "steps": sampling.steps, "chunk_size": sampling.chunk_size}
+    return simulate(study.model, solution.rule, key=key, **options)
 
 
 def cost_parts(study: Study, solution: Solution) -> Summary:
@@ -186,7 +196,7 @@ def cost_parts(study: Study, solution: Solution) -> Summary:
     parts = {
         f"{name}.{label}": cost(study.model, part, optimum=solution, key=study.seed).percent
         for name, strategy in study.strategies.items()
-        if isinstance(strategy, Strategy)
+        if _speaks_for_itself(study, strategy)
         for label, part in strategy.parts(study.model).items()
     }
     return {"cost_parts_percent": parts} if parts else {}

@@ -187,6 +187,8 @@ def _rule_of(strategy: Strategy, model: Part) -> Any:
 
 def as_rule(model: Part, rule: Any) -> Any:
     """`rule`, or what a strategy means for `model`."""
+    if isinstance(rule, Strategy) and (own := family_of(model).rule_for(model, rule)) is not None:
+        return own
     if not isinstance(rule, types.FunctionType):  # which is `pinned` below
         refresh(model, rule)
     if isinstance(rule, Strategy):
@@ -262,11 +264,15 @@ def _with_sizes(model: Part, method: Method | None, rule: Any, key: Array | int,
 
 
 def _simulated(
-    model: Part, rule: Any, sampling: MonteCarlo, key: Array, history: bool, series: tuple[str, ...] | None, value: bool
+    model: Part, rule: Any, sampling: MonteCarlo, key: Array, history: bool, series: Any, value: bool, independent: bool
 ) -> Simulation:
     """The family's simulation with the wanted `series` alone, so that the compiler drops the work on the others."""
     family = family_of(model)
     found = (family.simulate if value else family.simulate_unvalued)(model, rule, sampling, key, history)
+    if independent:
+        kept = found.outcomes, found.history, found.alive, found.likelihood
+        outcomes, paths, alive, likelihood = jax.tree.map(lambda x: x[::2], kept)
+        found = dataclasses.replace(found, outcomes=outcomes, history=paths, likelihood=likelihood).weighted(alive)
     if series is None:
         return found
     if unknown := [name for name in series if name not in found.means]:
@@ -287,6 +293,7 @@ def simulate(
     history: bool = False,
     series: str | Sequence[str] | None = None,
     value: bool = True,
+    independent: bool = False,
 ) -> Simulation:
     """Simulate `paths` members who follow `rule`, over all devices.
 
@@ -300,15 +307,18 @@ def simulate(
         history: keep every path at every step. Otherwise only the first 4,096 are kept, for quantiles.
         series: the names of the only series that are wanted, which saves time and memory. By default, all.
         value: whether the rule's worth is wanted. If not, `certainty_equivalent` and `error` are None.
+        independent: whether no path is to be another's antithetic twin, as in a survey. Twice as many are drawn, and
+            every second one is kept, whole.
     """
     family = family_of(model)
     sampling = MonteCarlo(paths=paths, steps=steps, chunk_size=chunk_size)
-    model = normalised(model)
+    sampling = dataclasses.replace(sampling, paths=2 * family.paths_for(model, paths)) if independent else sampling
+    model, value = normalised(model), value and family.is_valued_on_paths(model)
     require_used(model, sampling)
     family.require_sound(model)
     attempt = Attempt(as_rule(model, rule), sampling, as_key(key))
     names = None if series is None else (series,) if isinstance(series, str) else tuple(series)
-    found = run_core(_simulated, model, *attempt, history, names, value, attempt=attempt)
+    found = run_core(_simulated, model, *attempt, history or independent, names, value, independent, attempt=attempt)
     if value:
         return found
     return dataclasses.replace(found, certainty_equivalent=None, error=None, effective_sample_size=None)

@@ -179,6 +179,18 @@ class Family(abc.ABC, Generic[M]):
     def simulate(self, model: M, rule: Any, sampling: MonteCarlo, key: Array, history: bool) -> Simulation:
         """Paths under `rule`. With `history`, every path is kept at every step."""
 
+    def paths_for(self, model: M, paths: int) -> int:
+        """How many paths of `model` are simulated when so many `paths` are asked for."""
+        return paths
+
+    def is_valued_on_paths(self, model: M) -> bool:
+        """Whether a simulation of `model` gives the rule's worth too."""
+        return True
+
+    def rule_for(self, model: M, strategy: Strategy) -> Any:
+        """The rule that `strategy` means for `model`, if the strategy cannot say that itself. Otherwise None."""
+        return None
+
     def simulate_unvalued(self, model: M, rule: Any, sampling: MonteCarlo, key: Array, history: bool) -> Simulation:
         """`simulate`, with any finite number for the value. It is worth overriding where valuing is separate work.
 

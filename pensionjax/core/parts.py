@@ -203,7 +203,7 @@ class Part(Shown):
         yield from ()
 
     def __check_init__(self) -> None:
-        for condition in _own_conditions(self):
+        for condition in own_conditions(self):
             require(condition, self)
 
     def _view(self) -> View:
@@ -291,7 +291,7 @@ def _field_conditions(field: dataclasses.Field[Any], value: Any) -> Iterator[Con
             yield Condition(name, compare(value, bound), f"must be {words} {bound:,}")
 
 
-def _own_conditions(part: Part) -> Iterator[Condition]:
+def own_conditions(part: Part) -> Iterator[Condition]:
     for field in dataclasses.fields(part):
         if "spec" in field.metadata:
             yield from _field_conditions(field, getattr(part, field.name))
@@ -318,7 +318,7 @@ def _all_conditions(part: Any, prefix: str = "") -> Iterator[tuple[Condition, Pa
         for name, spec in specs(part).items():
             if spec.role == "section":
                 yield from _all_conditions(getattr(part, name), f"{prefix}{name}.")
-        for condition in _own_conditions(part):
+        for condition in own_conditions(part):
             yield condition, part, prefix
 
 

@@ -79,5 +79,9 @@ def model_types(wanted: Any = None) -> dict[str, type[Part]]:
     If the `wanted` name is a built-in model's, other built-in ones are there only if they were already imported.
     """
     import_models(wanted)
-    own = {model_name(base): base for base in _FAMILIES if not inspect.isabstract(base)}
+    own = {
+        model_name(base): base
+        for base in _FAMILIES
+        if not inspect.isabstract(base) and getattr(base, "is_configured", True)
+    }
     return dict(sorted((own | kinds_below(*_FAMILIES)).items()))

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from pensionjax.core import statistics
 from pensionjax.core.display import Shown, fields_of, named, numbers, tabulated, with_error, with_errors
 from pensionjax.core.errors import InputError, SolverError
 from pensionjax.core.parts import known
@@ -190,16 +191,6 @@ class Score(Result):
     effective_sample_size: Array | None = None
 
 
-def _weighted_quantiles(values: Array, weights: Array, levels: Array) -> Array:
-    """The least of the `values` at or below which each of the `levels` of the `weights` lies."""
-    order = jnp.argsort(values)
-    values, shares = values[order], jnp.cumsum(weights[order])
-    shares /= shares[-1]
-    found = values[jnp.searchsorted(shares, jnp.maximum(levels, jnp.finfo(shares.dtype).eps))]
-    joined = jnp.interp(levels, shares, values)  # unlike a step, this has a derivative in the weights
-    return jax.lax.stop_gradient(found) + (joined - jax.lax.stop_gradient(joined))
-
-
 class Simulation(Result):
     """Simulated paths under the real-world measure.
 
@@ -215,7 +206,10 @@ class Simulation(Result):
         mean_errors: the standard errors of `means`, shape (dates,).
         history: each series along the kept paths, shape (kept paths, dates).
         alive: where survival depends on the state, each kept path's chance of being alive, in the same shape. Weight
-            any statistic of `history` by it. Otherwise None, and all paths count alike.
+            any statistic of `history` by it. In a population it is also multiplied by her weight, and is zero before
+            she starts. Otherwise None, and all paths count alike.
+        likelihood: for each kept path, zero with the derivative of the log probability of its discrete draws, or None.
+        people: a population's columns. Each person has as many paths, and they come in her order.
     """
 
     effective_sample_size: Array | None
@@ -225,9 +219,51 @@ class Simulation(Result):
     mean_errors: dict[str, Array]
     history: dict[str, Array]
     alive: Array | None = None
+    likelihood: Array | None = None
+    people: Any = None
+
+    def _weights(self) -> Array:
+        """What each kept path counts for on each date, with the derivative of its probability."""
+        weights = jnp.ones_like(next(iter(self.history.values()))) if self.alive is None else self.alive
+        # `alive` has that derivative already, unless it is a population's.
+        has_it = self.likelihood is None or (self.alive is not None and self.people is None)
+        return weights if has_it or self.likelihood is None else weights * (1 + self.likelihood[..., None])
+
+    def weighted(self, alive: Array | None) -> "Simulation":
+        """The simulation with other weights, and with the means of its kept paths under those.
+
+        Args:
+            alive: the weights, shape (kept paths, dates), or None for equal ones. A date with none has NaN as its mean.
+        """
+        found, people = dataclasses.replace(self, alive=alive), 1 if self.people is None else len(self.people)
+
+        def on_date(values: Array, weights: Array) -> tuple[Array, Array]:
+            is_empty = jnp.all(weights == 0)
+            mean, influence = statistics.mean(values, jnp.where(is_empty, 1.0, weights))
+            error = jnp.sqrt(statistics.covariance(influence[:, None], people)[0, 0])
+            return jnp.where(is_empty, jnp.nan, mean), jnp.where(is_empty, jnp.nan, error)
+
+        pairs = {name: jax.vmap(on_date, 1)(x, found._weights()) for name, x in self.history.items()}
+        means, errors = ({name: pair[place] for name, pair in pairs.items()} for place in (0, 1))
+        return dataclasses.replace(found, means=means, mean_errors=errors)
+
+    def by(self, column: str) -> dict[Any, "Simulation"]:
+        """A population's simulation, for the people who have each entry of a column. The others have no weight.
+
+        Args:
+            column: its name, such as "education", "type" or a parameter's key.
+        """
+        if self.people is None or self.alive is None:
+            raise InputError("Only a population's simulation can be split by a column.")
+        copies = len(self.alive) // len(self.people)
+        unvalued = dataclasses.replace(self, certainty_equivalent=None, error=None)
+        groups = self.people.groups(column).items()
+        return {label: unvalued.weighted(self.alive * np.repeat(is_in, copies)[:, None]) for label, is_in in groups}
 
     def quantiles(self, series: str, levels: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95)) -> Array:
         """Quantiles of one series over the kept paths, among the living.
+
+        Their derivatives are those of the population's quantiles, and not of the one path that lies at each.
 
         Args:
             series: its name in `history`, such as "wealth".
@@ -238,10 +274,15 @@ class Simulation(Result):
         """
         if series not in self.history:
             raise InputError(f"There is no series {series!r}. Choose from {', '.join(self.history)}.")
-        if self.alive is None:
-            return jnp.quantile(self.history[series], jnp.asarray(levels), axis=-2)
-        by_date = jnp.vectorize(_weighted_quantiles, excluded={2}, signature="(n),(n)->(k)")
-        found = by_date(self.history[series].mT, self.alive.mT, jnp.atleast_1d(jnp.asarray(levels, float)))
+        values, wanted = self.history[series], jnp.atleast_1d(jnp.asarray(levels, float))
+
+        def on_date(values: Array, weights: Array) -> Array:
+            found = jax.vmap(lambda level: statistics.quantile(values, weights, level)[0])(wanted)
+            if self.alive is not None:
+                return found
+            return jnp.quantile(jax.lax.stop_gradient(values), wanted) + (found - jax.lax.stop_gradient(found))
+
+        found = jnp.vectorize(on_date, signature="(n),(n)->(k)")(values.mT, self._weights().mT)
         return jnp.moveaxis(found, -1, 0) if np.ndim(levels) else found[..., 0]
 
     def _view(self) -> View:
@@ -250,7 +291,7 @@ class Simulation(Result):
             return view
         fields, *advice = view.blocks
         assert isinstance(fields, Listing)
-        by_date = ("means", "mean_errors", "history", "alive")
+        by_date = ("means", "mean_errors", "history", "alive", "likelihood", "people")
         others = fields._replace(rows=[row for row in fields.rows if row[0] not in by_date])
         dates = np.unique(np.linspace(0, len(times) - 1, 5).round().astype(int))
         means = np.array([np.asarray(series)[dates] for series in self.means.values()])

@@ -15,7 +15,6 @@ from jax import Array
 from jax.core import Tracer
 
 from pensionjax.core.errors import ParameterError
-from pensionjax.core.named import Named
 from pensionjax.core.parts import Part, Spec, real, require_valid, specs
 
 P = TypeVar("P", bound=Part)
@@ -112,7 +111,7 @@ def _rebuild(part: P, changes: Mapping[str, Any], prefix: str) -> P:
         below = {key.split(".", 1)[1]: value for key, value in changes.items() if key.startswith(name + ".")}
         fields[name] = _rebuild(fields.get(name, getattr(part, name)), below, f"{prefix}{name}.")
     try:
-        return part._changed(fields) if isinstance(part, Named) else dataclasses.replace(part, **fields)  # pyright: ignore[reportReturnType]
+        return part._changed(fields) if hasattr(type(part), "_changed") else dataclasses.replace(part, **fields)  # pyright: ignore[reportAttributeAccessIssue]
     except ParameterError as error:
         raise ParameterError(prefix + error.key, error.problem) from None
 

@@ -13,6 +13,7 @@ from pensionjax.io.saved.runs import load_run, save
 from pensionjax.io.scheme.careers import read_career
 from pensionjax.io.scheme.glide_paths import read_glide_path
 from pensionjax.io.scheme.members import read_members
+from pensionjax.io.scheme.people import read_people
 
 __all__ = [
     "Checkpoint",
@@ -29,6 +30,7 @@ __all__ = [
     "read_members",
     "read_moments",
     "read_mortality_surface",
+    "read_people",
     "read_scenarios",
     "read_zero_curve",
     "recording",

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pensionjax.analysis.moments import Moments
+from pensionjax.analysis.measures import NAME
+from pensionjax.analysis.moments import Moments, When
 from pensionjax.core.errors import InputError
 from pensionjax.io.records import report, spans
 from pensionjax.io.tables.blocks import read_table
@@ -21,10 +22,12 @@ from pensionjax.io.text import PathLike
 
 _NAMES = {
     "moment": {"moment", "moments", "name", "series", "target", "variable"},
-    "date": {"date", "age", "time", "period"},
+    "date": {"date", "age", "ages", "ageband", "agegroup", "time", "period"},
     "value": {"value", "mean", "estimate", "data"},
     "standard_error": {"standarderror", "se", "stderr", "stderror", "sterr"},
     "weight": {"weight", "weights"},
+    "statistic": {"statistic", "stat"},
+    "group": {"group", "where"},
 }
 _ERROR_OF = re.compile(r"(.+)_(?:se|standard_error|stderr)")
 
@@ -41,7 +44,8 @@ def read_moments(
     """The moments in a table, which has either of two layouts.
 
     * A row for each moment: `moment`, `value`, and optionally `age` (or `date`), `standard_error` and `weight`. The age
-      is left empty for a summary result.
+      is left empty for a summary result, and may be a band such as 30-39. A column `statistic` may give median, p25 or
+      "> 0", and a column `group` such as "sex = female".
     * A row for each age: `age`, and a column for each series, with its standard errors in `NAME_se`. A cell that is
       empty, or has a mark such as n/a, gives no moment and is listed as skipped in the file's `Record`. The moments
       are in order of series, and within each in the order of the rows.
@@ -96,6 +100,7 @@ def _columns(table: Table, chosen: Columns) -> dict[str, int]:
     given, cells = named_columns(table, chosen), table.header.cells
     free = [number for number in range(len(cells)) if not any(number in taken for taken in given.values())]
     found = {key: given.get(key) or [n for n in free if name_of(cells[n]) in names] for key, names in _NAMES.items()}
+    found |= {} if found["moment"] else {"statistic": [], "group": []}
     columns = {key: one_of(table, key, numbers, chosen) for key, numbers in found.items() if numbers}
     if "moment" in columns:
         columns["value"] = one_of(table, "value", found["value"], chosen)
@@ -105,6 +110,8 @@ def _columns(table: Table, chosen: Columns) -> dict[str, int]:
 
 def _key(cell: Cell) -> str:
     """A result's name from a heading such as "Equity share (%)". One that is written as a key is kept as it is."""
+    if NAME.fullmatch(_ERROR_OF.sub(r"\1", as_text(cell))):
+        return as_text(cell)
     text = re.sub(r"\s*(\(.*\)|\[%\]|%)$", "", as_text(cell)).rstrip(".")
     return text if "." in text or re.fullmatch(r"[a-z][a-z0-9_]*", text) else "_".join(words_of(text))
 
@@ -119,6 +126,25 @@ def _each(table: Table, column: int) -> np.ndarray:
     for kept in (signed, ~signed):
         values[kept] = _only(table, list(kept)).numbers(column)
     return values
+
+
+def _dates(table: Table, column: int) -> list[When]:
+    """Dates, and bands of them such as 30-39."""
+    bands = [re.fullmatch(r"(\d+) ?(?:-|to) ?(\d+)", as_text(row.at(column))) for row in table.rows]
+    single = iter(_only(table, [not band for band in bands]).numbers(column).tolist())
+    return [(float(band[1]), float(band[2])) if band else next(single) for band in bands]
+
+
+def _named(row: Row, columns: dict[str, int]) -> str:
+    """A row's moment, with any statistic (median, p25, > 0) and group (sex = female) that have columns of their own."""
+    statistic, group = (as_text(row.at(columns[key])) if key in columns else "" for key in ("statistic", "group"))
+    name, statistic = _key(row.at(columns["moment"])), statistic.lower() or "mean"
+    name, statistic = (f"{name} {statistic}", "share") if statistic.startswith(">") else (name, statistic)
+    return (
+        f"{statistic}({name}{' | ' * ('=' in group)}{group * ('=' in group)})"
+        if statistic != "mean" or "=" in group
+        else name
+    )
 
 
 def _variances(table: Table, column: int, errors: np.ndarray) -> np.ndarray:
@@ -145,13 +171,13 @@ def _is_remarks(table: Table, column: int) -> bool:
 def _by_moment(table: Table, columns: dict[str, int]) -> Moments:
     table.refuse_errors(columns.values())
     table = _without_total(table, columns["moment"], columns["value"])
-    names = [_key(row.at(columns["moment"])) for row in table.rows]
+    names = [_named(row, columns) for row in table.rows]
     table.require(columns["moment"], np.array(names) != "", "each moment needs a name")
-    dates: list[float | None] = [None] * len(names)
+    dates: list[When | None] = [None] * len(names)
     notes = []
     if "date" in columns:
         dated = [not is_missing(row.at(columns["date"])) for row in table.rows]
-        numbers = iter(_only(table, dated).numbers(columns["date"]).tolist())
+        numbers = iter(_dates(_only(table, dated), columns["date"]))
         dates = [next(numbers) if has_one else None for has_one in dated]
         if undated := [name for name, has_one in zip(names, dated, strict=True) if not has_one]:
             notes = [f"With no age or date, these are taken for summary results: {some_of(undated)}."]
@@ -200,7 +226,7 @@ def _by_date(table: Table, columns: dict[str, int], chosen: Columns) -> Moments:
         if not present.rows:
             continue
         names += [key] * len(present.rows)
-        dates += present.numbers(date).tolist()
+        dates += _dates(present, date)
         values += present.numbers(number).tolist()
         if not lacking:
             if present.divisor(number) != present.divisor(errors[key]):

@@ -17,7 +17,7 @@ from pensionjax.core.parts import real
 from pensionjax.economy.shocks import Draws, Quadrature, Shock
 from pensionjax.numerics.dependence import dependence, downstream
 from pensionjax.numerics.walk import on_every_path
-from pensionjax.problem.model import Problem
+from pensionjax.problem.model import Problem, starts_of
 from pensionjax.problem.objectives import Objective, Path, one_number, takes
 from pensionjax.problem.ranges import Fraction, Held, Interval, Menu, Options, Pick, Range, Weights, closed_on
 from pensionjax.problem.record import Record
@@ -124,6 +124,21 @@ def start_of(problem: Problem) -> tuple[Record, dict[str, Array]]:
     return as_state(problem, problem.start(), "start", None)
 
 
+def peoples_starts(problem: Problem, paths: Array | None = None) -> tuple[Record, Array, Array]:
+    """The first state, the number of the first date and whether both are sound: for each person, or on some `paths`."""
+    starts, (usual, _), dates = starts_of(problem), start_of(problem), jnp.asarray(dates_of(problem))
+    assert starts is not None
+
+    def of(own: dict[str, Array], date: Array) -> tuple[Record, Array, Array]:
+        (state, sound), row = as_state(problem, usual | own, "A person", usual), jnp.argmin(jnp.abs(dates - date))
+        return state, row.astype(jnp.int32), every(sound.values()) & jnp.isclose(dates[row], date)
+
+    given = starts.states, starts.dates
+    if paths is not None:
+        given = jax.tree.map(lambda x: x[..., starts.owners[paths % len(starts.owners)].astype(int)], given)
+    return jax.vmap(of, -1, -1)(*given)
+
+
 def advance(
     problem: Problem, date: Array, state: Record, choice: Record, shock: Record
 ) -> tuple[Record, dict[str, Array]]:
@@ -167,11 +182,12 @@ def limits_of(problem: Problem) -> Limits | None:
     return given if isinstance(given, Limits) and (problem._terms is None or problem._terms.limited) else None
 
 
-def objective_of(problem: Problem) -> Objective:
-    """The objective, ready for this problem's dates."""
-    objective = stated_objective(problem).prepared(jnp.asarray(dates_of(problem)), start_of(problem)[0])
+def objective_of(problem: Problem, start: Record | None = None) -> Objective:
+    """The objective, ready for this problem's dates, and for its own start or another."""
+    start = start or start_of(problem)[0]
+    objective = stated_objective(problem).prepared(jnp.asarray(dates_of(problem)), start)
     if isinstance(objective, ExpectedUtility) and first_decisions(problem).tasted:
-        return objective._as_rewards(start_of(problem)[0])
+        return objective._as_rewards(start)
     if isinstance(objective, Utility) and objective.survival_reads:
         return objective.changed(survival_is_chosen=bool(objective.survival_reads & _influenced_states(problem)))
     return objective

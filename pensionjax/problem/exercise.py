@@ -13,6 +13,7 @@ from pensionjax.problem import dynamics, rollout
 from pensionjax.problem.criteria import OnPaths
 from pensionjax.problem.model import Problem
 from pensionjax.problem.objectives import Path
+from pensionjax.problem.record import Record
 from pensionjax.problem.recursive import Recursive
 
 _PATHS = 64
@@ -30,11 +31,11 @@ def _on_paths(problem: Problem, objective: Any, path: Path) -> Iterator[Any]:
         yield objective.criterion.risk(first), objective.criterion.penalty(first, jnp.zeros(()))
 
 
-def exercise(problem: Problem, nudge: Array) -> Iterator[Any]:
-    """All that the solvers ask of `problem`. The date and the state are traced, so no branch is left out."""
+def exercise(problem: Problem, nudge: Array, start: Record | None = None) -> Iterator[Any]:
+    """All that the solvers ask of `problem`, at its own start or another. That is traced, so no branch is left out."""
     dates, date, row = dynamics.dates_of(problem), dynamics.first_date(problem), jnp.int32(0)
     yield dates, problem.resource, {name: vars(span) for name, span in dynamics.states_of(problem).items()}
-    yield (state := nudged(dynamics.start_of(problem)[0], nudge))
+    yield (state := nudged(start or dynamics.start_of(problem)[0], nudge))
     chosen = dynamics.choose_at(problem, date, state, None, 0)
     yield {name: vars(span) for name, span in chosen.ranges.items()}
     choice, shock = nudged((chosen.choice, dynamics.some_shock(problem, date, state)), nudge)
@@ -47,7 +48,7 @@ def exercise(problem: Problem, nudge: Array) -> Iterator[Any]:
         dynamics.observations(problem, date, state, choice),
     )
     yield later, observed
-    objective, limits = dynamics.objective_of(problem), dynamics.limits_of(problem)
+    objective, limits = dynamics.objective_of(problem, start), dynamics.limits_of(problem)
     yield objective.name, objective.maximise, type(objective).__name__, getattr(problem, "scored_paths", None)
     once = state, choice, observed, shock, later
     each = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(dates), *x.shape)), once)
@@ -55,6 +56,7 @@ def exercise(problem: Problem, nudge: Array) -> Iterator[Any]:
     if isinstance(objective, Recursive):
         now, ending = objective.current(row, state, choice), objective.ending(row, state, choice, shock, later)
         yield now, ending, objective.reported(nudge), getattr(objective, "powers", None)
+        yield objective.present_bias, objective.naive
         if not is_built_in(type(objective)):
             yield objective.bellman(now, nudge[None], jax.tree.map(lambda x: x[None], ending), jnp.ones(1))
     if not isinstance(objective, Recursive) or isinstance(objective, OnPaths) or not is_built_in(type(objective)):
@@ -63,5 +65,5 @@ def exercise(problem: Problem, nudge: Array) -> Iterator[Any]:
     if limits is not None:
         yield limits.bounds, [rollout.outcome_of(problem, outcome, path) for outcome in limits.outcomes]
     yield getattr(dynamics.stated(problem, "member"), "__dict__", None)
-    if type(problem).enriched is not Problem.enriched:
+    if type(problem).enriched is not Problem.enriched and start is None:
         yield jax.tree.leaves(problem.enriched(1 + nudge))

@@ -213,14 +213,14 @@ class ProblemFamily(Family[Problem]):
         """Backward induction on the grid `method`. Paths drawn from `key` check that `model` keeps to its ranges."""
         assert isinstance(method, Grid)
         rule, found = solver.solve(model, layout_of(model, method), key)
-        return Solution(found.value, found.error, _status(model, found), rule, found.coverage, found.survey)
+        return Solution(found.value, found.error, _status(model, found), rule, *found[3:])
 
     @in_users_terms()
     def evaluate(self, model: Problem, rule: Any, method: Grid | MonteCarlo, key: Array) -> Score:
         """The value of `rule` in `model` by `method`, with any paths drawn from `key`."""
         if isinstance(method, Grid):
             found = solver.evaluate(model, rule, layout_of(model, method), key)
-            return Score(found.value, found.error, _status(model, found), None, found.coverage, found.survey)
+            return Score(found.value, found.error, _status(model, found), None, *found[3:])
         if _DERIVATIVE_PATHS < method.paths == getattr(model, "scored_paths", None):
             # The derivative of a score on very many paths comes from the first of them.
             sampled = rollout.sample(*frozen((model, rule)), method, key)
@@ -252,7 +252,9 @@ class ProblemFamily(Family[Problem]):
         value, error, _, effective = sampled.estimate()
         status = status_of((~sampled.sound, Status.UNDEFINED))
         outcomes, dates = jax.tree.leaves(sampled.outcomes)[0], jnp.asarray(dynamics.dates_of(model), float)
-        return sampled.paths.simulation(Score(value, error, status, effective), outcomes, dates)
+        found = sampled.paths.simulation(Score(value, error, status, effective), outcomes, dates)
+        kept = len(next(iter(found.history.values())))
+        return dataclasses.replace(found, likelihood=sampled.likelihood[:kept])
 
     @in_users_terms()
     def objective(self, model: Problem, rule: Any, sampling: MonteCarlo, key: Array) -> Array:
@@ -274,6 +276,7 @@ class ProblemFamily(Family[Problem]):
 
     def completed(self, model: Problem, method: GradientAscent) -> GradientAscent:
         """`method`, with the paths that suit `model`. Under limits, what it leaves open is as in `usual_ascent`."""
+        training.require_no_bias(model)
         if method.iterations is None and outline_of(model).limits:
             usual = self.usual_ascent(model)
             rule = method.rule or usual.rule

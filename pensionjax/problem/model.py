@@ -16,19 +16,35 @@ from pensionjax.problem.ranges import Range
 from pensionjax.problem.record import Record
 
 
+class Starts(eqx.Module):
+    """People who start from states and dates of their own.
+
+    Attributes:
+        states: by name, those that are given, with the people along the last axis.
+        dates: each person's first date.
+        owners: the person whom each path belongs to, by its number. The list repeats.
+    """
+
+    states: dict[str, Array]
+    dates: Array
+    owners: Array
+
+
 class Terms(eqx.Module):
-    """What a strategy or a design lays on a problem.
+    """What a strategy, a design or a population lays on a problem.
 
     Attributes:
         weights: the value at which each date fixes the decision named `portfolio`, if any.
         first_row: the number of the date on which the member joins.
         limited: whether the problem's limits on probabilities still hold.
+        starts: those of a population.
     """
 
     weights: Array | None = None
     portfolio: str = eqx.field(static=True, default="")
     first_row: int = eqx.field(static=True, default=0)
     limited: bool = eqx.field(static=True, default=True)
+    starts: Starts | None = None
 
 
 class Problem(Part):
@@ -154,3 +170,13 @@ def on_terms(problem: Problem, **changes: Any) -> Any:
     """`problem` with these changes to its `Terms`."""
     terms = dataclasses.replace(problem._terms or Terms(), **changes)
     return eqx.tree_at(lambda whole: whole._terms, problem, terms, is_leaf=lambda node: node is None)
+
+
+def starts_of(problem: Problem) -> Starts | None:
+    """Those of the people who meet `problem`, if they have their own."""
+    return problem._terms and problem._terms.starts
+
+
+def without_starts(problem: Problem) -> Problem:
+    """`problem` for someone who has its own start."""
+    return problem if starts_of(problem) is None else on_terms(problem, starts=None)

@@ -80,6 +80,7 @@ class Outline(NamedTuple):
         criterion: whether the objective is a `Criterion`.
         limits: how many limits on probabilities there are.
         tasted: the names of the discrete decisions that have taste shocks.
+        is_biased: whether the saver has a present bias.
         obstacle: why the grid cannot take it, or "" if it can. The rest is empty unless it can.
         exogenous, endogenous: the names of the states of each kind.
         outer, inner: the names of the shocks of each kind.
@@ -108,6 +109,7 @@ class Outline(NamedTuple):
     criterion: bool
     limits: int
     tasted: tuple[str, ...]
+    is_biased: bool
     obstacle: str
     exogenous: tuple[str, ...] = ()
     endogenous: tuple[str, ...] = ()
@@ -209,6 +211,7 @@ def _traced(problem: Problem) -> Outline:
         criterion=isinstance(objective, OnPaths),
         limits=0 if limits is None else len(limits.outcomes),
         tasted=tasted,
+        is_biased=getattr(objective, "present_bias", None) is not None,
         obstacle=obstacle,
     )
     return outline if obstacle else _separated(outline, problem, date, state, chosen.choice)

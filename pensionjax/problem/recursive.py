@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pensionjax.core.errors import InputError
+from pensionjax.core.parts import known
 from pensionjax.economy.mortality import Mortality
 from pensionjax.problem.objectives import Estimate, Objective, Path, one_number, require_arguments, standard_error
 from pensionjax.problem.record import Record
@@ -36,6 +37,25 @@ class Recursive(Objective):
     """An objective with a Bellman equation. `current` and `ending` see one state; the rest work on whole arrays."""
 
     dates: Array
+    present_bias: Array | None = None  # β: each date's self weighs all that comes later by this further factor
+    naive = False  # whether she believes that her later selves will have no bias
+
+    def _take_bias(self, present_bias: Any, naive: bool) -> None:
+        if not isinstance(naive, bool) or (naive and present_bias is None):
+            raise InputError("naive must be True or False, and True needs a present_bias.")
+        if present_bias is not None:
+            bias = one_number(present_bias, "present_bias")
+            if (seen := known(bias)) is not None and not 0 < seen < 2:
+                raise InputError(f"present_bias must be a factor above 0 and below 2, such as 0.7 (got {seen:g}).")
+            self.present_bias, self.naive = bias * jnp.where((bias > 0) & (bias < 2), 1.0, jnp.nan), naive
+
+    def _tempted(self) -> "Recursive":
+        """The objective that decisions are made by, under present bias. Welfare is judged by this one itself."""
+        raise InputError(f"{type(self).__name__} does not take a present bias.")
+
+    def _reported_from(self, row: Array, score: Array) -> Array:
+        """`reported`, for someone who starts on the date numbered `row`."""
+        return self.reported(score)
 
     def prepared(self, dates: Array, start: Record) -> Objective:
         """The objective with its dates.
@@ -154,7 +174,12 @@ class Rewards(Recursive):
         survival: p, as a `Mortality` if the dates are ages, or as a function of (date, state).
         measure: a monotone function of V that is reported in its place, such as the root of a squared loss.
         maximise: false if `measure` falls as V rises. V itself is always maximised.
+        present_bias: β, a further factor on all that comes after the present date. It moves decisions, and the value is
+            reported without it.
+        naive: whether the saver believes that she will have no bias later. By default she foresees it.
     """
+
+    _measure_from: Callable[[Array, Array], Array] | None = None  # of (row, V), where that depends on the first date
 
     def __init__(
         self,
@@ -165,6 +190,8 @@ class Rewards(Recursive):
         survival: Survival = None,
         measure: Callable[[Array], Array] | None = None,
         maximise: bool = True,
+        present_bias: Any = None,
+        naive: bool = False,
     ) -> None:
         if not all(function is None or callable(function) for function in (reward, terminal, measure)):
             raise InputError("The reward, terminal and measure of Rewards must be functions.")
@@ -178,6 +205,17 @@ class Rewards(Recursive):
             raise InputError("Rewards are always maximised. Give a loss as a negative reward.")
         self.reward, self.discount, self.terminal, self.survival = reward, discount, terminal, survival
         self.measure, self.maximise = measure, maximise
+        self._take_bias(present_bias, naive)
+
+    def _tempted(self) -> Recursive:
+        def discount(date: Array, state: Record) -> Any:
+            usual: Any = self.discount(date, state) if callable(self.discount) else self.discount
+            return self.present_bias * usual
+
+        return self.changed(discount=discount, present_bias=None)
+
+    def _reported_from(self, row: Array, score: Array) -> Array:
+        return self.reported(score) if self._measure_from is None else self._measure_from(row, score)
 
     def current(self, row: Array, state: Record, choice: Record) -> _Now:
         """The reward of a `choice` in a `state`, the discount and p, at the date numbered `row`."""

@@ -85,12 +85,14 @@ class Solution(results.Solution):
         coverage: how 1,024 paths under the rule kept to each continuous state's range.
         error_sources: where sizes were refined, the parts of the relative error: from each state, each shock, the
             search and the ranges.
+        values: within a population, each person's value.
     """
 
     _stored_as = "problem.Solution"
     kept_on_failure: ClassVar[tuple[str, ...]] = ("rule", "coverage", "error_sources")
     coverage: dict[str, Coverage]
     error_sources: Any = None
+    values: Any = None
 
 
 class Score(results.Score):
@@ -100,3 +102,4 @@ class Score(results.Score):
     kept_on_failure: ClassVar[tuple[str, ...]] = ("coverage", "error_sources")
     coverage: Any = None
     error_sources: Any = None
+    values: Any = None

@@ -1,6 +1,7 @@
 """A problem's paths under a rule."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from pensionjax.numerics.means import with_likelihood_ratio
 from pensionjax.numerics.paths import ALIVE, Paths, Series, run_paths
 from pensionjax.numerics.walk import on_every_path, walk
 from pensionjax.problem import dynamics, tastes
-from pensionjax.problem.model import Problem
+from pensionjax.problem.model import Problem, starts_of
 from pensionjax.problem.objectives import Estimate, Objective, Path, one_number, require_arguments
 from pensionjax.problem.ranges import entry_names
 from pensionjax.problem.record import Record
@@ -35,6 +36,7 @@ class _Carried(NamedTuple):
     sound: Array  # whether every decision and state so far was
     log_probability: Array  # of the discrete shocks and choices so far
     memory: dict[str, Any]
+    first_date: Array | None = None  # in a population. Until then the state stands still
 
 
 class _Recorded(NamedTuple):
@@ -131,6 +133,9 @@ def with_memories(
         # What follows the last date matters only if the objective reads it.
         sound = now.sound & is_made & (dynamics.every(is_state.values()) | (date == dates[-1]))
         sound &= ~jnp.isnan(now.log_probability)
+        if now.first_date is not None:
+            waiting = partial(jnp.where, date < now.first_date)
+            next_state, sound = jax.tree.map(waiting, (now.state, now.sound), (next_state, sound))
         recorded = _Recorded(
             now.state, choice, observed, shock, next_state, sound, now.memory if keeps_memories else None
         )
@@ -138,6 +143,9 @@ def with_memories(
 
     start, is_state = dynamics.start_of(problem)
     first = on_every_path(_Carried(start, dynamics.every(is_state.values()), jnp.zeros(()), {}), pairs)
+    if starts_of(problem) is not None:
+        states, rows, sound = dynamics.peoples_starts(problem, jnp.concatenate([2 * pairs, 2 * pairs + 1]))
+        first = first._replace(state=states, sound=sound, first_date=dates[rows])
     memory = {
         name: shock.begin(Draws(keys[name], numbers[name], jnp.int32(0), training)) for name, shock in shocks.items()
     }

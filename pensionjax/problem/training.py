@@ -170,10 +170,18 @@ def _unless_overfitted(model: Problem, found: Ascent, key: Array) -> Ascent:
     )
 
 
+def require_no_bias(model: Problem) -> None:
+    """Raise if the saver has a present bias."""
+    if (outline := outline_of(model)).is_biased:
+        remedy = f"The grid cannot take it either, because {outline.obstacle}" if outline.obstacle else "Use Grid()"
+        raise InputError(f"Under present bias, gradient ascent would find a plan that she does not keep to. {remedy}.")
+
+
 def fit(
     model: Problem, start: Any, method: GradientAscent, key: Array, rounds: Rounds | None = None, **options: Any
 ) -> Ascent:
     """Ascent within any limits, which are checked on fresh paths. Those known not to be met raise `LimitError`."""
+    require_no_bias(model)
     _require_influence(model, start)
     start = conditioning.widened(model, start, method.over) if method.over else start
     arguments = on_training_paths, start, (model, MonteCarlo(paths=method.usual_paths), method.over), method, key

@@ -158,7 +158,18 @@ class Utility(Recursive):
         """
         if not self.survival_reads or self.survival_is_chosen or self.unit_amounts:
             return None
-        return self.changed(unit_amounts=True, growth=None)
+        return self.changed(unit_amounts=True, growth=None, present_bias=None)
+
+    def _tempted(self) -> Recursive:
+        """The weight on the future is β times as great against that on the present, and their sum is kept."""
+        assert self.present_bias is not None
+        time = self.weights.time
+        tilted = time.at[:, 1].add(jnp.log(self.present_bias))
+        tilted += (jnp.logaddexp(*time.T) - jnp.logaddexp(*tilted.T))[:, None]
+        return self.changed(weights=self.weights._replace(time=tilted), present_bias=None)
+
+    def _reported_from(self, row: Array, score: Array) -> Array:
+        return self.reported(score) * jnp.where((row == 0) | (self.log_scale == 0), 1.0, jnp.nan)
 
     def _consumption(self, date: Array, state: Record, choice: Record) -> Array:
         given = self.consumption
@@ -315,6 +326,9 @@ class ExpectedUtility(Utility):
         estate: what is left at death: the name of a state, or a function of the next state.
         growth: for a problem stated in units of income, say, a function of (date, state, choice, shock) that gives the
             next date's unit over this one's.
+        present_bias: β, a further factor on all that comes after the present date. It moves decisions, and the value is
+            reported without it.
+        naive: whether the saver believes that she will have no bias later. By default she foresees it.
     """
 
     def __init__(
@@ -327,7 +341,10 @@ class ExpectedUtility(Utility):
         bequest: Any = 0.0,
         estate: Amount | None = None,
         growth: Callable[..., Any] | None = None,
+        present_bias: Any = None,
+        naive: bool = False,
     ) -> None:
+        self._take_bias(present_bias, naive)
         if not isinstance(preferences, PowerUtility):
             raise InputError(f"ExpectedUtility takes PowerUtility, not {type(preferences).__name__}.")
         super().__init__(consumption, estate, survival, growth)
@@ -379,15 +396,21 @@ class ExpectedUtility(Utility):
             raise InputError("With your own utility function or tastes, and growth or survival by state, use Rewards.")
         utility = self.preferences.utility
         on_surviving, on_bequest = self._future_weights(1 - self.reference_survival)
-        total_weight = 1 + on_surviving[0] + on_bequest[0]
+        total_weights = 1 + on_surviving + on_bequest
+
+        def measure_from(row: Any, total: Array) -> Array:
+            return increasing_inverse(utility, total / total_weights[row])
+
         rewards = Rewards(
             lambda date, state, choice: utility(self._consumption(date, state, choice)),
             self.discount,
             terminal=None if self.estate is None else lambda state: self.bequest * utility(self._estate(state)),
             survival=self.survival,
-            measure=lambda total: increasing_inverse(utility, total / total_weight),
+            measure=partial(measure_from, 0),
+            present_bias=self.present_bias,
+            naive=self.naive,
         )
-        return rewards.changed(name=self.name).prepared(self.dates, start)
+        return rewards.changed(name=self.name, _measure_from=measure_from).prepared(self.dates, start)
 
     def _sampled(self, path: Path) -> Array:
         return self._with_foresight(path)
@@ -408,6 +431,9 @@ class RecursiveUtility(Utility):
         growth: for a problem stated in units of income, say, a function of (date, state, choice, shock) that gives the
             next date's unit over this one's.
         as_consumption: report the level amount that, consumed at every date and left at death, gives V. Otherwise V.
+        present_bias: β, a further factor on all that comes after the present date. It moves decisions, and the value is
+            reported without it.
+        naive: whether the saver believes that she will have no bias later. By default she foresees it.
     """
 
     pilot = True
@@ -422,7 +448,10 @@ class RecursiveUtility(Utility):
         estate: Amount | None = None,
         growth: Callable[..., Any] | None = None,
         as_consumption: bool = True,
+        present_bias: Any = None,
+        naive: bool = False,
     ) -> None:
+        self._take_bias(present_bias, naive)
         if not isinstance(preferences, EpsteinZin):
             raise InputError(f"RecursiveUtility takes EpsteinZin, not {type(preferences).__name__}.")
         if hasattr(preferences, "utility"):

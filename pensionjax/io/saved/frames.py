@@ -45,6 +45,18 @@ def _outcomes(simulation: Simulation) -> Columns:
     return {"percentile": levels, "outcome": np.percentile(np.asarray(simulation.outcomes), levels)}
 
 
+def _panel(simulation: Simulation) -> Columns:
+    """A row for each kept path and date, from the person's own first date on."""
+    history, times = {name: np.asarray(x) for name, x in simulation.history.items()}, np.asarray(simulation.times)
+    path, row = np.indices(next(iter(history.values())).shape).reshape(2, -1)
+    own = {} if simulation.people is None else simulation.people.columns()
+    person = path * len(own["id"]) // (path[-1] + 1) if own else path
+    own = {f"first_{name}" if name in (*history, "date") else name: np.asarray(x)[person] for name, x in own.items()}
+    columns = {"id": path, "path": path} | own | {"date": times[row]} | {name: x.ravel() for name, x in history.items()}
+    columns |= {} if simulation.alive is None else {"weight": np.ravel(simulation.alive)}
+    return {name: x[times[row] >= own.get("first_date", -np.inf) - 1e-6] for name, x in columns.items()}
+
+
 def _parameters(model: Part) -> Columns:
     values = scalars(parameters(model))
     return {"key": list(values), "value": [float(value) for value in values.values()]}
@@ -62,7 +74,9 @@ def run_tables(run: Run) -> dict[str, Columns]:
     }
 
 
-def _tables(result: Any) -> dict[str, Columns]:
+def _tables(result: Any, wanted: str | None) -> dict[str, Columns]:
+    if wanted == "panel" and isinstance(result, Run | Simulation):
+        return {"panel": _panel(getattr(result, "simulation", result))}  # pyright: ignore[reportArgumentType]
     if isinstance(result, Run):
         return run_tables(result)
     if isinstance(result, Simulation):
@@ -70,7 +84,7 @@ def _tables(result: Any) -> dict[str, Columns]:
     if isinstance(result, Result):
         values = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
         alike = {name: v for name, v in values.items() if eqx.is_array(v) and v.shape == result.status.shape}
-        return {"summary": {name: np.ravel(value) for name, value in alike.items()}}
+        return {"summary": {name: np.ravel(value) for name, value in alike.items()}} | getattr(result, "tables", dict)()
     if isinstance(result, Sensitivities | DesignResult):
         return {"summary": dict(result.to_frame())}
     if isinstance(result, Frontier):
@@ -86,10 +100,11 @@ def to_frame(result: Any, table: str | None = None) -> "pd.DataFrame":
     Args:
         result: a run, a simulation, a frontier, any other result (a row for each case under `vmap`), or a model.
         table: which of its tables, by default the first. A run has "summary", "series", "outcomes" and "parameters".
+            A run or a simulation also has "panel", with a row for each kept path and date.
     """
     import pandas as pd
 
-    tables = _tables(result)
+    tables = _tables(result, table)
     if table is not None and table not in tables:
         raise InputError(f"There is no table {table!r}. Choose from {', '.join(tables)}.")
     return pd.DataFrame({name: np.asarray(column) for name, column in tables[table or next(iter(tables))].items()})

@@ -131,9 +131,8 @@ def thinned(run: Run) -> Run:
     if size <= _LARGE_HISTORY:
         return run
     kept = max(int(len(next(iter(history.values()))) * _THINNED_HISTORY / size) // 2 * 2, 2)
-    alive = None if run.simulation.alive is None else run.simulation.alive[:kept]
-    history = {name: paths[:kept] for name, paths in history.items()}
-    simulation = dataclasses.replace(run.simulation, history=history, alive=alive)
+    by_path = {name: getattr(run.simulation, name) for name in ("history", "alive", "likelihood")}
+    simulation = dataclasses.replace(run.simulation, people=None, **jax.tree.map(lambda x: x[:kept], by_path))
     return dataclasses.replace(run, simulation=simulation, percentiles=series_percentiles(run))
 
 

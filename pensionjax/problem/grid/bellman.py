@@ -75,15 +75,40 @@ class Bellman:
     start: Record
 
     @classmethod
-    def of(cls, problem: Problem, layout: Layout, *, baseline: bool = False) -> "Bellman":
-        """The Bellman equation of the problem's objective, or of its `baseline`."""
+    def of(cls, problem: Problem, layout: Layout, *, baseline: bool = False, biased: bool = True) -> "Bellman":
+        """The Bellman equation of the problem's objective, or of its `baseline`, with any bias if it is `biased`."""
         objective = dynamics.objective_of(problem)
         assert isinstance(objective, Recursive)
         objective = (objective.baseline() or objective) if baseline else objective
+        objective = objective if biased else objective.changed(present_bias=None)
         mesh = mesh_of(problem, layout.points, layout.rooms[0])
         quadratures = Quadratures(problem, dict(layout.ladders), layout.rungs)
         dates, (start, _) = jnp.asarray(dynamics.dates_of(problem)), dynamics.start_of(problem)
         return cls(problem, objective, outline_of(problem), mesh, quadratures, dates, start)
+
+    @property
+    def is_biased(self) -> bool:
+        """Whether decisions are made by another objective than welfare is judged by."""
+        return self.objective.present_bias is not None
+
+    @property
+    def deciding(self) -> "Bellman":
+        """The equation that decisions are made by."""
+        return dataclasses.replace(self, objective=self.objective._tempted()) if self.is_biased else self
+
+    def log_chances(self, row: Array, states: Record, scores: Array) -> Array:
+        """Those with which options are chosen by their `scores`, as `combined` takes them."""
+
+        def at(state: Record, scores: Array) -> Array:
+            return Tastes.at(self.problem, self.dates[row], state).choose(scores)[1]
+
+        return jax.vmap(at, in_axes=-1, out_axes=-1)(states, scores)
+
+    def welfare(self, row: Array, states: Record, scores: Array, deciding: Array) -> Array:
+        """`combined`, where the options are chosen by their `deciding` scores."""
+        if self.outline.has_taste:
+            return self.combined(row, states, scores, self.log_chances(row, states, deciding))
+        return jnp.take_along_axis(scores, jnp.argmax(deciding, axis=0)[None], axis=0)[0]
 
     @property
     def inner_outcomes(self) -> int:

@@ -2,7 +2,8 @@
 
 By the envelope theorem the value moves as it would if every decision stayed at the same fraction of its limits. The
 best decisions move by the implicit function theorem, −H⁻¹ × the change in the gradient. Both come from one more
-backward pass, which is traced only when a derivative is taken.
+backward pass, which is traced only when a derivative is taken. Under present bias the decisions do not maximise the
+value, so it also changes by its slope in them times their move.
 """
 
 import functools
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pensionjax.core.errors import InputError
 from pensionjax.numerics import newton
 from pensionjax.numerics.blocks import in_blocks
 from pensionjax.numerics.mesh import edge_offset
@@ -54,22 +56,32 @@ def _change_at_peak(scores: Array, changes: Array, size: int) -> Array:
 
 
 class Carried(NamedTuple):
-    """The `score` at the start, and zeros that carry the derivatives of each branch's coordinates and of its score."""
+    """The `score` at the start, and zeros that carry the derivatives of what is at each stage and node.
+
+    Those are each branch's coordinates, the score that it is chosen by, and the node's `combined` score.
+    """
 
     score: Array
     moves: Array
     changes: Array
+    combined: Array
 
 
-def _linearised(bellman: Bellman, policy: Policy, scores: Array, is_best: bool) -> Carried:
+def _linearised(bellman: Bellman, policy: Policy, scores: Array, is_best: bool, beliefs: Array | None) -> Carried:
     """What `with_derivatives` gives, by a backward pass that adds each score's change to its known value."""
     size, mesh = bellman.outline.fractions, bellman.mesh
     spacing = float(jnp.finfo(scores.dtype).eps ** 0.22)  # of second differences, well clear of rounding
     nodes = jnp.arange(mesh.count, dtype=jnp.int32)
+    is_biased = is_best and bellman.is_biased
+    if is_biased and (sure := set(bellman.outline.discrete) - set(bellman.outline.tasted)):
+        raise InputError(
+            f"Under present bias the value jumps where {min(sure)} does, so there is no derivative. Use sweep, or "
+            "smooth it with pj.Options(..., taste=...)."
+        )
 
     @jax.checkpoint
-    def earlier(later: Array, known: tuple[Stage, Policy, Array]) -> tuple[Array, Carried]:
-        stage, (place, option, log_chances), scores = known
+    def earlier(later: Array, known: tuple[Stage, Policy, Array, Array | None]) -> tuple[Array, Carried]:
+        stage, (place, option, log_chances), scores, belief = known
         points, shape = bellman.points(stage, nodes, option.astype(jnp.int32)), scores.shape
         points, place = points._replace(state=mesh.inside(points.state)), place.reshape(size, scores.size)
         # A node with no finite score would give 0 × ∞, so the best node stands in for it, with no derivative.
@@ -78,28 +90,38 @@ def _linearised(bellman: Bellman, policy: Policy, scores: Array, is_best: bool) 
         points, place = jax.tree.map(lambda x: jnp.where(finite, x, x[..., stand_in, None]), (points, place))
         trials = newton.fraction(place[:, None] + spacing * _offsets(size)) if is_best else place[:, None]
         trials = within(trials, edge_offset(), 1 - edge_offset())
-        scored = functools.partial(bellman.scores, stage.row, bellman.continuation(stage, later))
-        found = in_blocks(lambda block: scored(*block), (points, trials), 8 * trials.shape[1] * bellman.inner_outcomes)
-        changes = jnp.where(finite & jnp.isfinite(found), _change(found), 0.0)
+
+        def scored(equation: Bellman, later: Array) -> tuple[Array, Array]:
+            at = functools.partial(equation.scores, stage.row, bellman.continuation(stage, later))
+            found = in_blocks(lambda block: at(*block), (points, trials), 8 * trials.shape[1] * bellman.inner_outcomes)
+            return jax.lax.stop_gradient(found), jnp.where(finite & jnp.isfinite(found), _change(found), 0.0)
+
+        values, changes = scored(bellman.deciding if is_biased else bellman, later if belief is None else belief)
         if is_best and size:
-            values = jax.lax.stop_gradient(found)
             change = _change_at_peak(values, changes, size)
             step, _ = newton.newton_step(values, newton.gradient_of(changes, size))  # −H⁻¹ × the gradient's change
-            move = spacing * step
         else:
-            change, move = changes[0], jnp.zeros_like(place)
-        change = change.reshape(shape)
-        scores = jnp.where(finite.reshape(shape), scores, -jnp.inf) + change
-        combined = bellman.combined(stage.row, states_at(bellman, stage, nodes), scores, log_chances)
-        return jnp.where(stage.is_start, later, combined), Carried(combined[0], move.reshape(size, *shape), change)
+            change, step = changes[0], jnp.zeros_like(place)
+        own, states = change, states_at(bellman, stage, nodes)
+        if is_biased:
+            welfare, direct = scored(bellman, later)
+            slopes = newton.gradient_of(welfare, size)
+            own = direct[0] + jnp.sum(jnp.where(finite & jnp.isfinite(slopes), slopes, 0.0) * step, axis=0)
+            deciding = (jnp.where(finite, values[0], -jnp.inf) + change).reshape(shape)
+            log_chances = bellman.log_chances(stage.row, states, deciding) if bellman.outline.has_taste else None
+        scores = jnp.where(finite.reshape(shape), scores, -jnp.inf) + own.reshape(shape)
+        combined = bellman.combined(stage.row, states, scores, log_chances)
+        rises = jnp.where(jnp.isfinite(combined), _change(combined), 0.0)
+        carried = Carried(combined[0], (spacing * step).reshape(size, *shape), change.reshape(shape), rises)
+        return jnp.where(stage.is_start, later, combined), carried
 
-    known = stages(bellman.outline.dates), policy, scores
+    known = stages(bellman.outline.dates), policy, scores, beliefs
     _, carried = jax.lax.scan(earlier, jnp.ones(mesh.count), known, reverse=True)
     return carried._replace(score=carried.score[START])
 
 
 def with_derivatives(
-    build: Builder, is_best: bool, problem: Problem, policy: Policy, scores: Array, score: Array
+    build: Builder, is_best: bool, problem: Problem, policy: Policy, scores: Array, score: Array, beliefs: Any = None
 ) -> Carried:
     """The `score` at the start, with its derivatives and those of the best decisions.
 
@@ -110,8 +132,10 @@ def with_derivatives(
         policy: the decisions at every stage and node.
         scores: those of its branches, shape (stages, branches, nodes).
         score: that at the start.
+        beliefs: as in `induction.optimum`.
     """
-    return _carried(build, is_best, problem, policy._replace(option=policy.option.astype(float)), scores, score)
+    policy = policy._replace(option=policy.option.astype(float))
+    return _carried(build, is_best, problem, policy, beliefs, scores, score)
 
 
 def _batched_alike(carried: Carried, given: Any) -> Carried:
@@ -121,16 +145,16 @@ def _batched_alike(carried: Carried, given: Any) -> Carried:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _carried(build: Builder, is_best: bool, problem: Problem, policy: Policy, scores: Array, score: Array) -> Carried:
-    zeros = jnp.zeros_like(policy.fractions), jnp.zeros_like(scores)
-    return _batched_alike(Carried(score, *zeros), (problem, policy, scores, score))
+def _carried(
+    build: Builder, is_best: bool, problem: Problem, policy: Policy, beliefs: Any, scores: Array, score: Array
+) -> Carried:
+    zeros = jnp.zeros_like(policy.fractions), jnp.zeros_like(scores), jnp.zeros_like(scores[:, 0])
+    return _batched_alike(Carried(score, *zeros), (problem, policy, beliefs, scores, score))
 
 
 @_carried.defjvp
 def _derivatives(build: Builder, is_best: bool, given: Any, changes: Any) -> tuple[Any, Any]:
-    problem, policy, scores, _ = given
+    def results(problem: Problem, policy: Policy, beliefs: Any) -> Carried:
+        return _batched_alike(_linearised(build(problem), policy, given[3], is_best, beliefs), given)
 
-    def results(problem: Problem, policy: Policy) -> Carried:
-        return _batched_alike(_linearised(build(problem), policy, scores, is_best), given)
-
-    return jax.jvp(results, (problem, policy), tuple(changes[:2]))
+    return jax.jvp(results, tuple(given[:3]), tuple(changes[:3]))

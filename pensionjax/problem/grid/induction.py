@@ -2,6 +2,9 @@
 
     V(date, state) = the most, over decisions, of score(date, state, decisions; V(next date, ·))
 
+Under present bias (Laibson, 1997), decisions maximise a score with β on the future, and V is their score without it. A
+saver who foresees her bias decides against that V. A naive one decides against the V of an unbiased saver.
+
 Each loop has one stage more than there are dates. Stage 1 is the first date again, with the start in the place of every
 node, so that the value at the start is never interpolated.
 """
@@ -87,13 +90,15 @@ class Optimum(NamedTuple):
 
     Attributes:
         coordinates: those of `numerics.newton`, shape (stages, decisions, options, nodes).
-        scores: shape (stages, options, nodes).
+        scores: those that options are chosen by, shape (stages, options, nodes).
+        welfare: the same without any present bias.
         combined: the score of each node, shape (stages, nodes).
         undefined: whether the problem gave NaN, or had empty limits, at any node.
     """
 
     coordinates: Array
     scores: Array
+    welfare: Array
     combined: Array
     undefined: Array
 
@@ -106,10 +111,16 @@ class _Later(NamedTuple):
     late_coordinates: Any  # None unless the search is split
 
 
-def optimum(bellman: Bellman, layout: Layout) -> Optimum:
-    """The best decisions at every stage."""
-    outline, mesh = bellman.outline, bellman.mesh
-    after = PostDecision.of(bellman, layout) if layout.is_split else None
+def following(combined: Array) -> Array:
+    """For each stage, the scores of the date after it, from those of every stage."""
+    later = jnp.concatenate([combined[START + 1 :], jnp.ones_like(combined[:1])])
+    return jnp.concatenate([later[:1], later])
+
+
+def optimum(bellman: Bellman, layout: Layout, beliefs: Array | None = None) -> Optimum:
+    """The best decisions at every stage. A naive saver has `beliefs` of the scores that follow each."""
+    outline, mesh, deciding = bellman.outline, bellman.mesh, bellman.deciding
+    after = PostDecision.of(deciding, layout) if layout.is_split else None
     effort, late_effort = (
         search.Search(scan, layout.sections, float(outline.is_utility), outline.has_slopes, layout.steps)
         for scan in layout.scans
@@ -118,14 +129,16 @@ def optimum(bellman: Bellman, layout: Layout) -> Optimum:
     trials = search.most_trials(len(after.early) if after else outline.fractions, effort.scan)
     numbers_each = outline.options * (max if after else np.multiply)(trials, bellman.inner_outcomes)
 
-    def earlier(later: _Later, stage: Stage) -> tuple[_Later, Optimum]:
+    def earlier(later: _Later, given: tuple[Stage, Array | None]) -> tuple[_Later, Optimum]:
+        stage, belief = given
         continuation = bellman.continuation(stage, later.scores)
-        prospects = after and after.prospects(stage, continuation, later.late_coordinates, late_effort)
+        believed = continuation if belief is None else bellman.continuation(stage, belief)
+        prospects = after and after.prospects(stage, believed, later.late_coordinates, late_effort)
 
         def maximise(nodes: Array, guess: Array) -> Optimum:
             points, shape = bellman.points(stage, nodes, every_option), guess.shape
             scores, guess = (
-                partial(bellman.scores, stage.row, continuation, points),
+                partial(deciding.scores, stage.row, believed, points),
                 guess.reshape(len(guess), len(points.option)),
             )
             if after and prospects:
@@ -134,8 +147,15 @@ def optimum(bellman: Bellman, layout: Layout) -> Optimum:
             else:
                 (coordinates, best), undefined = search.maximise(scores, guess, effort)
             best, undefined = best.reshape(shape[1:]), undefined.reshape(shape[1:])
-            combined = bellman.combined(stage.row, states_at(bellman, stage, nodes), best)
-            return Optimum(coordinates.reshape(shape), best, combined, jnp.any(undefined, axis=0) | jnp.isnan(combined))
+            states, welfare = states_at(bellman, stage, nodes), best
+            if bellman.is_biased:
+                own = bellman.scores(stage.row, continuation, points, newton.fraction(coordinates)[:, None])[0]
+                welfare = newton.nan_as_lowest(own).reshape(shape[1:])
+                combined = bellman.welfare(stage.row, states, welfare, best)
+            else:
+                combined = bellman.combined(stage.row, states, best)
+            undefined = jnp.any(undefined, axis=0) | jnp.isnan(combined)
+            return Optimum(coordinates.reshape(shape), best, welfare, combined, undefined)
 
         found = mesh.tabulate(maximise, int(numbers_each), jnp.where(stage.is_start, 0.5, later.coordinates))
         now = _Later(found.combined, found.coordinates, prospects and prospects.coordinates)
@@ -147,7 +167,7 @@ def optimum(bellman: Bellman, layout: Layout) -> Optimum:
     guess = jnp.full((outline.fractions, outline.options, mesh.length), 0.5, float)
     late_guess = after and jnp.full((len(after.split.late), after.mesh.length), 0.5, float)
     _, found = jax.lax.scan(
-        earlier, _Later(jnp.ones(mesh.length), guess, late_guess), stages(outline.dates), reverse=True
+        earlier, _Later(jnp.ones(mesh.length), guess, late_guess), (stages(outline.dates), beliefs), reverse=True
     )
     return found._replace(undefined=jnp.any(found.undefined))
 

@@ -29,6 +29,7 @@ from pensionjax.problem.grid.induction import START, Policy, by_date
 from pensionjax.problem.grid.probes import Followed, Probes
 from pensionjax.problem.grid.quadratures import Quadratures
 from pensionjax.problem.grid.sizes import Layout
+from pensionjax.problem.model import starts_of
 from pensionjax.problem.outline import Outline
 from pensionjax.problem.record import Record
 
@@ -221,7 +222,8 @@ def residuals_of(
     weights = _weights(
         bellman, paths.weights, score[:, : probes.paths], ((risen - ruled) / _rise(score))[:, : probes.paths]
     )
-    score = jnp.where((rows[:, None] == 0) & is_path, scores[START, 0], score)
+    if starts_of(bellman.problem) is None:  # the one start is not interpolated
+        score = jnp.where((rows[:, None] == 0) & is_path, scores[START, 0], score)
     terms = jnp.concatenate(
         [jnp.stack([best - score, best - ruled, near - ruled]), jnp.moveaxis(found[:, 4:], 1, 0) - ruled]
     )

@@ -1,5 +1,6 @@
 """The rule that the general grid finds."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -31,6 +32,7 @@ class GridRule(eqx.Module):
         fractions: the continuous decisions, shape (dates, decisions, options, *nodes).
         values: the value of each option, shape (dates, options, *nodes).
         straightening: how each date's values are held.
+        welfare: under present bias, the value without it, shape (dates, 1, *nodes). Options are chosen by `values`.
     """
 
     _stored_as = "problem.GridRule"
@@ -39,22 +41,32 @@ class GridRule(eqx.Module):
     fractions: Array
     values: Array
     straightening: Straightening
+    welfare: Array | None = None
 
     @classmethod
-    def _of(cls, problem: Problem, mesh: Mesh, fractions: Any, values: Any, straightening: Straightening) -> "GridRule":
+    def _of(
+        cls, problem: Problem, mesh: Mesh, fractions: Any, values: Any, straightening: Straightening, welfare: Any
+    ) -> "GridRule":
         """The rule with these flat tables. They stay flat while the mesh has room for more nodes."""
         shape = mesh.shape if mesh.room is None else (mesh.room,)
-        fractions, values = (x.reshape(*x.shape[:-1], *shape) for x in (fractions, values))
-        return cls(problem, mesh, fractions, values, straightening)
+        tables = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], *shape), (fractions, values, welfare))
+        return cls(problem, mesh, *tables[:2], straightening, tables[2])
 
     def _without_room(self) -> "GridRule":
         """The same rule, once the numbers of its nodes are known."""
         if self.mesh.room is None:
             return self
-        mesh = self.mesh.without_room()
-        fractions, values = (np.array(np.asarray(x)[..., : mesh.count]) for x in (self.fractions, self.values))
-        rule = self._of(self.problem, mesh, fractions, values, self.straightening)
-        return eqx.tree_at(lambda rule: (rule.fractions, rule.values), rule, replace_fn=jax.device_put)
+        mesh, tables = self.mesh.without_room(), (self.fractions, self.values, self.welfare)
+        fractions, values, welfare = jax.tree.map(lambda x: np.array(np.asarray(x)[..., : mesh.count]), tables)
+        rule = self._of(self.problem, mesh, fractions, values, self.straightening, welfare)
+        placed = {name: jax.device_put(getattr(rule, name)) for name in ("fractions", "values", "welfare")}
+        return dataclasses.replace(rule, **placed)
+
+    def _score(self, row: Array, state: Record) -> Array:
+        """That of one state, without any present bias."""
+        if self.welfare is None:
+            return self._chosen(row, state, "monotone")[0]
+        return self._straightening(row).back(self.mesh.read("monotone", state, (self.welfare, row[None]))[0])
 
     def _option_values(self, row: Array, state: Record, interpolation: str) -> Array:
         """The score of each combination of options, which is −∞ if it is not allowed."""
@@ -132,4 +144,4 @@ class GridRule(eqx.Module):
             state: the `date` and each state's value, as `Problem.state` gives them.
         """
         now = self._dated(state)
-        return now.covered * self._straightening(now.row).value(self._chosen(now.row, now.state, "monotone")[0])
+        return now.covered * self._straightening(now.row).value(self._score(now.row, now.state))

@@ -1,0 +1,180 @@
+"""Present bias against closed forms, a NumPy backward induction and finite differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.interpolate import CubicSpline
+
+import pensionjax as pj
+
+
+def approx(value, **tolerance):
+    return pytest.approx(float(value), **{name: float(x) for name, x in tolerance.items()})
+
+
+DATES, GROSS, DELTA = 12, 1.04, 0.96
+
+
+class Cake(pj.Problem):
+    bias: jax.Array = pj.parameter("β.", default=0.7)
+    aversion: jax.Array = pj.parameter("R.", default=3.0)
+    naive: bool = pj.setting("Whether she is.", default=False)
+    form: str = pj.setting("The objective's.", default="utility")
+    dates = range(DATES)
+    states = {"wealth": pj.Interval(0, 20)}
+
+    def start(self):
+        return {"wealth": 10.0}
+
+    def choices(self, date, state):
+        return {"consumption": pj.Interval(0, state.wealth)}
+
+    def step(self, date, state, choice, shock):
+        return {"wealth": GROSS * (state.wealth - choice.consumption)}
+
+    def objective(self):
+        bias, power = {"present_bias": self.bias, "naive": self.naive}, 1 - self.aversion
+        if self.form == "rewards":
+            return pj.Rewards(lambda date, state, choice: choice.consumption**power / power, DELTA, **bias)
+        if self.form == "recursive":
+            preferences = pj.EpsteinZin(risk_aversion=7, eis=1 / self.aversion, discount=DELTA)
+            return pj.RecursiveUtility(preferences, **bias)
+        return pj.ExpectedUtility(pj.PowerUtility(risk_aversion=self.aversion), DELTA, **bias)
+
+
+def closed_form(bias, aversion, naive):
+    """The shares spent at each date, and A at the first, where welfare is A × u(wealth)."""
+
+    def share(factor, later):
+        return 1 / (1 + (factor * DELTA * later * GROSS ** (1 - aversion)) ** (1 / aversion))
+
+    def worth(spent, later):
+        return spent ** (1 - aversion) + DELTA * later * ((1 - spent) * GROSS) ** (1 - aversion)
+
+    shares, true, unbiased = [1.0], 1.0, 1.0
+    for _ in range(DATES - 1):
+        shares.insert(0, share(bias, unbiased if naive else true))
+        true, unbiased = worth(shares[0], true), worth(share(1, unbiased), unbiased)
+    return jnp.array(shares), true
+
+
+def certainty_equivalent(bias, aversion, naive):
+    return 10 * (closed_form(bias, aversion, naive)[1] / np.sum(DELTA ** np.arange(DATES))) ** (1 / (1 - aversion))
+
+
+@pytest.mark.parametrize(
+    ("naive", "form"),
+    [
+        (False, "utility"),
+        (True, "utility"),
+        *(
+            pytest.param(naive, form, marks=pytest.mark.slow)
+            for naive in (False, True)
+            for form in ("rewards", "recursive")
+        ),
+    ],
+)
+def test_both_kinds_meet_their_closed_forms(naive, form):
+    for bias, aversion in ((0.7, 3.0), (0.4, 1.5)):
+        model = Cake(bias=bias, aversion=aversion, naive=naive, form=form)
+        solution, (shares, worth) = pj.solve(model), closed_form(bias, aversion, naive)
+        spent = jax.vmap(lambda date, rule=solution.rule: rule({"date": date, "wealth": 5.0}).consumption)(
+            np.arange(DATES)
+        )
+        np.testing.assert_allclose(spent, 5 * shares, rtol=1e-3)
+        total = worth * 10 ** (1 - aversion) / (1 - aversion)
+        expected = total if form == "rewards" else certainty_equivalent(bias, aversion, naive)
+        assert float(solution.value) == approx(expected, rel=5e-4)
+        assert float(solution.rule.value(model.state(0))) == approx(expected, rel=5e-4)
+
+
+@pytest.mark.parametrize("naive", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_derivatives_count_the_move_of_later_selves(naive):
+    def found(x):
+        solution = pj.solve(Cake(bias=x[0], aversion=x[1], naive=naive))
+        return jnp.stack([solution.value, solution.rule({"date": 2, "wealth": 1.0}).consumption])
+
+    def exact(x):
+        return jnp.stack([certainty_equivalent(*x, naive), closed_form(*x, naive)[0][2]])
+
+    point = jnp.array([0.6, 3.0])
+    np.testing.assert_allclose(jax.jacfwd(found)(point), jax.jacfwd(exact)(point), rtol=0.01)
+
+
+def test_ascent_and_bad_values_are_refused():
+    with pytest.raises(pj.InputError, match="plan that she does not keep to"):
+        pj.solve(Cake(), pj.GradientAscent())
+    with pytest.raises(pj.InputError, match="present_bias must be a factor"):
+        pj.ExpectedUtility(pj.PowerUtility(risk_aversion=2), present_bias=70)
+    with pytest.raises(pj.InputError, match="needs a present_bias"):
+        pj.ExpectedUtility(pj.PowerUtility(risk_aversion=2), naive=True)
+
+
+class Buffer(Cake):
+    """With a risky income and a limit on borrowing."""
+
+    shocks = {"pay": pj.Normal()}
+
+    def start(self):
+        return {"wealth": 2.0}
+
+    def step(self, date, state, choice, shock):
+        return {"wealth": GROSS * (state.wealth - choice.consumption) + jnp.exp(0.3 * shock.pay)}
+
+
+def by_numpy(bias, naive):
+    """The certainty equivalent at R = 3, by a search over savings on fine grids."""
+    wealth, savings = np.linspace(0.05**0.5, 20**0.5, 1200) ** 2, np.linspace(0, 20**0.5, 6000) ** 2
+    nodes, chances = np.polynomial.hermite_e.hermegauss(61)
+    reached = np.clip(GROSS * savings[:, None] + np.exp(0.3 * nodes), wealth[0], 20)
+    spent = wealth[:, None] - savings
+    now = np.where(spent > 0, -0.5 / np.maximum(spent, 1e-9) ** 2, -np.inf)
+    true = unbiased = -0.5 / wealth**2
+    for _ in range(DATES - 1):
+        later, hoped = (
+            DELTA * -(np.interp(reached, wealth, (-x) ** -0.5) ** -2) @ chances / chances.sum()
+            for x in (true, unbiased)
+        )
+        chosen = np.argmax(now + bias * (hoped if naive else later), axis=1)
+        true, unbiased = now[np.arange(len(wealth)), chosen] + later[chosen], np.max(now + hoped, axis=1)
+    return (-2 * CubicSpline(wealth, true)(2.0) / np.sum(DELTA ** np.arange(DATES))) ** -0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("naive", [False, True])
+def test_a_buffer_stock_meets_a_search_in_numpy(naive):
+    solution = pj.solve(Buffer(bias=0.6, naive=naive))
+    assert float(solution.value) == approx(by_numpy(0.6, naive), rel=2e-4)
+    assert float(pj.evaluate(Buffer(bias=1.0), solution.rule).value) == approx(solution.value, rel=2e-4)
+
+
+class Worker(Buffer):
+    """She may work for more, at a cost now, with taste shocks."""
+
+    taste: jax.Array | None = pj.parameter("Their scale.", default=None)
+
+    def choices(self, date, state):
+        return {"works": pj.Options(0, 1, taste=self.taste)} | super().choices(date, state)
+
+    def step(self, date, state, choice, shock):
+        return {"wealth": super().step(date, state, choice, shock)["wealth"] + 0.5 * choice.works}
+
+    def objective(self):
+        return pj.Rewards(lambda t, state, x: jnp.log(x.consumption) - 0.3 * x.works, DELTA, present_bias=self.bias)
+
+
+@pytest.mark.slow
+def test_options_are_chosen_with_the_bias_and_judged_without_it():
+    for taste in (None, 0.1):
+        solution = pj.solve(Worker(taste=taste))
+        followed = pj.evaluate(Worker(taste=taste), solution.rule, pj.MonteCarlo(paths=200_000))
+        assert float(solution.value) == approx(followed.value, abs=3 * followed.error + solution.error)
+        assert solution.value < pj.solve(Worker(taste=taste, bias=1.0)).value - 0.05
+
+    def value(bias, taste=0.1):
+        return pj.solve(Worker(taste=taste, bias=bias)).value
+
+    assert float(jax.grad(value)(0.7)) == approx((value(0.71) - value(0.69)) / 0.02, rel=0.01)
+    with pytest.raises(pj.InputError, match="value jumps where works does"):
+        jax.grad(value)(0.7, None)
