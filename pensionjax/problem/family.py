@@ -46,6 +46,7 @@ from pensionjax.problem.exercise import exercise
 from pensionjax.problem.grid import solver
 from pensionjax.problem.grid.probes import CHECKED_PATHS
 from pensionjax.problem.grid.refinement import Refinement
+from pensionjax.problem.grid.rule import GridRule
 from pensionjax.problem.grid.sizes import layout_of, node_counts, numbers_held, sizes_of
 from pensionjax.problem.member import Holding, holding, only_invests, view_of
 from pensionjax.problem.model import Problem, on_terms
@@ -62,6 +63,7 @@ _REFINE = (
     "Raise solver.points, solver.other_points and solver.nodes, narrow the states' ranges, or smooth any jump. "
     "A normal shock must not make wealth negative."
 )
+_STEADY = "Under a present bias that is foreseen, the rule can jump about unless shocks to wealth smooth it. Add some."
 _NEXT_TO_NOTHING = 1e-20
 _PATHS_UNDER_LIMITS = 1_024
 _SCORING_WORK = 1.6e7  # paths × dates
@@ -451,12 +453,16 @@ class ProblemFamily(Family[Problem]):
                 "Consumption or the estate is zero at some date that can be reached, so the certainty equivalent is "
                 "zero. Give an income in every state, or keep some savings at every date."
             )
+        found = getattr(result, "rule", None)
+        if outline_of(model).is_biased and isinstance(found, GridRule) and found._zigzags():
+            warnings.warn(f"The rule zigzags from node to node, so its decisions are rough. {_STEADY}", stacklevel=2)
         report_coverage(getattr(result, "coverage", None) or {})
         value, error = known(result.value), known(result.error)
-        if isinstance(method, Grid) and value is not None and error is not None and error > _NOTABLE_ERROR * abs(value):
-            warnings.warn(f"The grid's value of {value:.6g} may be out by {error:.2g}. {_REFINE}", stacklevel=2)
+        notable, remedy = (_NOTABLE_ERROR / 10, _STEADY) if outline_of(model).is_biased else (_NOTABLE_ERROR, _REFINE)
+        if isinstance(method, Grid) and value is not None and error is not None and error > notable * abs(value):
+            warnings.warn(f"The grid's value of {value:.6g} may be out by {error:.2g}. {remedy}", stacklevel=2)
         if int(status) == Status.NOT_CONVERGED:
-            raise SolverError(f"The grid's error is over {_MOST_ERROR:.0%}. {_REFINE}")
+            raise SolverError(f"The grid's error is over {_MOST_ERROR:.0%}. {remedy}")
 
 
 register(ProblemFamily())

@@ -1,6 +1,7 @@
 """The usual orders in which a household draws on its accounts."""
 
 import abc
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,12 +11,14 @@ import numpy as np
 from jax import Array
 
 from pensionjax.analysis.optimise import solve
+from pensionjax.core.compiled import compiled
 from pensionjax.core.errors import InputError, ParameterError
 from pensionjax.core.family import Strategy
 from pensionjax.core.methods import GradientAscent
-from pensionjax.core.parts import Condition, Part, real, section, setting
+from pensionjax.core.parts import Condition, OptionalParameter, Part, parameter, real, section, setting
+from pensionjax.core.trees import frozen
 from pensionjax.numerics.special import within
-from pensionjax.problem import Record, dynamics, training
+from pensionjax.problem import Record, dynamics, rollout, training
 from pensionjax.problem.criteria import Utility
 from pensionjax.problem.model import on_terms
 from pensionjax.problem.rules import unlimited
@@ -114,6 +117,12 @@ class Ordered(Part):
     model: Model = section("The household.", fixed=True)
     priorities: Any = section("The order.", fixed=True)
     rule: Any = section("The other rule.")
+    usual_shares: OptionalParameter = parameter(
+        "If given, the other rule sees the whole fund split in these shares, shape (dates, accounts).",
+        default=None,
+        ndim=2,
+        fixed=True,
+    )
 
     def _first(self, date: Array, state: Record, deposits: dict[str, Array]) -> dict[str, Array]:
         """The least withdrawals, raised to fill each one's income up to the ceiling once retired."""
@@ -139,6 +148,9 @@ class Ordered(Part):
         date, (drawn, topped_up), ranks = state.date, budget.decided(model), self.priorities.ranks
         if not isinstance(self.rule, Schedule):
             undated = Record({name: value for name, value in state.items() if name != "date"})
+            if self.usual_shares is not None:
+                shares = self.usual_shares[jnp.argmin(jnp.abs(model.dates - date))]
+                undated |= {f"wealth.{name}": model.fund(state) * shares[i] for i, name in enumerate(model.pots)}
             wanted = dict(dynamics.choose(model, date, undated, self.rule).choice)
         else:
             wanted = self.rule(state | {"wealth": model.fund(state)})
@@ -173,16 +185,25 @@ def ordered(model: Model, order: Order, rule: Any) -> Ordered:
     return Ordered(model=model, priorities=order.priorities(model), rule=rule)
 
 
+@compiled
+def _usual_shares(model: Model, rule: Any) -> Array:
+    """Each account's share of the mean fund under `rule`, shape (dates, accounts)."""
+    states = rollout.pilot(model, rule, 512, jax.random.key(0), training=True).paths.state
+    means = jnp.stack([jnp.mean(states[f"wealth.{name}"], axis=-1) for name in model.pots], axis=1) + 1e-12
+    return means / jnp.sum(means, axis=1, keepdims=True)
+
+
 def best_in_order(model: Model, order: Order, start: Any) -> Ordered:
     """The best rule that draws in this `order`, by a short ascent from the best rule without it.
 
-    That one's spending and mix would not do as they are: the order leads to states in which it has learnt nothing.
+    The order leads to balances at which that one has learnt nothing, so it is shown the fund split as it is used to.
     """
     free, draft = on_terms(model, limited=False), ordered(model, order, unlimited(start))
+    draft = dataclasses.replace(draft, usual_shares=_usual_shares(*frozen((model, start))))
     method = GradientAscent(
         iterations=200, paths=256 if isinstance(model.objective, Utility) else 1_024, learning_rate=0.02
     )
-    return ordered(model, order, training.fit(free, draft, method, jax.random.key(0)).rule.rule)
+    return dataclasses.replace(draft, rule=training.fit(free, draft, method, jax.random.key(0)).rule.rule)
 
 
 class Drawing(Strategy):

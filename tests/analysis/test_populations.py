@@ -239,7 +239,7 @@ def test_every_verb_takes_a_population(tmp_path):
     )
     assert {"people.weight[0]", "discount"} <= set(pj.sensitivity(population).to_frame().parameter)
     pj.io.save(pj.run(population), tmp_path / "run")
-    assert pj.io.load_run(tmp_path / "run").solution.values.tolist() == solution.values.tolist()
+    assert pj.io.load_run(tmp_path / "run", like=population).solution.values.tolist() == solution.values.tolist()
     assert np.asarray(pj.solve(population, pj.GradientAscent()).value) == approx(solution.value, rel=2e-3)
 
 
@@ -270,9 +270,9 @@ def test_built_in_models_have_types(name):
     solution, own = pj.solve(population), pj.solve(pj.replace(model, {"preferences.risk_aversion": 8}))
     assert np.asarray(solution.values[1]) == approx(own.value, rel=1e-9)
     paths = pj.simulate(population, solution.rule).by("risk_aversion")[8]
-    alone = pj.simulate(population.model_of(1), own.rule)
+    alone = pj.simulate(population.model_of(1), own.rule, history=True)
     assert np.asarray(paths.means["wealth"][20]) == approx(
         alone.means["wealth"][20], abs=5 * paths.mean_errors["wealth"][20]
     )
-    mix = pj.ConstantMix(weights={"stock": 0.5})
+    mix = pj.ConstantMix(assets=("stock", "cash"), weights=[0.5, 0.5])
     assert np.asarray(pj.evaluate(population, mix).values[1]) == approx(pj.evaluate(population.model_of(1), mix).value)

@@ -38,7 +38,7 @@ class Cake(pj.Problem):
         if self.form == "rewards":
             return pj.Rewards(lambda date, state, choice: choice.consumption**power / power, DELTA, **bias)
         if self.form == "recursive":
-            preferences = pj.EpsteinZin(risk_aversion=7, eis=1 / self.aversion, discount=DELTA)
+            preferences = pj.EpsteinZin(risk_aversion=7, eis=1 / self.aversion, discount=DELTA, weighting="constant")
             return pj.RecursiveUtility(preferences, **bias)
         return pj.ExpectedUtility(pj.PowerUtility(risk_aversion=self.aversion), DELTA, **bias)
 
@@ -155,7 +155,7 @@ class Worker(Buffer):
     taste: jax.Array | None = pj.parameter("Their scale.", default=None)
 
     def choices(self, date, state):
-        return {"works": pj.Options(0, 1, taste=self.taste)} | super().choices(date, state)
+        return {"works": pj.Options([0, 1], taste=self.taste)} | super().choices(date, state)
 
     def step(self, date, state, choice, shock):
         return {"wealth": super().step(date, state, choice, shock)["wealth"] + 0.5 * choice.works}

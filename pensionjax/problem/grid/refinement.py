@@ -79,6 +79,11 @@ def _denser(ticks: tuple[int, ...], errors: np.ndarray, factor: float) -> tuple[
     return tuple(finer.tolist()) if len(finer) <= MOST_POINTS else ticks
 
 
+def _halved(ticks: Any) -> Any:
+    """Every second one of the `ticks` and the last, unless they are few already."""
+    return (*ticks[:-1:2], ticks[-1]) if len(ticks) > 24 else ticks
+
+
 def _ladder(first: int, factors: int) -> tuple[int, ...]:
     more = [nodes for nodes in _NODES if nodes > first]
     return (first, *([nodes for nodes in more if nodes**factors <= _MOST_OUTCOMES] or more[:1]))
@@ -102,6 +107,8 @@ class Refinement:
         self.errors: list[float] = []  # of each round
         self.sources: dict[str, float] = {}  # of the last one's
         self.is_last = False  # whether the next round has all the work that is allowed
+        self.tried: dict[Sizes, tuple[float, Room]] = {}  # under present bias: each round's error and room
+        self.is_retreating = False  # whether finer sizes have been given up
         self._begin(may_split=is_solve)
 
     @property
@@ -195,6 +202,28 @@ class Refinement:
 
     def advance(self, result: Result) -> bool:
         """Choose the next round's sizes from this one's `result`, or say that there is none."""
+        if not (self.outline.is_biased and self.is_solve):
+            return self._refine(result)
+        # A saver who foresees her bias acts on the slope of a value that is no maximum, so wiggles in it can grow from
+        # date to date unless shocks smooth them. A finer grid has faster wiggles, so it may be worse than a coarser one.
+        sizes, room, is_repeat = self.sizes, self.room, self.sizes in self.tried
+        has_finer = self._refine(result)
+        if self.sizes.is_split != sizes.is_split:
+            return has_finer
+        error = self.errors[-1] if self.sources and int(result.status) == Status.OK else math.inf
+        self.tried[sizes] = error, room
+        best = min(self.tried, key=lambda each: self.tried[each][0])
+        if has_finer and best == sizes and not self.is_retreating:
+            return True
+        self.is_retreating = True
+        coarsest = min(self.tried, key=lambda each: sum(each.counts().values()))
+        halved = ((name, _halved(x) if name in self.open_states else x) for name, x in coarsest.points)
+        coarser = coarsest._replace(points=tuple(halved))
+        is_done = is_repeat or self.tried[best][0] <= self.tolerance or coarser in self.tried
+        self.sizes, self.room = (best, self.tried[best][1]) if is_done else (coarser, self.tried[coarsest][1])
+        return self.sizes != sizes
+
+    def _refine(self, result: Result) -> bool:
         status, survey = int(result.status), getattr(result, "error_sources", None)
         if status in (Status.UNDEFINED, Status.NOT_FINITE, Status.NOTHING_LEFT) and self.sizes.is_split:
             self._begin(may_split=False)  # the post-decision mesh has corners that no decision leads to

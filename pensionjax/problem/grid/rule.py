@@ -62,6 +62,15 @@ class GridRule(eqx.Module):
         placed = {name: jax.device_put(getattr(rule, name)) for name in ("fractions", "values", "welfare")}
         return dataclasses.replace(rule, **placed)
 
+    def _zigzags(self) -> bool:
+        """Whether the first decision is known to turn back by over 1% of itself at many nodes in one line of them."""
+        fractions = known(self.fractions)
+        if fractions is None or not fractions.shape[1] or not self.mesh.continuous:
+            return False
+        line = np.moveaxis(fractions[:, 0], 2 + self.mesh.names.index(self.mesh.continuous[0]), -1)
+        steps = np.diff(line) / (line[..., 1:] + 1e-3)
+        return bool(np.any(np.sum(steps[..., 1:] * steps[..., :-1] < -(0.01**2), axis=-1) > 6))
+
     def _score(self, row: Array, state: Record) -> Array:
         """That of one state, without any present bias."""
         if self.welfare is None:

@@ -25,6 +25,8 @@ from pensionjax.problem.recursive import Recursive
 from pensionjax.problem.results import Coverage, coverage_of
 from pensionjax.problem.straightening import Straightening
 
+_BIASED_ERROR = 5e-5  # the least under present bias, where the search's own error moves the value at first order
+
 
 class Valuation(NamedTuple):
     """A value on the grid.
@@ -105,6 +107,7 @@ def _valuation(
     survey = Survey(error / size, probed) if layout.is_refined else None
     # A few paths cannot vouch for what happens on the rarest.
     error = jnp.maximum(error, layout.least_error * size * bool(outline.continuous and not outline.is_certain))
+    error = jnp.maximum(error, _BIASED_ERROR * size * outline.is_biased)
     rounding = outline.dates * jnp.finfo(value.dtype).eps * size
     undefined = found.undefined | ~jnp.all(paths.sound)
     return Valuation(value, error + rounding, undefined, coverage_of(fixed.problem, paths.usual), survey, values)
