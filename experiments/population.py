@@ -4,16 +4,15 @@ People start from a file of wealth and ages. Each survey follows them once, on p
 moments is then run from a wrong start, all in one process. Its 95% intervals should cover the truth 95 times in 100.
 """
 
-import argparse
 import resource
 import tempfile
 import time
 from pathlib import Path
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from common import start
 from jax import Array
 
 import pensionjax as pj
@@ -62,7 +61,9 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def main(surveys: int, people: int) -> pd.DataFrame:
+def main() -> None:
+    experiment = start("population", __doc__)
+    surveys, people = 5 if experiment.quick else 100, 2_000
     with tempfile.TemporaryDirectory() as folder:
         file = write_people(Path(folder) / "people.csv", people)
         population = pj.Population(Saver(preferences=pj.PowerUtility(risk_aversion=3)), file)
@@ -78,23 +79,18 @@ def main(surveys: int, people: int) -> pd.DataFrame:
     gaps = np.array(estimates) - list(TRUTH.values())
     table = pd.DataFrame(
         {
+            "parameter": list(TRUTH),
             "true": TRUTH.values(),
             "mean estimate": np.mean(estimates, axis=0),
             "spread of estimates": np.std(estimates, axis=0, ddof=1),
             "mean standard error": np.mean(errors, axis=0),
             "covered": np.sum(np.abs(gaps) < 1.96 * np.array(errors), axis=0),
-        },
-        index=list(TRUTH),
+        }
     )
-    print(table.to_string(float_format="{:.5g}".format))
+    experiment.table("coverage", table)
     seconds = time.perf_counter() - began
     print(f"{surveys} fits in {seconds:.0f} s. Peak memory grew by {memory[-1] - memory[0]:.0f} MB after the first.")
-    return table
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--surveys", type=int, default=100)
-    parser.add_argument("--people", type=int, default=2_000)
-    main(**vars(parser.parse_args()))
+    main()

@@ -40,7 +40,7 @@ def outside_the_checkout(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("name", ["first-answer", "own-model", "default-fund"])
+@pytest.mark.parametrize("name", ["first-answer", "own-model", "default-fund", "population"])
 def test_a_notebook_is_clean_and_its_links_lead_somewhere(name):
     found = notebook(name)
     assert (found["nbformat"], found["nbformat_minor"], found["metadata"]["kernelspec"]["name"]) == (4, 5, "python3")
@@ -113,3 +113,11 @@ def test_the_default_fund_is_worth_what_a_plain_simulation_finds():
     assert design.default.mean_loss_percent < 1 < design.provider.mean_loss_percent
     assert design.default.path.weights[0, 0] > 0.5  # it ends mostly in bonds, as the text says
     assert re.search(rf"provider +{float(design.provider.mean_cost_percent):.6g} ", repr(design))
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_the_populations_estimates_are_near_the_truth():
+    fit = run_cells("population")["fit"]
+    for key, true in zip(fit.parameters, (0.95, 0.015 * np.sqrt(2), 3), strict=True):
+        assert abs(fit.parameters[key] - true) < 3 * fit.standard_errors[key] < 0.4 * true

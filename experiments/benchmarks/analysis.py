@@ -1,12 +1,14 @@
-"""Times sweeps of the life cycle and a default fund for 1,000 members, each in a fresh process."""
+"""Times sweeps of the life cycle, a default fund for 1,000 members and a population, each in a fresh process."""
 
 import time
 
 import jax
 import numpy as np
+from problem import example
 from timing import best_time, peak_gigabytes, run_parts
 
 import pensionjax as pj
+from pensionjax.analysis.benchmark import timed
 
 
 def sweep() -> None:
@@ -65,5 +67,29 @@ def design() -> None:
         )
 
 
+def population() -> None:
+    """Ten thousand people of five types, each with her own start, beside five solves and one simulation."""
+    count, key, random = 10_000, "preferences.risk_aversion", np.random.default_rng(0)
+    for name in ("means_test", "persistent_income"):
+        model = example(name)
+        people = {key: 2.0 + np.arange(count) % 5, "wealth": model.start()["wealth"] * random.uniform(0.5, 1.5, count)}
+        crowd, types = pj.Population(model, people), [pj.replace(model, {key: 2.0 + n}) for n in range(5)]
+
+        def together(crowd: pj.Population = crowd) -> object:
+            solution = pj.solve(crowd)
+            return solution.error / solution.value, pj.simulate(crowd, solution.rule, paths=count).means
+
+        def apart(types: list = types) -> object:
+            solutions = [pj.solve(each) for each in types]
+            paths = pj.simulate(types[0], solutions[0].rule, paths=count, history=True)
+            return sum(each.error / each.value for each in solutions) / 5, paths.means
+
+        (first, warm, (error, _)), (first_apart, warm_apart, (error_apart, _)) = timed(together, 3), timed(apart, 3)
+        print(
+            f"{name}: warm {warm:.2f} s against {warm_apart:.2f} s, a ratio of {warm / warm_apart:.2f} (target 1.5); "
+            f"with compilation {first:.0f} s against {first_apart:.0f} s; errors {error:.1e} and {error_apart:.1e}"
+        )
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, {"sweep": sweep, "retirement": retirement, "design": design})
+    run_parts(__doc__, {"sweep": sweep, "retirement": retirement, "design": design, "population": population})

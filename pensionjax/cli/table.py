@@ -42,6 +42,7 @@ class Kind(enum.StrEnum):
     scenarios = "scenarios"
     career = "career"
     moments = "moments"
+    people = "people"
 
 
 class View(NamedTuple):
@@ -111,10 +112,14 @@ def _glide_path(file: Path, **options: Any) -> View:
     return View(f"A glide path of {', '.join(assets)} and cash.", [Section("Weights", text, (), listing)], values)
 
 
+def _first_and_last(count: int) -> list[int]:
+    return sorted({*range(min(count, _MOST_MEMBERS - 1)), count - 1})
+
+
 def _members(file: Path, **options: Any) -> View:
     members = io.read_members(file, **options)
     values = {name: np.asarray(column) for name, column in members.columns().items()}
-    shown = sorted({*range(min(len(members), _MOST_MEMBERS - 1)), len(members) - 1})
+    shown = _first_and_last(len(members))
     numbers = [column for name, column in values.items() if name != "id"]
     rows = [[members.id[i] if members.id else f"{i + 1:,}", *(number(x[i], trim=True) for x in numbers)] for i in shown]
     header = ["", "Years to go", "Fund", "Salary", "Contribution", "Risk aversion", "Weight", "Retires at"]
@@ -163,6 +168,14 @@ def _moments(file: Path, **options: Any) -> View:
     return View(answer, [Section("Moments", text, (), Listing(["Moment", *columns], rows, 1))], values)
 
 
+def _people(file: Path, **options: Any) -> View:
+    columns = io.read_people(file, **options)
+    count = len(next(iter(columns.values())))
+    rows = [[str(column[i]) for column in columns.values()] for i in _first_and_last(count)]
+    section = Section("People", "The first, and the last." * (len(rows) < count), (), Listing(list(columns), rows, 0))
+    return View(f"{count:,} people, with {some_of(list(columns))}.", [section], columns)
+
+
 class _Reader(NamedTuple):
     """How a kind is shown, and the function whose keywords are its options."""
 
@@ -183,6 +196,7 @@ _READERS = {
     Kind.scenarios: _Reader(_scenarios, io.read_scenarios),
     Kind.career: _Reader(_career, io.read_career),
     Kind.moments: _Reader(_moments, io.read_moments),
+    Kind.people: _Reader(_people, io.read_people),
 }
 
 

@@ -63,7 +63,7 @@ _REFINE = (
     "Raise solver.points, solver.other_points and solver.nodes, narrow the states' ranges, or smooth any jump. "
     "A normal shock must not make wealth negative."
 )
-_STEADY = "Under a present bias that is foreseen, the rule can jump about unless shocks to wealth smooth it. Add some."
+_STEADY = "Under present bias the rule can jump about, and ties move the value. Shocks to wealth smooth both: add some."
 _NEXT_TO_NOTHING = 1e-20
 _PATHS_UNDER_LIMITS = 1_024
 _SCORING_WORK = 1.6e7  # paths × dates

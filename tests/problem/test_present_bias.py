@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
+from scipy.optimize import minimize_scalar
 
 import pensionjax as pj
 
@@ -178,3 +179,25 @@ def test_options_are_chosen_with_the_bias_and_judged_without_it():
     assert float(jax.grad(value)(0.7)) == approx((value(0.71) - value(0.69)) / 0.02, rel=0.01)
     with pytest.raises(pj.InputError, match="value jumps where works does"):
         jax.grad(value)(0.7, None)
+
+
+@pytest.mark.slow
+def test_a_locked_account_is_worth_something_only_to_a_saver_who_foresees_her_bias(example):
+    def value(bias, most_locked):
+        return float(pj.solve(example("locked_account", {"present_bias": bias, "most_locked": most_locked})).value)
+
+    # She locks all that she saves at 25, spends her pay at 35 and 45, and follows the closed form from 55. R is 2.
+    bias, discount, gross, worth = 0.5, 0.74, 1.35, 1.0
+    for _ in range(2):
+        share = 1 / (1 + np.sqrt(bias * discount * worth / gross))
+        worth = 1 / share + discount * worth / ((1 - share) * gross)
+
+    def later(spent):
+        return (
+            discount + discount**2 + discount**3 * worth / (1 + (1.3 - spent) * gross**3 + 0.3 / gross + 0.3 / gross**2)
+        )
+
+    spent = minimize_scalar(lambda x: 1 / x + bias * later(x), bounds=(0.5, 1.3)).x
+    assert value(0.5, 1) == approx(np.sum(discount ** np.arange(6)) / (1 / spent + later(spent)), rel=5e-4)
+    assert value(0.5, 1) > 1.03 * value(0.5, 0)
+    assert value(1, 1) == approx(value(1, 0), rel=5e-5)

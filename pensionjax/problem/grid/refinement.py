@@ -205,7 +205,7 @@ class Refinement:
         if not (self.outline.is_biased and self.is_solve):
             return self._refine(result)
         # A saver who foresees her bias acts on the slope of a value that is no maximum, so wiggles in it can grow from
-        # date to date unless shocks smooth them. A finer grid has faster wiggles, so it may be worse than a coarser one.
+        # date to date unless shocks smooth them. A finer grid has faster wiggles, so it may be the worse one.
         sizes, room, is_repeat = self.sizes, self.room, self.sizes in self.tried
         has_finer = self._refine(result)
         if self.sizes.is_split != sizes.is_split:
