@@ -123,7 +123,8 @@ class _Rounds:
     def advance(self, result: Any) -> bool:
         types = jax.device_get(result.types)
         relative = np.nan_to_num(types.error / np.abs(types.value), nan=np.inf)
-        return self.rounds.advance(one_of(types, int(relative.argmax())))
+        worst = one_of(types, int(relative.argmax()))  # rounds are compared by the pooled value, whichever type that is
+        return self.rounds.advance(dataclasses.replace(worst, certainty_equivalent=result.value))
 
     def finished(self, result: Any) -> Any:
         is_solved, count = isinstance(result, PooledSolution), len(result.types.status)

@@ -124,27 +124,32 @@ class Buffer(Cake):
         return {"wealth": GROSS * (state.wealth - choice.consumption) + jnp.exp(0.3 * shock.pay)}
 
 
-def by_numpy(bias, naive):
-    """The certainty equivalent at R = 3, by a search over savings on fine grids."""
-    wealth, savings = np.linspace(0.05**0.5, 20**0.5, 1200) ** 2, np.linspace(0, 20**0.5, 6000) ** 2
-    nodes, chances = np.polynomial.hermite_e.hermegauss(61)
-    reached = np.clip(GROSS * savings[:, None] + np.exp(0.3 * nodes), wealth[0], 20)
-    spent = wealth[:, None] - savings
-    now = np.where(spent > 0, -0.5 / np.maximum(spent, 1e-9) ** 2, -np.inf)
+def by_numpy(bias, naive, points=3000):
+    """The certainty equivalent at R = 3, by endogenous grid points.
+
+    Expectations integrate the density of pay and its slope, since a few outcomes would make the rule jump about.
+    """
+    wealth, savings = np.linspace(0.01, 24, points), np.linspace(0, 4, points // 8) ** 2
+    pay = np.maximum(wealth - GROSS * savings[:, None], 1e-9)
+    chances = np.exp(-0.5 * (np.log(pay) / 0.3) ** 2) / pay
+    chances /= chances.sum(axis=1, keepdims=True)
+    slopes = GROSS * chances * (1 + np.log(pay) / 0.3**2) / pay
+    slopes -= chances * slopes.sum(axis=1, keepdims=True)
+
+    def value(factor, expected, true):
+        spent = (factor * DELTA * slopes @ expected) ** (-1 / 3)
+        saved = np.clip(np.interp(wealth, savings + spent, savings), 0, None)
+        return -0.5 / (wealth - saved) ** 2 + DELTA * CubicSpline(savings, chances @ true)(saved)
+
     true = unbiased = -0.5 / wealth**2
     for _ in range(DATES - 1):
-        later, hoped = (
-            DELTA * -(np.interp(reached, wealth, (-x) ** -0.5) ** -2) @ chances / chances.sum()
-            for x in (true, unbiased)
-        )
-        chosen = np.argmax(now + bias * (hoped if naive else later), axis=1)
-        true, unbiased = now[np.arange(len(wealth)), chosen] + later[chosen], np.max(now + hoped, axis=1)
+        true, unbiased = value(bias, unbiased if naive else true, true), value(1, unbiased, unbiased)
     return (-2 * CubicSpline(wealth, true)(2.0) / np.sum(DELTA ** np.arange(DATES))) ** -0.5
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("naive", [False, True])
-def test_a_buffer_stock_meets_a_search_in_numpy(naive):
+def test_a_buffer_stock_meets_endogenous_grid_points_in_numpy(naive):
     solution = pj.solve(Buffer(bias=0.6, naive=naive))
     assert float(solution.value) == approx(by_numpy(0.6, naive), rel=2e-4)
     assert float(pj.evaluate(Buffer(bias=1.0), solution.rule).value) == approx(solution.value, rel=2e-4)
@@ -198,6 +203,7 @@ def test_a_locked_account_is_worth_something_only_to_a_saver_who_foresees_her_bi
         )
 
     spent = minimize_scalar(lambda x: 1 / x + bias * later(x), bounds=(0.5, 1.3)).x
-    assert value(0.5, 1) == approx(np.sum(discount ** np.arange(6)) / (1 / spent + later(spent)), rel=5e-4)
+    exact, found = np.sum(discount ** np.arange(6)) / (1 / spent + later(spent)), pj.solve(example("locked_account"))
+    assert abs(found.value - exact) < min(found.error, 5e-4 * exact)
     assert value(0.5, 1) > 1.03 * value(0.5, 0)
     assert value(1, 1) == approx(value(1, 0), rel=5e-5)

@@ -7,7 +7,7 @@ depend on the machine.
 import dataclasses
 import math
 import warnings
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -89,6 +89,12 @@ def _ladder(first: int, factors: int) -> tuple[int, ...]:
     return (first, *([nodes for nodes in more if nodes**factors <= _MOST_OUTCOMES] or more[:1]))
 
 
+class _Round(NamedTuple):
+    error: float
+    value: float
+    room: Room
+
+
 class Refinement:
     """The rounds of one solve, or of one valuation of a rule.
 
@@ -100,14 +106,15 @@ class Refinement:
 
     def __init__(self, outline: Outline, method: Grid, is_solve: bool) -> None:
         self.outline, self.asked, self.is_solve = outline, method, is_solve
-        self.tolerance = method.tolerance or _TOLERANCES[len(outline.continuous)]
+        # Under present bias an error in the rule moves the value at first order, so the finest tolerance is aimed at.
+        self.tolerance = method.tolerance or _TOLERANCES[1 if outline.is_biased else len(outline.continuous)]
         self.open_states = [name for name in outline.continuous if name not in given_points(outline, method)]
         self.open_shocks = [shock for shock in outline.shocks if shock.name not in given_nodes(outline, method)]
         self.is_search_open = is_solve and method.scan is None and outline.fractions > 0
         self.errors: list[float] = []  # of each round
         self.sources: dict[str, float] = {}  # of the last one's
         self.is_last = False  # whether the next round has all the work that is allowed
-        self.tried: dict[Sizes, tuple[float, Room]] = {}  # under present bias: each round's error and room
+        self.tried: dict[Sizes, _Round] = {}  # under present bias
         self.is_retreating = False  # whether finer sizes have been given up
         self._begin(may_split=is_solve)
 
@@ -211,16 +218,16 @@ class Refinement:
         if self.sizes.is_split != sizes.is_split:
             return has_finer
         error = self.errors[-1] if self.sources and int(result.status) == Status.OK else math.inf
-        self.tried[sizes] = error, room
-        best = min(self.tried, key=lambda each: self.tried[each][0])
+        self.tried[sizes] = _Round(error, float(result.value), room)
+        best = min(self.tried, key=lambda each: self.tried[each].error)
         if has_finer and best == sizes and not self.is_retreating:
             return True
         self.is_retreating = True
         coarsest = min(self.tried, key=lambda each: sum(each.counts().values()))
         halved = ((name, _halved(x) if name in self.open_states else x) for name, x in coarsest.points)
         coarser = coarsest._replace(points=tuple(halved))
-        is_done = is_repeat or self.tried[best][0] <= self.tolerance or coarser in self.tried
-        self.sizes, self.room = (best, self.tried[best][1]) if is_done else (coarser, self.tried[coarsest][1])
+        is_done = is_repeat or self.tried[best].error <= self.tolerance or coarser in self.tried
+        self.sizes, self.room = best if is_done else coarser, self.tried[best if is_done else coarsest].room
         return self.sizes != sizes
 
     def _refine(self, result: Result) -> bool:
@@ -274,4 +281,9 @@ class Refinement:
                 f"Most of it comes from {worst.strip('()')}.",
                 stacklevel=5,
             )
-        return dataclasses.replace(result, error_sources={name: real(x) for name, x in self.sources.items()})
+        sources, rounds = self.sources, sorted(self.tried.values(), key=lambda each: each.error)
+        if len(rounds) > 1 and math.isfinite(rounds[1].error):
+            # The residuals are those of following the rule. What its own error does shows between the two best rounds.
+            sources = sources | {"(rule)": abs(rounds[0].value - rounds[1].value) / (abs(rounds[0].value) or 1.0)}
+            result = dataclasses.replace(result, error=result.error + sources["(rule)"] * abs(result.value))
+        return dataclasses.replace(result, error_sources={name: real(x) for name, x in sources.items()})
