@@ -44,7 +44,8 @@ def test_imports_point_one_way(folder):
             top, inner, *_ = [*name.split("."), ""]
             if top == "pensionjax" and inner != "__version__":
                 assert inner == folder or RANK[inner] < RANK[folder], f"{path.name} imports {name}"
-            assert RANK[folder] >= RANK["io"] or top not in ("matplotlib", "rich", "pathlib"), path.name
+            may_read = RANK[folder] >= RANK["io"] or (path.name, top) == ("memory.py", "pathlib")  # the system's limits
+            assert may_read or top not in ("matplotlib", "rich", "pathlib"), path.name
         calls = {
             node.func.id for node in ast.walk(tree) if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
         }

@@ -9,7 +9,7 @@ spent beyond it. With none, the cash is spent. All amounts are in the money of t
 
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,9 +20,7 @@ from pensionjax.numerics.special import within
 from pensionjax.problem import Interval, Record
 from pensionjax.projection import lives
 from pensionjax.projection.household import Flow, Pot
-
-if TYPE_CHECKING:
-    from pensionjax.projection.account import Account
+from pensionjax.projection.lives import Account
 
 Amounts = Mapping[str, Any]  # by account
 _LEAST_KEPT = 0.1  # of a withdrawal, after tax and the benefit's taper
@@ -42,7 +40,7 @@ class Budget(NamedTuple):
     cash: Array
 
 
-def buffer_of(model: "Account") -> str | None:
+def buffer_of(model: Account) -> str | None:
     """The name of the last account that is free."""
     return next((name for name, pot in reversed(model.pots.items()) if pot.is_free), None)
 
@@ -52,12 +50,12 @@ def balance(state: Mapping[str, Any], name: str) -> Array:
     return state[f"wealth.{name}"]
 
 
-def _last_deposit_age(model: "Account", pot: Pot) -> int:
+def _last_deposit_age(model: Account, pot: Pot) -> int:
     own = model.partner.retirement_age or 0 if pot.owner == "partner" and model.partner else model.plan.retirement_age
     return own if pot.deposits_until is None else pot.deposits_until
 
 
-def decided(model: "Account") -> tuple[list[str], list[str]]:
+def decided(model: Account) -> tuple[list[str], list[str]]:
     """The accounts whose withdrawals the rule decides, and those whose deposits it does."""
     drawn = [name for name in model.pots if name != buffer_of(model)]
     first_ages = {"member": model.plan.entry_age, "partner": model.partner.age if model.partner else 0}
@@ -73,7 +71,7 @@ def _shared(person: str, state: Mapping[str, Any]) -> tuple[Array, Array]:
     return own, 1 - own
 
 
-def _amount(model: "Account", flow: Flow, date: Array, state: Record) -> Array:
+def _amount(model: Account, flow: Flow, date: Array, state: Record) -> Array:
     member, partner = lives.heads(state)
     is_alive = {"member": member, "partner": partner, "household": 1.0}[flow.person]
     amount = flow.amount * flow.is_due(lives.age_of(model, flow.person, date))
@@ -88,7 +86,7 @@ class _Job(NamedTuple):
     account: str
 
 
-def _jobs(model: "Account", date: Array, state: Record) -> list[_Job]:
+def _jobs(model: Account, date: Array, state: Record) -> list[_Job]:
     (member, alive), plan, partner = lives.heads(state), model.plan, model.partner
     salary = (
         ~plan.has_reached(date, plan.retirement_age) * model.salary.mean(date, plan.entry_age) * state.get("pay", 1.0)
@@ -106,7 +104,7 @@ def _jobs(model: "Account", date: Array, state: Record) -> list[_Job]:
     return [*jobs, _Job("partner", salary, alive * pension, rates, partner.account or account)]
 
 
-def _tax(model: "Account", state: Record, taxable: tuple[Array, Array]) -> Array:
+def _tax(model: Account, state: Record, taxable: tuple[Array, Array]) -> Array:
     if model.tax is None:
         return real(0.0)
     prices, people = 1.0 if model.tax.indexed else state.prices, sum(lives.heads(state))
@@ -115,7 +113,7 @@ def _tax(model: "Account", state: Record, taxable: tuple[Array, Array]) -> Array
     return sum((model.tax.on(prices * own) for own in taxable), real(0.0)) / prices
 
 
-def _benefit(model: "Account", date: Array, state: Record, taxable: tuple[Array, Array]) -> Array:
+def _benefit(model: Account, date: Array, state: Record, taxable: tuple[Array, Array]) -> Array:
     if model.benefit is None:
         return real(0.0)
     heads, ages = lives.heads(state), (lives.age_of(model, person, date) for person in ("member", "partner"))
@@ -126,7 +124,7 @@ def _benefit(model: "Account", date: Array, state: Record, taxable: tuple[Array,
 
 
 def budget(
-    model: "Account", date: Array, state: Record, withdrawals: Amounts, deposits: Amounts, regular: bool = False
+    model: Account, date: Array, state: Record, withdrawals: Amounts, deposits: Amounts, regular: bool = False
 ) -> Budget:
     """The year with these `withdrawals` and `deposits`. If `regular`, it leaves out expenses, and incomes paid once."""
     pots, jobs, zero = model.pots, _jobs(model, date, state), real(0.0)
@@ -161,23 +159,23 @@ def _chosen(choice: Mapping[str, Any], what: str) -> dict[str, Any]:
     return {name.removeprefix(f"{what}."): x for name, x in choice.items() if name.startswith(f"{what}.")}
 
 
-def _in_buffer(model: "Account", state: Record) -> Array:
+def _in_buffer(model: Account, state: Record) -> Array:
     return real(0.0) if (name := buffer_of(model)) is None else jnp.maximum(balance(state, name), 0)
 
 
-def _available(model: "Account", date: Array, state: Record, withdrawals: Amounts, deposits: Amounts) -> Array:
+def _available(model: Account, date: Array, state: Record, withdrawals: Amounts, deposits: Amounts) -> Array:
     """The most that could be spent."""
     return budget(model, date, state, withdrawals, deposits).cash + _in_buffer(model, state)
 
 
-def reach(model: "Account", date: Array, state: Record, name: str) -> tuple[Array, Array]:
+def reach(model: Account, date: Array, state: Record, name: str) -> tuple[Array, Array]:
     """The least and the most that an account's own rules let be drawn."""
     pot, held = model.pots[name], within(balance(state, name), 0.0, jnp.inf)
     age = lives.age_of(model, pot.owner, date)
     return pot.least_rate(age) * held, held * model.plan.has_reached(age, pot.earliest_age or 0)
 
 
-def choices(model: "Account", date: Array, state: Record) -> dict[str, Any]:
+def choices(model: Account, date: Array, state: Record) -> dict[str, Any]:
     """Each withdrawal, then each deposit, and then spending."""
     drawn, topped_up = decided(model)
 
@@ -226,7 +224,7 @@ class Moves(NamedTuple):
         return {name: balance(state, name) - self.withdrawals[name] + x for name, x in paid_in.items()}
 
 
-def moves(model: "Account", date: Array, state: Record, choice: Record) -> Moves:
+def moves(model: Account, date: Array, state: Record, choice: Record) -> Moves:
     """Those that follow from a `choice`."""
     withdrawals, deposits = _chosen(choice, "withdrawal"), _chosen(choice, "deposit")
     year, none = budget(model, date, state, withdrawals, deposits), dict.fromkeys(model.pots, real(0.0))
@@ -239,19 +237,19 @@ def moves(model: "Account", date: Array, state: Record, choice: Record) -> Moves
     return Moves(year, none | withdrawals, none | deposits, unpaid)
 
 
-def growth_tax(model: "Account", name: str, invested: Array, growth: Array, shock: Record) -> Array:
+def growth_tax(model: Account, name: str, invested: Array, growth: Array, shock: Record) -> Array:
     """The tax on an account's gain, which is the nominal one where there is inflation. A loss gives nothing back."""
     if (rate := model.pots[name].growth_tax) is None:
         return real(0.0)
     return rate * jnp.maximum(invested * (growth - (1 / model.price_growth(shock) if model.has_prices else 1.0)), 0)
 
 
-def regular_income(model: "Account", date: Array, state: Record) -> Array:
+def regular_income(model: Account, date: Array, state: Record) -> Array:
     """What there is to spend after tax if nothing is drawn, with no expense and no income that is paid once."""
     return budget(model, date, state, {}, {}, regular=True).cash
 
 
-def observed(model: "Account", date: Array, state: Record, choice: Record) -> dict[str, Array]:
+def observed(model: Account, date: Array, state: Record, choice: Record) -> dict[str, Array]:
     """The year's series. The household is ruined if an expense goes unpaid, or if it is retired with no money left."""
     found, fund, buffer = moves(model, date, state, choice), model.fund(state), buffer_of(model)
     year, rounding = found.year, 64 * jnp.finfo(fund.dtype).eps * (choice.spending + found.year.expenses)

@@ -83,10 +83,14 @@ def test_both_kinds_meet_their_closed_forms(naive, form):
         spent = jax.vmap(lambda date, rule=solution.rule: rule({"date": date, "wealth": 5.0}).consumption)(
             np.arange(DATES)
         )
-        np.testing.assert_allclose(spent, 5 * shares, rtol=1e-3)
+        if (form, naive, bias) == ("rewards", False, 0.4):  # the limit that the manual states
+            with pytest.warns(UserWarning, match="zigzags"):
+                pj.solve(model)
+        else:
+            np.testing.assert_allclose(spent, 5 * shares, rtol=1e-3)
         total = worth * 10 ** (1 - aversion) / (1 - aversion)
         expected = total if form == "rewards" else certainty_equivalent(bias, aversion, naive)
-        assert float(solution.value) == approx(expected, rel=5e-4)
+        assert abs(solution.value - expected) < min(solution.error, 5e-4 * abs(expected))
         assert float(solution.rule.value(model.state(0))) == approx(expected, rel=5e-4)
 
 
@@ -179,9 +183,12 @@ def test_options_are_chosen_with_the_bias_and_judged_without_it():
         assert solution.value < pj.solve(Worker(taste=taste, bias=1.0)).value - 0.05
 
     def value(bias, taste=0.1):
-        return pj.solve(Worker(taste=taste, bias=bias)).value
+        return pj.solve(Worker(taste=taste, bias=bias), grid).value
 
-    assert float(jax.grad(value)(0.7)) == approx((value(0.71) - value(0.69)) / 0.02, rel=0.01)
+    grid = pj.sized(Worker(taste=0.1))  # finite differences need fixed sizes
+    slope = float(jax.grad(value)(0.7))
+    assert slope == approx((value(0.701) - value(0.699)) / 0.002, rel=0.01)
+    assert slope == approx((value(0.73) - value(0.67)) / 0.06, rel=0.1)
     with pytest.raises(pj.InputError, match="value jumps where works does"):
         jax.grad(value)(0.7, None)
 

@@ -219,14 +219,16 @@ class Refinement:
             return has_finer
         error = self.errors[-1] if self.sources and int(result.status) == Status.OK else math.inf
         self.tried[sizes] = _Round(error, float(result.value), room)
-        best = min(self.tried, key=lambda each: self.tried[each].error)
+        # More nodes must earn their place, as they also roughen derivatives.
+        best = min(self.tried, key=lambda each: self.tried[each].error * sum(each.counts().values()))
         if has_finer and best == sizes and not self.is_retreating:
             return True
         self.is_retreating = True
         coarsest = min(self.tried, key=lambda each: sum(each.counts().values()))
         halved = ((name, _halved(x) if name in self.open_states else x) for name, x in coarsest.points)
         coarser = coarsest._replace(points=tuple(halved))
-        is_done = is_repeat or self.tried[best].error <= self.tolerance or coarser in self.tried
+        is_met = self.tried[best].error <= self.tolerance and len(self.tried) > 1  # `finished` compares two
+        is_done = is_repeat or is_met or coarser in self.tried
         self.sizes, self.room = best if is_done else coarser, self.tried[best if is_done else coarsest].room
         return self.sizes != sizes
 
@@ -281,9 +283,10 @@ class Refinement:
                 f"Most of it comes from {worst.strip('()')}.",
                 stacklevel=5,
             )
-        sources, rounds = self.sources, sorted(self.tried.values(), key=lambda each: each.error)
-        if len(rounds) > 1 and math.isfinite(rounds[1].error):
-            # The residuals are those of following the rule. What its own error does shows between the two best rounds.
-            sources = sources | {"(rule)": abs(rounds[0].value - rounds[1].value) / (abs(rounds[0].value) or 1.0)}
+        sources, others = self.sources, [each for sizes, each in self.tried.items() if sizes != self.sizes]
+        if others and math.isfinite((other := min(others, key=lambda each: each.error)).error):
+            # The residuals are those of following the rule. What its own error does shows between two rounds.
+            value = self.tried[self.sizes].value
+            sources = sources | {"(rule)": abs(value - other.value) / (abs(value) or 1.0)}
             result = dataclasses.replace(result, error=result.error + sources["(rule)"] * abs(result.value))
         return dataclasses.replace(result, error_sources={name: real(x) for name, x in sources.items()})
