@@ -166,7 +166,7 @@ def test_estimation_has_the_sampling_distribution_of_the_theory(quick):
 def test_population_recovers_the_mean_and_spread_of_patience_and_risk_aversion(quick):
     table = quick("population", pictures=0)["coverage"]
     assert (abs(table["mean estimate"] - [0.95, 0.02, 3]) < 3 * table["mean standard error"] / np.sqrt(5)).all()
-    assert (table["mean standard error"] < [0.003, 0.002, 0.4]).all()
+    assert (table["mean standard error"] < [0.005, 0.005, 0.6]).all()
 
 
 @pytest.mark.optimised

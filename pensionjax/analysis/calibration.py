@@ -253,7 +253,8 @@ def calibrate(
         factor = np.diag(
             np.concatenate([np.full(x.size, 1 / (np.linalg.norm(x) or 1)) for x in wanted.values()])[order]
         )
-    measure = measure and pinned(measure, lambda: study.model)  # compiled again only if it computes something else
+    model = study.model
+    measure = measure and pinned(measure, lambda: model)  # compiled again only if it computes something else
     study = study if measure else with_sizes(study, bounds)
     # What does not bear on the program is left out of it, so that another seed compiles nothing.
     traced, seed = dataclasses.replace(study, seed=0, title="", readings=()), as_key(study.seed)

@@ -152,7 +152,7 @@ def solve_study(study: Study, progress: Progress | None = None, checkpoint: Stor
 
 
 def summarise(
-    study: Study, solution: Solution, progress: Progress | None = None, key: Array | None = None
+    study: Study, solution: Solution, progress: Progress | None = None, key: Any = None
 ) -> tuple[Summary, Array]:
     """The scalar results of a solved study, and the first status among them that is not `OK`.
 

@@ -64,7 +64,8 @@ def _case(population: Population, number: Any, rule: Any = None, owners: Any = N
     own = as_rule(model, rule.strategy) if isinstance(rule, _ForEach) else own
     if not population.has_starts:
         return model, own
-    model, joint = family_of(model).on_paths(model, own or (lambda state: {}))
+    family: Any = family_of(model)
+    model, joint = family.on_paths(model, own or (lambda state: {}))
     if owners is None:
         types, dealt = np.array(population.people.types), np.arange(_PROBED) * 0.6180339887 % 1
         people = [np.flatnonzero(types == each) for each in range(population.type_count)]

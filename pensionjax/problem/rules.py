@@ -27,7 +27,6 @@ from pensionjax.problem.tastes import LOG_CHANCES, OPTION, given_option
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 TYPICAL_UNITS = 8.0  # an amount's typical size, in the units below which the network sees it linearly
-_BLUR = 2.5  # times the smoothing, in the units of a network's inputs
 _NODES = 129  # of a `StateTable`
 _SHARPNESS = 6.0  # of a tabulated network's input, so that its first units can follow a kink
 
@@ -98,14 +97,14 @@ def _by_name(shares: Array, shapes: Shapes) -> dict[str, Fraction]:
     return {name: Fraction(share.reshape(shape)) for (name, shape), share in zip(shapes, each, strict=True)}
 
 
-def _dither(row: Array, inputs: Array, smoothing: Array) -> Array:
+def _dither(row: Array, inputs: Array, blur: Array) -> Array:
     """Numbers that look random, to blur a network's inputs early in a round.
 
     Where a decision jumps, only the paths at its threshold say which way that should move. A blur adds to them.
     """
-    seed = jax.lax.stop_gradient(1e3 * (jnp.sum(inputs) + smoothing) + row)
+    seed = jax.lax.stop_gradient(1e3 * (jnp.sum(inputs) + blur) + row)
     spun = seed * np.sqrt(np.arange(len(inputs)) + 2.5)
-    return _BLUR * smoothing * (2 * (spun - jnp.floor(spun)) - 1)
+    return blur * (2 * (spun - jnp.floor(spun)) - 1)
 
 
 class NeuralRule(Part):
@@ -145,6 +144,7 @@ class NeuralRule(Part):
     over: Ranges = eqx.field(static=True, default=(), kw_only=True)
     _smoothing: Array | None = eqx.field(default=None, kw_only=True, repr=False)  # set only within an ascent
     _barrier: Array | None = eqx.field(default=None, kw_only=True, repr=False)  # and this only under limits
+    _blur: Array | None = eqx.field(default=None, kw_only=True, repr=False)  # and this for a recursive objective
 
     def __call__(self, state: Mapping[str, Any]) -> dict[str, Fraction] | Menu:
         """The decisions in one state. With discrete ones it gives a menu, of which `fit.rule` takes what is allowed.
@@ -165,8 +165,8 @@ class NeuralRule(Part):
         scaled = scaled if self.per_unit is None else jnp.append(scaled, state * self.per_unit)
         # Training is twice as quick in single precision, and its noise is far above that rounding.
         inputs = asinh(scaled if self._smoothing is None else scaled.astype(jnp.float32))
-        if self._smoothing is not None:
-            inputs += _dither(row, inputs, self._smoothing).astype(inputs.dtype)
+        if self._blur is not None:
+            inputs += _dither(row, inputs, self._blur).astype(inputs.dtype)
         if self.per_unit is not None:
             inputs -= jnp.append(0 * centre, math.asinh(TYPICAL_UNITS) * (self.per_unit > 0)).astype(inputs.dtype)
         return inputs if self.places is None else jnp.append(inputs, (3.4 * self.places - 1.7).astype(inputs.dtype))

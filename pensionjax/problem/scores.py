@@ -26,10 +26,12 @@ from pensionjax.problem import dynamics, rollout
 from pensionjax.problem.criteria import OnPaths
 from pensionjax.problem.model import Problem
 from pensionjax.problem.objectives import Estimate, standard_error
+from pensionjax.problem.outline import outline_of
 from pensionjax.problem.rules import changed_networks
 
 USUAL_PATHS = 131_072
 _MOST_LOG_FACTOR = 4.0  # no cost is looked for beyond 55 times the resource, or a 55th of it
+_BLUR = 2.5  # times the smoothing, in the units of a network's inputs
 _BARRIER = 5.0  # times the square of the smoothing: from 0.05 to next to nothing
 _TRAINING_STREAM = 2**21  # folded into the key
 _DRAWN_ALIKE = (Normal, Discrete, Markov, Lognormal, VAR, ScenarioFunction)  # for fitting and for scoring
@@ -64,7 +66,9 @@ def sampled(
     twinned = False
     if smoothing is not None:
         barrier = None if dynamics.limits_of(model) is None else _BARRIER * smoothing**2
-        rule = changed_networks(rule, _smoothing=smoothing, _barrier=barrier)
+        # A blur would also move the tail that a statistic is taken of, and with it the rule's threshold.
+        blur = _BLUR * smoothing if outline_of(model).is_recursive and barrier is None else None
+        rule = changed_networks(rule, _smoothing=smoothing, _barrier=barrier, _blur=blur)
         twinned = has_twins(problem, sampling)
     found = rollout.sample(problem, rule, sampling, key, training=training, twinned=twinned)
     return (

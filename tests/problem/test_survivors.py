@@ -7,8 +7,9 @@ import pytest
 from jax import Array
 
 import pensionjax as pj
-from pensionjax.analysis.calibration import _measured, _simulation_noise
+from pensionjax.analysis.calibration import _measured
 from pensionjax.analysis.narrative import Simulated
+from pensionjax.analysis.verbs import as_key
 from pensionjax.io.saved import runs
 
 
@@ -83,6 +84,5 @@ def test_tables_fans_saved_runs_and_moments_are_weighted(tmp_path, monkeypatch):
     loaded = pj.io.load_run(tmp_path / "run")
     assert loaded.simulation.alive.shape == loaded.simulation.history["ill"].shape != (512, 3)
     assert loaded.percentiles["ill"][3].tolist() == [0, 1, 0]
-    results, paths = _measured(study, {"ill": None})
-    noise = _simulation_noise({"ill": results["ill"]}, paths, 512)
+    _, noise = _measured(study, as_key(study.seed), (("ill", None),))
     assert np.sqrt(np.diag(noise)) == pytest.approx(np.asarray(run.simulation.mean_errors["ill"]))

@@ -84,7 +84,7 @@ def _tables(result: Any, wanted: str | None) -> dict[str, Columns]:
     if isinstance(result, Result):
         values = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
         alike = {name: v for name, v in values.items() if eqx.is_array(v) and v.shape == result.status.shape}
-        return {"summary": {name: np.ravel(value) for name, value in alike.items()}} | getattr(result, "tables", dict)()
+        return {"summary": {name: np.ravel(x) for name, x in alike.items()}, **getattr(result, "tables", dict)()}
     if isinstance(result, Sensitivities | DesignResult):
         return {"summary": dict(result.to_frame())}
     if isinstance(result, Frontier):

@@ -49,8 +49,10 @@ class GridRule(eqx.Module):
     ) -> "GridRule":
         """The rule with these flat tables. They stay flat while the mesh has room for more nodes."""
         shape = mesh.shape if mesh.room is None else (mesh.room,)
-        tables = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], *shape), (fractions, values, welfare))
-        return cls(problem, mesh, *tables[:2], straightening, tables[2])
+        fractions, values, welfare = jax.tree.map(
+            lambda x: x.reshape(*x.shape[:-1], *shape), (fractions, values, welfare)
+        )
+        return cls(problem, mesh, fractions, values, straightening, welfare)
 
     def _without_room(self) -> "GridRule":
         """The same rule, once the numbers of its nodes are known."""
