@@ -133,7 +133,8 @@ def peoples_starts(problem: Problem, paths: Array | None = None) -> tuple[Record
         (state, sound), row = as_state(problem, usual | own, "A person", usual), jnp.argmin(jnp.abs(dates - date))
         return state, row.astype(jnp.int32), every(sound.values()) & jnp.isclose(dates[row], date)
 
-    given: Any = starts.states, starts.dates
+    # Behind the barrier, XLA does not spend seconds on working out each person's row as it compiles.
+    given: Any = starts.states, jax.lax.optimization_barrier(jax.lax.stop_gradient(starts.dates))
     if paths is not None:
         given = jax.tree.map(lambda x: x[..., starts.owners[paths % len(starts.owners)].astype(int)], given)
     return jax.vmap(of, -1, -1)(*given)

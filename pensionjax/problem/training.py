@@ -20,6 +20,7 @@ from pensionjax.core.methods import GradientAscent, MonteCarlo, Ranges
 from pensionjax.core.parts import known
 from pensionjax.core.registry import family_of
 from pensionjax.core.trees import frozen, slope_of, with_values
+from pensionjax.economy.sampled_shocks import Jumps, Sampler
 from pensionjax.numerics.special import in_full_precision
 from pensionjax.numerics.tails import smooth_quantile
 from pensionjax.problem import conditioning, dynamics, rollout
@@ -134,6 +135,7 @@ def rounds_of(model: Problem, method: GradientAscent) -> Rounds:
     outline, states = outline_of(model), len(flattened(dynamics.start_of(model)[0]))
     paths = completed(model, dataclasses.replace(method, paths=None)).usual_paths
     weight = min(0.7 + (states + outline.fractions * outline.options) / 10, 1.5)  # of one path at one date
+    weight += 0.6 * any(isinstance(shock, Jumps | Sampler) for shock in dynamics.shocks_of(model).values())
     weight *= 3 if dynamics.stated_objective(model).pilot else 1
     iterations = _MOST_WORK * (1.5 if method.over else 1) / (_WORK_OF_A_STEP + weight * paths * outline.dates)
     most = max(int(math.log2(iterations / _USUAL_ROUND + 1)), 3)
