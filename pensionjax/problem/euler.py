@@ -37,6 +37,9 @@ from pensionjax.problem.recursive import Recursive
 from pensionjax.problem.tastes import Tastes
 
 _MARGIN = 1e-3  # a decision within this share of its range from a limit is on that limit
+_FEW = 12
+_WORK = 4e6  # in paths × dates × decisions × outcomes over two dates
+_AT_ONCE = 4  # paths, each with thousands of outcomes over two dates
 _MOST_OUTCOMES = 250, 30  # of the shocks after the decision, and of those a date later
 
 
@@ -93,11 +96,22 @@ class _Equation:
         self.objective: Any = dynamics.objective_of(problem)
         self.dates, self.has_values = jnp.asarray(dynamics.dates_of(problem)), isinstance(rule, GridRule)
 
-    def after(self, row: Array, state: Record, place: tuple[Array, Array], most: int) -> tuple[Any, Record, Any, Array]:
+    @property
+    def usual_paths(self) -> int:
+        """As many as take some seconds."""
+        start = dynamics.start_of(self.problem)[0]
+        now, later = (len(_outcomes(self.problem, self.dates[0], start, most)[1]) for most in _MOST_OUTCOMES)
+        work = len(self.dates) * self.outline.fractions * now * (later if self.has_values else min(later, _FEW))
+        return int(np.clip(_WORK / work / self.outline.options, 4, 128))
+
+    def after(self, row: Array, state: Record, place: tuple[Array, Array], is_later: bool) -> tuple[Any, Record, Any, Array]:
         """The date's own terms, and then for each outcome the next state, the objective's ending and the chance."""
         problem, date = self.problem, self.dates[row]
         choice = dynamics.choose_at(problem, date, state, *place).choice
-        shocks, chances = _outcomes(problem, date, state, most)
+        shocks, chances = _outcomes(problem, date, state, _MOST_OUTCOMES[is_later])
+        if is_later and not self.has_values and len(chances) > _FEW:  # they only show how a change is undone
+            picked = jnp.searchsorted(jnp.cumsum(chances), (np.arange(_FEW) + 0.5) * 0.6180339887 % 1)
+            shocks, chances = jax.tree.map(lambda x: x[picked], shocks), jnp.full(_FEW, 1 / _FEW)
 
         def moved(shock: Record, _: Array) -> tuple[Record, Any]:
             later = dynamics.advance(problem, date, state, choice, shock)[0]
@@ -114,14 +128,14 @@ class _Equation:
 
         def branch(fractions: Array, option: Array) -> tuple[Array, Array]:
             def reached(x: Array, fractions: Array) -> Array:
-                later = self.after(row, fixed | unravel(x), (fractions, option), _MOST_OUTCOMES[1])[1]
+                later = self.after(row, fixed | unravel(x), (fractions, option), True)[1]
                 return ravel_pytree({name: later[name] for name in names})[0]
 
             by_state, by_decision = jax.jacfwd(reached, (0, 1))(jax.lax.stop_gradient(given), fractions)
             is_free = (fractions > _MARGIN) & (fractions < 1 - _MARGIN)
             undoing = -jnp.linalg.pinv(jnp.where(is_free, by_decision, 0.0)) @ by_state
             fractions = fractions + undoing @ (given - jax.lax.stop_gradient(given))
-            now, later, ending, chances = self.after(row, state, (fractions, option), _MOST_OUTCOMES[1])
+            now, later, ending, chances = self.after(row, state, (fractions, option), True)
             tail = jnp.zeros(len(chances))
             if self.has_values:
                 tail = jax.vmap(partial(self.rule._score, jnp.minimum(row + 1, last)))(later)
@@ -140,7 +154,7 @@ class _Equation:
         (fractions, option), size = chosen.place, self.outline.fractions
 
         def prospect(fractions: Array) -> tuple[Array, Array, Array]:
-            now, later, ending, chances = self.after(row, state, (fractions, option), _MOST_OUTCOMES[0])
+            now, later, ending, chances = self.after(row, state, (fractions, option), False)
             scores, left = jax.vmap(partial(self.next_score, jnp.minimum(row + 1, last)))(later)
             averages = objective._averages(jnp.where(row < last, scores, 0.0), ending, chances)
             moved = ravel_pytree({name: later[name] for name in self.outline.continuous})[0]
@@ -190,12 +204,18 @@ class _Equation:
 
 @compiled
 @in_full_precision
-def _errors(model: Problem, rule: Any, paths: int, key: Array) -> EulerErrors:
+def _errors(model: Problem, rule: Any, paths: int | None, key: Array) -> EulerErrors:
     problem, rule = family_of(model).on_paths(model, rule)  # pyright: ignore[reportAttributeAccessIssue]
     with in_users_terms():
-        equation, states = _Equation(problem, rule), rollout.pilot(problem, rule, paths, key).paths.state
+        equation = _Equation(problem, rule)
+        states = rollout.pilot(problem, rule, equation.usual_paths if paths is None else paths, key).paths.state
         rows = jnp.arange(len(equation.dates), dtype=jnp.int32)
-        found = jax.lax.map(lambda each: jax.vmap(equation.errors, (None, -1))(*each), (rows, states))
+
+        def on_date(dated: tuple[Array, Record]) -> Array:
+            by_path = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), dated[1])
+            return jax.lax.map(partial(equation.errors, dated[0]), by_path, batch_size=_AT_ONCE)
+
+        found = jax.lax.map(on_date, (rows, states))
         first = dynamics.first_decisions(problem)
     continuous = {name: held for name, held in first.held.items() if name not in first.discrete}
     names = [
@@ -207,13 +227,13 @@ def _errors(model: Problem, rule: Any, paths: int, key: Array) -> EulerErrors:
 
 
 @afresh
-def euler_errors(model: Problem, rule: Any, *, paths: int = 128, key: Array | int = 0) -> EulerErrors:
+def euler_errors(model: Problem, rule: Any, *, paths: int | None = None, key: Array | int = 0) -> EulerErrors:
     """The Euler-equation errors of a rule's interior decisions, at the states that its paths visit.
 
     Args:
         model: a problem with a recursive objective.
         rule: any rule or strategy, such as `solution.rule`.
-        paths: how many paths are followed.
+        paths: how many paths are followed. By default 128, or as few as 4 if the shocks have many outcomes.
         key: a JAX key or a seed.
     """
     if not isinstance(model, Problem):
