@@ -73,7 +73,8 @@ def function_of(kind, verb):
     return lambda x: VERBS[verb](pj.replace(model, {key: x}), method, rule), pj.parameters(model)[key]
 
 
-@pytest.mark.parametrize("derivative", ["grad", pytest.param("jacfwd", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("derivative", ["grad", "jacfwd"])
 def test_a_derivative_outside_a_batch_of_solves_is_right(derivative):
     function, size = function_of("problem", "solve")  # its value is half the cake
     np.testing.assert_allclose(jax.jit(TRANSFORMS[derivative](TRANSFORMS["vmap"](function)))(size), 0.5, rtol=1e-6)

@@ -207,6 +207,11 @@ class EpsteinZin(Part):
         Returns:
             The logs of the weights, and log L at the first age, which is given as zero where `omits_level`.
         """
+        weights, log_levels = self._weights_and_levels(deaths)
+        return weights, log_levels[0]
+
+    def _weights_and_levels(self, deaths: Array) -> tuple[Weights, Array]:
+        """`weights`, with log L at every age."""
         on_bequest = deaths * jnp.exp((1 - self.survival_power) * log_weight(self.bequest))  # (1 − p) b^(1−s)
         on_consumption = 1 - self.discount + self.discount * deaths * (self.weighting == "survival")  # w
         # Where death is certain and nothing is bequeathed, the future has no weight, and any weights serve within it.
@@ -223,18 +228,18 @@ class EpsteinZin(Part):
         rho = jnp.where(omitted, 1.0, rho)
         zero = jnp.zeros(())
 
-        def year_earlier(log_later_level: Array, terms: tuple[_Terms, _Terms]) -> tuple[Array, Weights]:
+        def year_earlier(log_later_level: Array, terms: tuple[_Terms, _Terms]) -> tuple[Array, tuple[Array, Weights]]:
             """log L from log L', and the logs of the factors (1, M^ρ) and (L'^s, 1) on this age's weights."""
             survival, time = terms
             log_future = log_mean_of_two(log_later_level, zero, survival.log_shares, s)
             log_future += survival.log_total * total_power  # log M
             log_level = log_mean_of_two(zero, log_future, time.log_shares, rho) + time.log_total / _nonzero(rho)
             factors = Weights(time=jnp.stack([zero, rho * log_future]), survival=jnp.stack([s * log_later_level, zero]))
-            return log_level, factors
+            return log_level, (log_level, factors)
 
-        log_level, factors = jax.lax.scan(year_earlier, zero, (survival_terms, time_terms), reverse=True)
+        _, (log_levels, factors) = jax.lax.scan(year_earlier, zero, (survival_terms, time_terms), reverse=True)
         weights = Weights(
             time=_normalised(time_terms.log_shares + factors.time),
             survival=_normalised(survival_terms.log_shares + factors.survival),
         )
-        return weights, jnp.where(omitted, 0.0, log_level)
+        return weights, jnp.where(omitted, 0.0, log_levels)

@@ -47,6 +47,8 @@ class Columns(NamedTuple):
 
 def _of_members(model: Any, members: Members) -> dict[str, Any]:
     """A scheme's members, through the model's view of them. Each joins on the date nearest to hers."""
+    if not isinstance(model, Problem):
+        raise InputError("Members start at dates of their own, which needs a Problem. For this model, use `design`.")
     view, given, dates = view_of(model), members.columns(), dynamics.dates_of(model)
     wanted = float(view.retirement_age) - np.asarray(given.pop("years_to_retirement"))
     if unused := given.keys() - {"id", "weight", *view.keys}:

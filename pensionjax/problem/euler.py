@@ -104,7 +104,9 @@ class _Equation:
         work = len(self.dates) * self.outline.fractions * now * (later if self.has_values else min(later, _FEW))
         return int(np.clip(_WORK / work / self.outline.options, 4, 128))
 
-    def after(self, row: Array, state: Record, place: tuple[Array, Array], is_later: bool) -> tuple[Any, Record, Any, Array]:
+    def after(
+        self, row: Array, state: Record, place: tuple[Array, Array], is_later: bool
+    ) -> tuple[Any, Record, Any, Array]:
         """The date's own terms, and then for each outcome the next state, the objective's ending and the chance."""
         problem, date = self.problem, self.dates[row]
         choice = dynamics.choose_at(problem, date, state, *place).choice

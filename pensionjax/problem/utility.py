@@ -168,9 +168,6 @@ class Utility(Recursive):
         tilted += (jnp.logaddexp(*time.T) - jnp.logaddexp(*tilted.T))[:, None]
         return self.changed(weights=self.weights._replace(time=tilted), present_bias=None)
 
-    def _reported_from(self, row: Array, score: Array) -> Array:
-        return self.reported(score) * jnp.where((row == 0) | (self.log_scale == 0), 1.0, jnp.nan)
-
     def _consumption(self, date: Array, state: Record, choice: Record) -> Array:
         given = self.consumption
         return one_number(choice[given] if isinstance(given, str) else given(date, state, choice), "consumption")
@@ -480,6 +477,10 @@ class RecursiveUtility(Utility):
             sound &= condition.holds
         weights = jax.tree.map(lambda logs: logs + jnp.where(sound, 0.0, jnp.nan), weights)
         return weights, 0.0 if self.as_consumption else log_scale
+
+    def _reported_from(self, row: Array, score: Array) -> Array:
+        log_levels = self.preferences._weights_and_levels(1 - self.reference_survival)[1]
+        return self.reported(score if self.as_consumption else score + log_levels[row] - log_levels[0])
 
     def _weight_on_consumption(self, survival: Array) -> Array | float:
         return 1 - self.preferences.discount * survival if self.preferences.weighting == "survival" else 1.0

@@ -23,6 +23,7 @@ def test_gradient_ascent_reaches_the_grid(unhedgeable):
     assert_close_below(pj.solve(model, pj.GradientAscent()), pj.solve(model))
 
 
+@pytest.mark.slow
 def test_gradient_ascent_reaches_the_closed_form(risky):
     model = pj.replace(risky, SINGLE_PREMIUM)
     fit = pj.solve(model, pj.GradientAscent())

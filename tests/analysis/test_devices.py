@@ -37,6 +37,7 @@ def test_four_devices_match_one(on_one_device):
     np.testing.assert_allclose(found["numbers"], on_one_device, rtol=1e-11, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_two_processes_match_one_device(on_one_device):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]

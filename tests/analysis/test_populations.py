@@ -93,6 +93,7 @@ def test_a_panel_has_a_row_for_each_person_and_date(solved):
     assert panel.groupby("id").sex.first().tolist() == PEOPLE.sex.tolist()
 
 
+@pytest.mark.slow
 def test_a_population_of_one_is_the_model_and_independent_paths_have_no_twins():
     model, population = Saver(discount=0.9), pj.Population(Saver(), {"discount": [0.9]})
     own, pooled = pj.solve(model, GRID), pj.solve(population, GRID)
@@ -274,5 +275,28 @@ def test_built_in_models_have_types(name):
     assert np.asarray(paths.means["wealth"][20]) == approx(
         alone.means["wealth"][20], abs=5 * paths.mean_errors["wealth"][20]
     )
-    mix = pj.ConstantMix(assets=("stock", "cash"), weights=[0.5, 0.5])
+    mix = pj.ConstantMix(assets=("stock" if name == "cairns_vasicek" else "equity", "cash"), weights=[0.5, 0.5])
     assert np.asarray(pj.evaluate(population, mix).values[1]) == approx(pj.evaluate(population.model_of(1), mix).value)
+
+
+class Mortal(Saver):
+    """With a value that is V itself, whose level differs from date to date."""
+
+    def objective(self):
+        preferences = pj.EpsteinZin(risk_aversion=4, eis=0.5, discount=self.discount, bequest=0.5)
+        return pj.RecursiveUtility(preferences, survival=pj.PMA92(), estate="wealth", as_consumption=False)
+
+
+@pytest.mark.slow
+def test_someone_who_starts_later_has_the_epstein_zin_value_of_her_own_age():
+    found = pj.solve(pj.Population(Mortal(), {"wealth": [2.0, 3.0], "age": [60, 64]})).values
+    np.testing.assert_allclose(found, [pj.solve(x).value for x in (Mortal(), Mortal(first=64, initial_wealth=3))], 1e-4)
+
+
+@pytest.mark.slow
+def test_the_life_cycles_own_solver_meets_its_euler_equations_and_too_little_equity_does_not():
+    model = pj.load_model("cocco_gomes_maenhout", {"plan.entry_age": 60})
+    best = pj.euler_errors(model, pj.solve(model).rule).summary()
+    assert max(best["consumption"]["mean"], best["equity_share"]["mean"]) < -4
+    timid = pj.euler_errors(model, pj.ConstantMix(assets=("equity", "cash"), weights=[0.1, 0.9])).errors["equity_share"]
+    assert np.nanmin(timid) > 0.05

@@ -62,6 +62,7 @@ def test_a_problems_other_decisions_are_the_best_that_go_with_the_strategy():
     assert found.value == pytest.approx(level_spending([1, 0.75, 0.5, 0.25], 4), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_life_cycles_are_too():
     model = pj.load_model("blake_wright_zhang", LIFE)
     own = pj.life_cycle.FixedInvestment(ages=[61, 65], equity_share=[1, 0])
@@ -124,6 +125,7 @@ def test_a_life_cycles_design_gives_each_member_her_own_retirement_age_and_optim
     assert 0 < found.default.mean_cost_percent < pj.cost(alone, pj.ConstantMix(weights=[0, 1])).percent
 
 
+@pytest.mark.slow
 def test_in_a_projection_each_member_keeps_her_retirement_age_and_the_state_pension_is_flat():
     changes = {"salary.initial": 30_000, "plan.state_pension": 9_000, "plan.final_age": "none", "scored_paths": 4_096}
     changes["plan.state_pension_age"] = 67  # which only one of them has reached

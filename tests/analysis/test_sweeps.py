@@ -89,9 +89,8 @@ SHORT_LIFE = {"plan.entry_age": 50, "plan.final_age": 80}
 LOADED = {"annuity.kind": "gradual", "plan.state_pension": 0.2, "salary.transitory_volatility": 0.1}
 
 
-@pytest.mark.parametrize(
-    ("changes", "with_strategies"), [({}, False), pytest.param(LOADED, True, marks=pytest.mark.slow)], ids=str
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("changes", "with_strategies"), [({}, False), (LOADED, True)], ids=str)
 def test_retirement_ages_share_one_compilation_and_match_single_solves(changes, with_strategies, compilations):
     study = pj.load_config("blake_wright_zhang", SHORT_LIFE | changes)
     study = study if with_strategies else pj.Study(study.model)

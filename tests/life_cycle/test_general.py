@@ -31,6 +31,7 @@ class Taxed(life_cycle.Model):
         return {"taxable": state.wealth > self.threshold}
 
 
+@pytest.mark.slow
 def test_a_wealth_tax_in_step_is_honoured(late_joiner):
     def value(tax, threshold):
         return pj.solve(recast(late_joiner, Taxed, tax=tax, threshold=threshold), SMALL).value

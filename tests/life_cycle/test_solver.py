@@ -184,6 +184,7 @@ def test_the_short_cut_for_a_small_salary_shock_is_as_good_as_its_quadrature(bas
     np.testing.assert_allclose(by_short_cut, [in_full(model) for model in models], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_tolerance_is_met_by_more_points(late_joiner):
     usual, finest = pj.solve(late_joiner), pj.solve(late_joiner, pj.Grid(points=1536))
     assert usual.error > 1e-6 * usual.value

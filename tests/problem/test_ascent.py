@@ -101,6 +101,7 @@ def test_ctrl_c_keeps_the_best_so_far_and_a_later_fit_starts_from_it():
         assert pj.optimise(spender(1.5), start, still).value == pytest.approx(float(kept.value), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_the_gap_is_in_the_summary_the_report_and_the_saved_run(fit, tmp_path):
     run = pj.run(pj.Study(spender(1.5), pj.GradientAscent(), sampling=pj.MonteCarlo(paths=64)))
     assert run.summary["gap"] == fit.gap

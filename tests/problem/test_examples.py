@@ -24,6 +24,7 @@ def test_the_grid_meets_the_references(example, name):
     assert best.error < 2e-4 * best.certainty_equivalent
 
 
+@pytest.mark.slow
 def test_the_rule_is_the_global_maximum_where_consumption_jumps(example):
     model, wealth = example("means_test", {"taper": 0.5}), np.linspace(500, 900, 41)
     rule = pj.solve(model).rule

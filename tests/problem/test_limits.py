@@ -49,6 +49,7 @@ def shortfall_from_four(share, premium):  # which the fund never reaches
     return np.hypot(3 - share * premium, 0.2 * share)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("objective", "value"),
     [(pj.MeanVariance(aversion=0.1), mean_less_variance), (pj.Shortfall(target=4), shortfall_from_four)],
