@@ -8,6 +8,7 @@ import pytest
 from scipy.stats import norm
 
 import pensionjax as pj
+from pensionjax.cli import main
 from pensionjax.core import statistics
 
 
@@ -136,10 +137,13 @@ def test_bad_columns_are_refused_by_name(changes, message):
         pj.Population(Saver(), PEOPLE.assign(**changes))
 
 
-def test_people_and_moments_come_from_files(tmp_path):
+def test_people_and_moments_come_from_files(tmp_path, capsys):
     PEOPLE.to_csv(tmp_path / "people.csv", index=False, sep=";", decimal=",")
     found, given = (pj.Population(Saver(), x).roster().columns() for x in (tmp_path / "people.csv", PEOPLE))
     assert {name: list(x) for name, x in found.items()} == {name: list(x) for name, x in given.items()}
+    with pytest.raises(SystemExit, match=r"^0$"):
+        main(["table", str(tmp_path / "people.csv"), "--kind", "people"])
+    assert "4 people" in capsys.readouterr().out
     lines = [
         "moment,statistic,group,age,value",
         "wealth,p25,,60-64,1",
