@@ -243,6 +243,9 @@ class LifeCycleFamily(ProblemFamily):
         model = tabulated(model)
         return model, as_joint(model, rule)
 
+    def _crowded(self, model: Any, rule: Any, starts: Any) -> Any:
+        return general.crowded(model, rule, starts)
+
     def path_figures(self, model: Any, path: Path) -> dict[str, Array]:
         """What a design's target is about."""
         return {"replacement_ratio": _replacement_ratio(model, path)}

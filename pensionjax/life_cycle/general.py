@@ -21,7 +21,8 @@ from pensionjax.life_cycle.overrides import is_homogeneous
 from pensionjax.life_cycle.policy import Decision
 from pensionjax.life_cycle.results import Solution
 from pensionjax.numerics.paths import Series
-from pensionjax.problem import Path, ProblemFamily, Record, rollout
+from pensionjax.problem import Path, ProblemFamily, Record, dynamics, rollout
+from pensionjax.problem.model import Crowded, Starts, on_terms
 
 PROBLEMS = ProblemFamily()
 _USUAL = {"wealth", "income", "transitory", "consumption", "equity_share", "weights", "annuitisation_ratio"}
@@ -52,6 +53,23 @@ def solve(model: Model, method: Method | None, key: Array) -> Solution:
     ratio = annuitisation_ratio(model, rule)
     checks = found.coverage, found.error_sources
     return Solution(found.value, found.error, found.status, rule, found.value, ratio, None, *checks)
+
+
+def crowded(model: Model, rule: Any, starts: Starts) -> Crowded:
+    """The rescaled problem, with each person's start in its coordinates."""
+    problem, usual = problem_of(tabulated(model), rule), dynamics.start_of(model)[0]
+
+    def placed(own: dict[str, Array], _: Array) -> tuple[dict[str, Array], Array]:
+        size = problem._unit(usual | own) / problem._unit(usual) if problem.homogeneous else jnp.ones(())
+        return dict(problem.from_amounts(usual | own)), size
+
+    states, sizes = jax.vmap(placed, -1, -1)(starts.states, starts.dates)
+    return Crowded(
+        on_terms(problem, starts=dataclasses.replace(starts, states=states)),
+        rule and _OnGrid(problem, as_joint(problem.model, rule)),
+        sizes,
+        lambda found: JointRule(model=model, rule=RescaledRule(problem, found)),
+    )
 
 
 def best_rule(model: Model) -> JointRule:

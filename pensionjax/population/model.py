@@ -21,7 +21,7 @@ from pensionjax.core.trees import concrete, field_at, normalised, replace, with_
 from pensionjax.numerics.special import safe_sqrt
 from pensionjax.population.columns import Columns, sorted_out
 from pensionjax.problem import dynamics
-from pensionjax.problem.model import Starts, on_terms
+from pensionjax.problem.model import Starts
 from pensionjax.problem.ranges import Interval
 
 _MANY_TYPES = 200
@@ -202,8 +202,8 @@ class Population(Part):
         values = self._values()
         return self._with_values({key: x[number] for key, x in values.items() if key not in self.people.personal})
 
-    def _among_people(self, number: Any, model: Any, owners: Array) -> Any:
-        """The `model` of the type with this `number`, with everybody's start, for paths that have these `owners`."""
+    def _starts(self, number: Any, owners: Array) -> Starts:
+        """Everybody's start, as if she were of the type with this `number`, for paths that have these `owners`."""
         given, values, states = self.people.numbers, self._values(), {}
         if self.people.personal:
             shared = {key: x[number] for key, x in values.items() if key not in self.people.personal}
@@ -213,8 +213,8 @@ class Population(Part):
 
             states = jax.vmap(start, out_axes=-1)({key: values[key] for key in self.people.personal})
         states |= {name: given[name] for name in self.people.starts if name != "date"}
-        dates = given.get("date", jnp.full(len(self), dynamics.first_date(model), float))
-        return on_terms(model, starts=Starts(states, dates, real(owners)))
+        dates = given.get("date", jnp.full(len(self), dynamics.first_date(self.model), float))
+        return Starts(states, dates, real(owners))
 
     def roster(self) -> Roster:
         """Every column, with a value for each person."""

@@ -28,6 +28,8 @@ from pensionjax.numerics.dependence import dependence
 from pensionjax.population.model import Population
 from pensionjax.population.results import ByType, PooledScore, PooledSolution, batch_of, one_of
 from pensionjax.problem import ProblemFamily, dynamics
+from pensionjax.problem.grid.rule import GridRule
+from pensionjax.problem.model import Crowded, on_terms
 
 _GENERAL = ProblemFamily()
 _BLOCK = 512  # paths of one type that are simulated together
@@ -55,28 +57,49 @@ class _ForEach(eqx.Module):
         raise InputError("This strategy has a rule for each type. Give it population.model_of(0), say.")
 
 
-def _case(population: Population, number: Any, rule: Any = None, owners: Any = None) -> tuple[Any, Any]:
-    """The model of one type as `_family` takes it, and its part of `rule`."""
+def _of_type(population: Population, number: Any, rule: Any) -> tuple[Any, Any]:
+    """The model of one type, and its part of `rule`."""
     model = population.model_of(number)
     if isinstance(rule, ByType) and rule.count != population.type_count:
         raise InputError(f"This rule is for {rule.count} types, and the population has {population.type_count}.")
     own = rule[number] if isinstance(rule, ByType) else rule
-    own = as_rule(model, rule.strategy) if isinstance(rule, _ForEach) else own
+    return model, as_rule(model, rule.strategy) if isinstance(rule, _ForEach) else own
+
+
+def _case(population: Population, number: Any, rule: Any = None) -> Crowded:
+    """Those, as `_family` solves and values them."""
+    model, own = _of_type(population, number, rule)
+    if not population.has_starts:
+        return Crowded(model, own)
+    types, dealt = np.array(population.people.types), np.arange(_PROBED) * 0.6180339887 % 1
+    people = [np.flatnonzero(types == each) for each in range(population.type_count)]
+    owners = jnp.asarray(np.stack([own[(dealt * len(own)).astype(int)] for own in people]))[number]
+    family: Any = family_of(model)
+    return family._crowded(model, own, population._starts(number, owners))
+
+
+def _on_paths(population: Population, number: Any, rule: Any, owners: Array) -> tuple[Any, Any]:
+    """Those, as `_family` simulates them on paths that have these `owners`."""
+    model, own = _of_type(population, number, rule)
     if not population.has_starts:
         return model, own
     family: Any = family_of(model)
-    model, joint = family.on_paths(model, own or (lambda state: {}))
-    if owners is None:
-        types, dealt = np.array(population.people.types), np.arange(_PROBED) * 0.6180339887 % 1
-        people = [np.flatnonzero(types == each) for each in range(population.type_count)]
-        owners = jnp.asarray(np.stack([own[(dealt * len(own)).astype(int)] for own in people]))[number]
-    return population._among_people(number, model, owners), own if rule is None or isinstance(rule, ByType) else joint
+    problem, joint = family.on_paths(model, own)
+    return on_terms(problem, starts=population._starts(number, owners)), own if isinstance(own, GridRule) else joint
 
 
 @compiled
 def _first_case(population: Population, rule: Any) -> tuple[Any, Any]:
-    model, own = _case(population, 0, rule if isinstance(rule, ByType) else None)
-    return model, own
+    """A strategy is left out, since its rule may take a solve."""
+    return _case(population, 0, None if isinstance(rule, _ForEach) else rule)[:2]
+
+
+def _in_own_units(case: Crowded, result: Any) -> Any:
+    """A type's `result`, with each person's value and error in its `values`, as the model has them."""
+    if getattr(result, "values", None) is None:
+        return result
+    errors = jnp.broadcast_to(frozen(case.sizes) * result.error, result.values.shape)
+    return dataclasses.replace(result, values=(case.sizes * result.values, errors))
 
 
 def _checked(family: Any, model: Any, result: Any) -> Any:
@@ -92,7 +115,8 @@ def _pooled(population: Population, types: Any) -> tuple[tuple[Array, Array, Arr
     own, weight = np.array(population.people.types), population.people.weight
     values, errors = types.value[own], types.error[own]
     if population.has_starts:
-        values, types = types.values[own, np.arange(len(own))], dataclasses.replace(types, values=None)
+        values, errors = (each[own, np.arange(len(own))] for each in types.values)
+        types = dataclasses.replace(types, values=None)
     value, error = (jnp.average(x, weights=weight) for x in (values, errors))
     return (value, error, _worst(types.status)), {"values": values, "people": population.roster(), "types": types}
 
@@ -131,6 +155,7 @@ class _Rounds:
         is_solved, count = isinstance(result, PooledSolution), len(result.types.status)
         types = jax.device_get(dataclasses.replace(result.types, rule=result.rule.rules) if is_solved else result.types)
         types = batch_of([self.rounds.finished(one_of(types, number)) for number in range(count)])
+        result = dataclasses.replace(result, error=result.error + jnp.max(types.error - result.types.error))
         if not is_solved:
             return dataclasses.replace(result, types=types)
         return dataclasses.replace(result, rule=ByType(types.rule, count), types=dataclasses.replace(types, rule=None))
@@ -208,15 +233,16 @@ class PopulationFamily(Family[Population]):
             found = one_of(types, number)
             if isinstance(result, PooledSolution) and is_failed:
                 found = dataclasses.replace(found, rule=result.rule[number])
-            own, rule = _case(model, number, attempt.rule) if is_failed else (model.model, None)
+            own, rule = _case(model, number, attempt.rule)[:2] if is_failed else (model.model, None)
             _family(model).review(own, found, attempt._replace(rule=rule))
 
     def solve(self, model: Population, method: Method | None, key: Array) -> PooledSolution:
         family, count = _family(model), model.type_count
 
         def solved(number: Array) -> Result:
-            own, _ = _case(model, number)
-            return _checked(family, own, family.solve(own, method, key))
+            case = _case(model, number)
+            found = _checked(family, case.problem, family.solve(case.problem, method, key))
+            return dataclasses.replace(_in_own_units(case, found), rule=case.as_own(found.rule))
 
         types = _over(solved, jnp.arange(count))
         worth, fields = _pooled(model, dataclasses.replace(types, rule=None))
@@ -226,9 +252,9 @@ class PopulationFamily(Family[Population]):
         family = _family(model)
 
         def valued(number: Array) -> Result:
-            own, its_rule = _case(model, number, rule)
-            found = _checked(family, own, family.evaluate(own, its_rule, method, key))
-            return family.guarded(own, found, Attempt(its_rule, method, key))
+            case = _case(model, number, rule)
+            found = _checked(family, case.problem, family.evaluate(case.problem, case.rule, method, key))
+            return _in_own_units(case, family.guarded(case.problem, found, Attempt(case.rule, method, key)))
 
         worth, fields = _pooled(model, _over(valued, jnp.arange(model.type_count)))
         return PooledScore(*worth, **fields)
@@ -255,7 +281,7 @@ class PopulationFamily(Family[Population]):
         block = dataclasses.replace(sampling, paths=owners.shape[1])
 
         def simulated(number: Array, owners: Array, key: Array) -> Simulation:
-            own, its_rule = _case(model, number, rule, owners)
+            own, its_rule = _on_paths(model, number, rule, owners)
             found = simulate(own, its_rule, block, key, True)
             if len(found.outcomes) != block.paths or (len(numbers) > 1 and _has_few_scenarios(own)):
                 raise InputError("A population needs fresh paths, and these shocks are a finite set of scenarios.")
@@ -319,7 +345,7 @@ class PopulationFamily(Family[Population]):
 
     def objective(self, model: Population, rule: Any, sampling: MonteCarlo, key: Array) -> Array:
         merits = _over(
-            lambda n: _family(model).objective(*_case(model, n, rule), sampling, key), jnp.arange(model.type_count)
+            lambda n: _family(model).objective(*_case(model, n, rule)[:2], sampling, key), jnp.arange(model.type_count)
         )
         return jnp.average(merits[np.array(model.people.types)], weights=model.people.weight)
 
@@ -329,7 +355,7 @@ class PopulationFamily(Family[Population]):
             return {"certainty_equivalent": solution.value}
 
         def of(number: Array) -> dict[str, Array]:
-            own, rule = _case(model, number, solution.rule)
+            own, rule = _of_type(model, number, solution.rule)
             found = _family(model).summary(own, dataclasses.replace(one_of(solution.types, number), rule=rule))
             return _family(model).guarded_summary(own, found)
 

@@ -49,7 +49,7 @@ from pensionjax.problem.grid.refinement import Refinement
 from pensionjax.problem.grid.rule import GridRule
 from pensionjax.problem.grid.sizes import layout_of, node_counts, numbers_held, sizes_of
 from pensionjax.problem.member import Holding, holding, only_invests, view_of
-from pensionjax.problem.model import Problem, on_terms
+from pensionjax.problem.model import Crowded, Problem, Starts, on_terms
 from pensionjax.problem.outline import outline_of
 from pensionjax.problem.record import Record
 from pensionjax.problem.results import Score, Solution, mostly_outside, report_coverage
@@ -271,6 +271,11 @@ class ProblemFamily(Family[Problem]):
     def is_held_out(self, model: Problem) -> bool:
         """Whether `model` has limits or a statistic as its objective, so that rules are compared on held-out paths."""
         return outline_of(model).held_out
+
+    def _crowded(self, model: Problem, rule: Any, starts: Starts) -> Crowded:
+        """`model` and any `rule`, for people who have these `starts`."""
+        problem, own = self.on_paths(model, rule or (lambda state: {}))
+        return Crowded(on_terms(problem, starts=starts), rule if isinstance(rule, GridRule | None) else own)
 
     def on_paths(self, model: Problem, rule: Any) -> tuple[Problem, Any]:
         """`model` and one of its family's `rule`s, as `sample` takes them."""

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 from jax import Array
@@ -28,6 +28,21 @@ class Starts(eqx.Module):
     states: dict[str, Array]
     dates: Array
     owners: Array
+
+
+class Crowded(NamedTuple):
+    """A model with `Starts`, as the general grid takes it.
+
+    Attributes:
+        problem, rule: in the grid's coordinates.
+        sizes: each person's value over the one that the grid gives her.
+        as_own: makes a rule of `problem` into one of the model.
+    """
+
+    problem: Any
+    rule: Any
+    sizes: Any = 1.0
+    as_own: Callable[[Any], Any] = lambda rule: rule
 
 
 class Terms(eqx.Module):

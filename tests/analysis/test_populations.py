@@ -304,3 +304,15 @@ def test_the_life_cycles_own_solver_meets_its_euler_equations_and_too_little_equ
     assert max(best["consumption"]["mean"], best["equity_share"]["mean"]) < -4
     timid = pj.euler_errors(model, pj.ConstantMix(assets=("equity", "cash"), weights=[0.1, 0.9])).errors["equity_share"]
     assert np.nanmin(timid) > 0.05
+
+
+@pytest.mark.slow
+def test_the_life_cycles_people_have_the_values_of_its_own_solver():
+    model = pj.load_model("cocco_gomes_maenhout", {"plan.entry_age": 55})
+    population = pj.Population(model, {"wealth": [0.0, 12.0], "income": [1.0, 3.0]})
+    solution, richer = pj.solve(population), pj.replace(model, {"plan.initial_wealth": 12, "salary.initial": 3})
+    own = [pj.solve(each) for each in (model, richer)]
+    np.testing.assert_allclose(solution.values, [each.value for each in own], rtol=5e-4)
+    np.testing.assert_allclose(pj.evaluate(population, own[0].rule).values, solution.values, rtol=5e-4)
+    paths, alone = pj.simulate(population, solution.rule).by("id")[1], pj.simulate(richer, own[1].rule)
+    assert np.asarray(paths.means["wealth"][9]) == approx(alone.means["wealth"][9], rel=0.02)

@@ -20,7 +20,6 @@ from pensionjax.problem.grid.rule import GridRule
 from pensionjax.problem.grid.sizes import Layout
 from pensionjax.problem.model import Problem, starts_of, without_starts
 from pensionjax.problem.ranges import Interval
-from pensionjax.problem.record import Record
 from pensionjax.problem.recursive import Recursive
 from pensionjax.problem.results import Coverage, coverage_of
 from pensionjax.problem.straightening import Straightening
@@ -60,17 +59,17 @@ class _Induction(NamedTuple):
 def _at_starts(bellman: Bellman, problem: Problem, combined: Array) -> Array:
     """Each person's score, from those at every stage and node. It is NaN off the grid."""
     mesh, (states, rows, sound) = bellman.mesh, dynamics.peoples_starts(problem)
-    scores = mesh.masked(induction.by_date(combined))
-    straightenings = jax.vmap(bellman.objective.straightening)(frozen(scores))
-    tables = jax.vmap(_option_table)(straightenings, scores)
 
-    def at(state: Record, row: Array) -> Array:
-        straightening = jax.tree.map(lambda by_date: by_date[row], straightenings)
-        return straightening.back(mesh.read("monotone", state, (tables, row[None]))[0])
+    def on_date(found: Array, dated: tuple[Array, Array]) -> tuple[Array, None]:
+        """By the same cubics as those whose error is measured."""
+        table = bellman.table(mesh, dated[1], mesh.names)
+        return jnp.where(rows == dated[0], table.at(dict(states), {}), found), None
 
+    dated = jnp.arange(bellman.outline.dates), induction.by_date(combined)
+    scores = jax.lax.scan(jax.checkpoint(on_date), jnp.zeros(len(rows)), dated)[0]
     for name, span in dynamics.states_of(problem).items():
         sound &= not isinstance(span, Interval) or (states[name] >= span.low) & (states[name] <= span.high)
-    return jnp.where(sound, jax.vmap(at, -1)(states, rows), jnp.nan)
+    return jnp.where(sound, scores, jnp.nan)
 
 
 def _valuation(
