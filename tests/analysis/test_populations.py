@@ -144,6 +144,12 @@ def test_people_and_moments_come_from_files(tmp_path, capsys):
     with pytest.raises(SystemExit, match=r"^0$"):
         main(["table", str(tmp_path / "people.csv"), "--kind", "people"])
     assert "4 people" in capsys.readouterr().out
+    (tmp_path / "people.csv").write_text("ID,wealth\n007,1\n8,2\n")
+    assert list(pj.Population(Saver(), tmp_path / "people.csv").roster().columns()["id"]) == ["007", "8"]
+    for text, message in (("id,wealth\na,1\nTotal,1", "row 3: looks like a total"), ("id,Age\na,61", "nearest is age")):
+        (tmp_path / "people.csv").write_text(text)
+        with pytest.raises(pj.InputError, match=message):
+            pj.Population(Saver(), tmp_path / "people.csv")
     lines = [
         "moment,statistic,group,age,value",
         "wealth,p25,,60-64,1",

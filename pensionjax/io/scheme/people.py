@@ -9,6 +9,7 @@ from pensionjax.io.scheme.members import MAX_LIST_BYTES
 from pensionjax.io.tables.blocks import read_table
 from pensionjax.io.tables.cells import Cell, as_text, parse_number
 from pensionjax.io.tables.files import File, Where
+from pensionjax.io.tables.notes import TOTAL, label_of
 from pensionjax.io.text import PathLike
 
 
@@ -32,9 +33,11 @@ def read_people(path: PathLike, *, sheet: str | None = None, where: Where = None
     if len(used) < sum(cell != "" for cell in table.header.cells):
         raise table.error("has two columns of one name. Keep one.", table.header)
     table.refuse_errors(used.values())
+    if TOTAL.fullmatch(label_of(table.rows[-1])):
+        raise table.error("looks like a total, and not a person. Delete it, or give it another name.", table.rows[-1])
     for name, column in used.items():
         cells = [row.at(column) for row in table.rows]
-        is_text = name == "id" or 2 * sum(parse_number(cell) is None for cell in cells) > len(cells)
+        is_text = name.casefold() == "id" or 2 * sum(parse_number(cell) is None for cell in cells) > len(cells)
         found = np.array(list(map(as_text, cells))) if is_text else table.numbers(column, amounts=True)
         columns[name] = found if is_text or np.any(found % 1) else found.astype(int)
     report(table.record("people", used))
