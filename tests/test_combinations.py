@@ -136,7 +136,12 @@ def test_the_manuals_table_has_every_pair():
     assert set(TABLE.values()) == {"yes", *REASONS}
 
 
-@pytest.mark.parametrize(("name", "kind"), TABLE)
+LONG = [pair for pair, cell in TABLE.items() if cell == "yes" and pair[1] in ("Life cycle", "With a view")]
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"), [pytest.param(*pair, marks=[pytest.mark.slow] * (pair in LONG)) for pair in TABLE]
+)
 def test_each_pair_works_or_says_why_not(name, kind):
     make, outcome, series = MODELS[kind]
     if TABLE[name, kind] == "yes":

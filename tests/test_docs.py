@@ -9,7 +9,8 @@ from pensionjax.cli import main
 ROOT = Path(__file__).parents[1]
 WRITTEN = [path for path in sorted(ROOT.glob("docs/**/*.md")) if path.parent.name != "reference"]  # that is generated
 PAGES = {str(path.relative_to(ROOT)): path for path in [ROOT / "README.md", *WRITTEN]}
-MARKS = dict.fromkeys(["docs/analysis.md", "docs/fund.md", "docs/life-cycle.md", "docs/methods.md"], pytest.mark.slow)
+LONG = ["analysis", "extending", "fund", "life-cycle", "methods", "objectives", "problems", "projection", "results"]
+MARKS = {f"docs/{page}.md": pytest.mark.slow for page in LONG}
 
 
 def examples(page):

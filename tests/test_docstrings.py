@@ -10,7 +10,7 @@ import pytest
 import pensionjax as pj
 from pensionjax.core.parts import specs
 
-PACKAGES = [pj, pj.problem, pj.accumulation, pj.life_cycle, pj.fund, pj.projection, pj.io, pj.report]
+PACKAGES = [pj, pj.problem, pj.accumulation, pj.life_cycle, pj.fund, pj.projection, pj.population, pj.io, pj.report]
 
 
 def docstring(thing):

@@ -75,6 +75,7 @@ def single_premium(aversion):
     return np.exp(log_median + (spread / aversion**2 + own_variance * years) / 2), np.exp(log_median)
 
 
+@pytest.mark.slow
 def test_ma_gives_the_lognormal_mean_and_median(quick):
     tables = quick("ma", pictures=8)
     ratios = tables["final_ratio"].loc[[0.6, 2], ["mean", "median"]]

@@ -14,7 +14,7 @@ from sphinx.application import Sphinx
 import pensionjax as pj
 from pensionjax import cli
 
-PACKAGES = [pj.problem, pj.accumulation, pj.life_cycle, pj.fund, pj.projection, pj.io, pj.report]
+PACKAGES = [pj.problem, pj.accumulation, pj.life_cycle, pj.fund, pj.projection, pj.population, pj.io, pj.report]
 
 Groups = dict[str, Callable[[Any], bool]]  # headings, each with its test. A name goes under the first that it passes.
 
@@ -34,7 +34,7 @@ def _is_strategy(thing: Any) -> bool:
 TOP_LEVEL_PAGES: Groups = {
     "Verbs": lambda thing: inspect.isfunction(thing) and not _defined_in("core.parts", "core.trees", "economy")(thing),
     "Methods": _defined_in("core.methods"),
-    "Studies and results": _defined_in("analysis", "core.results", "core.errors", "accumulation"),
+    "Studies and results": _defined_in("analysis", "core.results", "core.errors", "accumulation", "population"),
     "Parts": _defined_in("core"),
     "Problems": _defined_in("problem", "economy.shocks"),
     "Economy": _defined_in("economy"),

@@ -31,6 +31,7 @@ def run(*argument_lists):
             worker.kill()
 
 
+@pytest.mark.slow
 def test_four_devices_match_one(on_one_device):
     (found,) = run([4])
     assert found["devices"] == 4

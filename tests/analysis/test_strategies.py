@@ -57,6 +57,7 @@ def members(**columns):
     return pj.Members(**usual | {"risk_aversion": [4, 4], "weight": [1, 1]} | columns)
 
 
+@pytest.mark.slow
 def test_a_problems_other_decisions_are_the_best_that_go_with_the_strategy():
     found = pj.evaluate(Spender(), pj.Lifestyle(switch_years=4))
     assert found.value == pytest.approx(level_spending([1, 0.75, 0.5, 0.25], 4), rel=1e-5)

@@ -44,6 +44,7 @@ def classes(cli):
     Path("my_classes.py").write_text(CLASSES)
 
 
+@pytest.mark.slow
 def test_a_run_is_saved_and_opened_by_kind_but_never_without_the_file(cli):
     done = cli("run", "cairns_simple", *MINE, "--json", "--out", "out")
     assert json.loads(done.out)["cost_percent"]["half"] > 0

@@ -8,7 +8,7 @@ import re
 
 from pensionjax.cli import main
 
-PACKAGES = ("problem", "accumulation", "life_cycle", "fund", "projection", "io", "report")
+PACKAGES = ("problem", "accumulation", "life_cycle", "fund", "projection", "population", "io", "report")
 MODULES = ["pensionjax", *(f"pensionjax.{name}" for name in PACKAGES)]
 
 

@@ -33,6 +33,7 @@ HARD = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", HARD, ids=str)
 def test_hard_cases_agree_with_a_fine_grid_and_in_float32(baseline, changes):
     model = pj.replace(baseline, changes)
@@ -92,6 +93,7 @@ def test_expected_log_utility_has_its_closed_form(liquid, decisions):
     assert solution.value == pytest.approx(np.exp(np.average(np.log(path), weights=weights)), rel=5e-5)
 
 
+@pytest.mark.slow
 def test_a_table_that_ends_early_ends_the_life(late_joiner):
     rates = [0.1, 0.1, 0.1, 0.2, 1.0]
     short, long = (

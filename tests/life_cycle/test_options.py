@@ -145,6 +145,7 @@ def test_refusals_name_the_cause(everything, changes, cause):
         pj.replace(everything, changes)
 
 
+@pytest.mark.slow
 def test_what_lifestyling_costs_and_what_its_parts_do(baseline, decisions):
     def cost(strategy, changes=None):
         return float(pj.cost(pj.replace(baseline, changes or {}), strategy).percent)

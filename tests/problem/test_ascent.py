@@ -214,6 +214,7 @@ def test_discrete_decisions_and_chances_that_decisions_move_agree_with_the_grid(
     assert not fit.rule(model.state(2, retired=True, wealth=0.1))["work"]
 
 
+@pytest.mark.slow
 def test_it_finds_the_date_to_retire(example):
     """Trying every date gives 42.8966, after six years of work."""
     model = example("retirement_choice", {"initial_wealth": 250})

@@ -17,7 +17,7 @@ slow = pytest.mark.slow
 REFERENCES = {"means_test": 51.194, "persistent_income": 0.86468}
 
 
-@pytest.mark.parametrize("name", REFERENCES)
+@pytest.mark.parametrize("name", ["means_test", pytest.param("persistent_income", marks=pytest.mark.slow)])
 def test_the_grid_meets_the_references(example, name):
     best = pj.solve(example(name))
     assert best.certainty_equivalent == pytest.approx(REFERENCES[name], rel=2e-5)

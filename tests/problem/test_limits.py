@@ -65,6 +65,7 @@ def test_sensitivities_count_what_a_limit_costs(objective, value):
         assert found.derivatives["difference.cash"][key] == pytest.approx((down - up) / 2e-5, rel=0.06), key
 
 
+@pytest.mark.slow
 def test_a_limit_that_cannot_be_met_raises_or_is_a_status():
     model = OneYear(objective=pj.MeanVariance(aversion=0.1), limits=pj.replace(LIMIT, {"at_least": 1.1}))
     short = dataclasses.replace(ASCENT, iterations=30)

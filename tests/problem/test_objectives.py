@@ -56,6 +56,7 @@ def investor(aversion=6, eis=0.4, bequest=1.5):
     return Investor(preferences=pj.EpsteinZin(risk_aversion=aversion, eis=eis, discount=0.95, bequest=bequest))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tastes", [(6, 0.4, 1.5), (15, 1.5, 0.7), (3, 0.2, 3)])
 def test_epstein_zin_with_a_portfolio_meets_its_closed_form(tastes):
     model, (value, consumption, mix) = investor(*tastes), investors_optimum(*tastes)
@@ -66,6 +67,7 @@ def test_epstein_zin_with_a_portfolio_meets_its_closed_form(tastes):
     np.testing.assert_allclose(chosen.mix, [*mix, 1 - mix.sum()], atol=0.003)
 
 
+@pytest.mark.slow
 def test_epstein_zin_is_valued_on_paths_as_on_the_grid():
     def rule(state):
         return {"consumption": 5 + state.wealth / 5, "mix": jnp.array([1.0, 0.0, 0.0]) * jnp.tanh(state.wealth / 60)}
@@ -165,6 +167,7 @@ class Regulator(pj.Problem):
         return pj.Rewards(lambda date, state, choice: -(choice.push**2), 0.9, terminal=lambda state: -5 * state.gap**2)
 
 
+@pytest.mark.slow
 def test_a_linear_quadratic_problem_meets_the_riccati_equation():
     moves, push, noise = np.array([[1, 1], [0, 0.5]]), np.array([[1.0], [0]]), 0.09 + np.diag([0, 0.12])
     loss, constant = np.diag([5.0, 0]), 0

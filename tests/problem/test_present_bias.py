@@ -94,7 +94,8 @@ def test_both_kinds_meet_their_closed_forms(naive, form):
         assert float(solution.rule.value(model.state(0))) == approx(expected, rel=5e-4)
 
 
-@pytest.mark.parametrize("naive", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("naive", [False, True])
 def test_derivatives_count_the_move_of_later_selves(naive):
     def found(x):
         solution = pj.solve(Cake(bias=x[0], aversion=x[1], naive=naive))

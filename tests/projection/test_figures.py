@@ -70,6 +70,7 @@ def test_rounding_is_no_ruin(step):
     assert scores(pj.replace(model, {"plan.withdrawal": 5.0001})).success_rate["own"] == 0
 
 
+@pytest.mark.slow
 def test_a_run_says_who_outlives_the_plan_and_how_deep_the_cuts_are(tmp_path):
     """Spending 4% of a fund with no return cuts it by 4% a year, and by over 30% from 74."""
     model = dataclasses.replace(retiree("income", {"final_age": 90}), objective=pr.LifetimeUtility(risk_aversion=2))
