@@ -95,6 +95,7 @@ def test_battocchio_gives_the_three_components(quick):
     assert bond.loc[["Vasicek", "Hull-White"], "bond: rate_hedge"].tolist() == pytest.approx([1 - 1 / aversion] * 2)
 
 
+@pytest.mark.slow
 def test_blake_wright_zhang_gives_the_stated_models_values(quick):
     tables = quick("blake_wright_zhang", pictures=19)
     # The value, annuitisation ratio and first contribution. life_cycle/test_solver.py gives the method.
@@ -122,6 +123,7 @@ def test_cocco_gomes_maenhout_gives_the_fortrans_consumption_and_known_costs(qui
     np.testing.assert_allclose(costs, [[1.243, 0.03], [6.25, 0.29]], atol=0.02)  # see life_cycle/test_income.py
 
 
+@pytest.mark.slow
 def test_menoncin_scaillet_gives_the_printed_pension_and_the_feasible_one(quick):
     tables = quick("menoncin_scaillet", pictures=6)
     pensions = tables["pension_per_contribution"]

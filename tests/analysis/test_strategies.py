@@ -142,6 +142,7 @@ def test_in_a_projection_each_member_keeps_her_retirement_age_and_the_state_pens
         assert found.results["objective"][n] * people.salary[n] / 30_000 == pytest.approx(float(income), rel=3e-3)
 
 
+@pytest.mark.slow
 def test_a_design_keeps_to_a_problems_own_bounds():
     class Capped(Spender):
         def choices(self, age, state):

@@ -63,6 +63,7 @@ def test_what_would_be_ignored_is_refused(config, key, method):
         pj.replace(model, {key: changed})
 
 
+@pytest.mark.slow
 def test_an_annuity_price_of_ones_own_leaves_the_closed_form():
     model = pj.load_model("cairns_vasicek", {"plan.horizon": 5})
     curved = variant(model.annuity, log_price=lambda self, model, time, rate: 3 - 3.5 * rate + 40 * (rate - 0.06) ** 2)

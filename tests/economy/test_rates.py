@@ -76,6 +76,7 @@ def test_a_market_as_investors_describe_it():
     np.testing.assert_allclose(market.volatility @ market.price_of_risk, [0.15 * 0.015 * duration, 0.06])
 
 
+@pytest.mark.slow
 def test_a_users_rate_model_works_on_grids_and_paths():
     class Reverting(pj.ShortRate):
         initial: jax.Array = pj.parameter("Today's rate.")

@@ -59,6 +59,7 @@ def test_no_equity_costs_what_an_independent_solver_finds(study):
     assert pj.cost(pj.replace(study.model, FORTRAN), none).percent == pytest.approx(0.29, abs=0.01)
 
 
+@pytest.mark.slow
 def test_simulated_incomes_have_the_stated_moments(study):
     model = pj.replace(study.model, {"salary.unemployment_probability": 0.05, "salary.unemployment_income": 0.3})
     lives = pj.simulate(model, pj.solve(model).rule, paths=4096)

@@ -66,6 +66,7 @@ def test_the_stated_error_is_true_where_wealth_piles_up(baseline, changes, known
     assert known is None or fine.value == pytest.approx(known, rel=1e-4, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("premium", [0, -0.02])
 def test_no_equity_is_held_without_a_premium(baseline, premium):
     model = pj.replace(baseline, {PREMIUM: premium})

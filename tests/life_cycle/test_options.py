@@ -80,6 +80,7 @@ def everything(late_joiner):
     return pj.replace(late_joiner, changes)
 
 
+@pytest.mark.slow
 def test_the_last_year_with_several_assets_and_a_luxury_bequest_against_direct_search(everything, decisions):
     (first, a), (second, b) = (np.polynomial.hermite_e.hermegauss(count) for count in (9, 5))
     z1, z2, chances = np.repeat(first, 5), np.tile(second, 9), np.outer(a, b).ravel() / a.sum() / b.sum()

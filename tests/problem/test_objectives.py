@@ -133,6 +133,7 @@ def patients_value(chance):
     return (utility / years) ** -0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "tolerance"), [(pj.Grid(), 1e-6), (pj.MonteCarlo(paths=100_000), 0.02)], ids=str)
 def test_a_markov_chain_with_survival_by_state_has_the_right_value_and_slope(method, tolerance):
     def value(chance):
@@ -236,6 +237,7 @@ class MeanVariance(pj.Problem):
         return pj.PathObjective(lambda path: path.final.wealth, lambda wealth: wealth.mean() - 2 * wealth.var())
 
 
+@pytest.mark.slow
 def test_any_statistic_of_the_paths_is_solved_by_ascent():
     model = MeanVariance()
     fit = pj.solve(model)
