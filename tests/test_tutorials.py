@@ -119,5 +119,7 @@ def test_the_default_fund_is_worth_what_a_plain_simulation_finds():
 @pytest.mark.optimised
 def test_the_populations_estimates_are_near_the_truth():
     fit = run_cells("population")["fit"]
-    for key, true in zip(fit.parameters, (0.95, 0.015 * np.sqrt(2), 3), strict=True):
-        assert abs(fit.parameters[key] - true) < 3 * fit.standard_errors[key] < 0.4 * true
+    spreads = 0.0036, 0.0033, 0.41  # of the estimates over the 100 surveys of experiments/population.py
+    for key, true, spread in zip(fit.parameters, (0.95, 0.015 * np.sqrt(2), 3), spreads, strict=True):
+        assert abs(fit.parameters[key] - true) < 3 * fit.standard_errors[key]
+        assert float(fit.standard_errors[key]) == pytest.approx(spread, rel=0.5)
