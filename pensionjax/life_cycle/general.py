@@ -1,6 +1,7 @@
 """The life cycle by the methods that serve any `Problem`, with its own rules, series and results."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -45,11 +46,16 @@ class _OnGrid(eqx.Module):
         return self.rule(Record(date=state.date) | self.problem.in_amounts(rest))
 
 
+def _in_amounts(model: Model, problem: Rescaled, rule: Any) -> JointRule:
+    """A `rule` of the rescaled `problem`, as a rule of the model."""
+    return JointRule(model=model, rule=RescaledRule(problem, rule))
+
+
 def solve(model: Model, method: Method | None, key: Array) -> Solution:
     """The optimum on the general grid, with a life-cycle rule."""
     problem = problem_of(tabulated(model))
     found: Any = PROBLEMS.solve(problem, method or Grid(), key)
-    rule = JointRule(model=model, rule=RescaledRule(problem, found.rule))
+    rule = _in_amounts(model, problem, found.rule)
     ratio = annuitisation_ratio(model, rule)
     checks = found.coverage, found.error_sources
     return Solution(found.value, found.error, found.status, rule, found.value, ratio, None, *checks)
@@ -68,7 +74,7 @@ def crowded(model: Model, rule: Any, starts: Starts) -> Crowded:
         on_terms(problem, starts=dataclasses.replace(starts, states=states)),
         rule and _OnGrid(problem, as_joint(problem.model, rule)),
         sizes,
-        lambda found: JointRule(model=model, rule=RescaledRule(problem, found)),
+        partial(_in_amounts, model, problem),
     )
 
 
@@ -76,7 +82,7 @@ def best_rule(model: Model) -> JointRule:
     """The optimal rule alone, on the default grid. Valuing it shows any fault."""
     problem = problem_of(tabulated(model))
     found = PROBLEMS.solve(problem, PROBLEMS.choose(problem, Grid()), jax.random.key(0))
-    return JointRule(model=model, rule=RescaledRule(problem, found.rule))
+    return _in_amounts(model, problem, found.rule)
 
 
 def evaluate(model: Model, rule: Any, method: Grid | MonteCarlo, key: Array) -> Score:

@@ -124,20 +124,18 @@ def sorted_out(model: Part, people: Any) -> Columns:
                 raise ParameterError(key, "cannot vary by person: a column must be one continuous number of the model")
             found.by_type[key] = _numbers(name, values)
         else:
-            known = [*states, *keys, *(key.rpartition(".")[2] for key in keys), "weight", "date", "age"]
+            known = [*states, *keys, *(key.rpartition(".")[2] for key in keys), "weight", "date"]
+            known += ["age"] * name.casefold().startswith("age")  # "wage" and "stage" are near it too
             kind = np.asarray(concrete(values)).dtype.kind
             near = difflib.get_close_matches(name.casefold(), known, 1, 0.8) if kind in "fiu" else []
             if near or "." in name:
-                raise ParameterError(
-                    name, f"is no key or state{f'; the nearest is {near[0]}' * bool(near) if near else ''}"
-                )
+                raise ParameterError(name, "is no key or state" + (f"; the nearest is {near[0]}" if near else ""))
+            name = "id" if name.casefold() == "id" and "id" not in table else name
             if kind == "f" and name != "id":
                 warnings.warn(
                     f"The column {name} is no key or state of the model, so it is only a label.", stacklevel=4
                 )
-            found.labels["id" if name.casefold() == "id" and "id" not in table else name] = tuple(
-                x if x == x else "" for x in np.asarray(concrete(values)).tolist()
-            )
+            found.labels[name] = tuple(x if x == x else "" for x in np.asarray(concrete(values)).tolist())
     many = [key for key, x in found.by_type.items() if isinstance(x, Tracer) or len(np.unique(x)) > _FEW]
     if isinstance(model, Problem) and many and size[0] > _FEW:
         for key in sorted(_moves_only_the_start(model, many)):

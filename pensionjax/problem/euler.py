@@ -37,7 +37,7 @@ from pensionjax.problem.recursive import Recursive
 from pensionjax.problem.tastes import Tastes
 
 _MARGIN = 1e-3  # a decision within this share of its range from a limit is on that limit
-_FEW = 12
+_FEW = 12  # outcomes of the second date that are kept, for a rule that has no value function
 _WORK = 4e6  # in paths × dates × decisions × outcomes over two dates
 _AT_ONCE = 4  # paths, each with thousands of outcomes over two dates
 _MOST_OUTCOMES = 250, 30  # of the shocks after the decision, and of those a date later

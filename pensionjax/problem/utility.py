@@ -479,8 +479,15 @@ class RecursiveUtility(Utility):
         return weights, 0.0 if self.as_consumption else log_scale
 
     def _reported_from(self, row: Array, score: Array) -> Array:
+        if self.as_consumption:
+            return self.reported(score)
+        if type(self.preferences).weights is not EpsteinZin.weights:
+            raise InputError(
+                "Preferences with `weights` of their own give the level of V at the first date alone, so people "
+                "with their own starts need as_consumption=True."
+            )
         log_levels = self.preferences._weights_and_levels(1 - self.reference_survival)[1]
-        return self.reported(score if self.as_consumption else score + log_levels[row] - log_levels[0])
+        return self.reported(score + log_levels[row] - log_levels[0])
 
     def _weight_on_consumption(self, survival: Array) -> Array | float:
         return 1 - self.preferences.discount * survival if self.preferences.weighting == "survival" else 1.0

@@ -303,6 +303,24 @@ def test_someone_who_starts_later_has_the_epstein_zin_value_of_her_own_age():
     np.testing.assert_allclose(found, [pj.solve(x).value for x in (Mortal(), Mortal(first=64, initial_wealth=3))], 1e-4)
 
 
+def test_weights_of_ones_own_are_not_passed_over_for_a_late_starter():
+    class Doubled(pj.EpsteinZin):
+        def weights(self, deaths):
+            weights, log_level = super().weights(deaths)
+            return weights, log_level + np.log(2)
+
+    class Own(Saver):
+        def objective(self):
+            return pj.RecursiveUtility(Doubled(risk_aversion=4, eis=0.5, discount=self.discount), as_consumption=False)
+
+    with pytest.raises(pj.InputError, match="need as_consumption=True"):
+        pj.solve(pj.Population(Own(), {"age": [60, 64]}), pj.Grid(points=16, nodes=3))
+
+
+def test_a_label_that_only_ends_like_age_is_a_label():
+    assert list(pj.Population(Saver(), {"stage": [1, 2], "ID": [1.0, 2.0]}).roster().columns()["stage"]) == [1, 2]
+
+
 @pytest.mark.slow
 def test_the_life_cycles_own_solver_meets_its_euler_equations_and_too_little_equity_does_not():
     model = pj.load_model("cocco_gomes_maenhout", {"plan.entry_age": 60})
