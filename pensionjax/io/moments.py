@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -135,16 +136,17 @@ def _dates(table: Table, column: int) -> list[When]:
     return [(float(band[1]), float(band[2])) if band else next(single) for band in bands]
 
 
-def _named(row: Row, columns: dict[str, int]) -> str:
+def _named(table: Table, row: Row, columns: dict[str, int]) -> str:
     """A row's moment, with any statistic (median, p25, > 0) and group (sex = female) that have columns of their own."""
     statistic, group = (as_text(row.at(columns[key])) if key in columns else "" for key in ("statistic", "group"))
     name, statistic = _key(row.at(columns["moment"])), statistic.lower() or "mean"
     name, statistic = (f"{name} {statistic}", "share") if statistic.startswith(">") else (name, statistic)
-    return (
-        f"{statistic}({name}{' | ' * ('=' in group)}{group * ('=' in group)})"
-        if statistic != "mean" or "=" in group
-        else name
-    )
+    if "=" in group:
+        return f"{statistic}({name} | {group})"
+    if not is_missing(group) and group.lower() not in ("all", "total"):
+        advice = f'If it picks people, write it as "COLUMN = {group}".'
+        warnings.warn(f"{table.source}: the group {group!r} is taken for everybody. {advice}", stacklevel=5)
+    return name if statistic == "mean" else f"{statistic}({name})"
 
 
 def _variances(table: Table, column: int, errors: np.ndarray) -> np.ndarray:
@@ -171,7 +173,7 @@ def _is_remarks(table: Table, column: int) -> bool:
 def _by_moment(table: Table, columns: dict[str, int]) -> Moments:
     table.refuse_errors(columns.values())
     table = _without_total(table, columns["moment"], columns["value"])
-    names = [_named(row, columns) for row in table.rows]
+    names = [_named(table, row, columns) for row in table.rows]
     table.require(columns["moment"], np.array(names) != "", "each moment needs a name")
     dates: list[When | None] = [None] * len(names)
     notes = []

@@ -159,6 +159,9 @@ def test_people_and_moments_come_from_files(tmp_path, capsys):
     (tmp_path / "moments.csv").write_text("\n".join(lines))
     labels = ["p25(wealth) at 60 to 64", "share(wealth > 0 | sex = f) at 65", "median(wealth) at 66"]
     assert pj.io.read_moments(tmp_path / "moments.csv").labels == labels
+    (tmp_path / "moments.csv").write_text("moment,group,age,value\nwealth,all,60,1\nwealth,female,61,2\n")
+    with pytest.warns(UserWarning, match="the group 'female' is taken for everybody"):
+        pj.io.read_moments(tmp_path / "moments.csv")
 
 
 @pytest.mark.parametrize("seed", range(3))

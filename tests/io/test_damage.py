@@ -1,5 +1,6 @@
 """What a kill or a neighbour does to kept work."""
 
+import dataclasses
 import os
 import subprocess
 import sys
@@ -13,6 +14,7 @@ import pytest
 
 import pensionjax as pj
 from pensionjax.cli import console
+from pensionjax.io.market_data import scenarios
 
 PROGRAM = "import jax, pensionjax as pj; pj.use_cache({}); "
 PROGRAM += "print(jax.jit(lambda x: x + 1)(1), jax.config.jax_compilation_cache_dir)"
@@ -82,3 +84,19 @@ def test_a_log_is_never_silent_for_long(monkeypatch, capsys):
         while said.count("Simulating... (") < 2 and time.monotonic() < deadline:
             said += capsys.readouterr().err
     assert said.count("Simulating... (") >= 2
+
+
+def test_one_number_changed_deep_in_a_large_file_is_noticed_and_a_sampled_stamp_still_opens(tmp_path):
+    path, returns = tmp_path / "large.npz", np.random.default_rng(0).normal(0.05, 0.1, (40, 3))
+
+    def read():
+        np.savez(path, before=np.zeros(3 * 2**16), stock=returns, after=np.zeros(2**24))
+        return pj.io.read_scenarios(path, units="decimal", money="real", frequency="yearly")
+
+    first, kept = read(), 1 + returns[0, 0]
+    returns[0, 0] += 0.5
+    second = read()
+    assert (first.returns[0, 0], second.returns[0, 0]) == pytest.approx((kept, kept + 0.5))
+    saved = dataclasses.replace(second, stamp=scenarios._stamp(path, sampled=True))
+    assert saved.stamp != second.stamp
+    np.testing.assert_array_equal(saved.returns, second.returns)

@@ -83,15 +83,15 @@ def _files(path: Path) -> list[Path]:
     return sorted(file for file in path.iterdir() if file.suffix.lower() in _TABLES and file.name[0] not in ".~")
 
 
-def _stamp(path: Path) -> str:
-    """A digest of the files' names, sizes and ends, which a copy shares and an edited file all but never does."""
+def _stamp(path: Path, sampled: bool = False) -> str:
+    """A digest of the files' names and contents. A saved result may hold one that `sampled` 64 MB of each."""
     digest = hashlib.sha256()
     for file in _files(path):
         frames.first_bytes(file, 1)
         size = file.stat().st_size
         digest.update(f"{file.name if path.is_dir() else ''} {size}".encode())
         with file.open("rb") as opened:
-            for start in range(0, size, max(size // 64, 2**20)):
+            for start in range(0, size, max(size // 64 * sampled, 2**20)):
                 opened.seek(start)
                 digest.update(opened.read(2**20))
     return digest.hexdigest()[:16]
@@ -234,7 +234,7 @@ def _store(request: _Request, stamp: str) -> _Store:
     """The converted file. The last few are kept, and another is read again."""
     if (request, stamp) not in _RECENT:
         with _about(request.file):
-            if _stamp(Path(request.file)) != stamp:
+            if all(_stamp(Path(request.file), sampled) != stamp for sampled in (True, False)):
                 raise InputError("has changed since it was first read. Read it again.")
             _keep(request, stamp, _convert(request))
     return _RECENT[request, stamp]
