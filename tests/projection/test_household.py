@@ -96,3 +96,14 @@ def test_with_no_risk_it_finds_the_most_that_can_always_be_spent():
     objective = {"kind": "utility", "outcome": "lowest_income", "risk_aversion": 1}
     model = pj.load_model("retired_couple", SURE | {"objective": objective})
     assert pj.solve(model).value == pytest.approx(65.3925, rel=3e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_poorer_couple_with_a_means_tested_benefit_meets_its_optimum():
+    changes = {"accounts.pension.initial": 400, "accounts.savings.initial": 50, "objective.risk_aversion": 3}
+    changes["benefit"] = {"amount": 8, "income_threshold": 15, "income_taper": 0.5}
+    model = pj.load_model("retired_couple", changes)
+    found = pj.evaluate(model, pj.solve(model).rule, pj.MonteCarlo(paths=2**19), key=5)
+    # By a separate dynamic programme in both accounts, extrapolated from grids of 37 and 73 points.
+    assert found.value == pytest.approx(41.786, rel=3e-3)
